@@ -1,0 +1,101 @@
+//! The decision on one request: find the token, get a verdict on it, check it against the route.
+
+use std::sync::Arc;
+
+use http::Method;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::request::Parts;
+use tracing::Instrument;
+
+use super::providers::{self, Fault, Verdict, Verifier};
+use super::sources::{self, Carrier};
+use super::{Refusal, Route};
+use crate::protocol::crypto::Digest;
+
+/// How far a request got without waiting.
+pub(super) enum Screening {
+    Anonymous,
+    Judged(Verdict, Carrier),
+    Undecided(Question, Carrier),
+}
+
+/// A token that a provider has to be asked about.
+pub(super) struct Question {
+    token: Arc<str>,
+    digest: Digest,
+    candidates: Vec<Arc<Verifier>>,
+}
+
+impl Route {
+    pub(super) fn screen(&self, request: &Parts) -> Result<Screening, Refusal> {
+        // A preflight repeats the URL, and so a token in its query, but is not the request itself.
+        if request.method == Method::OPTIONS
+            && request.headers.contains_key(ORIGIN)
+            && request.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+        {
+            tracing::debug!("a CORS preflight reached the guard: put a CorsLayer outside it");
+            return Err(Refusal::no_token());
+        }
+        let settings = &*self.settings;
+        let Some(presented) =
+            sources::find(request, &settings.sources).map_err(Refusal::malformed)?
+        else {
+            return if self.optional { Ok(Screening::Anonymous) } else { Err(Refusal::no_token()) };
+        };
+        let carrier = presented.carrier;
+        let digest = Digest::of(presented.bytes());
+        if let Some(verdict) = settings.providers.iter().find_map(|p| p.remembered(&digest)) {
+            return Ok(Screening::Judged(verdict, carrier));
+        }
+
+        metrics::counter!("oauth_guard_cache_misses_total").increment(1);
+        let token = presented.text().map_err(Refusal::malformed)?;
+        let candidates = providers::route(&settings.providers, token, settings.try_every_provider)?;
+        if let [only] = candidates.as_slice()
+            && let Some(verdict) = only.verify_at_once(token, &digest)
+        {
+            return Ok(Screening::Judged(verdict, carrier));
+        }
+        Ok(Screening::Undecided(Question { token: token.into(), digest, candidates }, carrier))
+    }
+
+    /// The checks that no cache replaces. If they pass, the request gets its token.
+    pub(super) fn admit(
+        &self,
+        verdict: Verdict,
+        carrier: Carrier,
+        request: &mut Parts,
+    ) -> Result<(), Refusal> {
+        let token = verdict?;
+        if !self.settings.is_audience_of(&token) {
+            tracing::debug!(?token, expected = ?self.settings.audiences, "wrong audience");
+            return Err(Fault::Invalid("the token's audience does not include this API").into());
+        }
+        if token.0.bound_key.is_some() {
+            let _ = carrier;
+            return Err(
+                Fault::Invalid("the token is bound to a key, and is no bearer token").into()
+            );
+        }
+        self.requirement.check(&token).map_err(Refusal::forbidden)?;
+        metrics::counter!("oauth_guard_requests_total", "outcome" => "allowed").increment(1);
+        request.extensions.insert(token);
+        Ok(())
+    }
+}
+
+impl Question {
+    /// The first yes. Failing that, an outage outranks a no: the token may be that provider's.
+    pub(super) async fn ask(self) -> Verdict {
+        let mut fault = Fault::Invalid("no provider knows the token");
+        for provider in self.candidates {
+            let span = tracing::debug_span!("verify_token", issuer = provider.issuer());
+            match provider.verify(self.token.clone(), self.digest).instrument(span).await {
+                Ok(token) => return Ok(token),
+                Err(_) if matches!(fault, Fault::Unavailable(_)) => {}
+                Err(other) => fault = other,
+            }
+        }
+        Err(fault)
+    }
+}

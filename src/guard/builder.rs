@@ -1,0 +1,139 @@
+//! A guard's settings.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Response;
+use http::request::Parts;
+
+use super::providers::Verifier;
+use super::requirement::{Implications, Requirement};
+use super::{Guard, Provider, Refusal, Route, TokenSource};
+use crate::error::opaque_debug;
+use crate::protocol::uri::same_resource;
+use crate::{AccessToken, Error};
+
+type RefusalHook = dyn Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync;
+
+/// Sets up a [`Guard`].
+#[must_use]
+pub struct GuardBuilder {
+    settings: Settings,
+    providers: Vec<Provider>,
+}
+
+opaque_debug!(GuardBuilder);
+
+#[derive(Default)]
+pub(super) struct Settings {
+    /// The first is the resource's own identifier.
+    pub(super) audiences: Vec<String>,
+    clients_without_audience: Vec<String>,
+    any_audience: bool,
+    pub(super) providers: Vec<Arc<Verifier>>,
+    pub(super) try_every_provider: bool,
+    pub(super) sources: Vec<TokenSource>,
+    pub(super) implications: Implications,
+    pub(super) on_refusal: Option<Box<RefusalHook>>,
+}
+
+impl GuardBuilder {
+    pub(super) fn new(audience: String) -> Self {
+        let settings = Settings { audiences: vec![audience], ..Settings::default() };
+        Self { settings, providers: Vec::new() }
+    }
+
+    /// Accepts this provider's tokens. Call it once for each provider.
+    ///
+    /// With several, a JWT goes to the provider that its `iss` names. An opaque token goes to the
+    /// provider that knows its prefix, or to the only one that takes opaque tokens.
+    pub fn provider(mut self, provider: impl Into<Provider>) -> Self {
+        self.providers.push(provider.into());
+        self
+    }
+
+    /// Shows an opaque token of unclear origin to each provider in turn. Every provider then sees
+    /// the others' tokens, and could use them.
+    pub fn dangerously_try_every_provider(mut self) -> Self {
+        self.settings.try_every_provider = true;
+        self
+    }
+
+    /// Accepts another audience too, such as the API's id at another provider.
+    pub fn audience(mut self, audience: impl Into<String>) -> Self {
+        self.settings.audiences.push(audience.into());
+        self
+    }
+
+    /// Accepts tokens that have no audience if they were issued to one of these clients. Amazon
+    /// Cognito issues such tokens.
+    pub fn clients_without_audience(
+        mut self,
+        client_ids: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.settings.clients_without_audience.extend(client_ids.into_iter().map(Into::into));
+        self
+    }
+
+    /// Skips the audience check. Any other API of the same provider can then use the tokens that
+    /// it receives against this one.
+    pub fn dangerously_accept_any_audience(mut self) -> Self {
+        self.settings.any_audience = true;
+        self
+    }
+
+    /// Lets `scope` stand in for each of `implied`, separated by spaces. Implications chain.
+    pub fn scope_implies(mut self, scope: &str, implied: &str) -> Self {
+        self.settings.implications.add(scope, implied);
+        self
+    }
+
+    /// Also looks for the token here. A request that has one in two places is refused.
+    pub fn token_source(mut self, source: TokenSource) -> Self {
+        self.settings.sources.push(source);
+        self
+    }
+
+    /// Lets the app rewrite a refusal. The response arrives with its status, its challenge and a
+    /// JSON body. Refusals of gRPC calls do not pass through here.
+    pub fn on_refusal(
+        mut self,
+        hook: impl Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.on_refusal = Some(Box::new(hook));
+        self
+    }
+
+    /// Checks the settings. It waits for no provider, so an app can start while one is down.
+    pub fn build(self) -> Result<Guard, Error> {
+        let Self { mut settings, providers } = self;
+        if providers.is_empty() {
+            return Err(Error::invalid(
+                "the guard has no provider: call .provider() with server.validator(), \
+                 Introspection::discover(issuer) or Jwks::discover(issuer)",
+            ));
+        }
+        if settings.audiences.iter().any(String::is_empty) {
+            return Err(Error::invalid("an audience is empty: give the identifier of your API"));
+        }
+        settings.providers =
+            providers.into_iter().map(Provider::start).collect::<Result<_, _>>()?;
+        let settings = Arc::new(settings);
+        Ok(Guard(Arc::new(Route {
+            settings,
+            requirement: Requirement::default(),
+            optional: false,
+        })))
+    }
+}
+
+impl Settings {
+    pub(super) fn is_audience_of(&self, token: &AccessToken) -> bool {
+        if token.audience().next().is_none() {
+            let listed = |id| self.clients_without_audience.iter().any(|client| client == id);
+            return self.any_audience || token.client_id().is_some_and(listed);
+        }
+        let is_ours = |audience| self.audiences.iter().any(|own| same_resource(own, audience));
+        self.any_audience || token.audience().any(is_ours)
+    }
+}

@@ -1,0 +1,140 @@
+//! Calls to other servers, bounded in time and size.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Request, Response, header};
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+use tower::{BoxError, ServiceExt};
+use tower_service::Service;
+use url::Url;
+
+use crate::body::{ReadError, read_limited};
+use crate::error::{opaque_debug, with_sources};
+use crate::protocol::headers::JSON;
+
+pub(crate) type Reply = Response<UnsyncBoxBody<Bytes, BoxError>>;
+
+type Exchange = dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
+
+/// The HTTP client that calls providers.
+///
+/// The default uses reqwest with the system's root certificates, and follows no redirect. Give
+/// your own for a private certificate authority, a proxy or a client certificate:
+///
+/// ```
+/// use tower_oauth::{Introspection, guard::HttpClient};
+///
+/// let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
+/// let provider =
+///     Introspection::discover("https://auth.example.com").http_client(HttpClient::new(client));
+/// # Ok::<(), reqwest::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct HttpClient(Arc<Exchange>);
+
+opaque_debug!(HttpClient);
+
+impl HttpClient {
+    /// Wraps a `reqwest::Client`, or any Tower service that sends HTTP requests.
+    ///
+    /// Turn its redirects off: it is given tokens and secrets. Limits on time and size still apply.
+    pub fn new<C, Req, B>(client: C) -> Self
+    where
+        C: Service<Req, Future: Send, Error: Into<BoxError>> + Clone + Send + Sync + 'static,
+        C::Response: Into<Response<B>>,
+        Req: TryFrom<Request<Bytes>, Error: Into<BoxError>> + Send + 'static,
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        Self(Arc::new(move |request| {
+            let client = client.clone();
+            Box::pin(async move {
+                let request = Req::try_from(request).map_err(Into::<BoxError>::into)?;
+                let response: Response<B> =
+                    client.oneshot(request).await.map_err(Into::into)?.into();
+                Ok(response.map(|body| body.map_err(Into::into).boxed_unsync()))
+            })
+        }))
+    }
+
+    /// A client that `choose` picks for each request. Clients are built when first used, because
+    /// loading root certificates costs time and memory, and fails on a machine that has none.
+    pub(crate) fn lazy<const N: usize>(
+        builders: [fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder; N],
+        choose: fn(&Request<Bytes>) -> usize,
+    ) -> Self {
+        let clients = [const { OnceLock::new() }; N];
+        Self(Arc::new(move |request| {
+            let index = choose(&request);
+            let client = clients[index].get_or_init(|| {
+                let builder = reqwest::Client::builder()
+                    .redirect(reqwest::redirect::Policy::none())
+                    .user_agent(concat!("tower-oauth/", env!("CARGO_PKG_VERSION")))
+                    .http2_keep_alive_interval(Duration::from_secs(5))
+                    .http2_keep_alive_timeout(Duration::from_secs(3))
+                    .tls_backend_rustls();
+                builders[index](builder).build().map(Self::new).map_err(|e| with_sources(&e))
+            });
+            match client {
+                Ok(client) => (client.0)(request),
+                Err(error) => std::future::ready(Err(error.as_str().into())).boxed(),
+            }
+        }))
+    }
+
+    /// Sends a request and returns at the reply's head. Errors are for the operator.
+    pub(crate) async fn open(&self, request: Request<Bytes>) -> Result<Reply, String> {
+        (self.0)(request).await.map_err(|error| with_sources(&*error))
+    }
+
+    /// Sends a request and reads the whole reply.
+    pub(crate) async fn fetch(
+        &self,
+        request: Request<Bytes>,
+        timeout: Duration,
+        limit: usize,
+    ) -> Result<Response<Vec<u8>>, String> {
+        let uri = request.uri().clone();
+        let exchange = async {
+            let (head, body) = self.open(request).await?.into_parts();
+            match read_limited(body, limit).await {
+                Ok(body) => Ok(Response::from_parts(head, body)),
+                Err(ReadError::TooLarge) => Err(format!("{uri} sent more than {limit} bytes")),
+                Err(ReadError::Broken) => Err(format!("{uri} broke off its reply")),
+            }
+        };
+        let timed_out = |_| format!("{uri} did not answer within {timeout:?}");
+        tokio::time::timeout(timeout, exchange).await.map_err(timed_out)?
+    }
+}
+
+impl Default for HttpClient {
+    fn default() -> Self {
+        // Plain http is loopback, and must not go out through a proxy from the environment.
+
+        Self::lazy([|tls| tls, |plain| plain.no_proxy().tls_certs_only([])], |request| {
+            usize::from(request.uri().scheme_str() == Some("http"))
+        })
+    }
+}
+
+/// A GET that asks for JSON.
+pub(crate) fn get(url: &Url) -> Result<Request<Bytes>, String> {
+    let request = Request::get(url.as_str()).header(header::ACCEPT, JSON).body(Bytes::new());
+    request.map_err(|error| format!("{url} cannot be requested: {error}"))
+}
+
+/// The value of a Basic `Authorization` header (RFC 6749 §2.3.1).
+pub(crate) fn basic(client_id: &str, secret: &str) -> HeaderValue {
+    use base64::Engine;
+    let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    let pair = format!("{}:{}", encode(client_id), encode(secret));
+    let value = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(pair));
+    let mut value = HeaderValue::try_from(value).expect("base64 is fit for a header");
+    value.set_sensitive(true);
+    value
+}

@@ -1,0 +1,46 @@
+//! A layer that lets a request through only with a valid access token (RFC 6750).
+//!
+//! A [`Guard`] takes the token from the request, has a [`Provider`] vouch for it, checks audience
+//! and scope, and puts an [`AccessToken`](crate::AccessToken) in the request's extensions.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use tower_oauth::{AccessToken, Guard, Introspection};
+//!
+//! let guard = Guard::builder("https://api.example.com")
+//!     .provider(Introspection::discover("https://auth.example.com").credentials("api", "secret"))
+//!     .build()?;
+//!
+//! let app: Router = Router::new().route("/notes", get(notes).layer(guard.require("notes:read")));
+//!
+//! async fn notes(token: AccessToken) -> String {
+//!     format!("the notes of {}", token.subject().unwrap_or("nobody"))
+//! }
+//! # Ok::<(), tower_oauth::Error>(())
+//! ```
+//!
+//! The guard refuses CORS preflights, so a `CorsLayer` goes outside it.
+
+mod admission;
+mod builder;
+#[cfg(feature = "axum")]
+mod extract;
+pub(crate) mod handle;
+pub(crate) mod http_client;
+pub(crate) mod providers;
+mod refusal;
+mod requirement;
+pub(crate) mod revocations;
+mod service;
+pub(crate) mod sources;
+pub(crate) mod token;
+
+pub use self::builder::GuardBuilder;
+#[cfg(feature = "axum")]
+pub use self::extract::TokenRejection;
+use self::handle::{Guard, Route};
+pub use self::http_client::HttpClient;
+pub use self::providers::Provider;
+pub use self::refusal::Refusal;
+pub use self::service::{GuardService, ResponseFuture};
+pub use self::sources::TokenSource;

@@ -1,0 +1,249 @@
+//! Asking the provider about each new token (RFC 7662).
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Response, StatusCode};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use super::document::Document;
+use super::remote::{Endpoints, MAX_REPLY, Remote, remote_settings};
+use super::{Fault, Ownership, Provider, Validator, Verdict, Verifier};
+use crate::clock::Timestamp;
+use crate::guard::http_client::get;
+use crate::guard::revocations::Revocations;
+use crate::protocol::claims::Claims;
+use crate::protocol::uri::{Issuer, secure_url};
+use crate::protocol::{form, headers};
+use crate::rate::Rate;
+use crate::{AccessToken, Error};
+
+const DEFAULT_CACHE_TTL: Duration = Duration::from_secs(60);
+/// Calls that end without an active token. Calls about good tokens are not counted.
+const FRUITLESS_CALLS: Rate = Rate::new(1000, Duration::from_millis(10));
+
+/// A provider that is asked about each token that the guard has not seen (RFC 7662).
+///
+/// ```
+/// use tower_oauth::{Guard, Introspection};
+///
+/// let provider = Introspection::discover("https://auth.example.com").credentials("api", "secret");
+/// let guard = Guard::builder("https://api.example.com").provider(provider).build()?;
+/// # Ok::<(), tower_oauth::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Introspection {
+    issuer: Option<String>,
+    endpoint: Option<String>,
+    token_prefix: Option<String>,
+    remote: Remote,
+}
+
+impl Introspection {
+    /// Finds the endpoint in the issuer's metadata (RFC 8414 or OpenID Connect Discovery).
+    pub fn discover(issuer: impl Into<String>) -> Self {
+        let remote = Remote::default();
+        Self { issuer: Some(issuer.into()), endpoint: None, token_prefix: None, remote }
+    }
+
+    /// Uses this introspection endpoint, and reads no metadata.
+    pub fn endpoint(url: impl Into<String>) -> Self {
+        let remote = Remote::default();
+        Self { issuer: None, endpoint: Some(url.into()), token_prefix: None, remote }
+    }
+
+    /// Names the issuer behind an [`endpoint`](Self::endpoint). A reply that names another is
+    /// refused, and among several providers, JWTs of this issuer come here.
+    pub fn issuer(mut self, issuer: impl Into<String>) -> Self {
+        self.issuer = Some(issuer.into());
+        self
+    }
+
+    /// What this provider's opaque tokens start with, to tell them from those of other providers.
+    pub fn token_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.token_prefix = Some(prefix.into());
+        self
+    }
+
+    /// How long a reply is trusted while no revocation stream is being followed, and so how long
+    /// a revoked token can then still pass. The default is 60 seconds.
+    pub fn cache_ttl(mut self, ttl: Duration) -> Self {
+        self.remote.cache_ttl = Some(ttl);
+        self
+    }
+
+    remote_settings!();
+
+    fn into_verifier(self) -> Result<Verifier, Error> {
+        let remote = self.remote;
+        if remote.authorization.is_none() {
+            return Err(Error::invalid(
+                "introspection needs .credentials(client_id, secret) of a client that may introspect",
+            ));
+        }
+        let endpoints = match (&self.endpoint, &self.issuer) {
+            (Some(url), _) => {
+                let introspection = Some(secure_url("the introspection endpoint", url)?);
+                remote.fixed(Endpoints { introspection, ..Endpoints::default() })
+            }
+            (None, issuer) => {
+                let issuer = Issuer::parse(issuer.as_deref().unwrap_or_default())?;
+                remote.discovered(issuer, "introspection_endpoint")
+            }
+        };
+        let cache = remote.cache.clone();
+        let introspector = Introspector::new(remote, endpoints, self.issuer, self.token_prefix);
+        let revocations = introspector.revocations.clone();
+        Ok(Verifier::new(introspector, revocations, cache))
+    }
+}
+
+impl From<Introspection> for Provider {
+    fn from(settings: Introspection) -> Self {
+        Self::new(settings.into_verifier())
+    }
+}
+
+pub(super) struct Introspector {
+    remote: Remote,
+    endpoints: Arc<Document<Endpoints>>,
+    issuer: Option<String>,
+    token_prefix: Option<String>,
+    pub(super) revocations: Arc<Revocations>,
+    calls: Semaphore,
+    fruitless_calls: Mutex<Timestamp>,
+}
+
+impl Introspector {
+    pub(super) fn new(
+        remote: Remote,
+        endpoints: Arc<Document<Endpoints>>,
+        issuer: Option<String>,
+        token_prefix: Option<String>,
+    ) -> Self {
+        let calls = Semaphore::new(remote.max_calls);
+        let (revocations, fruitless_calls) = Default::default();
+        Self { remote, endpoints, issuer, token_prefix, revocations, calls, fruitless_calls }
+    }
+
+    pub(super) fn cache_ttl(&self) -> Duration {
+        self.remote.cache_ttl.unwrap_or(DEFAULT_CACHE_TTL)
+    }
+
+    async fn call(&self, token: &str) -> Result<Response<Vec<u8>>, String> {
+        let endpoints = self.endpoints.get().await?;
+        let url = endpoints.introspection.as_ref().ok_or("the provider offers no introspection")?;
+        let mut request = get(url)?;
+        *request.method_mut() = Method::POST;
+        *request.body_mut() =
+            form::encode([("token", token), ("token_type_hint", "access_token")]).into();
+        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(headers::FORM));
+        request.headers_mut().extend(self.remote.authorization.clone().map(|v| (AUTHORIZATION, v)));
+
+        let started = Instant::now();
+        let reply = self.remote.http.fetch(request, self.remote.timeout, MAX_REPLY).await;
+        metrics::histogram!("oauth_guard_introspection_seconds").record(started.elapsed());
+        match reply? {
+            reply if reply.status() == StatusCode::OK => Ok(reply),
+            reply if matches!(reply.status().as_u16(), 401 | 403) => Err(format!(
+                "{url} answered {}: check the guard's client id and secret",
+                reply.status()
+            )),
+            reply => Err(format!("{url} answered {}", reply.status())),
+        }
+    }
+
+    async fn ask(&self, token: &str) -> Verdict {
+        let busy = |why: &str| Fault::Unavailable(why.into());
+        let _permit = tokio::time::timeout(self.remote.timeout, self.calls.acquire())
+            .await
+            .map_err(|_| busy("every connection to the provider is busy"))?;
+        let clock = &self.remote.cache.clock;
+        let asked_at = clock.now();
+        FRUITLESS_CALLS
+            .check(*self.fruitless_calls.lock(), asked_at)
+            .map_err(|_| busy("calls are being held back after a flood of bad tokens"))?;
+
+        let verdict = match self.call(token).await {
+            Ok(reply) => {
+                let trusted_until = asked_at + self.cache_ttl();
+                read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
+            }
+            Err(cause) => Err(Fault::Unavailable(cause)),
+        };
+        if verdict.is_err() {
+            let mut whole_at = self.fruitless_calls.lock();
+            *whole_at = FRUITLESS_CALLS.spend(*whole_at, asked_at);
+        }
+        verdict
+    }
+}
+
+fn read_reply(
+    body: Vec<u8>,
+    issuer: Option<&str>,
+    now: Timestamp,
+    trusted_until: Timestamp,
+) -> Verdict {
+    #[derive(Deserialize)]
+    struct Reply {
+        active: Value,
+    }
+
+    let malformed =
+        |why| Fault::Unavailable(format!("the introspection reply is malformed: {why}"));
+    let json = String::from_utf8(body).map_err(|_| malformed("it is not UTF-8"))?;
+    let Reply { active } = serde_json::from_str(&json)
+        .map_err(|_| malformed("it is not JSON with one member called active"))?;
+    if active != true && active != "true" {
+        return Err(Fault::Invalid("the token is unknown, expired or revoked"));
+    }
+    let mut claims = Claims::parse(&json).map_err(malformed)?;
+    match (issuer, &claims.iss) {
+        (Some(ours), Some(theirs)) if ours != theirs => {
+            return Err(Fault::Invalid("the token is from another issuer"));
+        }
+        // A provider of unknown identity must not be able to pass for another.
+        _ => claims.iss = issuer.map(String::from),
+    }
+    // The provider has judged `nbf` by its own clock, which is the one that set it.
+    claims.nbf = claims.nbf.map(|nbf| nbf - Duration::from_secs(60));
+    claims.check_times(now, Duration::ZERO).map_err(Fault::Invalid)?;
+    AccessToken::new(claims, json, trusted_until).map_err(Fault::Invalid)
+}
+
+#[async_trait]
+impl Validator for Introspector {
+    fn issuer(&self) -> Option<&str> {
+        self.issuer.as_deref()
+    }
+
+    fn owns_opaque(&self, token: &str) -> Ownership {
+        match &self.token_prefix {
+            Some(prefix) if token.starts_with(prefix) => Ownership::Certain,
+            Some(_) => Ownership::Excluded,
+            None => Ownership::Possible,
+        }
+    }
+
+    async fn validate(&self, token: &str) -> Verdict {
+        self.ask(token).await
+    }
+
+    async fn ready(&self) -> Result<(), String> {
+        if self.revocations.is_current(self.remote.cache.clock.now()) {
+            return Ok(());
+        }
+        // Any verdict shows that the provider is up and accepts our credentials.
+        match self.ask("readiness-probe").await {
+            Err(Fault::Unavailable(cause)) => Err(cause),
+            _ => Ok(()),
+        }
+    }
+}

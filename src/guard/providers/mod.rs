@@ -1,0 +1,102 @@
+//! Whoever vouches for tokens, and which of them a token goes to.
+
+pub(crate) mod document;
+pub(crate) mod introspection;
+mod remote;
+mod verifier;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+pub(crate) use self::verifier::{CacheSettings, Verifier};
+use crate::error::opaque_debug;
+use crate::{AccessToken, Error};
+
+/// A source of verdicts on tokens, with its cache.
+///
+/// Make one from [`Introspection`](crate::Introspection), or take it from an authorization server
+/// in the same process. Clones share the cache and the connections, so give clones of one provider
+/// to the guards of several audiences.
+#[derive(Clone)]
+pub struct Provider(Result<Arc<Verifier>, Error>);
+
+opaque_debug!(Provider);
+
+impl Provider {
+    /// A mistake in the settings is kept for `GuardBuilder::build` to report.
+    pub(crate) fn new(verifier: Result<Verifier, Error>) -> Self {
+        Self(verifier.map(Arc::new))
+    }
+
+    pub(super) fn start(self) -> Result<Arc<Verifier>, Error> {
+        self.0.inspect(|verifier| verifier.start())
+    }
+}
+
+pub(crate) type Verdict = Result<AccessToken, Fault>;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Fault {
+    /// The token is bad. The text goes to the caller.
+    Invalid(&'static str),
+    /// The token is refused for now, but may be good soon, so this is not remembered.
+    Unproven(&'static str),
+    /// There is no verdict. The text goes to the operator.
+    Unavailable(String),
+}
+
+/// How likely an opaque token is to be a provider's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ownership {
+    Certain,
+    Possible,
+    Excluded,
+}
+
+/// One way to check tokens.
+#[async_trait]
+pub(crate) trait Validator: Send + Sync + 'static {
+    fn issuer(&self) -> Option<&str>;
+
+    fn owns_opaque(&self, token: &str) -> Ownership;
+
+    /// Starts any background work, if there is a runtime. It may be called again.
+    fn start(&self) {}
+
+    /// The verdict, if it takes no I/O.
+    fn validate_at_once(&self, _token: &str) -> Option<Verdict> {
+        None
+    }
+
+    async fn validate(&self, token: &str) -> Verdict;
+
+    async fn ready(&self) -> Result<(), String>;
+}
+
+/// The providers that may see a token, in the order in which to ask them.
+pub(super) fn route(
+    providers: &[Arc<Verifier>],
+    token: &str,
+    try_every: bool,
+) -> Result<Vec<Arc<Verifier>>, Fault> {
+    if providers.len() == 1 {
+        return Ok(providers.to_vec());
+    }
+    let those = |keep: &dyn Fn(&Verifier) -> bool| -> Vec<_> {
+        providers.iter().filter(|provider| keep(provider)).cloned().collect()
+    };
+    let candidates = match those(&|provider| provider.owns_opaque(token) == Ownership::Certain) {
+        none if none.is_empty() => those(&|p| p.owns_opaque(token) == Ownership::Possible),
+        certain => certain,
+    };
+    match candidates.len() {
+        0 => Err(Fault::Invalid("the token is not from a provider that this API accepts")),
+        1 => Ok(candidates),
+        _ if try_every => Ok(candidates),
+        _ => {
+            tracing::debug!("several providers take opaque tokens: give each a token_prefix");
+            Err(Fault::Invalid("the token could be from several providers, so none was asked"))
+        }
+    }
+}

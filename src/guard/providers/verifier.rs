@@ -1,0 +1,204 @@
+//! A validator behind its cache.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use tracing::Instrument;
+
+use super::{Fault, Ownership, Validator, Verdict};
+use crate::clock::Timestamp;
+use crate::guard::revocations::Revocations;
+use crate::protocol::crypto::Digest;
+use crate::{AccessToken, Clock};
+
+const INVALID_CAPACITY: u64 = 10_000;
+const INVALID_TTL: Duration = Duration::from_secs(5);
+/// The most distinct tokens that can be waiting for a verdict.
+const MAX_PENDING: usize = 2048;
+
+#[derive(Clone, Debug)]
+pub(crate) struct CacheSettings {
+    pub(crate) bytes: u64,
+    pub(crate) clock: Clock,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self { bytes: 256 << 20, clock: Clock::default() }
+    }
+}
+
+pub(crate) struct Verifier {
+    validator: Box<dyn Validator>,
+    revocations: Arc<Revocations>,
+    clock: Clock,
+    valid: Cache<Digest, AccessToken>,
+    /// Apart from `valid`, so that junk evicts only junk.
+    invalid: Cache<Digest, (&'static str, Timestamp)>,
+    pending: Mutex<HashMap<Digest, Shared<BoxFuture<'static, Verdict>>>>,
+}
+
+impl Verifier {
+    pub(crate) fn new(
+        validator: impl Validator,
+        revocations: Arc<Revocations>,
+        settings: CacheSettings,
+    ) -> Self {
+        // LRU: under TinyLFU, tokens that were popular once would keep their successors out.
+        let valid = Cache::builder()
+            .max_capacity(settings.bytes)
+            .weigher(|_, token: &AccessToken| token.weight().try_into().unwrap_or(u32::MAX))
+            .eviction_policy(EvictionPolicy::lru())
+            .expire_after(UntilUseless(settings.clock.clone()))
+            .build();
+        let invalid = Cache::builder()
+            .max_capacity(INVALID_CAPACITY)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(INVALID_TTL)
+            .build();
+        let (validator, clock) = (Box::new(validator), settings.clock);
+        Self { validator, revocations, clock, valid, invalid, pending: Mutex::default() }
+    }
+
+    /// The verdict on a token that was valid, unless it is too old to trust.
+    pub(in crate::guard) fn remembered(&self, digest: &Digest) -> Option<Verdict> {
+        let token = self.valid.get(digest)?;
+        let now = self.clock.now();
+        let followed = || !token.0.revocation_ids.is_empty() && self.revocations.is_current(now);
+        let trusted = now < useful_until(&token) && (now < token.0.trusted_until || followed());
+        trusted.then(|| self.unless_revoked(token))
+    }
+
+    pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Digest) -> Option<Verdict> {
+        self.known_invalid(digest)
+            .or_else(|| Some(self.remember(*digest, self.validator.validate_at_once(token)?)))
+    }
+
+    /// Asks the validator. Callers with the same token share one task, which outlives them.
+    pub(in crate::guard) async fn verify(
+        self: Arc<Self>,
+        token: Arc<str>,
+        digest: Digest,
+    ) -> Verdict {
+        let verdict = {
+            let mut pending = self.pending.lock();
+            if let Some(verdict) = pending.get(&digest) {
+                verdict.clone()
+            } else if let Some(verdict) = self.remembered(&digest).or(self.known_invalid(&digest)) {
+                return verdict;
+            } else if pending.len() >= MAX_PENDING {
+                return Err(Fault::Unavailable("too many tokens are waiting for a verdict".into()));
+            } else {
+                let (sender, receiver) = tokio::sync::oneshot::channel();
+                let ended =
+                    |_| Err(Fault::Unavailable("the check of the token was aborted".into()));
+                let verdict = receiver.map(move |r| r.unwrap_or_else(ended)).boxed().shared();
+                pending.insert(digest, verdict.clone());
+                drop(pending);
+                let flight = Flight { verifier: self.clone(), digest };
+                let check = async move {
+                    let _ = sender.send(flight.run(&token).await);
+                };
+                tokio::spawn(check.in_current_span());
+                verdict
+            }
+        };
+        self.unless_revoked(verdict.await?)
+    }
+
+    fn known_invalid(&self, digest: &Digest) -> Option<Verdict> {
+        let (why, until) = self.invalid.get(digest)?;
+        (self.clock.now() < until).then_some(Err(Fault::Invalid(why)))
+    }
+
+    fn remember(&self, digest: Digest, verdict: Verdict) -> Verdict {
+        match &verdict {
+            Ok(token) => self.valid.insert(digest, token.clone()),
+            Err(Fault::Invalid(why)) => {
+                self.valid.invalidate(&digest);
+                self.invalid.insert(digest, (why, self.clock.now() + INVALID_TTL));
+            }
+            Err(Fault::Unproven(_) | Fault::Unavailable(_)) => {}
+        }
+        self.unless_revoked(verdict?)
+    }
+
+    /// Every verdict passes here on its way out, so a revocation beats a reply that was in flight.
+    fn unless_revoked(&self, token: AccessToken) -> Verdict {
+        match self.revocations.covers(&token) {
+            true => Err(Fault::Invalid("the token has been revoked")),
+            false => Ok(token),
+        }
+    }
+
+    pub(in crate::guard) fn issuer(&self) -> Option<&str> {
+        self.validator.issuer()
+    }
+
+    pub(super) fn owns_opaque(&self, token: &str) -> Ownership {
+        self.validator.owns_opaque(token)
+    }
+
+    pub(super) fn start(&self) {
+        self.validator.start();
+    }
+
+    pub(in crate::guard) async fn ready(&self) -> Result<(), String> {
+        self.start();
+        self.validator.ready().await
+    }
+}
+
+/// One call to the validator. Dropping it clears its place, even after a panic.
+struct Flight {
+    verifier: Arc<Verifier>,
+    digest: Digest,
+}
+
+impl Flight {
+    async fn run(self, token: &str) -> Verdict {
+        self.verifier.start();
+        let verdict = self.verifier.validator.validate(token).await;
+        self.verifier.remember(self.digest, verdict)
+    }
+}
+
+impl Drop for Flight {
+    fn drop(&mut self) {
+        self.verifier.pending.lock().remove(&self.digest);
+    }
+}
+
+/// The latest time at which a cached verdict could be used. It is never after `exp`.
+fn useful_until(token: &AccessToken) -> Timestamp {
+    match token.0.expires_at {
+        Some(expiry) if !token.0.revocation_ids.is_empty() => expiry,
+        Some(expiry) => expiry.min(token.0.trusted_until),
+        None => token.0.trusted_until,
+    }
+}
+
+struct UntilUseless(Clock);
+
+impl moka::Expiry<Digest, AccessToken> for UntilUseless {
+    fn expire_after_create(&self, _: &Digest, token: &AccessToken, _: Instant) -> Option<Duration> {
+        // A provider chooses `exp`, and moka's clock cannot hold every value.
+        Some(useful_until(token).since(self.0.now()).min(Duration::from_secs(24 * 3600)))
+    }
+
+    fn expire_after_update(
+        &self,
+        digest: &Digest,
+        token: &AccessToken,
+        now: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(digest, token, now)
+    }
+}

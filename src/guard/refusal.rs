@@ -1,0 +1,139 @@
+//! Saying no: the challenges of RFC 6750 §3, and their gRPC equivalents.
+
+use std::fmt::Write;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Response, StatusCode};
+
+use super::Route;
+use super::providers::Fault;
+use crate::OAuthError;
+use crate::protocol::headers::{JSON, NO_STORE};
+
+/// Why a guard refused a request, for [`on_refusal`](super::GuardBuilder::on_refusal).
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    /// `None` when the request had no token, which RFC 6750 §3.1 answers without an error code.
+    error: Option<OAuthError>,
+}
+
+impl Refusal {
+    /// 400, 401, 403 or 503.
+    pub fn status(&self) -> StatusCode {
+        self.error.as_ref().map_or(StatusCode::UNAUTHORIZED, OAuthError::status)
+    }
+
+    /// The error code, such as `invalid_token`, or `None` if the request had no token.
+    pub fn code(&self) -> Option<&str> {
+        self.error.as_ref().map(OAuthError::code)
+    }
+
+    /// The cause, in words that are safe to send to the caller.
+    pub fn description(&self) -> &str {
+        self.error.as_ref().map_or("the request has no access token", OAuthError::description)
+    }
+
+    pub(super) fn no_token() -> Self {
+        Self { error: None }
+    }
+
+    pub(super) fn malformed(description: &'static str) -> Self {
+        OAuthError::invalid_request(description).into()
+    }
+
+    pub(super) fn forbidden(description: &'static str) -> Self {
+        OAuthError::new("insufficient_scope", description).with_status(StatusCode::FORBIDDEN).into()
+    }
+}
+
+impl From<OAuthError> for Refusal {
+    fn from(error: OAuthError) -> Self {
+        Self { error: Some(error) }
+    }
+}
+
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Invalid(why) | Fault::Unproven(why) => {
+                OAuthError::new("invalid_token", why).with_status(StatusCode::UNAUTHORIZED).into()
+            }
+            Fault::Unavailable(cause) => OAuthError::temporarily_unavailable(cause).into(),
+        }
+    }
+}
+
+impl Route {
+    pub(super) fn refuse(&self, refusal: &Refusal, request: &Parts) -> Response<Bytes> {
+        let outcome = refusal.code().unwrap_or("no_token");
+        metrics::counter!("oauth_guard_requests_total", "outcome" => outcome.to_owned())
+            .increment(1);
+        let (status, reason) = (refusal.status().as_u16(), refusal.description());
+        let (method, path) = (request.method.as_str(), request.uri.path());
+        match refusal.error.as_ref().and_then(OAuthError::cause) {
+            Some(cause) => tracing::warn!(status, method, path, cause, "cannot check a token"),
+            None => {
+                tracing::info!(status, method, path, error = outcome, reason, "refused a request")
+            }
+        }
+
+        let mut response = Response::new(Bytes::new());
+        *response.status_mut() = refusal.status();
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        if !refusal.status().is_server_error() {
+            self.challenge("Bearer", refusal, &mut response);
+        }
+        if let Some(error) = &refusal.error {
+            error.copy_headers(response.headers_mut());
+            response.headers_mut().insert(CONTENT_TYPE, JSON);
+            *response.body_mut() = error.to_json();
+        }
+        let content_type = request.headers.get(CONTENT_TYPE);
+        if let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) {
+            into_trailers_only(refusal, grpc.clone(), &mut response);
+        } else if let Some(hook) = &self.settings.on_refusal {
+            hook(refusal, request, &mut response);
+        }
+        response
+    }
+
+    fn challenge(&self, scheme: &str, refusal: &Refusal, response: &mut Response<Bytes>) {
+        let scope = self.requirement.scope();
+        // RFC 6750 §3 wants at least one parameter, and the realm is always there.
+        let parameters = [("realm", self.settings.audiences[0].as_str())]
+            .into_iter()
+            .chain(refusal.error.iter().flat_map(OAuthError::parameters))
+            .chain((!scope.is_empty()).then_some(("scope", scope.as_str())));
+        let mut challenge = String::from(scheme);
+        for (index, (name, value)) in parameters.enumerate() {
+            let value =
+                value.replace(|c: char| !matches!(c, ' '..='~') || c == '"' || c == '\\', "");
+            let _ = write!(challenge, "{} {name}=\"{value}\"", if index == 0 { "" } else { "," });
+        }
+        if let Ok(challenge) = HeaderValue::try_from(challenge) {
+            response.headers_mut().append(WWW_AUTHENTICATE, challenge);
+        }
+    }
+}
+
+fn into_trailers_only(
+    refusal: &Refusal,
+    content_type: HeaderValue,
+    response: &mut Response<Bytes>,
+) {
+    let code: u16 = match refusal.status() {
+        StatusCode::FORBIDDEN => 7,
+        StatusCode::SERVICE_UNAVAILABLE => 14,
+        _ => 16,
+    };
+    *response.status_mut() = StatusCode::OK;
+    response.body_mut().clear();
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, content_type);
+    headers.insert("grpc-status", code.into());
+    if let Ok(message) = HeaderValue::try_from(refusal.description().replace('%', "%25")) {
+        headers.insert("grpc-message", message);
+    }
+}

@@ -1,0 +1,155 @@
+//! The guard as a Tower service.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::CACHE_CONTROL;
+use http::request::Parts;
+use http::{HeaderValue, Request, Response};
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::Guard;
+use super::admission::Screening;
+use super::sources::Carrier;
+use crate::Body;
+
+/// A service behind a [`Guard`].
+///
+/// A token in the cache costs no clone and no wait: the inner service is called at once.
+#[derive(Clone, Debug)]
+pub struct GuardService<S> {
+    guard: Guard,
+    inner: S,
+}
+
+/// Marks a request that an optional guard let through without a token.
+#[cfg(feature = "axum")]
+#[derive(Clone)]
+pub(super) struct Anonymous(pub(super) Guard);
+
+impl<S> GuardService<S> {
+    pub(super) fn new(guard: Guard, inner: S) -> Self {
+        Self { guard, inner }
+    }
+}
+
+impl<S, B, ResBody> Service<Request<B>> for GuardService<S>
+where
+    S: Service<Request<B>, Response = Response<ResBody>> + Clone,
+{
+    type Response = Response<Body<ResBody>>;
+    type Error = S::Error;
+    type Future = ResponseFuture<S, B>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut request, body) = request.into_parts();
+        let route = &self.guard.0;
+        let admitted = match route.screen(&request) {
+            Ok(Screening::Judged(verdict, carrier)) => {
+                route.admit(verdict, carrier, &mut request).map(|()| carrier)
+            }
+            Ok(Screening::Anonymous) => {
+                #[cfg(feature = "axum")]
+                request.extensions.insert(Anonymous(self.guard.clone()));
+                Ok(Carrier::Bearer)
+            }
+            Ok(Screening::Undecided(question, carrier)) => {
+                let route = route.clone();
+                let decision = Box::pin(async move {
+                    match route.admit(question.ask().await, carrier, &mut request) {
+                        Ok(()) => Ok(request),
+                        Err(refusal) => Err(route.refuse(&refusal, &request)),
+                    }
+                });
+                // The service that was polled ready is the one to call, so the clone stays here.
+                let clone = self.inner.clone();
+                let call = Some((std::mem::replace(&mut self.inner, clone), body));
+                return ResponseFuture { state: State::Deciding { decision, call, carrier } };
+            }
+            Err(refusal) => Err(refusal),
+        };
+        let state = match admitted {
+            Ok(carrier) => State::Calling {
+                future: self.inner.call(Request::from_parts(request, body)),
+                carrier,
+            },
+            Err(refusal) => State::Refused { response: route.refuse(&refusal, &request) },
+        };
+        ResponseFuture { state }
+    }
+}
+
+pin_project! {
+    /// The future of a [`GuardService`].
+    pub struct ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        #[pin]
+        state: State<S::Future, S, B>,
+    }
+}
+
+pin_project! {
+    #[project = StateProjection]
+    enum State<F, S, B> {
+        Deciding {
+            decision: BoxFuture<'static, Result<Parts, Response<Bytes>>>,
+            call: Option<(S, B)>,
+            carrier: Carrier,
+        },
+        Calling { #[pin] future: F, carrier: Carrier },
+        Refused { response: Response<Bytes> },
+    }
+}
+
+impl<S: Service<Request<B>>, B> std::fmt::Debug for ResponseFuture<S, B> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
+}
+
+impl<S, B, ResBody> Future for ResponseFuture<S, B>
+where
+    S: Service<Request<B>, Response = Response<ResBody>>,
+{
+    type Output = Result<Response<Body<ResBody>>, S::Error>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut state = self.project().state;
+        loop {
+            let next = match state.as_mut().project() {
+                StateProjection::Deciding { decision, call, carrier } => {
+                    match ready!(decision.as_mut().poll(cx)) {
+                        Ok(request) => {
+                            let (mut inner, body) = call.take().expect("this state ends here");
+                            let future = inner.call(Request::from_parts(request, body));
+                            State::Calling { future, carrier: *carrier }
+                        }
+                        Err(response) => State::Refused { response },
+                    }
+                }
+                StateProjection::Calling { future, carrier } => {
+                    let mut response = ready!(future.poll(cx))?;
+                    if *carrier == Carrier::Query {
+                        // RFC 6750 §2.3: the URL holds the token, so no shared cache may keep it.
+                        let private = HeaderValue::from_static("private");
+                        response.headers_mut().append(CACHE_CONTROL, private);
+                    }
+                    return Poll::Ready(Ok(response.map(Body::inner)));
+                }
+                StateProjection::Refused { response } => {
+                    return Poll::Ready(Ok(std::mem::take(response).map(Body::from)));
+                }
+            };
+            state.set(next);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Finding the token in a request (RFC 6750 §2).
+
+use std::borrow::Cow;
+
+use http::HeaderName;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+
+use crate::protocol::{form, headers};
+
+const MAX_TOKEN: usize = 32 * 1024;
+
+/// A place for the token besides the `Authorization` header.
+#[derive(Clone, Debug)]
+pub struct TokenSource(Place);
+
+#[derive(Clone, Debug)]
+enum Place {
+    Query,
+    Cookie(String),
+    Header(HeaderName),
+}
+
+impl TokenSource {
+    /// The `access_token` query parameter (RFC 6750 §2.3), for a browser's WebSocket. URLs end up
+    /// in logs and histories, so keep this to the routes that need it.
+    pub fn query() -> Self {
+        Self(Place::Query)
+    }
+
+    /// A cookie. Browsers send cookies unasked, so the app must then defend itself against CSRF.
+    pub fn cookie(name: impl Into<String>) -> Self {
+        Self(Place::Cookie(name.into()))
+    }
+
+    /// A header that holds the token, with or without `Bearer` before it.
+    pub fn header(name: HeaderName) -> Self {
+        Self(Place::Header(name))
+    }
+}
+
+/// How a token arrived.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Carrier {
+    Bearer,
+    Query,
+}
+
+pub(crate) struct Presented<'a> {
+    token: Cow<'a, [u8]>,
+    pub(super) carrier: Carrier,
+}
+
+impl Presented<'_> {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.token
+    }
+
+    /// Wider than RFC 6750's `b64token`, because real tokens hold `|` and `!`.
+    pub(crate) fn text(&self) -> Result<&str, &'static str> {
+        let text = std::str::from_utf8(&self.token).ok();
+        text.filter(|text| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()))
+            .ok_or("the token is empty, or holds spaces or characters outside ASCII")
+    }
+}
+
+/// The request's one token. The error describes an `invalid_request`.
+pub(crate) fn find<'a>(
+    request: &'a Parts,
+    sources: &[TokenSource],
+) -> Result<Option<Presented<'a>>, &'static str> {
+    let mut found = None;
+    let mut add = |token: Cow<'a, [u8]>, carrier| {
+        if token.len() > MAX_TOKEN {
+            return Err("the token is longer than 32 KiB");
+        }
+        match found.replace(Presented { token, carrier }) {
+            None => Ok(()),
+            Some(_) => Err("the request has more than one access token"),
+        }
+    };
+
+    let authorization = headers::single(&request.headers, AUTHORIZATION)
+        .map_err(|_| "the request has more than one Authorization header")?;
+    if let Some(value) = authorization {
+        if let Some(token) = headers::credentials(value, "Bearer") {
+            add(token.into(), Carrier::Bearer)?;
+        }
+    }
+    for TokenSource(place) in sources {
+        match place {
+            Place::Query => {
+                let query = request.uri.query().unwrap_or_default();
+                in_form(query.as_bytes()).try_for_each(|token| add(token, Carrier::Query))?;
+            }
+            Place::Cookie(name) => headers::cookies(&request.headers, name)
+                .try_for_each(|token| add(token.into(), Carrier::Bearer))?,
+            Place::Header(name) => request.headers.get_all(name).iter().try_for_each(|value| {
+                let token = headers::credentials(value, "Bearer").unwrap_or(value.as_bytes());
+                add(token.into(), Carrier::Bearer)
+            })?,
+        }
+    }
+    Ok(found)
+}
+
+/// The `access_token` values of a form. The rest of it is the app's business, however malformed.
+pub(super) fn in_form(encoded: &[u8]) -> impl Iterator<Item = Cow<'static, [u8]>> {
+    let values = form::split(encoded).filter(|(name, _)| *name == b"access_token");
+    values
+        .map(|(_, value)| form::decode(value).unwrap_or_default().into_owned().into_bytes().into())
+}

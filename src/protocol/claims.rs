@@ -1,0 +1,145 @@
+//! The claims of a JWT (RFC 7519 §4.1) or an introspection reply (RFC 7662 §2.2), in each of the
+//! spellings that providers use.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de};
+use serde_json::Value;
+
+use super::Object;
+use super::crypto::Digest;
+use super::revocation::RevocationId;
+use crate::Scope;
+use crate::clock::Timestamp;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Claims {
+    pub(crate) iss: Option<String>,
+    #[serde(deserialize_with = "identifier")]
+    pub(crate) sub: Option<String>,
+    #[serde(deserialize_with = "strings")]
+    pub(crate) aud: Vec<String>,
+    #[serde(deserialize_with = "numeric_date")]
+    pub(crate) exp: Option<Timestamp>,
+    #[serde(deserialize_with = "numeric_date")]
+    pub(crate) nbf: Option<Timestamp>,
+    #[serde(deserialize_with = "numeric_date")]
+    pub(crate) iat: Option<Timestamp>,
+    #[serde(deserialize_with = "identifier")]
+    pub(crate) jti: Option<String>,
+    #[serde(deserialize_with = "scope")]
+    scope: Option<Scope>,
+    #[serde(deserialize_with = "scope")]
+    scp: Option<Scope>,
+    #[serde(deserialize_with = "identifier")]
+    pub(crate) client_id: Option<String>,
+    azp: Option<String>,
+    cid: Option<String>,
+    appid: Option<String>,
+    cnf: Option<Object>,
+    token_use: Option<String>,
+    token_type: Option<String>,
+    typ: Option<String>,
+    pub(crate) revocation_ids: Option<Vec<RevocationId>>,
+}
+
+impl Claims {
+    /// The error never quotes the input.
+    pub(crate) fn parse(json: &str) -> Result<Self, &'static str> {
+        // Serde would also read a struct from an array.
+        let is_object = json.trim_start().starts_with('{');
+        let claims = serde_json::from_str(json).ok().filter(|_| is_object);
+        claims.ok_or("the claims are not a JSON object, or one is repeated or has the wrong type")
+    }
+
+    pub(crate) fn take_scope(&mut self) -> Scope {
+        self.scope.take().or(self.scp.take()).unwrap_or_default()
+    }
+
+    pub(crate) fn take_client_id(&mut self) -> Option<String> {
+        self.client_id.take().or(self.azp.take()).or(self.cid.take()).or(self.appid.take())
+    }
+
+    pub(crate) fn check_times(&self, now: Timestamp, leeway: Duration) -> Result<(), &'static str> {
+        if self.exp.is_some_and(|exp| now >= exp + leeway) {
+            return Err("the token has expired");
+        }
+        if self.nbf.is_some_and(|nbf| now + leeway < nbf) {
+            return Err("the token is not valid yet");
+        }
+        Ok(())
+    }
+
+    /// Some providers call a refresh token or an ID token active too.
+    pub(crate) fn is_access_token(&self) -> bool {
+        let names_another_kind = |kind: &String| {
+            let kind = kind.to_ascii_lowercase();
+            let mut words = kind.split(|c: char| !c.is_ascii_alphanumeric());
+            words.any(|word| {
+                matches!(word.trim_end_matches("token"), "refresh" | "offline" | "id" | "logout")
+            })
+        };
+        ![&self.token_use, &self.token_type, &self.typ]
+            .into_iter()
+            .flatten()
+            .any(names_another_kind)
+    }
+
+    /// The thumbprint of the DPoP key that the token is bound to. Any other binding is an error.
+    pub(crate) fn bound_key(&self) -> Result<Option<Digest>, &'static str> {
+        const UNVERIFIABLE: &str = "the token is bound to a key in a way that is not checked here";
+        let is_dpop = self.token_type.as_ref().is_some_and(|t| t.eq_ignore_ascii_case("DPoP"));
+        match &self.cnf {
+            None if !is_dpop => Ok(None),
+            Some(cnf) if cnf.len() == 1 => {
+                let jkt = cnf.get("jkt").and_then(Value::as_str).and_then(Digest::from_base64url);
+                jkt.map(Some).ok_or(UNVERIFIABLE)
+            }
+            _ => Err(UNVERIFIABLE),
+        }
+    }
+}
+
+fn identifier<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    match Value::deserialize(deserializer)? {
+        Value::Null => Ok(None),
+        Value::String(text) => Ok(Some(text).filter(|text| !text.is_empty())),
+        Value::Number(number) if !number.is_f64() => Ok(Some(number.to_string())),
+        _ => Err(de::Error::custom("expected a string")),
+    }
+}
+
+fn strings<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    match Value::deserialize(deserializer)? {
+        Value::Null => Ok(Vec::new()),
+        Value::String(text) => Ok(vec![text]),
+        list => Vec::deserialize(list).map_err(de::Error::custom),
+    }
+}
+
+fn scope<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Scope>, D::Error> {
+    // Removing repeats is quadratic, and these claims may not have been verified yet.
+    const MAX_TOKENS: usize = 1024;
+    match Value::deserialize(deserializer)? {
+        Value::Null => Ok(None),
+        Value::String(text) => Ok(Some(Scope::from_tokens(text.split(' ').take(MAX_TOKENS)))),
+        Value::Array(list) => {
+            Ok(Some(Scope::from_tokens(list.iter().filter_map(Value::as_str).take(MAX_TOKENS))))
+        }
+        _ => Err(de::Error::custom("expected a string or an array")),
+    }
+}
+
+fn numeric_date<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
+    let seconds = match Value::deserialize(deserializer)? {
+        Value::Null => return Ok(None),
+        Value::Number(number) => number.as_f64(),
+        Value::String(text) => text.parse().ok(),
+        _ => None,
+    };
+    match seconds {
+        Some(s) if s.is_finite() => Ok(Some(Timestamp::from_millis((s * 1000.0) as u64))),
+        _ => Err(de::Error::custom("expected seconds since 1970")),
+    }
+}

@@ -1,0 +1,92 @@
+//! Request parameters (RFC 6749 §3.1, §3.2 and Appendix B).
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use crate::OAuthError;
+use crate::error::opaque_debug;
+
+const MAX_PARAMETERS: usize = 128;
+
+/// The parameters of a request. One that was sent without a value counts as omitted.
+#[derive(Clone, Default)]
+pub struct Params {
+    text: String,
+    pairs: Vec<(Range<usize>, Range<usize>)>,
+}
+
+opaque_debug!(Params);
+
+impl Params {
+    pub(crate) fn parse(encoded: &[u8]) -> Result<Self, OAuthError> {
+        let mut params = Self { text: String::with_capacity(encoded.len()), pairs: Vec::new() };
+        for (name, value) in split(encoded) {
+            if params.pairs.len() == MAX_PARAMETERS {
+                let description = format!("the request has more than {MAX_PARAMETERS} parameters");
+                return Err(OAuthError::invalid_request(description));
+            }
+            let pair = (params.push(name)?, params.push(value)?);
+            params.pairs.push(pair);
+        }
+        Ok(params)
+    }
+
+    fn push(&mut self, encoded: &[u8]) -> Result<Range<usize>, OAuthError> {
+        let start = self.text.len();
+        let text = decode(encoded)
+            .ok_or_else(|| OAuthError::invalid_request("a parameter is not encoded in UTF-8"))?;
+        self.text.push_str(&text);
+        Ok(start..self.text.len())
+    }
+
+    /// The value of a parameter, or `invalid_request` if it was sent more than once.
+    pub fn get(&self, name: &str) -> Result<Option<&str>, OAuthError> {
+        let mut values = self.all(name);
+        match (values.next(), values.next()) {
+            (value, None) => Ok(value),
+            _ => Err(OAuthError::invalid_request(format!("{name} is sent more than once"))),
+        }
+    }
+
+    /// The value of a parameter, or `invalid_request` if it is missing or repeated.
+    pub fn require(&self, name: &str) -> Result<&str, OAuthError> {
+        self.get(name)?.ok_or_else(|| OAuthError::invalid_request(format!("{name} is missing")))
+    }
+
+    /// Every value of a parameter that may repeat, such as `resource`.
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.iter().filter(move |(key, _)| *key == name).map(|(_, value)| value)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.pairs.iter().map(|(name, value)| (&self.text[name.clone()], &self.text[value.clone()]))
+    }
+
+    /// The form encoding of the parameters whose names pass `keep`.
+    pub(crate) fn encode(&self, keep: impl Fn(&str) -> bool) -> String {
+        encode(self.iter().filter(|(name, _)| keep(name)))
+    }
+}
+
+pub(crate) fn encode<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
+}
+
+/// The names and values that are not empty, still encoded.
+pub(crate) fn split(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    encoded.split(|&byte| byte == b'&').filter_map(|pair| {
+        let (name, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+        (value.len() > 1).then(|| (name, &value[1..]))
+    })
+}
+
+/// Decodes a name or a value. `form_urlencoded` would replace bad UTF-8 silently, and so make
+/// different secrets equal.
+pub(crate) fn decode(encoded: &[u8]) -> Option<Cow<'_, str>> {
+    let text = std::str::from_utf8(encoded).ok()?;
+    if !encoded.iter().any(|byte| matches!(byte, b'+' | b'%')) {
+        return Some(text.into());
+    }
+    let spaced = text.replace('+', " ");
+    Some(percent_encoding::percent_decode_str(&spaced).decode_utf8().ok()?.into_owned().into())
+}

@@ -1,0 +1,56 @@
+//! Reading the request headers that both halves care about.
+
+use http::header::{AsHeaderName, CONTENT_TYPE, COOKIE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
+
+pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
+pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
+pub(crate) const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+/// A header that may appear once appeared more often.
+pub(crate) struct Repeated;
+
+pub(crate) fn single(
+    headers: &HeaderMap,
+    name: impl AsHeaderName,
+) -> Result<Option<&HeaderValue>, Repeated> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value),
+        _ => Err(Repeated),
+    }
+}
+
+/// What follows `scheme` in an `Authorization` value (RFC 9110 §11.4), if that is its scheme.
+pub(crate) fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'a [u8]> {
+    let (name, rest) = value.as_bytes().split_at_checked(scheme.len())?;
+    let matches = name.eq_ignore_ascii_case(scheme.as_bytes())
+        && matches!(rest.first(), None | Some(b' ' | b'\t'));
+    matches.then(|| rest.trim_ascii())
+}
+
+/// Whether `Content-Type` is `expected`, whatever its parameters.
+pub(crate) fn has_media_type(headers: &HeaderMap, expected: &str) -> bool {
+    let value = headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+    let media_type = value.split(|&byte| byte == b';').next().unwrap_or_default();
+    media_type.trim_ascii().eq_ignore_ascii_case(expected.as_bytes())
+}
+
+/// The values of the cookies called `name`. Other cookies may hold any bytes.
+pub(crate) fn cookies<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> {
+    let pairs = headers.get_all(COOKIE).into_iter();
+    pairs
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b';'))
+        .filter_map(move |pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+        .filter(|value| !value.is_empty())
+}
+
+/// The path that the peer asked for, before a nested axum router took its prefix off.
+pub(crate) fn original_path(request: &Parts) -> &str {
+    #[cfg(feature = "axum")]
+    if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
+        return original.path();
+    }
+    request.uri.path()
+}

@@ -1,0 +1,126 @@
+//! Redirection endpoints (RFC 6749 §3.1.2, RFC 7591 §5, RFC 8252 §7).
+
+use url::Url;
+
+use super::{form, uri};
+
+/// Schemes that run code, read local files, or hand the URL to something that is not the client.
+const FORBIDDEN_SCHEMES: &[&str] = &[
+    "about",
+    "blob",
+    "chrome",
+    "data",
+    "file",
+    "filesystem",
+    "ftp",
+    "intent",
+    "jar",
+    "javascript",
+    "livescript",
+    "mailto",
+    "mhtml",
+    "mocha",
+    "resource",
+    "sms",
+    "tel",
+    "vbscript",
+    "view-source",
+    "ws",
+    "wss",
+];
+
+/// A URI that browsers may be sent to: https, http on loopback, or a private-use scheme.
+#[derive(Clone, Debug)]
+pub(crate) struct RedirectUri {
+    text: String,
+    url: Url,
+}
+
+/// Where in the redirect URI an authorization response goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ResponseMode {
+    /// In the query, as for `code`.
+    Query,
+    /// In the fragment, as for `token`. Browsers do not send it to servers.
+    Fragment,
+}
+
+impl ResponseMode {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Query => "query",
+            Self::Fragment => "fragment",
+        }
+    }
+}
+
+impl RedirectUri {
+    pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
+        let url = uri::absolute(text)?;
+        if FORBIDDEN_SCHEMES.contains(&url.scheme()) {
+            return Err("must be https, http on loopback, or a scheme of the app's own");
+        }
+        if url.scheme() == "http" && !uri::is_loopback(&url) {
+            return Err("must be https (plain http is for loopback alone)");
+        }
+        Ok(Self { text: text.into(), url })
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub(crate) fn url(&self) -> &Url {
+        &self.url
+    }
+
+    pub(crate) fn is_private_use(&self) -> bool {
+        !matches!(self.url.scheme(), "http" | "https")
+    }
+
+    pub(crate) fn is_loopback(&self) -> bool {
+        !self.is_private_use() && uri::is_loopback(&self.url)
+    }
+
+    /// What to show a resource owner: the host, or the scheme that picks an app on their device.
+    pub(crate) fn destination(&self) -> String {
+        match self.url.host_str() {
+            Some(host) if !self.is_private_use() => host.into(),
+            _ => format!("{}://", self.url.scheme()),
+        }
+    }
+
+    /// Equal as strings, but for the port of a loopback URI (RFC 8252 §7.3).
+    pub(crate) fn matches(&self, requested: &Self) -> bool {
+        self.text == requested.text
+            || self.around_port().is_some_and(|parts| Some(parts) == requested.around_port())
+    }
+
+    fn around_port(&self) -> Option<(&str, &str)> {
+        let origins = ["http://127.0.0.1", "http://[::1]", "http://localhost"];
+        let (origin, rest) = origins
+            .into_iter()
+            .find_map(|origin| Some((origin, self.text.strip_prefix(origin)?)))?;
+        let rest = match rest.strip_prefix(':') {
+            Some(port) => port.trim_start_matches(|c: char| c.is_ascii_digit()),
+            None => rest,
+        };
+        (rest.is_empty() || rest.starts_with(['/', '?'])).then_some((origin, rest))
+    }
+
+    /// This URI with response parameters added, and its own query kept.
+    pub(crate) fn with_response<'a>(
+        &self,
+        mode: ResponseMode,
+        parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> String {
+        let separator = match (mode, self.url.query()) {
+            (ResponseMode::Fragment, _) => "#",
+            (ResponseMode::Query, None) => "?",
+            (ResponseMode::Query, Some("")) => "",
+            (ResponseMode::Query, Some(_)) => "&",
+        };
+        format!("{}{separator}{}", self.text, form::encode(parameters))
+    }
+}

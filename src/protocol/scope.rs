@@ -1,0 +1,106 @@
+//! Scope (RFC 6749 §3.3).
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+use crate::Error;
+
+const MAX_TOKENS: usize = 256;
+
+/// A set of scope tokens, such as `notes:read notes:write`.
+///
+/// ```
+/// let scope: tower_oauth::Scope = "read write".parse()?;
+/// assert!(scope.contains("read"));
+/// assert_eq!(scope, "write read".parse()?);
+/// # Ok::<(), tower_oauth::Error>(())
+/// ```
+#[derive(Clone, Debug, Default, Eq, Serialize)]
+pub struct Scope(String);
+
+impl Scope {
+    /// Whether `token` is one of the set.
+    pub fn contains(&self, token: &str) -> bool {
+        self.iter().any(|own| own == token)
+    }
+
+    /// Whether every token of `other` is in this set.
+    pub fn covers(&self, other: &Scope) -> bool {
+        other.iter().all(|token| self.contains(token))
+    }
+
+    /// The tokens, in the order in which they were first given.
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.split(' ').filter(|token| !token.is_empty())
+    }
+
+    /// Whether the set has no token.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The tokens, separated by spaces.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn is_token(text: &str) -> bool {
+        !text.is_empty() && text.bytes().all(|b| matches!(b, 0x21 | 0x23..=0x5B | 0x5D..=0x7E))
+    }
+
+    /// The set of those `tokens` that are well formed.
+    pub(crate) fn from_tokens<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut scope = Self::default();
+        for token in tokens {
+            if Self::is_token(token) && !scope.contains(token) {
+                if !scope.is_empty() {
+                    scope.0.push(' ');
+                }
+                scope.0.push_str(token);
+            }
+        }
+        scope
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn filter(&self, keep: impl Fn(&str) -> bool) -> Self {
+        Self::from_tokens(self.iter().filter(|token| keep(token)))
+    }
+}
+
+impl FromStr for Scope {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let tokens = text.split(' ').filter(|token| !token.is_empty());
+        if tokens.clone().count() > MAX_TOKENS {
+            return Err(Error::invalid(format_args!("a scope has at most {MAX_TOKENS} tokens")));
+        }
+        if !tokens.clone().all(Self::is_token) {
+            return Err(Error::invalid(
+                "a scope is printable ASCII without quotes or backslashes, separated by spaces",
+            ));
+        }
+        Ok(Self::from_tokens(tokens))
+    }
+}
+
+impl<'de> Deserialize<'de> for Scope {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+impl PartialEq for Scope {
+    fn eq(&self, other: &Self) -> bool {
+        self.covers(other) && other.covers(self)
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

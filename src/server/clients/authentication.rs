@@ -1,0 +1,199 @@
+//! Client authentication (RFC 6749 §2.3), once for every endpoint that needs it.
+
+use std::borrow::Cow;
+use std::ops::Deref;
+
+use async_trait::async_trait;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+
+use super::{Client, uses_secret};
+use crate::OAuthError;
+use crate::protocol::basic::Basic;
+use crate::protocol::{form, headers};
+use crate::server::Params;
+use crate::server::endpoints::Incoming;
+
+pub(super) const FAILED: &str = "the client is unknown, or its credentials are wrong";
+
+/// A way for clients to authenticate (RFC 6749 §2.3.2). A client must be registered for it.
+///
+/// ```
+/// use http::request::Parts;
+/// use tower_oauth::server::{Client, ClientAuthenticator, Params};
+/// use tower_oauth::{OAuthError, async_trait};
+///
+/// /// What the app's TLS acceptor puts in each request's extensions.
+/// #[derive(Clone)]
+/// struct Workload(String);
+///
+/// struct ByWorkload;
+///
+/// #[async_trait]
+/// impl ClientAuthenticator for ByWorkload {
+///     fn name(&self) -> &str {
+///         "urn:example:workload"
+///     }
+///
+///     fn client_id(&self, request: &Parts, _: &Params) -> Result<Option<String>, OAuthError> {
+///         Ok(request.extensions.get::<Workload>().map(|workload| workload.0.clone()))
+///     }
+///
+///     async fn verify(&self, _: &Parts, _: &Params, _: &Client) -> Result<(), OAuthError> {
+///         Ok(()) // the handshake was the proof
+///     }
+/// }
+/// ```
+#[async_trait]
+pub trait ClientAuthenticator: Send + Sync + 'static {
+    /// Its `token_endpoint_auth_method`.
+    fn name(&self) -> &str;
+
+    /// The client that the request claims to be, or `None` if it does not use this method.
+    fn client_id(&self, request: &Parts, params: &Params) -> Result<Option<String>, OAuthError>;
+
+    /// Checks the claim. The server does not throttle this, so the proof must be unguessable.
+    async fn verify(
+        &self,
+        request: &Parts,
+        params: &Params,
+        client: &Client,
+    ) -> Result<(), OAuthError>;
+}
+
+/// Proof that a request is from this client, as far as its kind of client can prove it.
+#[derive(Clone, Copy)]
+pub(in crate::server) struct Authenticated<'a>(&'a Client);
+
+impl Deref for Authenticated<'_> {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        self.0
+    }
+}
+
+enum Proof<'a> {
+    None,
+    Secret { method: &'static str, readings: Vec<Cow<'a, str>> },
+    Added(&'a dyn ClientAuthenticator),
+}
+
+/// Who a request says that it is from. Basic can give the id two readings.
+struct Claim<'a> {
+    ids: Vec<Cow<'a, str>>,
+    proof: Proof<'a>,
+}
+
+impl<'a> Claim<'a> {
+    fn add_ids(&mut self, ids: impl IntoIterator<Item = Cow<'a, str>>) -> Result<(), OAuthError> {
+        let mut ids: Vec<_> = ids.into_iter().collect();
+        if !ids.is_empty() && !self.ids.is_empty() {
+            ids.retain(|id| self.ids.contains(id));
+            if ids.is_empty() {
+                return Err(OAuthError::invalid_request("the request names two different clients"));
+            }
+        }
+        if !ids.is_empty() {
+            self.ids = ids;
+        }
+        Ok(())
+    }
+
+    fn add_proof(&mut self, proof: Proof<'a>) -> Result<(), OAuthError> {
+        match std::mem::replace(&mut self.proof, proof) {
+            Proof::None => Ok(()),
+            _ => Err(OAuthError::invalid_request("the client authenticates in more than one way")),
+        }
+    }
+}
+
+impl Incoming<'_> {
+    pub(in crate::server) async fn authenticate(
+        &self,
+        params: &Params,
+    ) -> Result<Authenticated<'_>, OAuthError> {
+        let basic = self.basic()?;
+        let Claim { ids, proof } = self.claim(basic.as_ref(), params)?;
+        let mut found = None;
+        for id in &ids {
+            found = self.core.find_client(id).await?;
+            if found.is_some() {
+                break;
+            }
+        }
+        let found = found.ok_or_else(|| match ids.is_empty() {
+            true => {
+                OAuthError::invalid_client("the request has no client credentials and no client_id")
+            }
+            false => OAuthError::invalid_client(FAILED).with_cause("unknown client"),
+        })?;
+        let client = &**self.client.get_or_init(|| found);
+
+        let registered = client.metadata().token_endpoint_auth_method();
+        match proof {
+            Proof::None if client.is_public() => {}
+            Proof::Secret { method, readings }
+                if method == registered
+                    || (uses_secret(client.metadata())
+                        && !self.core.settings.strict_auth_method) =>
+            {
+                self.core.check_secret(client, &readings, self.caller()).await?;
+            }
+            Proof::Added(method) if method.name() == registered => {
+                method.verify(&self.http, params, client).await?;
+            }
+            _ => {
+                let description =
+                    format!("the client is registered to authenticate by {registered}");
+                return Err(OAuthError::invalid_client(description));
+            }
+        }
+        Ok(Authenticated(client))
+    }
+
+    fn basic(&self) -> Result<Option<Basic>, OAuthError> {
+        let header = headers::single(&self.http.headers, AUTHORIZATION).map_err(|_| {
+            OAuthError::invalid_request("the request has two Authorization headers")
+        })?;
+        let malformed =
+            || OAuthError::invalid_client("Basic credentials are the base64 of id:secret");
+        let credentials = header.and_then(|value| headers::credentials(value, "Basic"));
+        credentials.map(|credentials| Basic::parse(credentials).ok_or_else(malformed)).transpose()
+    }
+
+    fn claim<'a>(
+        &'a self,
+        basic: Option<&'a Basic>,
+        params: &'a Params,
+    ) -> Result<Claim<'a>, OAuthError> {
+        let query = self.http.uri.query().unwrap_or_default().as_bytes();
+        if form::split(query)
+            .any(|(name, _)| matches!(name, b"client_secret" | b"client_assertion"))
+        {
+            return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
+        }
+        let mut claim = Claim { ids: Vec::new(), proof: Proof::None };
+        claim.add_ids(params.get("client_id")?.map(Cow::from))?;
+        if let Some(basic) = basic {
+            claim.add_ids(basic.ids())?;
+            let readings: Vec<_> = basic.secrets().collect();
+            if !readings.is_empty() {
+                claim.add_proof(Proof::Secret { method: "client_secret_basic", readings })?;
+            }
+        }
+        if let Some(secret) = params.get("client_secret")? {
+            claim.add_proof(Proof::Secret {
+                method: "client_secret_post",
+                readings: vec![secret.into()],
+            })?;
+        }
+        for method in &self.core.settings.authenticators {
+            if let Some(id) = method.client_id(&self.http, params)? {
+                claim.add_proof(Proof::Added(&**method))?;
+                claim.add_ids([id.into()])?;
+            }
+        }
+        Ok(claim)
+    }
+}

@@ -1,0 +1,94 @@
+//! Finding a client by its id, through a cache that the log keeps current.
+
+use std::sync::Arc;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+
+use super::{Client, ClientRecord};
+use crate::protocol::revocation::RevocationId;
+use crate::server::core::Core;
+use crate::server::storage::Stored;
+use crate::store::StoreError;
+
+const CACHE_BYTES: u64 = 256 << 20;
+
+pub(in crate::server) struct Directory {
+    cache: Cache<String, Arc<Client>>,
+    /// Counts changes, so that a read that raced with one is not cached.
+    changes: Mutex<u64>,
+}
+
+impl Directory {
+    pub(in crate::server) fn new() -> Self {
+        let cache = Cache::builder()
+            .max_capacity(CACHE_BYTES)
+            .weigher(|_, client: &Arc<Client>| client.weight())
+            .eviction_policy(EvictionPolicy::lru())
+            .build();
+        Self { cache, changes: Mutex::new(0) }
+    }
+
+    /// Drops one client, or all.
+    pub(in crate::server) fn forget(&self, id: Option<&str>) {
+        let mut changes = self.changes.lock();
+        *changes += 1;
+        match id {
+            Some(id) => self.cache.invalidate(id),
+            None => self.cache.invalidate_all(),
+        }
+    }
+}
+
+impl Client {
+    /// About how many bytes it takes in memory.
+    pub(super) fn weight(&self) -> u32 {
+        let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
+        u32::try_from(1000 + 4 * json).unwrap_or(u32::MAX)
+    }
+}
+
+impl Core {
+    pub(in crate::server) async fn stored_client(
+        &self,
+        id: &str,
+    ) -> Result<Option<Arc<Client>>, StoreError> {
+        let now = self.now();
+        let live = |client: &Arc<Client>| client.record.expires_at().is_none_or(|at| now < at);
+        if self.log.revocations.is_current(now)
+            && let Some(client) = self.clients.cache.get(id).filter(live)
+        {
+            return Ok(Some(client));
+        }
+        Box::pin(self.load_client(id)).await
+    }
+
+    async fn load_client(&self, id: &str) -> Result<Option<Arc<Client>>, StoreError> {
+        self.ensure_current().await?;
+        let changes_before = *self.clients.changes.lock();
+        let (_, record) = self.storage.read::<ClientRecord>(id).await?;
+        let client = record.map(|record| Arc::new(Client { record }));
+        let changes = self.clients.changes.lock();
+        if let Some(client) = client.as_ref().filter(|_| *changes == changes_before) {
+            self.clients.cache.insert(id.into(), client.clone());
+        }
+        Ok(client)
+    }
+
+    /// The generation that a client's live grants carry.
+    pub(in crate::server) async fn client_generation(
+        &self,
+        id: &str,
+    ) -> Result<Option<RevocationId>, StoreError> {
+        Ok(self.stored_client(id).await?.map(|client| client.generation()))
+    }
+
+    /// The client that a request names.
+    pub(in crate::server) async fn find_client(
+        &self,
+        id: &str,
+    ) -> Result<Option<Arc<Client>>, crate::OAuthError> {
+        Ok(self.stored_client(id).await?)
+    }
+}

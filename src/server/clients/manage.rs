@@ -1,0 +1,168 @@
+//! Adding, changing and removing clients.
+
+use std::time::{Duration, SystemTime};
+
+use super::new_client::CheckedClient;
+use super::secret::StoredSecret;
+use super::{Client, ClientOrigin, ClientRecord, ClientSecret, DECLARED, NewClient, uses_secret};
+use crate::clock::Timestamp;
+use crate::protocol::revocation::RevocationId;
+use crate::server::core::Core;
+use crate::server::log::Change;
+use crate::server::storage::Seen;
+use crate::store::{Batch, StoreError};
+use crate::{AuthorizationServer, Error, ErrorKind};
+
+impl Core {
+    /// Replaces or deletes the client that was seen, and tells every node. When the generation
+    /// ends, so do the client's tokens and grants.
+    pub(super) async fn write_client(
+        &self,
+        seen: &Seen,
+        old_generation: Option<RevocationId>,
+        new: Option<&ClientRecord>,
+    ) -> Result<bool, StoreError> {
+        let mut batch = Batch::new();
+        match new {
+            Some(record) => batch.replace(seen, record),
+            None => batch.unchanged(seen).discard(seen),
+        };
+        if let Some(old) = old_generation {
+            batch.announce(&Change::Client(seen.key().into()), self.now());
+            if new.is_none_or(|record| record.generation != old) {
+                batch.revoke(old, self.end_of_live_tokens());
+            }
+        }
+        self.commit(batch).await
+    }
+
+    async fn change_client(
+        &self,
+        id: &str,
+        change: impl Fn(ClientRecord) -> Result<Option<ClientRecord>, Error>,
+    ) -> Result<(), Error> {
+        loop {
+            let (seen, record) = self.storage.read::<ClientRecord>(id).await?;
+            let missing =
+                || Error::new(ErrorKind::NotFound, format_args!("there is no client {id:?}"));
+            let record = record.ok_or_else(missing)?;
+            if self.write_client(&seen, Some(record.generation), change(record)?.as_ref()).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Writes a declared client unless the store has it already. Its tokens stay alive.
+    async fn declare_client(&self, client: &CheckedClient) -> Result<bool, StoreError> {
+        let (seen, old) = self.storage.read::<ClientRecord>(&client.record.id).await?;
+        let mut new = client.record.clone();
+        if let Some(old) = &old {
+            (new.generation, new.issued_at) = (old.generation, old.issued_at);
+        }
+        if let Some(secret) = &client.secret {
+            let mut stored = match old.as_ref().and_then(|old| old.secrets.last()) {
+                Some(stored) if stored.matches(self, secret).await => stored.clone(),
+                _ => StoredSecret::given(self, secret, None).await,
+            };
+            stored.expires_at = client.secret_expires_at;
+            new.secrets = vec![stored];
+        }
+        if serde_json::to_value(&old).ok() == serde_json::to_value(&new).ok() {
+            return Ok(true);
+        }
+        self.write_client(&seen, old.map(|old| old.generation), Some(&new)).await
+    }
+}
+
+/// Clients.
+impl AuthorizationServer {
+    /// Adds a client. If it needs a secret and was given none, returns the one that it got.
+    pub async fn add_client(&self, client: NewClient) -> Result<Option<ClientSecret>, Error> {
+        let core = self.core();
+        let CheckedClient { mut record, secret, secret_expires_at } =
+            client.check(ClientOrigin::Added, &core.settings)?;
+        let generated =
+            (secret.is_none() && uses_secret(&record.metadata)).then(ClientSecret::generate);
+        if let Some(secret) = secret.as_deref().or(generated.as_ref().map(ClientSecret::expose)) {
+            record.secrets.push(StoredSecret::given(core, secret, secret_expires_at).await);
+        }
+        let seen = Seen::nothing::<ClientRecord>(record.id.clone());
+        if !core.write_client(&seen, None, Some(&record)).await? {
+            let message = format_args!("the client {:?} exists already", record.id);
+            return Err(Error::new(ErrorKind::AlreadyExists, message));
+        }
+        tracing::info!(client_id = record.id, "added a client");
+        Ok(generated)
+    }
+
+    /// One stored client.
+    pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
+        Ok(self.core().storage.read(id).await?.1.map(|record| Client { record }))
+    }
+
+    /// Every stored client, by id.
+    pub async fn clients(&self) -> Result<Vec<Client>, Error> {
+        let records = self.core().storage.list(None, |_| true).await?;
+        Ok(records.into_iter().map(|(_, record)| Client { record }).collect())
+    }
+
+    /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
+    /// before it works for `overlap` more, and any older one no longer.
+    pub async fn rotate_client_secret(
+        &self,
+        id: &str,
+        overlap: Duration,
+        expires_at: Option<SystemTime>,
+    ) -> Result<ClientSecret, Error> {
+        let (secret, cut_off) = (ClientSecret::generate(), self.core().now() + overlap);
+        let rotate = |mut record: ClientRecord| {
+            if !uses_secret(&record.metadata) {
+                return Err(Error::invalid(format_args!("the client {id:?} has no secret")));
+            }
+            let mut previous = record.secrets.pop().filter(|_| !overlap.is_zero());
+            if let Some(previous) = &mut previous {
+                previous.expires_at =
+                    Some(previous.expires_at.unwrap_or(Timestamp::MAX).min(cut_off));
+            }
+            let next = StoredSecret::generated(&secret, expires_at.map(Into::into));
+            record.secrets = previous.into_iter().chain([next]).collect();
+            Ok(Some(record))
+        };
+        self.core().change_client(id, rotate).await?;
+        tracing::info!(client_id = id, "rotated a client's secret");
+        Ok(secret)
+    }
+
+    /// Ends every token, grant and remembered consent of a client, which can then get new ones.
+    pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
+        let renew =
+            |record| Ok(Some(ClientRecord { generation: RevocationId::random(), ..record }));
+        self.core().change_client(id, renew).await?;
+        tracing::info!(client_id = id, "revoked a client's tokens");
+        Ok(())
+    }
+
+    /// Removes a client, and ends its tokens and grants.
+    pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
+        self.core().change_client(id, |_| Ok(None)).await?;
+        tracing::info!(client_id = id, "removed a client");
+        Ok(())
+    }
+
+    pub(in crate::server) async fn declare_clients(
+        &self,
+        clients: Vec<CheckedClient>,
+        remove_others: bool,
+    ) -> Result<(), Error> {
+        for client in &clients {
+            while !self.core().declare_client(client).await? {}
+        }
+        if remove_others {
+            let undeclared = |old: &ClientRecord| clients.iter().all(|new| new.record.id != old.id);
+            for (_, record) in self.core().storage.list(Some(DECLARED), undeclared).await? {
+                self.remove_client(&record.id).await.or_else(Error::unless_not_found)?;
+            }
+        }
+        Ok(())
+    }
+}

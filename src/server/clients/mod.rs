@@ -1,0 +1,149 @@
+//! Clients: what is stored about them, finding them, and telling that they are who they say.
+
+mod authentication;
+mod directory;
+mod manage;
+mod new_client;
+mod secret;
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) use self::authentication::Authenticated;
+pub use self::authentication::ClientAuthenticator;
+pub(super) use self::directory::Directory;
+pub use self::new_client::NewClient;
+pub use self::secret::ClientSecret;
+use self::secret::StoredSecret;
+use super::ClientMetadata;
+use super::storage::Stored;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::revocation::RevocationId;
+use crate::protocol::uri::same_resource;
+
+/// A client that the server knows.
+#[derive(Clone)]
+pub struct Client {
+    pub(super) record: ClientRecord,
+}
+
+opaque_debug!(ClientRecord, id, origin, metadata);
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Client").field(&self.record).finish()
+    }
+}
+
+/// How a client came to be known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ClientOrigin {
+    /// From the builder, or the gateway's file.
+    Declared,
+    /// From [`add_client`](crate::AuthorizationServer::add_client).
+    Added,
+}
+
+/// Its metadata is checked again when it is read, so those checks may never become stricter.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct ClientRecord {
+    pub(super) id: String,
+    pub(super) origin: ClientOrigin,
+    pub(super) metadata: ClientMetadata,
+    /// Every token and grant of the client carries this, and ends when it is revoked.
+    generation: RevocationId,
+    issued_at: Timestamp,
+    /// The newest is last.
+    secrets: Vec<StoredSecret>,
+    first_party: bool,
+    introspects: Vec<String>,
+}
+
+impl Stored for ClientRecord {
+    const KIND: &'static str = "client";
+
+    /// Declared clients are listed apart, so that a start need not read all the others.
+    fn owner(&self) -> Option<&str> {
+        (self.origin == ClientOrigin::Declared).then_some(DECLARED)
+    }
+}
+
+pub(super) const DECLARED: &str = "declared";
+
+impl ClientRecord {
+    fn new(id: String, origin: ClientOrigin, metadata: ClientMetadata, now: Timestamp) -> Self {
+        Self {
+            id,
+            origin,
+            metadata,
+            generation: RevocationId::random(),
+            issued_at: now,
+            secrets: Vec::new(),
+            first_party: false,
+            introspects: Vec::new(),
+        }
+    }
+}
+
+impl Client {
+    /// The `client_id`.
+    pub fn id(&self) -> &str {
+        &self.record.id
+    }
+
+    /// What it is registered with.
+    pub fn metadata(&self) -> &ClientMetadata {
+        &self.record.metadata
+    }
+
+    /// How it came to be known.
+    pub fn origin(&self) -> ClientOrigin {
+        self.record.origin
+    }
+
+    /// When it was first stored.
+    pub fn issued_at(&self) -> SystemTime {
+        self.record.issued_at.into()
+    }
+
+    /// Whether it has no credentials (RFC 6749 §2.1).
+    pub fn is_public(&self) -> bool {
+        self.metadata().auth_method == "none"
+    }
+
+    /// Whether resource owners are spared the consent page.
+    pub fn is_first_party(&self) -> bool {
+        self.record.first_party
+    }
+
+    /// The resources whose tokens it may introspect.
+    pub fn introspects(&self) -> impl Iterator<Item = &str> {
+        self.record.introspects.iter().map(String::as_str)
+    }
+
+    /// Whether the operator vouches for it.
+    pub(super) fn is_verified(&self) -> bool {
+        matches!(self.origin(), ClientOrigin::Declared | ClientOrigin::Added)
+    }
+
+    pub(super) fn generation(&self) -> RevocationId {
+        self.record.generation
+    }
+
+    /// Only the operator can leave a client's scope open.
+    pub(super) fn may_ask_for(&self, scope: &str) -> bool {
+        self.metadata().scope().map_or(self.is_verified(), |own| own.contains(scope))
+    }
+
+    pub(super) fn serves_any(&self, audience: &[String]) -> bool {
+        self.introspects().any(|own| audience.iter().any(|resource| same_resource(own, resource)))
+    }
+}
+
+fn uses_secret(metadata: &ClientMetadata) -> bool {
+    matches!(metadata.auth_method.as_str(), "client_secret_basic" | "client_secret_post")
+}

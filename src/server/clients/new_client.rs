@@ -1,0 +1,213 @@
+//! A client as the app or the operator describes it.
+
+use std::time::SystemTime;
+
+use serde_json::Value;
+
+use super::{ClientOrigin, ClientRecord, uses_secret};
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::Object;
+use crate::server::ClientMetadata;
+use crate::server::settings::Settings;
+use crate::{Error, OAuthError};
+
+const MAX_ID: usize = 255;
+
+/// A client to declare or add. It starts with the defaults of RFC 7591: the code grant alone.
+///
+/// ```
+/// use tower_oauth::server::NewClient;
+///
+/// let job = NewClient::confidential("reports").grant_types(["client_credentials"]).scope("read");
+/// let app = NewClient::public("notes-cli")
+///     .name("Notes for the terminal")
+///     .grant_types(["authorization_code", "refresh_token"])
+///     .redirect_uri("http://127.0.0.1/callback");
+/// let api = NewClient::resource_server("notes-api", "https://api.example.com");
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct NewClient {
+    id: String,
+    metadata: Object,
+    secret: Option<String>,
+    secret_expires_at: Option<Timestamp>,
+    first_party: bool,
+    introspects: Vec<String>,
+}
+
+opaque_debug!(NewClient, id);
+
+/// A client that has passed its checks, with the secret that is still to be hashed.
+pub(in crate::server) struct CheckedClient {
+    pub(super) record: ClientRecord,
+    pub(super) secret: Option<String>,
+    pub(super) secret_expires_at: Option<Timestamp>,
+}
+
+impl NewClient {
+    /// A client that can keep a secret.
+    pub fn confidential(id: impl Into<String>) -> Self {
+        Self {
+            id: id.into(),
+            metadata: Object::new(),
+            secret: None,
+            secret_expires_at: None,
+            first_party: false,
+            introspects: Vec::new(),
+        }
+    }
+
+    /// A client without credentials, such as a mobile, desktop or browser app.
+    pub fn public(id: impl Into<String>) -> Self {
+        Self::confidential(id).metadata("token_endpoint_auth_method", "none")
+    }
+
+    /// A confidential client that gets no tokens, and [introspects](Self::introspects) those for
+    /// `resource`.
+    pub fn resource_server(id: impl Into<String>, resource: impl Into<String>) -> Self {
+        Self::confidential(id).grant_types([""; 0]).introspects(resource)
+    }
+
+    /// Its secret. Without this, [`add_client`](crate::AuthorizationServer::add_client) generates one.
+    pub fn secret(self, secret: impl Into<String>) -> Self {
+        Self { secret: Some(secret.into()), ..self }
+    }
+
+    /// When its secret stops working.
+    pub fn secret_expires_at(self, time: SystemTime) -> Self {
+        Self { secret_expires_at: Some(time.into()), ..self }
+    }
+
+    /// The name on the consent page.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        self.metadata("client_name", name.into())
+    }
+
+    /// Adds a redirect URI.
+    pub fn redirect_uri(mut self, uri: impl Into<String>) -> Self {
+        match self.metadata.get_mut("redirect_uris") {
+            Some(Value::Array(uris)) => uris.push(uri.into().into()),
+            _ => return self.metadata("redirect_uris", vec![uri.into()]),
+        }
+        self
+    }
+
+    /// The grant types that it may use. It gets refresh tokens only if `refresh_token` is one.
+    pub fn grant_types(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.metadata("grant_types", names.into_iter().map(Into::into).collect::<Vec<String>>())
+    }
+
+    /// The most that it may ask for. Without this, it may ask for any scope of the server.
+    pub fn scope(self, scope: impl Into<String>) -> Self {
+        self.metadata("scope", scope.into())
+    }
+
+    /// Sets any member of RFC 7591 §2, such as `logo_uri`, `jwks_uri` or `client_name#fr`.
+    pub fn metadata(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.metadata.insert(name.into(), value.into());
+        self
+    }
+
+    /// Spares resource owners the consent page. Any app on a device can pose as a public client
+    /// that redirects to loopback or a private-use scheme, so think twice for those.
+    pub fn first_party(self) -> Self {
+        Self { first_party: true, ..self }
+    }
+
+    /// Lets it introspect every token for this resource, and follow revocations.
+    pub fn introspects(mut self, resource: impl Into<String>) -> Self {
+        self.introspects.push(resource.into());
+        self
+    }
+
+    pub(in crate::server) fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub(in crate::server) fn check_declared(
+        self,
+        settings: &Settings,
+    ) -> Result<CheckedClient, Error> {
+        let checked = self.check(ClientOrigin::Declared, settings)?;
+        if checked.secret.is_none() && uses_secret(&checked.record.metadata) {
+            return Err(Error::invalid(format_args!(
+                "client {:?}: give it a secret, or make it public with token_endpoint_auth_method none",
+                checked.record.id
+            )));
+        }
+        Ok(checked)
+    }
+
+    pub(super) fn check(
+        self,
+        origin: ClientOrigin,
+        settings: &Settings,
+    ) -> Result<CheckedClient, Error> {
+        let id = &self.id;
+        let mistake = |problem: &str| Error::invalid(format_args!("client {id:?}: {problem}"));
+        let described = |error: OAuthError| mistake(error.description());
+        if !(1..=MAX_ID).contains(&id.len()) || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        {
+            return Err(mistake("client_id must be 1 to 255 printable ASCII characters"));
+        }
+        let metadata = ClientMetadata::from_json(&self.metadata).map_err(described)?;
+        settings.check_client_metadata(&metadata).map_err(described)?;
+        settings.check_defined(&format!("client {id:?}: it"), metadata.scope())?;
+        match self.secret.as_deref() {
+            Some("") => return Err(mistake("client_secret is empty")),
+            Some(_) if !uses_secret(&metadata) => {
+                return Err(mistake("its token_endpoint_auth_method takes no client_secret"));
+            }
+            _ => {}
+        }
+        if let Some(unknown) =
+            self.introspects.iter().find(|name| settings.resource(name).is_none())
+        {
+            return Err(mistake(&format!(
+                "introspects {unknown:?}, which is not among the resources"
+            )));
+        }
+        if metadata.auth_method == "none" && !self.introspects.is_empty() {
+            return Err(mistake("a client that introspects needs credentials"));
+        }
+        let record = ClientRecord {
+            first_party: self.first_party,
+            introspects: self.introspects,
+            ..ClientRecord::new(self.id, origin, metadata, settings.clock.now())
+        };
+        Ok(CheckedClient { record, secret: self.secret, secret_expires_at: self.secret_expires_at })
+    }
+}
+
+impl Settings {
+    /// Whether this server can serve a client with this metadata.
+    pub(super) fn check_client_metadata(
+        &self,
+        metadata: &ClientMetadata,
+    ) -> Result<(), OAuthError> {
+        fn among(member: &str, value: &str, on: Vec<String>) -> Result<(), OAuthError> {
+            match on.iter().any(|name| name == value) {
+                true => Ok(()),
+                false => Err(crate::protocol::client_metadata::invalid(format!(
+                    "{member} has {value}, which is not turned on; the server has: {}",
+                    on.join(", ")
+                ))),
+            }
+        }
+        let method = metadata.token_endpoint_auth_method();
+        among("token_endpoint_auth_method", method, self.auth_methods().map(Into::into).collect())?;
+        for name in metadata.grant_types() {
+            among("grant_types", name, self.grant_type_names().map(Into::into).collect())?;
+            if method == "none" && self.grant_type(name).is_some_and(|g| !g.allows_public_clients())
+            {
+                let description = format!("grant_types has {name}, which needs client credentials");
+                return Err(crate::protocol::client_metadata::invalid(description));
+            }
+        }
+        (metadata.response_types()).try_for_each(|name| {
+            among("response_types", name, self.response_type_names().collect())
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! Client secrets: generating, storing and checking them.
+
+use std::borrow::Cow;
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+use super::Client;
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::crypto::{self, Digest};
+use crate::server::core::Core;
+use crate::server::owners::PasswordHash;
+use crate::server::peer::Caller;
+use crate::server::throttle::too_many;
+
+/// A secret that the server generated: 256 bits as 64 hexadecimal digits. It is shown once.
+#[derive(Clone)]
+pub struct ClientSecret(String);
+
+opaque_debug!(ClientSecret);
+
+impl ClientSecret {
+    /// A new random secret.
+    pub fn generate() -> Self {
+        Self(crypto::hex(crypto::random::<32>()))
+    }
+
+    /// The secret, to hand to the client.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct StoredSecret {
+    hash: SecretHash,
+    pub(super) expires_at: Option<Timestamp>,
+    /// The fast digest of a chosen secret, once a request has matched it. It is never stored.
+    #[serde(skip)]
+    learned: OnceLock<Digest>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SecretHash {
+    Sha256(Digest),
+    Argon2(PasswordHash),
+}
+
+impl StoredSecret {
+    pub(super) fn generated(secret: &ClientSecret, expires_at: Option<Timestamp>) -> Self {
+        Self {
+            hash: SecretHash::Sha256(Digest::of(&secret.0)),
+            expires_at,
+            learned: OnceLock::new(),
+        }
+    }
+
+    /// A secret in the form that we generate is taken to have been generated.
+    pub(super) async fn given(core: &Core, secret: &str, expires_at: Option<Timestamp>) -> Self {
+        if secret.len() >= 64 && secret.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Self::generated(&ClientSecret(secret.into()), expires_at);
+        }
+        let hash = SecretHash::Argon2(core.passwords.for_clients.hash(secret).await);
+        Self { hash, expires_at, learned: OnceLock::new() }
+    }
+
+    fn digest(&self) -> Option<&Digest> {
+        match &self.hash {
+            SecretHash::Sha256(digest) => Some(digest),
+            SecretHash::Argon2(_) => self.learned.get(),
+        }
+    }
+
+    pub(super) async fn matches(&self, core: &Core, secret: &str) -> bool {
+        match (self.digest(), &self.hash) {
+            (None, SecretHash::Argon2(hash)) => {
+                let matches = core.passwords.for_clients.verify(secret, Some(hash)).await;
+                matches && *self.learned.get_or_init(|| Digest::of(secret)) == Digest::of(secret)
+            }
+            (digest, _) => digest == Some(&Digest::of(secret)),
+        }
+    }
+}
+
+impl Core {
+    /// Checks the readings of a presented secret, under the throttle of RFC 6749 §2.3.1.
+    pub(super) async fn check_secret(
+        &self,
+        client: &Client,
+        readings: &[Cow<'_, str>],
+        caller: Caller,
+    ) -> Result<(), OAuthError> {
+        let now = self.now();
+        let (limiter, key) = (&self.throttles.client_secrets, (client.id(), caller));
+        let secrets = &client.record.secrets;
+        // Without an address the throttle is a lock-out, and 256 random bits do not need one.
+        let guessable =
+            || secrets.iter().any(|secret| matches!(secret.hash, SecretHash::Argon2(_)));
+        let check_throttle = || match caller.is_known() || guessable() {
+            true => limiter.check(key, now).map_err(|wait| too_many("failed attempts", wait)),
+            false => Ok(()),
+        };
+        check_throttle()?;
+
+        let digests = || readings.iter().map(|reading| Digest::of(&**reading));
+        let mut matched = digests().find_map(|d| secrets.iter().find(|s| s.digest() == Some(&d)));
+        let mut _turn = None;
+        if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
+            _turn = Some(Box::pin(self.throttles.secret_lanes.enter(client.id())).await?);
+            check_throttle()?;
+            matched = Box::pin(self.find_slowly(secrets, readings)).await;
+        } else if matched.is_none() {
+            // Another request may have taught us the digest since the first look.
+            matched = digests().find_map(|d| secrets.iter().find(|s| s.digest() == Some(&d)));
+        }
+        match matched {
+            Some(secret) if secret.expires_at.is_none_or(|at| now < at) => Ok(()),
+            Some(_) => Err(OAuthError::invalid_client("the client secret has expired")),
+            None => {
+                let _ = limiter.spend(key, now);
+                self.throttles.note_failure_by(caller);
+                Err(OAuthError::invalid_client(super::authentication::FAILED)
+                    .with_cause("wrong secret"))
+            }
+        }
+    }
+
+    async fn find_slowly<'a>(
+        &self,
+        secrets: &'a [StoredSecret],
+        readings: &[Cow<'_, str>],
+    ) -> Option<&'a StoredSecret> {
+        for secret in secrets {
+            for reading in readings {
+                if secret.matches(self, reading).await {
+                    return Some(secret);
+                }
+            }
+        }
+        None
+    }
+}

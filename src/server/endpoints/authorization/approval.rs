@@ -1,0 +1,100 @@
+//! The response to a request that the owner has allowed (RFC 6749 §4.1.2 and §4.2.2).
+
+use serde_json::Value;
+
+use super::AuthorizationRequest;
+use crate::OAuthError;
+use crate::error::opaque_debug;
+use crate::protocol::Object;
+use crate::protocol::client_metadata::IMPLICIT;
+use crate::server::core::Core;
+use crate::server::grants::{CodeBinding, OpenGrant, Terms};
+use crate::server::tokens::{Issuance, check_claims, check_parameters};
+use crate::server::{Decision, Owner};
+use crate::store::Batch;
+
+/// An authorization request that its owner has allowed, and the response in the making.
+pub struct Approval<'a> {
+    request: &'a AuthorizationRequest<'a>,
+    terms: Terms,
+    parameters: Object,
+}
+
+opaque_debug!(Approval<'a>, request);
+
+impl<'a> Approval<'a> {
+    /// The request.
+    pub fn request(&self) -> &'a AuthorizationRequest<'a> {
+        self.request
+    }
+
+    /// Who allowed it.
+    pub fn owner(&self) -> &Owner {
+        &self.terms.owner
+    }
+
+    /// Adds a claim to every token of the grant.
+    pub fn set_claim(&mut self, name: impl Into<String>, value: impl Into<Value>) {
+        self.terms.claims.insert(name.into(), value.into());
+    }
+
+    /// Adds a parameter to the redirect. A name that the server uses fails the request.
+    pub fn set_parameter(&mut self, name: impl Into<String>, value: impl Into<String>) {
+        self.parameters.insert(name.into(), value.into().into());
+    }
+
+    /// Stores the grant with `batch`, and returns where the browser goes. `None` if it conflicted.
+    pub(super) async fn grant(
+        core: &Core,
+        request: &'a AuthorizationRequest<'a>,
+        terms: Terms,
+        mut batch: Batch,
+    ) -> Result<Option<String>, OAuthError> {
+        let mut approval = Self { request, terms, parameters: Object::new() };
+        for hook in &core.settings.authorization_hooks {
+            hook.approve(&mut approval).await?;
+        }
+        request.response_type.respond(&mut approval).await?;
+        let Self { terms, mut parameters, .. } = approval;
+        check_claims(&terms.all_claims())?;
+        check_parameters(parameters.keys())?;
+
+        let (client, params, now) = (request.client(), request.params(), core.now());
+        let mut grant = OpenGrant::new(client, terms, now);
+        if request.has_word("code") {
+            let binding = CodeBinding {
+                redirect_uri: request.redirect_uri().into(),
+                redirect_uri_was_sent: params.get("redirect_uri")?.is_some(),
+                challenge: request.challenge,
+                dpop_key: request.dpop_key,
+            };
+            parameters.insert(
+                "code".into(),
+                grant.issue_code(binding, now + core.settings.code_ttl).into(),
+            );
+        }
+        if request.has_word("token") {
+            let mut decision = Decision::under(grant).with_granted_scope();
+            decision.batch = batch;
+            let issuance = Issuance { core, grant_type: IMPLICIT, client, params, bound_key: None };
+            let Some(issued) = issuance.issue(decision).await? else { return Ok(None) };
+            if let Ok(Value::Object(issued)) = serde_json::to_value(issued) {
+                parameters.extend(issued);
+            }
+        } else {
+            grant.save(&mut batch);
+            if !core.commit(batch).await? {
+                return Ok(None);
+            }
+        }
+        tracing::debug!(client_id = client.id(), scope = %request.scope(), "an owner allowed a client");
+
+        let text =
+            |value: Value| if let Value::String(text) = value { text } else { value.to_string() };
+        let parameters: Vec<_> =
+            parameters.into_iter().map(|(name, value)| (name, text(value))).collect();
+        Ok(Some(
+            request.callback.location(parameters.iter().map(|(name, value)| (&**name, &**value))),
+        ))
+    }
+}

@@ -1,0 +1,180 @@
+//! The checks of an authorization request (RFC 6749 §4.1.1 and §4.2.1), in order.
+
+use super::{ResponseType, mode_of};
+use crate::error::opaque_debug;
+use crate::protocol::client_metadata::normalize_response_type;
+use crate::protocol::crypto::Digest;
+use crate::protocol::pkce::CodeChallenge;
+use crate::protocol::redirect_uri::RedirectUri;
+use crate::server::core::Core;
+use crate::server::settings::Settings;
+use crate::server::{Client, Params, ResponseMode};
+use crate::{OAuthError, Scope};
+
+/// Where and how the client is answered. That one exists shows that redirecting there is safe.
+pub(super) struct Callback<'a> {
+    pub(super) uri: RedirectUri,
+    mode: ResponseMode,
+    state: Option<&'a str>,
+    issuer: &'a str,
+}
+
+impl<'a> Callback<'a> {
+    pub(super) fn new(
+        core: &'a Core,
+        client: &Client,
+        params: &'a Params,
+    ) -> Result<Self, OAuthError> {
+        let registered = client.metadata().redirect_uris.as_slice();
+        let uri = match (params.get("redirect_uri")?, registered) {
+            (Some(text), _) => RedirectUri::parse(text)
+                .ok()
+                .filter(|uri| registered.iter().any(|own| own.matches(uri)))
+                .ok_or("redirect_uri is not exactly one that the client registered"),
+            (None, [only]) => Ok(only.clone()),
+            (None, _) => {
+                Err("redirect_uri is missing, and the client has not registered exactly one")
+            }
+        };
+        // The client looks for an error where it would look for success, even if its type is off.
+        let name = params.all("response_type").next().unwrap_or_default();
+        let mode = match core.settings.response_type(name) {
+            Some(response_type) => mode_of(response_type),
+            None if name.split(' ').any(|word| word == "token") => ResponseMode::Fragment,
+            None => ResponseMode::Query,
+        };
+        Ok(Self {
+            uri: uri.map_err(OAuthError::invalid_request)?,
+            mode,
+            state: params.get("state").unwrap_or_default(),
+            issuer: core.settings.issuer.as_str(),
+        })
+    }
+
+    /// The URL that delivers these parameters, with `state` and `iss` (RFC 9207).
+    pub(super) fn location<'p>(
+        &'p self,
+        parameters: impl Iterator<Item = (&'p str, &'p str)>,
+    ) -> String {
+        let state = self.state.map(|state| ("state", state));
+        self.uri.with_response(self.mode, parameters.chain(state).chain([("iss", self.issuer)]))
+    }
+}
+
+/// An authorization request that has passed the server's checks.
+pub struct AuthorizationRequest<'a> {
+    client: &'a Client,
+    params: &'a Params,
+    scope: Scope,
+    pub(super) callback: &'a Callback<'a>,
+    pub(super) response_type: &'a dyn ResponseType,
+    pub(super) resources: Vec<String>,
+    pub(super) challenge: Option<CodeChallenge>,
+    pub(super) dpop_key: Option<Digest>,
+}
+
+opaque_debug!(AuthorizationRequest<'a>, client, scope);
+
+impl<'a> AuthorizationRequest<'a> {
+    pub(super) async fn check(
+        core: &'a Core,
+        client: &'a Client,
+        params: &'a Params,
+        callback: &'a Callback<'a>,
+    ) -> Result<Self, OAuthError> {
+        let settings = &core.settings;
+        params.get("state")?;
+        let request = Self {
+            client,
+            params,
+            callback,
+            response_type: allowed_response_type(
+                settings,
+                client,
+                params.require("response_type")?,
+            )?,
+            challenge: CodeChallenge::from_params(params)?,
+            scope: settings.grant_scope(client, params.get("scope")?, None)?,
+            resources: settings.grant_resources(params, None)?,
+            dpop_key: None,
+        };
+        request.check_interception(settings)?;
+        for hook in &settings.authorization_hooks {
+            hook.check(&request).await?;
+        }
+        Ok(request)
+    }
+
+    /// Any app can claim a private-use scheme, so only PKCE makes one safe (RFC 8252 §8.1).
+    fn check_interception(&self, settings: &Settings) -> Result<(), OAuthError> {
+        let is_private_use = self.callback.uri.is_private_use();
+        let needs_pkce = self.client.is_public() || is_private_use || settings.require_pkce;
+        if self.has_word("code") && needs_pkce && self.challenge.is_none() {
+            return Err(OAuthError::invalid_request(
+                "code_challenge is missing: PKCE with S256 is required",
+            ));
+        }
+        if self.has_word("token") && is_private_use {
+            return Err(OAuthError::unauthorized_client(
+                "no token is sent to a private-use scheme: use the code grant with PKCE",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_word(&self, word: &str) -> bool {
+        self.response_type.name().split(' ').any(|own| own == word)
+    }
+
+    /// The client. It has not been authenticated.
+    pub fn client(&self) -> &Client {
+        self.client
+    }
+
+    /// The request's parameters, with any that the server does not know (RFC 6749 §8.2).
+    pub fn params(&self) -> &Params {
+        self.params
+    }
+
+    /// The scope that would be granted.
+    pub fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    /// The resources that the tokens would be for.
+    pub fn resources(&self) -> impl Iterator<Item = &str> {
+        self.resources.iter().map(String::as_str)
+    }
+
+    /// Where the response goes.
+    pub fn redirect_uri(&self) -> &str {
+        self.callback.uri.as_str()
+    }
+}
+
+fn allowed_response_type<'a>(
+    settings: &'a Settings,
+    client: &Client,
+    name: &str,
+) -> Result<&'a dyn ResponseType, OAuthError> {
+    let response_type = settings.response_type(name).ok_or_else(|| {
+        let names: Vec<_> = settings.response_type_names().collect();
+        let description = format!("response_type must be one of: {}", names.join(", "));
+        OAuthError::new("unsupported_response_type", description)
+    })?;
+    let name = normalize_response_type(name);
+    match client.metadata().response_types().any(|own| own == name) {
+        true => Ok(response_type),
+        false => {
+            Err(OAuthError::unauthorized_client(format!("the client's response_types lack {name}")))
+        }
+    }
+}
+
+impl Settings {
+    fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {
+        let name = normalize_response_type(name);
+        let index = self.response_type_names().position(|own| own == name)?;
+        Some(&*self.response_types[index])
+    }
+}

@@ -1,0 +1,118 @@
+//! What a grant type decides.
+
+use std::time::SystemTime;
+
+use serde_json::Value;
+
+use super::{OpenGrant, SingleUse};
+use crate::Scope;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::Object;
+use crate::protocol::revocation::RevocationId;
+use crate::server::Owner;
+use crate::store::Batch;
+
+/// A yes from a [`GrantType`](super::GrantType): whom the token is for, and within what limits.
+#[must_use]
+pub struct Decision {
+    pub(in crate::server) basis: Basis,
+    pub(in crate::server) max_scope: Option<Scope>,
+    pub(in crate::server) max_resources: Option<Vec<String>>,
+    pub(in crate::server) ignores_scope_parameter: bool,
+    pub(in crate::server) not_after: Timestamp,
+    pub(in crate::server) refreshable: bool,
+    pub(in crate::server) claims: Object,
+    pub(in crate::server) parameters: Object,
+    pub(in crate::server) single_use: Option<SingleUse>,
+    /// Committed with the grant, before any token leaves.
+    pub(in crate::server) batch: Batch,
+}
+
+opaque_debug!(Decision, max_scope, refreshable);
+
+pub(in crate::server) enum Basis {
+    Client,
+    /// A grant is to be stored for this owner.
+    Owner(Owner),
+    Grant(Box<OpenGrant>),
+    /// Another token, which this one dies with.
+    Token {
+        owner: Option<Owner>,
+        ancestors: Vec<RevocationId>,
+    },
+}
+
+impl Decision {
+    pub(super) fn new(basis: Basis) -> Self {
+        Self {
+            basis,
+            max_scope: None,
+            max_resources: None,
+            ignores_scope_parameter: false,
+            not_after: Timestamp::MAX,
+            refreshable: false,
+            claims: Object::new(),
+            parameters: Object::new(),
+            single_use: None,
+            batch: Batch::new(),
+        }
+    }
+
+    /// A token for the client itself. Nothing is stored, and there is no refresh token.
+    pub fn for_client() -> Self {
+        Self::new(Basis::Client)
+    }
+
+    /// A token for a resource owner, under a new grant that can be listed and revoked.
+    pub fn for_owner(owner: Owner) -> Self {
+        Self::new(Basis::Owner(owner))
+    }
+
+    /// A token within what a stored grant allows.
+    pub(in crate::server) fn under(grant: OpenGrant) -> Self {
+        let terms = grant.terms();
+        let (max_scope, max_resources) = (Some(terms.scope.clone()), Some(terms.resources.clone()));
+        Self { max_scope, max_resources, ..Self::new(Basis::Grant(grant.into())) }
+    }
+
+    /// Takes the scope of the grant, in a request where `scope` is not a parameter.
+    pub(in crate::server) fn with_granted_scope(self) -> Self {
+        Self { ignores_scope_parameter: true, ..self }
+    }
+
+    /// The most that the token may have, and what it gets if the request names no scope.
+    pub fn limit_scope(self, scope: Scope) -> Self {
+        Self { max_scope: Some(scope), ..self }
+    }
+
+    /// Ends this access token at `time`, if that is before its usual end.
+    pub fn expire_by(self, time: SystemTime) -> Self {
+        Self { not_after: time.into(), ..self }
+    }
+
+    /// Adds a refresh token, if there is an owner and the client lists `refresh_token`.
+    pub fn refreshable(self) -> Self {
+        Self { refreshable: true, ..self }
+    }
+
+    /// Lets `value` get a token only once, on all nodes, until `until`. After that time, refusing
+    /// it is up to you. `realm` keeps your values apart from those of other grants.
+    pub fn single_use(mut self, realm: &str, value: &str, until: SystemTime) -> Self {
+        let marker = SingleUse::new(&["grant", realm, value], until.into());
+        marker.spend(&mut self.batch);
+        Self { single_use: Some(marker), ..self }
+    }
+
+    /// Adds a claim to the token, and to those that are refreshed from it.
+    pub fn claim(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.claims.insert(name.into(), value.into());
+        self
+    }
+
+    /// Adds a parameter to the token response (RFC 6749 §8.2).
+    pub fn parameter(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.parameters.insert(name.into(), value.into());
+        self
+    }
+}

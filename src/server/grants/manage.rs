@@ -1,0 +1,184 @@
+//! Listing and revoking grants.
+
+use std::time::SystemTime;
+
+use super::OpenGrant;
+use super::record::GrantRecord;
+use crate::protocol::crypto;
+use crate::server::Owner;
+use crate::server::core::Core;
+use crate::store::{Batch, StoreError};
+use crate::{AuthorizationServer, Error, ErrorKind, Scope};
+
+const REVOKED_PER_COMMIT: usize = 200;
+
+/// What a resource owner has allowed a client.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    id: String,
+    client_id: String,
+    owner: Owner,
+    scope: Scope,
+    resources: Vec<String>,
+    created_at: SystemTime,
+    expires_at: SystemTime,
+}
+
+impl Grant {
+    /// The id that [`AuthorizationServer::revoke_grant`] takes. It is no secret.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The client.
+    pub fn client_id(&self) -> &str {
+        &self.client_id
+    }
+
+    /// The resource owner, with when and how they had signed in.
+    pub fn owner(&self) -> &Owner {
+        &self.owner
+    }
+
+    /// The most that its tokens can have.
+    pub fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    /// The resources that its tokens can be for.
+    pub fn resources(&self) -> impl Iterator<Item = &str> {
+        self.resources.iter().map(String::as_str)
+    }
+
+    /// When the owner allowed it.
+    pub fn created_at(&self) -> SystemTime {
+        self.created_at
+    }
+
+    /// When it ends, unless it is refreshed before.
+    pub fn expires_at(&self) -> SystemTime {
+        self.expires_at
+    }
+}
+
+/// Which grants to list or revoke.
+#[derive(Clone, Debug)]
+pub struct GrantFilter {
+    pub(in crate::server) subject: Option<String>,
+    pub(in crate::server) client_id: Option<String>,
+}
+
+impl GrantFilter {
+    /// Those of one resource owner.
+    pub fn owner(subject: impl Into<String>) -> Self {
+        Self { subject: Some(subject.into()), client_id: None }
+    }
+
+    /// Those of one client. This reads every grant in the store.
+    pub fn client(client_id: impl Into<String>) -> Self {
+        Self::all().and_client(client_id)
+    }
+
+    /// Every grant in the store.
+    pub fn all() -> Self {
+        Self { subject: None, client_id: None }
+    }
+
+    /// Narrows the filter to one client.
+    #[must_use]
+    pub fn and_client(self, client_id: impl Into<String>) -> Self {
+        Self { client_id: Some(client_id.into()), ..self }
+    }
+
+    pub(in crate::server) fn has_client(&self, client_id: &str) -> bool {
+        self.client_id.as_ref().is_none_or(|wanted| wanted == client_id)
+    }
+}
+
+impl Core {
+    pub(in crate::server) async fn revoke_grant(
+        &self,
+        grant: &OpenGrant,
+        reason: &str,
+    ) -> Result<(), StoreError> {
+        self.revoke_all(std::slice::from_ref(grant), reason).await
+    }
+
+    async fn revoke_all(&self, grants: &[OpenGrant], reason: &str) -> Result<(), StoreError> {
+        for grants in grants.chunks(REVOKED_PER_COMMIT) {
+            let mut batch = Batch::new();
+            grants.iter().for_each(|grant| grant.revoke(self, &mut batch));
+            self.commit(batch).await?;
+            for grant in grants {
+                let (grant_id, client_id) = (crypto::hex(grant.id.0), grant.client_id());
+                tracing::info!(grant_id, client_id, reason, "revoked a grant");
+            }
+            metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// Leaves out grants whose client is gone, which wait only to be swept.
+    pub(in crate::server) async fn live_grants(
+        &self,
+        filter: &GrantFilter,
+    ) -> Result<Vec<OpenGrant>, StoreError> {
+        let wanted = |record: &GrantRecord| filter.has_client(&record.client_id);
+        let mut grants = Vec::new();
+        for (seen, record) in self.storage.list(filter.subject.as_deref(), wanted).await? {
+            let grant = OpenGrant::from_record(seen, record);
+            if grant.has_live_client(self).await? {
+                grants.push(grant);
+            }
+        }
+        Ok(grants)
+    }
+
+    /// Consent goes first, so that no client can come straight back without asking.
+    pub(in crate::server) async fn revoke_grants(
+        &self,
+        filter: &GrantFilter,
+        reason: &str,
+    ) -> Result<usize, StoreError> {
+        self.log.catch_up().await?;
+        self.forget_consent(filter).await?;
+        let grants = self.live_grants(filter).await?;
+        self.revoke_all(&grants, reason).await?;
+        Ok(grants.len())
+    }
+}
+
+/// Grants.
+impl AuthorizationServer {
+    /// Lists grants, oldest first.
+    pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
+        self.core().log.catch_up().await?;
+        let grants = self.core().live_grants(&filter).await?.into_iter();
+        let describe = |OpenGrant { record, .. }| Grant {
+            id: crypto::hex(record.id.0),
+            client_id: record.client_id,
+            owner: record.terms.owner,
+            scope: record.terms.scope,
+            resources: record.terms.resources,
+            created_at: record.created_at.into(),
+            expires_at: record.expires_at.into(),
+        };
+        Ok(grants.map(describe).collect())
+    }
+
+    /// Revokes one grant with its tokens. Its client has to ask the owner again.
+    pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
+        let core = self.core();
+        let missing = || Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"));
+        let grant = OpenGrant::read(core, id).await?.ok_or_else(missing)?;
+        let filter =
+            GrantFilter::owner(grant.terms().owner.subject()).and_client(grant.client_id());
+        core.forget_consent(&filter).await?;
+        Ok(core.revoke_grant(&grant, "the app or the operator asked").await?)
+    }
+
+    /// Revokes grants with their tokens and the consent behind them, and returns how many.
+    pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
+        Ok(self.core().revoke_grants(&filter, "the app or the operator asked").await?)
+    }
+}

@@ -1,0 +1,21 @@
+//! Codes and refresh tokens as text: a prefix, then the grant's id and a secret in base64url.
+
+use crate::protocol::crypto;
+use crate::protocol::revocation::RevocationId;
+
+pub(super) const CODE: &str = "toac_";
+pub(super) const REFRESH_TOKEN: &str = "tort_";
+
+pub(super) fn write(prefix: &str, grant: RevocationId, secret: &[u8]) -> String {
+    format!("{prefix}{}", crypto::encode([&grant.0, secret].concat()))
+}
+
+pub(super) fn read<const N: usize>(prefix: &str, text: &str) -> Option<(RevocationId, [u8; N])> {
+    let bytes = crypto::decode(text.strip_prefix(prefix)?)?;
+    let (grant, secret) = bytes.split_first_chunk()?;
+    Some((RevocationId(*grant), secret.try_into().ok()?))
+}
+
+pub(in crate::server) fn is_grant_secret(text: &str) -> bool {
+    text.starts_with(CODE) || text.starts_with(REFRESH_TOKEN)
+}

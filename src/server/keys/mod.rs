@@ -1,0 +1,182 @@
+//! The server's keys: made at the first start, shared through the store, rotated with an overlap.
+
+mod master;
+mod ring;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use arc_swap::{ArcSwap, Guard};
+use aws_lc_rs::aead::{AES_256_GCM_SIV, LessSafeKey, UnboundKey};
+use aws_lc_rs::{hkdf, hmac};
+
+pub(super) use self::master::{MasterKey, MasterKeys};
+use self::ring::{Family, KEY, Ring};
+use super::log::Change;
+use super::settings::Settings;
+use super::storage::Storage;
+use crate::clock::Timestamp;
+use crate::protocol::crypto::{self, Digest};
+use crate::store::{Batch, StoreError};
+use crate::{AuthorizationServer, Error};
+
+pub(super) type KeyId = [u8; 4];
+
+pub(super) struct Keys {
+    master: MasterKeys,
+    loaded: ArcSwap<KeySet>,
+}
+
+/// The keys, ready for use, oldest first.
+pub(super) struct KeySet {
+    longest_token_ttl: Duration,
+    secret: Vec<Timed<SecretKeys>>,
+}
+
+pub(super) struct Timed<K> {
+    pub(super) id: KeyId,
+    pub(super) key: K,
+    active_from: Timestamp,
+    retires_at: Timestamp,
+}
+
+/// One key for each purpose, all derived from one root.
+pub(super) struct SecretKeys {
+    pub(super) sealing: LessSafeKey,
+    forms: hmac::Key,
+}
+
+impl Keys {
+    pub(super) async fn open(settings: &Settings, storage: &Storage) -> Result<Self, Error> {
+        let master = settings.master_keys.clone();
+        let ring = update(settings, storage, |ring| {
+            let mut changed = ring.raise_token_ttl(settings.access_token_ttl);
+            changed |= ring.encrypt_with(&master)?;
+            if !ring.families().contains(&Family::Secret) {
+                ring.add(Family::Secret, Timestamp::default(), &master)?;
+                changed = true;
+            }
+            Ok(changed)
+        })
+        .await?;
+        Ok(Self { loaded: ArcSwap::from_pointee(KeySet::new(&ring, &master)?), master })
+    }
+
+    pub(super) async fn reload(&self, storage: &Storage) -> Result<(), StoreError> {
+        let (_, ring) = storage.read(KEY).await?;
+        let ring = ring.ok_or_else(|| StoreError::new("the store has lost the server's keys"))?;
+        self.loaded.store(KeySet::new(&ring, &self.master).map_err(StoreError::new)?.into());
+        Ok(())
+    }
+
+    pub(super) fn load(&self) -> Guard<Arc<KeySet>> {
+        self.loaded.load()
+    }
+
+    /// The longest lifetime that any node has ever given an access token.
+    pub(super) fn longest_token_ttl(&self) -> Duration {
+        self.load().longest_token_ttl
+    }
+}
+
+/// Changes the ring, and starts again if another node got there first.
+async fn update(
+    settings: &Settings,
+    storage: &Storage,
+    change: impl Fn(&mut Ring) -> Result<bool, Error>,
+) -> Result<Ring, Error> {
+    loop {
+        let (seen, ring) = storage.read::<Ring>(KEY).await?;
+        let (mut ring, now) = (ring.unwrap_or_default(), settings.clock.now());
+        if !change(&mut ring)? {
+            return Ok(ring);
+        }
+        ring.drop_retired(now);
+        let mut batch = Batch::new();
+        batch.replace(&seen, &ring).announce(&Change::Keys, now);
+        if storage.commit(batch).await? {
+            return Ok(ring);
+        }
+    }
+}
+
+impl KeySet {
+    fn new(ring: &Ring, master: &MasterKeys) -> Result<Self, Error> {
+        let mut set = Self { longest_token_ttl: ring.longest_token_ttl(), secret: Vec::new() };
+        for stored in &ring.keys {
+            let (id, active_from, retires_at) =
+                (stored.id, stored.active_from, ring.retires_at(stored));
+            let material = stored.material(master)?;
+            match stored.family {
+                Family::Secret => {
+                    let key = SecretKeys::derive(&material);
+                    set.secret.push(Timed { id, key, active_from, retires_at });
+                }
+            }
+        }
+        match set.secret.is_empty() {
+            true => Err(Error::invalid("the store's key record is damaged")),
+            false => Ok(set),
+        }
+    }
+
+    pub(super) fn active_secret(&self, now: Timestamp) -> &Timed<SecretKeys> {
+        self.secret.iter().rfind(|key| key.active_from <= now).unwrap_or(&self.secret[0])
+    }
+
+    pub(super) fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Timed<SecretKeys>> {
+        self.secret.iter().filter(move |key| now < key.retires_at)
+    }
+
+    /// A tag that shows that this server made a form with this content.
+    pub(super) fn sign_form(&self, content: &Digest, now: Timestamp) -> String {
+        crypto::encode(hmac::sign(&self.active_secret(now).key.forms, content.bytes()))
+    }
+
+    pub(super) fn verify_form(&self, content: &Digest, tag: &str, now: Timestamp) -> bool {
+        let tag = crypto::decode(tag).unwrap_or_default();
+        self.secrets(now).any(|keys| hmac::verify(&keys.key.forms, content.bytes(), &tag).is_ok())
+    }
+}
+
+impl SecretKeys {
+    fn derive(root: &[u8]) -> Self {
+        Self {
+            sealing: aead_key(&derive(root, "access tokens")),
+            forms: hmac::Key::new(hmac::HMAC_SHA256, &derive(root, "forms")),
+        }
+    }
+}
+
+fn derive(secret: &[u8], purpose: &str) -> [u8; 32] {
+    let mut key = [0; 32];
+    hkdf::Salt::new(hkdf::HKDF_SHA256, b"tower-oauth")
+        .extract(secret)
+        .expand(&[purpose.as_bytes()], hkdf::HKDF_SHA256)
+        .and_then(|output| output.fill(&mut key))
+        .expect("HKDF-SHA-256 can give 32 bytes");
+    key
+}
+
+fn aead_key(key: &[u8; 32]) -> LessSafeKey {
+    LessSafeKey::new(UnboundKey::new(&AES_256_GCM_SIV, key).expect("AES-256 takes 32 bytes"))
+}
+
+/// Keys.
+impl AuthorizationServer {
+    /// Makes new keys, and returns when they come into use. Every node knows and publishes them
+    /// before then, and the old ones stay until their last token has expired.
+    pub async fn rotate_keys(&self) -> Result<SystemTime, Error> {
+        let core = self.core();
+        let active_from = core.now() + core.settings.key_rotation_delay;
+        update(&core.settings, &core.storage, |ring| {
+            let mut families = ring.families().into_iter();
+            families.try_for_each(|family| ring.add(family, active_from, &core.keys.master))?;
+            Ok(true)
+        })
+        .await?;
+        core.log.catch_up().await?;
+        tracing::info!("rotated the keys");
+        Ok(active_from.into())
+    }
+}

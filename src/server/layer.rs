@@ -1,0 +1,113 @@
+//! One layer that serves every endpoint.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use pin_project_lite::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::core::Running;
+use super::{Endpoint, EndpointFuture, endpoints};
+use crate::Body;
+use crate::error::opaque_debug;
+
+/// Serves a server's endpoints at their paths, and passes other requests through.
+#[derive(Clone)]
+pub struct ServerLayer(Arc<Routes>);
+
+opaque_debug!(ServerLayer);
+
+struct Routes {
+    running: Arc<Running>,
+    paths: Vec<(String, Endpoint)>,
+}
+
+impl ServerLayer {
+    pub(super) fn new(running: Arc<Running>) -> Self {
+        let settings = &running.core.settings;
+        let on = Endpoint::ALL.iter().filter(|endpoint| endpoint.is_on(settings));
+        let mut paths: Vec<_> = on.map(|endpoint| (settings.path(*endpoint), *endpoint)).collect();
+        let well_known = settings.issuer.well_known_paths("oauth-authorization-server");
+        paths.extend(well_known.map(|path| (path, Endpoint::Metadata)));
+        Self(Arc::new(Routes { running, paths }))
+    }
+}
+
+impl<S> Layer<S> for ServerLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> ServerService<S> {
+        ServerService { layer: self.clone(), inner }
+    }
+}
+
+/// A service behind a [`ServerLayer`].
+#[derive(Clone, Debug)]
+pub struct ServerService<S> {
+    layer: ServerLayer,
+    inner: S,
+}
+
+impl<S, B, ResBody> Service<Request<B>> for ServerService<S>
+where
+    S: Service<Request<B>, Response = Response<ResBody>>,
+    B: http_body::Body + Send + 'static,
+{
+    type Response = Response<Body<ResBody>>;
+    type Error = S::Error;
+    type Future = ServerFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let Routes { running, paths } = &*self.layer.0;
+        let route = match paths.iter().find(|(path, _)| path == request.uri().path()) {
+            Some((_, endpoint)) => {
+                Route::Endpoint { future: endpoints::call(running.clone(), *endpoint, request) }
+            }
+            None => Route::Inner { future: self.inner.call(request) },
+        };
+        ServerFuture { route }
+    }
+}
+
+pin_project! {
+    /// The future of a [`ServerService`].
+    pub struct ServerFuture<F> {
+        #[pin]
+        route: Route<F>,
+    }
+}
+
+opaque_debug!(ServerFuture<F>);
+
+pin_project! {
+    #[project = RouteProjection]
+    enum Route<F> {
+        Endpoint { #[pin] future: EndpointFuture },
+        Inner { #[pin] future: F },
+    }
+}
+
+impl<F, ResBody, E> Future for ServerFuture<F>
+where
+    F: Future<Output = Result<Response<ResBody>, E>>,
+{
+    type Output = Result<Response<Body<ResBody>>, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.project().route.project() {
+            RouteProjection::Endpoint { future } => {
+                future.poll(cx).map(|Ok(response)| Ok(response.map(Body::cast)))
+            }
+            RouteProjection::Inner { future } => {
+                future.poll(cx).map_ok(|response| response.map(Body::inner))
+            }
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! This node's mirror of the log, which carries revocations and word of changed clients and keys.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
+
+use super::core::Core;
+use super::storage::in_time;
+use crate::clock::Timestamp;
+use crate::guard::revocations::Revocations;
+use crate::protocol::revocation::{Revocation, RevocationId};
+use crate::store::{Batch, LogEntry, StoreError};
+
+const POLL: Duration = Duration::from_millis(250);
+const PAGE: usize = 10_000;
+const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+/// How long word of a change stays in the log.
+const NOTICE_TTL: Duration = Duration::from_secs(10 * 60);
+/// After a gap this long a notice may have been swept unseen, so every cache is dropped.
+const MAX_GAP: Duration = Duration::from_secs(60);
+
+/// A log entry, as JSON. An entry that a release does not know fails its reads, and so fails closed.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Change {
+    Revoked(RevocationId),
+    Client(String),
+    Keys,
+}
+
+impl Batch {
+    pub(super) fn revoke(&mut self, id: RevocationId, until: Timestamp) -> &mut Self {
+        self.append(entry(&Change::Revoked(id), until))
+    }
+
+    /// Tells every node to drop its copy of something.
+    pub(super) fn announce(&mut self, change: &Change, now: Timestamp) -> &mut Self {
+        self.append(entry(change, now + NOTICE_TTL))
+    }
+}
+
+fn entry(change: &Change, until: Timestamp) -> LogEntry {
+    LogEntry::new(serde_json::to_vec(change).expect("a change is plain JSON"), until.secs())
+}
+
+pub(super) struct Log {
+    pub(super) revocations: Arc<Revocations>,
+    demand: Notify,
+    reads_started: AtomicU64,
+    /// The number and the result of the last read that ended.
+    last_read: watch::Sender<(u64, Result<(), StoreError>)>,
+}
+
+impl Log {
+    pub(super) fn new() -> Self {
+        Self {
+            revocations: Arc::default(),
+            demand: Notify::new(),
+            reads_started: AtomicU64::new(0),
+            last_read: watch::Sender::new((0, Ok(()))),
+        }
+    }
+
+    /// Waits for a read of the store that starts after this call. All who wait share that read.
+    pub(super) async fn catch_up(&self) -> Result<(), StoreError> {
+        let next = self.reads_started.load(Ordering::SeqCst) + 1;
+        let mut reads = self.last_read.subscribe();
+        self.demand.notify_one();
+        in_time(async {
+            let read = reads.wait_for(|(number, _)| *number >= next).await;
+            read.map_err(StoreError::new)?.1.clone()
+        })
+        .await
+    }
+}
+
+/// The one task that reads the log.
+pub(super) struct Follower {
+    core: Arc<Core>,
+    cursor: u64,
+    last_success: Timestamp,
+    last_prune: Timestamp,
+}
+
+impl Follower {
+    /// Learns every revocation in force, before the server answers anything.
+    pub(super) async fn start(core: Arc<Core>) -> Result<Self, StoreError> {
+        let now = core.now();
+        let mut follower = Self { core, cursor: 0, last_success: now, last_prune: now };
+        follower.read().await?;
+        Ok(follower)
+    }
+
+    pub(super) async fn run(mut self) {
+        let core = self.core.clone();
+        let mut healthy = true;
+        loop {
+            tokio::select! {
+                biased;
+                () = core.log.demand.notified() => {}
+                () = core.storage.wait_for_log(self.cursor), if healthy => {}
+                () = tokio::time::sleep(POLL) => {}
+            }
+            let number = core.log.reads_started.fetch_add(1, Ordering::SeqCst) + 1;
+            let result = self.read().await;
+            match &result {
+                Err(error) if healthy => tracing::error!(%error, "lost touch with the store"),
+                Ok(()) if !healthy => tracing::info!("the store is back"),
+                _ => {}
+            }
+            healthy = result.is_ok();
+            core.log.last_read.send_modify(|last| *last = (number, result));
+        }
+    }
+
+    async fn read(&mut self) -> Result<(), StoreError> {
+        let core = &*self.core;
+        let (started, _instant) = (core.now(), Instant::now());
+        if started.since(self.last_success) > MAX_GAP {
+            forget_caches(core).await?;
+        }
+        loop {
+            let page = core.storage.read_log(self.cursor, PAGE).await?;
+            if page.head() < self.cursor {
+                tracing::warn!("the log went backwards: was the store restored from a backup?");
+                forget_caches(core).await?;
+                self.cursor = 0;
+                continue;
+            }
+            for (cursor, entry) in page.entries() {
+                apply(core, entry).await?;
+                self.cursor = *cursor;
+            }
+            if page.entries().is_empty() {
+                self.cursor = page.head();
+            }
+            if self.cursor >= page.head() {
+                break;
+            }
+        }
+        self.last_success = started;
+        core.log.revocations.mark_complete(started);
+        if started.since(self.last_prune) >= PRUNE_INTERVAL {
+            self.last_prune = started;
+            core.log.revocations.forget_expired(started);
+            metrics::gauge!("oauth_server_revocations").set(core.log.revocations.len() as f64);
+        }
+        Ok(())
+    }
+}
+
+async fn apply(core: &Core, entry: &LogEntry) -> Result<(), StoreError> {
+    let unknown =
+        |_| StoreError::new("the log has an entry from a newer release: upgrade this node");
+    match serde_json::from_slice(entry.value()).map_err(unknown)? {
+        Change::Revoked(id) => {
+            core.log.revocations.add(Revocation { id, until: entry.expires_at() })
+        }
+        Change::Client(id) => core.clients.forget(Some(&id)),
+        Change::Keys => core.keys.reload(&core.storage).await?,
+    }
+    Ok(())
+}
+
+async fn forget_caches(core: &Core) -> Result<(), StoreError> {
+    core.clients.forget(None);
+    core.keys.reload(&core.storage).await
+}

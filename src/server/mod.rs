@@ -1,0 +1,54 @@
+//! The authorization server: endpoints that are Tower services, and the hooks to extend them.
+//!
+//! ```
+//! use axum::Router;
+//! use tower_oauth::server::{NewClient, NewUser};
+//! use tower_oauth::{AuthorizationServer, store::MemoryStore};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), tower_oauth::Error> {
+//! let server = AuthorizationServer::builder("https://auth.example.com")
+//!     .store(MemoryStore::new())
+//!     .scope("notes:read", "Read your notes")
+//!     .resource("https://api.example.com")
+//!     .user(NewUser::new("ann", "correct horse battery staple"))
+//!     .client(NewClient::public("notes-cli").redirect_uri("http://127.0.0.1/callback"))
+//!     .build()
+//!     .await?;
+//!
+//! let every_endpoint: Router = Router::new().layer(server.layer());
+//! let one_endpoint: Router = Router::new().route_service("/oauth/token", server.token());
+//! # Ok(())
+//! # }
+//! ```
+
+mod builder;
+mod clients;
+mod core;
+mod endpoints;
+mod grants;
+pub(crate) mod handle;
+mod keys;
+mod layer;
+mod log;
+mod owners;
+mod peer;
+mod settings;
+mod storage;
+mod throttle;
+mod tokens;
+
+pub use self::builder::AuthorizationServerBuilder;
+pub use self::clients::{Client, ClientAuthenticator, ClientOrigin, ClientSecret, NewClient};
+pub use self::endpoints::authorization::{
+    Approval, AuthorizationHook, AuthorizationRequest, ResponseType,
+};
+pub use self::endpoints::{Endpoint, EndpointFuture, EndpointService};
+pub use self::grants::{Decision, Grant, GrantFilter, GrantType, TokenRequest};
+pub use self::layer::{ServerFuture, ServerLayer, ServerService};
+pub use self::owners::{Consent, ConsentPage, Identity, NewUser, Owner, ResourceOwners};
+pub use self::peer::{PeerAddr, TrustedProxies};
+pub use self::tokens::{TokenDraft, TokenHook};
+pub use crate::protocol::client_metadata::ClientMetadata;
+pub use crate::protocol::form::Params;
+pub use crate::protocol::redirect_uri::ResponseMode;

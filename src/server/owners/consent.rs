@@ -1,0 +1,265 @@
+//! Asking a resource owner, and remembering a yes.
+
+use http::HeaderMap;
+use http::header::ACCEPT_LANGUAGE;
+use serde::{Deserialize, Serialize};
+
+use super::visit::FORM_TOKEN;
+use super::{Owner, Visit, pages};
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::crypto::Digest;
+use crate::protocol::redirect_uri::RedirectUri;
+use crate::protocol::revocation::RevocationId;
+use crate::server::core::Core;
+use crate::server::endpoints::Reply;
+use crate::server::grants::Terms;
+use crate::server::storage::Stored;
+use crate::server::{Client, GrantFilter};
+use crate::store::{Batch, StoreError};
+use crate::{OAuthError, Scope};
+
+/// A consent page of your own. Closures implement it.
+///
+/// The page needs a form that posts to [`Consent::form_action`], with the
+/// [`hidden_fields`](Consent::hidden_fields) and two buttons named `decision`, with the values
+/// `allow` and `deny`. Every text is raw, and some come from strangers: escape them all.
+#[diagnostic::on_unimplemented(
+    note = "a closure needs its type: `|consent: &Consent<'_>| -> String`"
+)]
+pub trait ConsentPage: Send + Sync + 'static {
+    /// The whole HTML document. The server adds the headers that forbid framing and caching.
+    fn render(&self, consent: &Consent<'_>) -> String;
+}
+
+impl<F: Fn(&Consent<'_>) -> String + Send + Sync + 'static> ConsentPage for F {
+    fn render(&self, consent: &Consent<'_>) -> String {
+        self(consent)
+    }
+}
+
+/// What a consent page asks.
+pub struct Consent<'a> {
+    pub(super) visit: &'a Visit<'a>,
+    client: &'a Client,
+    terms: &'a Terms,
+    pub(super) channel: Channel<'a>,
+    form_token: String,
+}
+
+opaque_debug!(Consent<'a>, client);
+
+/// How the answer reaches the client.
+#[derive(Clone, Copy)]
+pub(in crate::server) enum Channel<'a> {
+    Redirect(&'a RedirectUri),
+}
+
+pub(in crate::server) enum Answer {
+    Allow,
+    Deny,
+    /// The owner has yet to see this page.
+    Pending(Reply),
+}
+
+impl Consent<'_> {
+    /// The client that asks.
+    pub fn client(&self) -> &Client {
+        self.client
+    }
+
+    /// The client's name in the browser's language, or else its id.
+    pub fn client_name(&self) -> &str {
+        self.visit.name_of(self.client)
+    }
+
+    /// `client_uri`, `logo_uri`, `tos_uri` or `policy_uri`, in the browser's language.
+    pub fn client_link(&self, field: &str) -> Option<&str> {
+        self.client.metadata().localized(field, &languages(self.headers()))
+    }
+
+    /// Whether the operator vouches for the client. If not, its name and links are its own claim,
+    /// and the page should say so.
+    pub fn is_verified(&self) -> bool {
+        self.client.is_verified()
+    }
+
+    /// Who is being asked.
+    pub fn owner(&self) -> &Owner {
+        &self.terms.owner
+    }
+
+    /// Each scope's name, and what it means in words.
+    pub fn scopes(&self) -> impl Iterator<Item = (&str, &str)> {
+        let settings = &self.visit.request.core.settings;
+        self.terms.scope.iter().map(|name| (name, settings.describe(name).unwrap_or(name)))
+    }
+
+    /// The APIs that the tokens will be for.
+    pub fn resources(&self) -> impl Iterator<Item = &str> {
+        self.terms.resources.iter().map(String::as_str)
+    }
+
+    /// The host, or an app's `scheme://`, that the browser goes to next. `None` for a device.
+    pub fn redirect_host(&self) -> Option<String> {
+        match self.channel {
+            Channel::Redirect(uri) => Some(uri.destination()),
+        }
+    }
+
+    /// The request's headers.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.visit.request.http.headers
+    }
+
+    /// Where the form posts to.
+    pub fn form_action(&self) -> &str {
+        self.visit.here()
+    }
+
+    /// The names and values that the form must send back.
+    pub fn hidden_fields(&self) -> impl Iterator<Item = (&str, &str)> {
+        [(FORM_TOKEN, self.form_token.as_str())].into_iter()
+    }
+}
+
+impl Visit<'_> {
+    pub(in crate::server) fn name_of<'c>(&self, client: &'c Client) -> &'c str {
+        let languages = languages(&self.request.http.headers);
+        client.metadata().localized("client_name", &languages).unwrap_or(client.id())
+    }
+
+    pub(in crate::server) fn ask(
+        &self,
+        client: &Client,
+        terms: &Terms,
+        channel: Channel<'_>,
+    ) -> Result<Answer, OAuthError> {
+        // Defaults can change under an unchanged URL, so the form is bound to what the page showed.
+        let resources = terms.resources.join(" ");
+        let destination = match channel {
+            Channel::Redirect(uri) => uri.as_str(),
+        };
+        let facts = [
+            "consent",
+            terms.owner.subject(),
+            client.id(),
+            terms.scope.as_str(),
+            &resources,
+            destination,
+        ];
+        if let Some(form) = self.submitted(&facts)? {
+            return match form.require("decision")? {
+                "allow" => Ok(Answer::Allow),
+                "deny" => Ok(Answer::Deny),
+                _ => Err(OAuthError::invalid_request("decision must be allow or deny")),
+            };
+        }
+        let consent =
+            Consent { visit: self, client, terms, channel, form_token: self.form_token(&facts) };
+        let page = match &self.request.core.settings.consent_page {
+            Some(page) => pages::custom(page.render(&consent)),
+            None => pages::consent(&consent),
+        };
+        Ok(Answer::Pending(self.show(page)))
+    }
+}
+
+/// The browser's languages, most wanted first (RFC 9110 §12.5.4).
+fn languages(headers: &HeaderMap) -> Vec<&str> {
+    let header = headers.get(ACCEPT_LANGUAGE).and_then(|value| value.to_str().ok());
+    let ranges = header.unwrap_or_default().split(',').take(32).filter_map(|range| {
+        let (tag, weight) = range.split_once(';').unwrap_or((range, "q=1"));
+        let weight: f32 = weight.trim().get(2..)?.parse().ok()?;
+        (weight > 0.0).then_some((tag.trim(), weight))
+    });
+    let mut ranges: Vec<_> = ranges.collect();
+    ranges.sort_by(|a, b| b.1.total_cmp(&a.1));
+    ranges.into_iter().map(|(tag, _)| tag).collect()
+}
+
+/// What an owner has allowed a client, for each resource.
+#[derive(Serialize, Deserialize)]
+pub(in crate::server) struct Remembered {
+    subject: String,
+    pub(in crate::server) client_id: String,
+    pub(in crate::server) client_generation: RevocationId,
+    pub(in crate::server) allowed: std::collections::BTreeMap<String, Scope>,
+    expires_at: Timestamp,
+}
+
+impl Stored for Remembered {
+    const KIND: &'static str = "consent";
+
+    fn owner(&self) -> Option<&str> {
+        Some(&self.subject)
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+fn key(client: &Client, terms: &Terms) -> String {
+    Digest::of_parts(&[terms.owner.subject().as_bytes(), client.id().as_bytes()]).to_base64url()
+}
+
+impl Core {
+    /// Whether the owner has allowed all this before. If so, `batch` fails should that be revoked.
+    pub(in crate::server) async fn has_consent(
+        &self,
+        client: &Client,
+        terms: &Terms,
+        batch: &mut Batch,
+    ) -> Result<bool, StoreError> {
+        let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms)).await?;
+        let covers = consent.is_some_and(|consent| {
+            let allowed =
+                |resource| consent.allowed.get(resource).is_some_and(|s| s.covers(&terms.scope));
+            consent.client_generation == client.generation() && terms.resources.iter().all(allowed)
+        });
+        if covers {
+            batch.unchanged(&seen);
+        }
+        Ok(covers)
+    }
+
+    pub(in crate::server) async fn remember_consent(
+        &self,
+        client: &Client,
+        terms: &Terms,
+        batch: &mut Batch,
+    ) -> Result<(), StoreError> {
+        let (seen, before) = self.storage.read::<Remembered>(&key(client, terms)).await?;
+        let before = before.filter(|consent| consent.client_generation == client.generation());
+        let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
+        for resource in &terms.resources {
+            let scope = allowed.entry(resource.clone()).or_default();
+            *scope = Scope::from_tokens(scope.iter().chain(terms.scope.iter()));
+        }
+        let consent = Remembered {
+            subject: terms.owner.subject().into(),
+            client_id: client.id().into(),
+            client_generation: client.generation(),
+            allowed,
+            expires_at: self.now() + self.settings.refresh_token_ttl,
+        };
+        batch.replace(&seen, &consent);
+        Ok(())
+    }
+
+    pub(in crate::server) async fn forget_consent(
+        &self,
+        filter: &GrantFilter,
+    ) -> Result<(), StoreError> {
+        let wanted = |consent: &Remembered| filter.has_client(&consent.client_id);
+        for consents in self.storage.list(filter.subject.as_deref(), wanted).await?.chunks(500) {
+            let mut batch = Batch::new();
+            for (seen, _) in consents {
+                batch.discard(seen);
+            }
+            self.commit(batch).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! The built-in pages. They run no script, and maud escapes every text.
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+use http::{HeaderValue, StatusCode, header};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::visit::FORM_TOKEN;
+use super::{Channel, Consent, Owner, Visit};
+use crate::OAuthError;
+use crate::protocol::crypto::Digest;
+use crate::server::endpoints::{Reply, reply};
+
+const STYLE: &str = include_str!("style.css");
+
+/// No `form-action`: Chrome applies it to the redirect that answers the form.
+static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
+    let style = base64::engine::general_purpose::STANDARD.encode(Digest::of(STYLE).bytes());
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{style}'; img-src https:; base-uri 'none'; \
+         frame-ancestors 'none'"
+    );
+    HeaderValue::try_from(policy).expect("the policy is ASCII")
+});
+
+/// A document of the app's own, which may load what it likes.
+pub(super) fn custom(document: String) -> Reply {
+    let html = HeaderValue::from_static("text/html; charset=utf-8");
+    let mut reply = reply::private(StatusCode::OK, Some(html), document);
+    for (name, value) in [
+        (header::CONTENT_SECURITY_POLICY, "frame-ancestors 'none'"),
+        (header::X_FRAME_OPTIONS, "DENY"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        // `no-referrer` would turn the `Origin` of our own forms into `null`.
+        (header::REFERRER_POLICY, "same-origin"),
+    ] {
+        reply.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    reply
+}
+
+pub(in crate::server) fn page(title: &str, content: Markup) -> Reply {
+    let document = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) }
+                style { (PreEscaped(STYLE)) }
+            }
+            body { main { (content) } }
+        }
+    };
+    let mut reply = custom(document.into_string());
+    reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, POLICY.clone());
+    reply
+}
+
+/// A form that posts back to this page, bound to `facts`.
+pub(in crate::server) fn form(visit: &Visit<'_>, facts: &[&str], fields: Markup) -> Markup {
+    html! {
+        form method="post" action=(visit.here()) {
+            input type="hidden" name=(FORM_TOKEN) value=(visit.form_token(facts));
+            (fields)
+        }
+    }
+}
+
+pub(in crate::server) fn problem(error: Option<&OAuthError>) -> Markup {
+    html! {
+        @if let Some(error) = error {
+            @let (first, rest) = error.description().split_at_checked(1).unwrap_or_default();
+            p.problem role="alert" { (first.to_uppercase()) (rest) "." }
+        }
+    }
+}
+
+pub(in crate::server) fn footer(visit: &Visit<'_>, owner: &Owner) -> Markup {
+    html! {
+        footer {
+            span { "Signed in as " strong { bdi { (owner.name()) } } }
+            @if visit.can_sign_out() {
+                (form(visit, &["session"], html! { button.link name="session" value="sign_out" { "Sign out" } }))
+            }
+        }
+    }
+}
+
+/// `onward` is where the error would have been redirected to, had the client been trusted.
+pub(in crate::server) fn error(error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
+    let content = html! {
+        h1 { "This request cannot go on" }
+        p.problem role="alert" { (error.description()) }
+        p.soft {
+            "Nothing was shared. If an app sent you here, tell its makers the text above and the code "
+            code { (error.code()) } "."
+        }
+        @if let Some((host, url)) = onward {
+            p { a href=(url) rel="noreferrer" { "Go back to " (host) } ", if you trust it." }
+        }
+    };
+    reply::with_error(page("Request refused", content), error)
+}
+
+pub(super) fn sign_in(
+    visit: &Visit<'_>,
+    purpose: &str,
+    username: &str,
+    error: Option<&OAuthError>,
+) -> Reply {
+    let fields = html! {
+        input type="hidden" name="session" value="sign_in";
+        label {
+            "Username"
+            input name="username" value=(username) autocomplete="username" autocapitalize="none"
+                spellcheck="false" required autofocus[username.is_empty()];
+        }
+        label {
+            "Password"
+            input type="password" name="password" autocomplete="current-password" required
+                autofocus[!username.is_empty()];
+        }
+        div.buttons { button.main { "Sign in" } }
+    };
+    let content = html! {
+        h1 { "Sign in" }
+        p.soft { (purpose) }
+        (problem(error))
+        (form(visit, &["session"], fields))
+    };
+    page("Sign in", content)
+}
+
+pub(super) fn consent(consent: &Consent<'_>) -> Reply {
+    let name = consent.client_name();
+    let content = html! {
+        @if let Some(logo) = consent.client_link("logo_uri").filter(|url| url.starts_with("https://")) {
+            img src=(logo) alt="" referrerpolicy="no-referrer";
+        }
+        h1 { "Allow " bdi { (name) } " to use your account?" }
+        @if consent.scopes().next().is_some() {
+            p { "It will be able to:" }
+            ul { @for (_, description) in consent.scopes() { li { (description) } } }
+        }
+        p.soft {
+            "This applies to "
+            @for (index, resource) in consent.resources().enumerate() {
+                @if index > 0 { " and " }
+                (resource)
+            }
+            ". "
+            @match consent.channel {
+                Channel::Redirect(uri) => { "Either way, you go on to " strong { (uri.destination()) } "." }
+            }
+        }
+        (links(consent))
+        form method="post" action=(consent.form_action()) {
+            @for (name, value) in consent.hidden_fields() { input type="hidden" name=(name) value=(value); }
+            div.buttons {
+                button name="decision" value="deny" { "Deny" }
+                button.main name="decision" value="allow" { "Allow" }
+            }
+        }
+        (footer(consent.visit, consent.owner()))
+    };
+    page(&format!("Allow {name}?"), content)
+}
+
+fn links(consent: &Consent<'_>) -> Markup {
+    let links = [("client_uri", "Website"), ("tos_uri", "Terms"), ("policy_uri", "Privacy policy")];
+    html! {
+        p.soft.links {
+            @for (field, label) in links {
+                @if let Some(url) = consent.client_link(field) {
+                    a href=(url) target="_blank" rel="noopener noreferrer" { (label) }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! A server's settings, checked, and the questions that they answer.
+
+use std::time::Duration;
+
+use super::keys::MasterKeys;
+use super::owners::Owners;
+use super::{
+    AuthorizationHook, Client, ClientAuthenticator, ConsentPage, Endpoint, GrantType, Params,
+    ResponseType, TokenHook, TrustedProxies,
+};
+use crate::protocol::Object;
+use crate::protocol::client_metadata::normalize_response_type;
+use crate::protocol::uri::{self, Issuer, same_resource};
+use crate::{Clock, Error, OAuthError, Scope};
+
+/// Many clients add it to every request. It is dropped, unless it is defined and allowed.
+const OFFLINE_ACCESS: &str = "offline_access";
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
+pub(super) struct Settings {
+    pub(super) issuer: Issuer,
+    pub(super) clock: Clock,
+    pub(super) paths: Vec<(Endpoint, String)>,
+    /// Names, and what the consent page says.
+    pub(super) scopes: Vec<(String, String)>,
+    pub(super) default_scope: Option<Scope>,
+    /// Never empty once checked. The first is the default.
+    pub(super) resources: Vec<String>,
+    pub(super) access_token_ttl: Duration,
+    pub(super) refresh_token_ttl: Duration,
+    pub(super) refresh_grace: Duration,
+    pub(super) code_ttl: Duration,
+    pub(super) session_ttl: Duration,
+    pub(super) key_rotation_delay: Duration,
+    pub(super) revocation_limit: u32,
+    pub(super) require_pkce: bool,
+    pub(super) strict_auth_method: bool,
+    pub(super) master_keys: MasterKeys,
+    pub(super) proxies: TrustedProxies,
+    pub(super) owners: Owners,
+    pub(super) consent_page: Option<Box<dyn ConsentPage>>,
+    pub(super) grant_types: Vec<Box<dyn GrantType>>,
+    pub(super) response_types: Vec<Box<dyn ResponseType>>,
+    pub(super) authenticators: Vec<Box<dyn ClientAuthenticator>>,
+    pub(super) token_hooks: Vec<Box<dyn TokenHook>>,
+    pub(super) authorization_hooks: Vec<Box<dyn AuthorizationHook>>,
+    pub(super) extra_metadata: Object,
+}
+
+impl Settings {
+    pub(super) fn new(issuer: Issuer) -> Self {
+        Self {
+            issuer,
+            clock: Clock::default(),
+            paths: Vec::new(),
+            scopes: Vec::new(),
+            default_scope: None,
+            resources: Vec::new(),
+            access_token_ttl: Duration::from_secs(15 * 60),
+            refresh_token_ttl: 30 * DAY,
+            refresh_grace: Duration::from_secs(10),
+            code_ttl: Duration::from_secs(60),
+            session_ttl: DAY / 2,
+            key_rotation_delay: Duration::from_secs(10 * 60),
+            revocation_limit: 10_000,
+            require_pkce: false,
+            strict_auth_method: false,
+            master_keys: MasterKeys::default(),
+            proxies: TrustedProxies::default(),
+            owners: Owners::Nobody,
+            consent_page: None,
+            grant_types: Vec::new(),
+            response_types: Vec::new(),
+            authenticators: Vec::new(),
+            token_hooks: Vec::new(),
+            authorization_hooks: Vec::new(),
+            extra_metadata: Object::new(),
+        }
+    }
+
+    /// The checks that need all the settings.
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let second = Duration::from_secs(1);
+        for (name, value, least, most) in [
+            ("access_token_ttl", self.access_token_ttl, second, 366 * DAY),
+            ("refresh_token_ttl", self.refresh_token_ttl, second, 3660 * DAY),
+            ("refresh_grace", self.refresh_grace, Duration::ZERO, 3600 * second),
+            ("code_ttl", self.code_ttl, second, 600 * second),
+            ("session_ttl", self.session_ttl, second, 366 * DAY),
+        ] {
+            if !(least..=most).contains(&value) {
+                return Err(Error::invalid(format_args!(
+                    "{name} must be from {least:?} to {most:?}"
+                )));
+            }
+        }
+        if let Some((name, _)) = self.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
+            return Err(Error::invalid(format_args!(
+                "the scope {name:?} must be printable ASCII without spaces, quotes or backslashes"
+            )));
+        }
+        for resource in &self.resources {
+            uri::absolute(resource)
+                .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))?;
+        }
+        self.check_defined("default_scope", self.default_scope.as_ref())?;
+        let paths = Endpoint::ALL.iter().map(|endpoint| self.path(*endpoint));
+        no_repeats("path", paths)?;
+        no_repeats("scope", self.scopes.iter().map(|(name, _)| name.clone()))?;
+        no_repeats("grant type", self.grant_types.iter().map(|grant| grant.name().into()))?;
+        no_repeats("response type", self.response_type_names())?;
+        no_repeats("client authentication method", self.auth_methods().map(String::from))
+    }
+
+    pub(super) fn check_defined(&self, what: &str, scope: Option<&Scope>) -> Result<(), Error> {
+        match scope.into_iter().flat_map(Scope::iter).find(|name| self.describe(name).is_none()) {
+            Some(name) => Err(Error::invalid(format_args!(
+                "{what} has the scope {name:?}, which the server does not define: add it to its scopes"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn describe(&self, scope: &str) -> Option<&str> {
+        self.scopes.iter().find(|(name, _)| name == scope).map(|(_, text)| text.as_str())
+    }
+
+    pub(super) fn path(&self, endpoint: Endpoint) -> String {
+        match self.paths.iter().rfind(|(other, _)| *other == endpoint) {
+            Some((_, path)) => path.clone(),
+            None => endpoint.default_path(&self.issuer),
+        }
+    }
+
+    pub(super) fn url(&self, endpoint: Endpoint) -> Option<String> {
+        endpoint.is_on(self).then(|| self.url_of_path(&self.path(endpoint)))
+    }
+
+    pub(super) fn url_of_path(&self, path: &str) -> String {
+        format!("{}{path}", &self.issuer.url()[..url::Position::BeforePath])
+    }
+
+    pub(super) fn grant_type(&self, name: &str) -> Option<&dyn GrantType> {
+        self.grant_types.iter().find(|grant| grant.name() == name).map(AsRef::as_ref)
+    }
+
+    /// With `implicit`, which never reaches the token endpoint.
+    pub(super) fn grant_type_names(&self) -> impl Iterator<Item = &str> {
+        let has_token = |name: String| name.split(' ').any(|word| word == "token");
+        let implicit = self.response_type_names().any(has_token).then_some("implicit");
+        self.grant_types.iter().map(|grant| grant.name()).chain(implicit)
+    }
+
+    pub(super) fn response_type_names(&self) -> impl Iterator<Item = String> {
+        self.response_types.iter().map(|response| normalize_response_type(response.name()))
+    }
+
+    pub(super) fn auth_methods(&self) -> impl Iterator<Item = &str> {
+        let added = self.authenticators.iter().map(|method| method.name());
+        ["client_secret_basic", "client_secret_post", "none"].into_iter().chain(added)
+    }
+
+    /// The scope to grant for a request (RFC 6749 §3.3). `ceiling` is what an earlier grant
+    /// allows: it is then the default too.
+    pub(super) fn grant_scope(
+        &self,
+        client: &Client,
+        requested: Option<&str>,
+        ceiling: Option<&Scope>,
+    ) -> Result<Scope, OAuthError> {
+        let objection = |name: &str| match self.describe(name) {
+            None => Some("is unknown"),
+            Some(_) if ceiling.is_some_and(|scope| !scope.contains(name)) => {
+                Some("was not granted")
+            }
+            Some(_) if !client.may_ask_for(name) => Some("is not one that this client may ask for"),
+            Some(_) => None,
+        };
+        let requested: Scope = (requested.unwrap_or_default().parse())
+            .map_err(|error: Error| OAuthError::invalid_scope(error.to_string()))?;
+        for name in requested.iter().filter(|name| *name != OFFLINE_ACCESS) {
+            if let Some(objection) = objection(name) {
+                return Err(OAuthError::invalid_scope(format!("the scope {name} {objection}")));
+            }
+        }
+        let allowed = |name: &str| objection(name).is_none();
+        let scope = match requested.contains(OFFLINE_ACCESS) {
+            true => requested.filter(allowed),
+            false => requested,
+        };
+        if !scope.is_empty() {
+            return Ok(scope);
+        }
+        let default = ceiling.or(self.default_scope.as_ref()).or(client.metadata().scope());
+        let scope = default.map(|scope| scope.filter(allowed)).unwrap_or_default();
+        if scope.is_empty() && !self.scopes.is_empty() && !ceiling.is_some_and(Scope::is_empty) {
+            return Err(OAuthError::invalid_scope("scope is missing, and no default applies"));
+        }
+        Ok(scope)
+    }
+
+    /// The audience for a request (RFC 8707 §2), in the server's spelling.
+    pub(super) fn grant_resources(
+        &self,
+        params: &Params,
+        ceiling: Option<&[String]>,
+    ) -> Result<Vec<String>, OAuthError> {
+        let granted = |resource: &String| ceiling.is_none_or(|all| all.contains(resource));
+        let mut audience = Vec::new();
+        for requested in params.all("resource") {
+            let resource = self.resource(requested).ok_or_else(|| {
+                OAuthError::invalid_target(
+                    "the resource is not one that this server issues tokens for",
+                )
+            })?;
+            if !granted(resource) {
+                return Err(OAuthError::invalid_target("the resource is not part of the grant"));
+            }
+            if !audience.contains(resource) {
+                audience.push(resource.clone());
+            }
+        }
+        if audience.is_empty() {
+            let count = if ceiling.is_some() { usize::MAX } else { 1 };
+            audience.extend(self.resources.iter().filter(|r| granted(r)).take(count).cloned());
+        }
+        if audience.is_empty() {
+            return Err(OAuthError::invalid_target("the grant's resources are no longer served"));
+        }
+        Ok(audience)
+    }
+
+    pub(super) fn resource(&self, name: &str) -> Option<&String> {
+        self.resources.iter().find(|resource| same_resource(resource, name))
+    }
+}
+
+pub(super) fn no_repeats(what: &str, names: impl Iterator<Item = String>) -> Result<(), Error> {
+    let mut seen = std::collections::HashSet::new();
+    match names.filter_map(|name| seen.replace(name)).next() {
+        Some(name) => Err(Error::invalid(format_args!("the {what} {name:?} is given twice"))),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,169 @@
+//! Typed records over a [`Store`], with a deadline on every call.
+//!
+//! A record's value is one byte of format, then JSON.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::Clock;
+use crate::clock::Timestamp;
+use crate::store::{Batch, LogPage, Outcome, Record, Store, StoreError};
+
+const FORMAT: u8 = 1;
+pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_KEY: usize = 1024;
+const PAGE: usize = 500;
+
+pub(super) trait Stored: Serialize + DeserializeOwned {
+    const KIND: &'static str;
+
+    fn owner(&self) -> Option<&str> {
+        None
+    }
+
+    /// From then on it reads as absent, swept or not.
+    fn expires_at(&self) -> Option<Timestamp> {
+        None
+    }
+}
+
+/// What a read saw under a key, for a write that depends on it.
+#[derive(Clone, Debug)]
+pub(super) struct Seen {
+    kind: &'static str,
+    key: String,
+    version: Option<i64>,
+}
+
+impl Seen {
+    pub(super) fn nothing<T: Stored>(key: String) -> Self {
+        Self { kind: T::KIND, key, version: None }
+    }
+
+    /// `None` if there was no record, not even an expired one.
+    pub(super) fn version(&self) -> Option<i64> {
+        self.version
+    }
+
+    pub(super) fn key(&self) -> &str {
+        &self.key
+    }
+}
+
+pub(super) struct Storage {
+    store: Arc<dyn Store>,
+    clock: Clock,
+}
+
+impl Storage {
+    pub(super) fn new(store: Arc<dyn Store>, clock: Clock) -> Self {
+        Self { store, clock }
+    }
+
+    pub(super) async fn read<T: Stored>(&self, key: &str) -> Result<(Seen, Option<T>), StoreError> {
+        let record = match is_key(key) {
+            true => in_time(self.store.get(T::KIND, key)).await?,
+            false => None,
+        };
+        record.map_or_else(|| Ok((Seen::nothing::<T>(key.into()), None)), |r| self.decode(&r))
+    }
+
+    /// Every live record of a kind, or of one owner, that passes `keep`.
+    pub(super) async fn list<T: Stored>(
+        &self,
+        owner: Option<&str>,
+        keep: impl Fn(&T) -> bool,
+    ) -> Result<Vec<(Seen, T)>, StoreError> {
+        let (mut found, mut after) = (Vec::new(), String::new());
+        while owner.is_none_or(is_key) {
+            let page = in_time(self.store.list(T::KIND, owner, &after, PAGE)).await?;
+            let Some(last) = page.last() else { break };
+            after = last.key().into();
+            for record in &page {
+                let (seen, value) = self.decode(record)?;
+                found.extend(value.filter(&keep).map(|value| (seen, value)));
+            }
+        }
+        Ok(found)
+    }
+
+    fn decode<T: Stored>(&self, record: &Record) -> Result<(Seen, Option<T>), StoreError> {
+        let what = || format!("a {} record", T::KIND);
+        let value: T = match record.value() {
+            [FORMAT, json @ ..] => serde_json::from_slice(json).ok(),
+            [format, ..] if *format > FORMAT => {
+                return Err(StoreError::newer_format(&what(), (*format).into(), FORMAT.into()));
+            }
+            _ => None,
+        }
+        .ok_or_else(|| StoreError::new(format_args!("{} is damaged", what())))?;
+        let seen =
+            Seen { kind: T::KIND, key: record.key().into(), version: Some(record.version()) };
+        let live = value.expires_at().is_none_or(|at| self.clock.now() < at);
+        Ok((seen, live.then_some(value)))
+    }
+
+    pub(super) async fn commit(&self, batch: Batch) -> Result<bool, StoreError> {
+        if batch.is_empty() {
+            return Ok(true);
+        }
+        let started = Instant::now();
+        let outcome = in_time(self.store.commit(batch)).await;
+        metrics::histogram!("oauth_server_commit_seconds").record(started.elapsed());
+        Ok(outcome? == Outcome::Committed)
+    }
+
+    pub(super) async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
+        in_time(self.store.read_log(after, limit)).await
+    }
+
+    pub(super) async fn wait_for_log(&self, after: u64) {
+        self.store.wait_for_log(after).await;
+    }
+
+    pub(super) async fn sweep(&self, limit: usize) -> Result<usize, StoreError> {
+        in_time(self.store.sweep(self.clock.now().secs(), limit)).await
+    }
+}
+
+/// Peers choose some keys. One that no store could hold is simply not there.
+fn is_key(text: &str) -> bool {
+    text.len() <= MAX_KEY && !text.contains('\0')
+}
+
+pub(super) async fn in_time<T>(
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let late = |_| StoreError::new(format_args!("the store did not answer within {TIMEOUT:?}"));
+    tokio::time::timeout(TIMEOUT, call).await.map_err(late)?
+}
+
+/// Typed writes.
+impl Batch {
+    pub(super) fn unchanged(&mut self, seen: &Seen) -> &mut Self {
+        self.require(seen.kind, &seen.key, seen.version)
+    }
+
+    /// Writes whatever is there.
+    pub(super) fn save<T: Stored>(&mut self, key: &str, value: &T) -> &mut Self {
+        let mut bytes = vec![FORMAT];
+        serde_json::to_writer(&mut bytes, value).expect("records have string keys alone");
+        let record = Record::new(T::KIND, key, bytes)
+            .owned_by(value.owner().map(String::from))
+            .expiring_at(value.expires_at().map(|at| at.millis().div_ceil(1000)));
+        self.put(record)
+    }
+
+    /// Writes only over what was seen.
+    pub(super) fn replace<T: Stored>(&mut self, seen: &Seen, value: &T) -> &mut Self {
+        self.unchanged(seen).save(&seen.key, value)
+    }
+
+    /// Deletes whatever is there now.
+    pub(super) fn discard(&mut self, seen: &Seen) -> &mut Self {
+        self.delete(seen.kind, &seen.key)
+    }
+}

@@ -1,0 +1,165 @@
+//! The one step that turns any grant's decision into tokens.
+
+use serde::Serialize;
+
+use super::{Content, TokenDraft, check_claims, sealed};
+use crate::protocol::Object;
+use crate::protocol::crypto::{self, Digest};
+use crate::protocol::revocation::RevocationId;
+use crate::server::core::Core;
+use crate::server::grants::{Basis, OpenGrant, Terms};
+use crate::server::{Client, Decision, Params};
+use crate::{OAuthError, Scope};
+
+/// Half of what the guard accepts, and more than most proxies do.
+const MAX_TOKEN: usize = 16 * 1024;
+const RESERVED_PARAMETERS: &[&str] = &[
+    "access_token",
+    "token_type",
+    "expires_in",
+    "refresh_token",
+    "scope",
+    "error",
+    "state",
+    "iss",
+    "code",
+];
+
+/// The response of RFC 6749 §5.1.
+#[derive(Serialize)]
+pub(in crate::server) struct Issued {
+    access_token: String,
+    token_type: &'static str,
+    expires_in: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refresh_token: Option<String>,
+    #[serde(skip_serializing_if = "Scope::is_empty")]
+    scope: Scope,
+    #[serde(flatten)]
+    parameters: Object,
+}
+
+/// The request that a decision answers.
+pub(in crate::server) struct Issuance<'a> {
+    pub(in crate::server) core: &'a Core,
+    pub(in crate::server) grant_type: &'a str,
+    pub(in crate::server) client: &'a Client,
+    pub(in crate::server) params: &'a Params,
+    pub(in crate::server) bound_key: Option<Digest>,
+}
+
+impl Issuance<'_> {
+    /// `None` if another request changed what the decision rests on, so that it must be made again.
+    pub(in crate::server) async fn issue(
+        &self,
+        mut decision: Decision,
+    ) -> Result<Option<Issued>, OAuthError> {
+        let Self { core, client, params, .. } = *self;
+        let settings = &core.settings;
+        let requested =
+            if decision.ignores_scope_parameter { None } else { params.get("scope")? };
+        let scope = settings.grant_scope(client, requested, decision.max_scope.as_ref())?;
+        let audience = settings.grant_resources(params, decision.max_resources.as_deref())?;
+
+        let now = core.now();
+        let expires_at = (now + settings.access_token_ttl).min(decision.not_after).secs();
+        let mut ancestors = vec![client.generation()];
+        let (owner, mut grant) = match decision.basis {
+            Basis::Client => (None, None),
+            Basis::Owner(owner) => {
+                let claims = std::mem::take(&mut decision.claims);
+                let terms =
+                    Terms { owner, scope: scope.clone(), resources: audience.clone(), claims };
+                (None, Some(OpenGrant::new(client, terms, now)))
+            }
+            Basis::Grant(grant) => (None, Some(*grant)),
+            Basis::Token { owner, ancestors: inherited } => {
+                ancestors.extend(inherited);
+                (owner, None)
+            }
+        };
+        if let Some(grant) = &mut grant {
+            if decision.refreshable && client.metadata().has_grant_type("refresh_token") {
+                grant.start_refreshing(
+                    settings,
+                    self.bound_key.filter(|_| client.is_public()),
+                    now,
+                );
+            }
+            grant.keep_until(now + settings.access_token_ttl + settings.refresh_grace);
+            grant.save(&mut decision.batch);
+            ancestors.push(grant.id);
+            decision.claims.extend(grant.terms().all_claims());
+        }
+        let owner = grant.as_ref().map(|grant| &grant.terms().owner).or(owner.as_ref());
+
+        let mut draft = TokenDraft {
+            grant_type: self.grant_type,
+            client,
+            params,
+            owner,
+            scope: &scope,
+            audience: &audience,
+            claims: &mut decision.claims,
+            parameters: &mut decision.parameters,
+        };
+        for hook in &settings.token_hooks {
+            hook.before_issue(&mut draft).await?;
+        }
+        check_claims(&decision.claims)?;
+        check_parameters(decision.parameters.keys())?;
+        owner.map(|owner| owner.check()).transpose()?;
+
+        let entropy: [u8; 28] = crypto::random();
+        let content = Content {
+            id: RevocationId(std::array::from_fn(|i| entropy[i])),
+            ancestors,
+            issued_at: now.secs(),
+            expires_at,
+            client_id: client.id().into(),
+            subject: owner.map(|owner| owner.subject().into()),
+            scope: scope.as_str().into(),
+            audience,
+            bound_key: self.bound_key,
+            claims: match decision.claims.is_empty() {
+                true => String::new(),
+                false => serde_json::Value::from(decision.claims).to_string(),
+            },
+        };
+        let nonce = std::array::from_fn(|i| entropy[16 + i]);
+        let access_token = sealed::seal(&core.keys.load(), &content, nonce, now);
+        if access_token.len() > MAX_TOKEN {
+            return Err(OAuthError::server_error("the claims make the token longer than 16 KiB"));
+        }
+
+        if !decision.batch.is_empty() && !Box::pin(core.commit(decision.batch)).await? {
+            return match decision.single_use {
+                Some(marker) if marker.is_spent(core).await? => {
+                    Err(OAuthError::invalid_grant("the grant works once, and has been used"))
+                }
+                _ => Ok(None),
+            };
+        }
+        tracing::debug!(client_id = client.id(), grant_type = self.grant_type, %scope, "issued a token");
+        metrics::counter!("oauth_server_tokens_issued_total").increment(1);
+        Ok(Some(Issued {
+            access_token,
+            token_type: content.token_type(),
+            expires_in: expires_at.saturating_sub(now.secs()),
+            refresh_token: grant.and_then(|grant| grant.refresh_token),
+            scope,
+            parameters: decision.parameters,
+        }))
+    }
+}
+
+pub(in crate::server) fn check_parameters<'a>(
+    mut names: impl Iterator<Item = &'a String>,
+) -> Result<(), OAuthError> {
+    match names.find(|name| RESERVED_PARAMETERS.contains(&name.as_str())) {
+        Some(name) => Err(OAuthError::server_error(format_args!(
+            "the app set the response parameter {name}, which is the server's: choose another name"
+        ))),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,57 @@
+//! Access tokens: what they say, how they are made, and how they are read back. None is stored.
+
+mod content;
+mod draft;
+mod issue;
+mod sealed;
+pub(super) mod validator;
+
+pub(super) use self::content::{Content, check_claims};
+pub use self::draft::{TokenDraft, TokenHook};
+pub(super) use self::issue::{Issuance, check_parameters};
+use super::core::Core;
+use crate::clock::Timestamp;
+use crate::{AuthorizationServer, Error};
+
+impl Core {
+    /// What a token of ours says, if it is alive as far as this node knows.
+    pub(super) fn live_token(&self, token: &str) -> Result<Content, &'static str> {
+        self.live_token_at(token, self.now())
+    }
+
+    pub(super) fn live_token_at(
+        &self,
+        token: &str,
+        now: Timestamp,
+    ) -> Result<Content, &'static str> {
+        let content = sealed::open(&self.keys.load(), token, now)
+            .ok_or("the token is not an access token of this server")?;
+        if now.secs() >= content.expires_at {
+            return Err("the token has expired");
+        }
+        if self.log.revocations.names_any(content.revocation_ids()) {
+            return Err("the token has been revoked");
+        }
+        Ok(content)
+    }
+}
+
+/// Tokens.
+impl AuthorizationServer {
+    /// What introspection says of an access token or a refresh token (RFC 7662 §2.2). For one
+    /// that is not active, `reason` says why.
+    pub async fn inspect_token(&self, token: &str) -> Result<serde_json::Value, Error> {
+        Ok(match self.core().introspect(token, None).await? {
+            Ok(json) => serde_json::from_str(&json).map_err(Error::invalid)?,
+            Err(reason) => serde_json::json!({ "active": false, "reason": reason }),
+        })
+    }
+
+    /// Revokes an access token, or a refresh token with its grant. Returns whether it was alive.
+    pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
+        let core = self.core();
+        let Some(found) = core.find_revocable(token).await? else { return Ok(false) };
+        core.revoke(found).await?;
+        Ok(true)
+    }
+}

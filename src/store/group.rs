@@ -1,0 +1,66 @@
+//! The queue through which concurrent commits come to share a transaction, and its one sync.
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Batch, Outcome, StoreError};
+
+/// The most batches in one transaction.
+const GROUP_SIZE: usize = 256;
+
+type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
+
+pub(super) fn queue() -> (Committer, Groups) {
+    let (sender, receiver) = mpsc::channel(4 * GROUP_SIZE);
+    (Committer(sender), Groups(receiver))
+}
+
+/// The callers' end. The writer stops when the last of these is dropped.
+#[derive(Clone)]
+pub(super) struct Committer(mpsc::Sender<(Batch, Reply)>);
+
+impl Committer {
+    pub(super) async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
+        let stopped = || StoreError::new("the store's writer has stopped");
+        let (reply, outcome) = oneshot::channel();
+        self.0.send((batch, reply)).await.map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+/// The writer's end.
+pub(super) struct Groups(mpsc::Receiver<(Batch, Reply)>);
+
+impl Groups {
+    /// Whatever queued up during the last transaction. Nothing waits for a group to fill.
+    pub(super) async fn next(&mut self) -> Option<Group> {
+        let mut waiting = Vec::new();
+        while waiting.is_empty() {
+            if self.0.recv_many(&mut waiting, GROUP_SIZE).await == 0 {
+                return None;
+            }
+            // A caller that gave up was told 503, and must not have its write land much later.
+            waiting.retain(|(_, reply)| !reply.is_closed());
+        }
+        let (batches, replies) = waiting.into_iter().unzip();
+        Some(Group { batches, replies })
+    }
+}
+
+pub(super) struct Group {
+    pub(super) batches: Vec<Batch>,
+    replies: Vec<Reply>,
+}
+
+impl Group {
+    /// Answers each caller, given the outcomes in the order of the batches.
+    pub(super) fn finish(self, outcomes: Result<Vec<Outcome>, StoreError>) {
+        for (index, reply) in self.replies.into_iter().enumerate() {
+            let _ = reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
+        }
+    }
+}
+
+/// A time, cursor or limit as the signed integer that SQL has.
+pub(super) fn signed(number: impl TryInto<i64>) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}

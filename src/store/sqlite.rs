@@ -1,0 +1,322 @@
+//! A store in one SQLite file.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, watch};
+
+use super::group::{self, Committer, Groups, signed};
+use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
+use crate::error::opaque_debug;
+
+const FORMAT: i64 = 1;
+const READERS: usize = 4;
+/// How long to wait for another process's write. Less than the server waits for the store.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
+
+const SCHEMA: &str = "
+    CREATE TABLE oauth_meta (format INTEGER NOT NULL, log_head INTEGER NOT NULL) STRICT;
+    INSERT INTO oauth_meta VALUES (1, 0);
+    CREATE TABLE oauth_records (
+        kind TEXT NOT NULL, key TEXT NOT NULL, value BLOB NOT NULL, version INTEGER NOT NULL,
+        owner TEXT, expires_at INTEGER, UNIQUE (kind, key)
+    ) STRICT;
+    CREATE INDEX oauth_records_owner ON oauth_records (kind, owner, key) WHERE owner IS NOT NULL;
+    CREATE INDEX oauth_records_expiry ON oauth_records (expires_at) WHERE expires_at IS NOT NULL;
+    CREATE TABLE oauth_log (
+        cursor INTEGER PRIMARY KEY, value BLOB NOT NULL, expires_at INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX oauth_log_expiry ON oauth_log (expires_at);
+";
+
+/// A durable store in one file. Several processes on one machine may share it.
+///
+/// Clones share their connections.
+#[derive(Clone)]
+pub struct SqliteStore {
+    committer: Committer,
+    database: Arc<Database>,
+}
+
+opaque_debug!(SqliteStore);
+
+struct Database {
+    path: PathBuf,
+    writer: Mutex<Connection>,
+    readers: Mutex<Vec<Connection>>,
+    reading: Arc<Semaphore>,
+    head: watch::Sender<u64>,
+}
+
+impl SqliteStore {
+    /// Opens the file, or creates it readable by its owner alone.
+    ///
+    /// A file from a newer release is refused and left untouched.
+    pub async fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
+        let given = path.as_ref().to_owned();
+        let database = Arc::new(blocking(move || Database::open(&given)).await??);
+        let (committer, groups) = group::queue();
+        let (writer, runtime) = (database.clone(), Handle::current());
+        std::thread::Builder::new()
+            .name("oauth-sqlite".into())
+            .spawn(move || writer.write_groups(groups, &runtime))
+            .map_err(|error| StoreError::new(format_args!("cannot start a thread: {error}")))?;
+        Ok(Self { committer, database })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let database = self.database.clone();
+        let permit = database.reading.clone().acquire_owned().await.map_err(StoreError::new)?;
+        let read = move || {
+            let idle = database.readers.lock().pop();
+            let connection = idle.map_or_else(|| connect(&database.path), Ok)?;
+            let result = query(&connection);
+            database.readers.lock().push(connection);
+            drop(permit);
+            result
+        };
+        blocking(read).await?.map_err(failed)
+    }
+}
+
+impl Database {
+    fn open(given: &Path) -> Result<Self, StoreError> {
+        let cannot_open = |error: &dyn std::fmt::Display| {
+            StoreError::new(format_args!("cannot open the store {}: {error}", given.display()))
+        };
+        if given == Path::new(":memory:") {
+            return Err(cannot_open(&"use the memory store instead"));
+        }
+        // Absolute, so that SQLite reads no `file:` prefix, and later connections find the file.
+        let path = std::path::absolute(given).map_err(|error| cannot_open(&error))?;
+        create_private(&path).map_err(|error| cannot_open(&error))?;
+        let mut writer = connect(&path).map_err(|error| cannot_open(&error))?;
+        match migrate(&mut writer).map_err(|error| cannot_open(&error))? {
+            FORMAT => {}
+            other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
+        }
+        Ok(Self {
+            path,
+            writer: writer.into(),
+            readers: Mutex::default(),
+            reading: Semaphore::new(READERS).into(),
+            head: watch::Sender::new(0),
+        })
+    }
+
+    fn write_groups(&self, mut groups: Groups, runtime: &Handle) {
+        while let Some(group) = runtime.block_on(groups.next()) {
+            let outcomes = self.write(&group.batches).map_err(failed);
+            group.finish(outcomes);
+        }
+    }
+
+    fn write(&self, batches: &[Batch]) -> rusqlite::Result<Vec<Outcome>> {
+        let mut writer = self.writer.lock();
+        let transaction = writer.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let old_head = head(&transaction)?;
+        let mut head = old_head;
+        let outcomes = batches.iter().map(|batch| apply(&transaction, batch, &mut head));
+        let outcomes = outcomes.collect::<rusqlite::Result<_>>()?;
+        if head != old_head {
+            transaction.prepare_cached("UPDATE oauth_meta SET log_head = ?")?.execute([head])?;
+        }
+        transaction.commit()?;
+        if head != old_head {
+            self.head.send_replace(head as u64);
+        }
+        Ok(outcomes)
+    }
+}
+
+fn create_private(path: &Path) -> std::io::Result<()> {
+    let mut options = std::fs::OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    // Never open a file that exists: closing it would drop the locks that SQLite holds on it.
+    match options.write(true).create_new(true).open(path) {
+        Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => Err(error),
+        _ => Ok(()),
+    }
+}
+
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    // In WAL mode, anything less can lose an acknowledged commit in a power cut.
+    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")?;
+    Ok(connection)
+}
+
+/// Creates the schema if there is none, and returns the file's format.
+fn migrate(connection: &mut Connection) -> rusqlite::Result<i64> {
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    if !transaction.table_exists(None, "oauth_meta")? {
+        transaction.execute_batch(SCHEMA)?;
+    }
+    let format = transaction.query_row("SELECT format FROM oauth_meta", [], |row| row.get(0))?;
+    transaction.commit()?;
+    if format == FORMAT {
+        use_write_ahead_log(connection)?;
+    }
+    Ok(format)
+}
+
+/// The switch needs the file to itself, and SQLite does not apply the busy timeout to it.
+fn use_write_ahead_log(connection: &Connection) -> rusqlite::Result<()> {
+    let deadline = std::time::Instant::now() + BUSY_TIMEOUT;
+    loop {
+        match connection.pragma_update(None, "journal_mode", "WAL") {
+            Err(error)
+                if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseBusy)
+                    && std::time::Instant::now() < deadline =>
+            {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            result => return result,
+        }
+    }
+}
+
+fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Outcome> {
+    for condition in batch.conditions() {
+        let version = db
+            .prepare_cached("SELECT version FROM oauth_records WHERE kind = ? AND key = ?")?
+            .query_row([condition.kind(), condition.key()], |row| row.get(0))
+            .optional()?;
+        if version != condition.version() {
+            return Ok(Outcome::Conflict);
+        }
+    }
+    for address in batch.deletes() {
+        db.prepare_cached("DELETE FROM oauth_records WHERE kind = ? AND key = ?")?
+            .execute(address)?;
+    }
+    for record in batch.puts() {
+        db.prepare_cached(
+            "INSERT INTO oauth_records VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (kind, key)
+             DO UPDATE SET value = ?3, version = ?4, owner = ?5, expires_at = ?6",
+        )?
+        .execute(params![
+            record.kind(),
+            record.key(),
+            record.value(),
+            record.version(),
+            record.owner(),
+            record.expires_at().map(signed),
+        ])?;
+    }
+    for entry in batch.log() {
+        *head += 1;
+        db.prepare_cached("INSERT INTO oauth_log VALUES (?, ?, ?)")?.execute(params![
+            *head,
+            entry.value(),
+            signed(entry.expires_at())
+        ])?;
+    }
+    Ok(Outcome::Committed)
+}
+
+fn head(db: &Connection) -> rusqlite::Result<i64> {
+    db.prepare_cached("SELECT log_head FROM oauth_meta")?.query_row([], |row| row.get(0))
+}
+
+fn record(row: &Row<'_>) -> rusqlite::Result<Record> {
+    let (kind, key): (String, String) = (row.get(0)?, row.get(1)?);
+    Ok(Record::with_version(kind, key, row.get(2)?, row.get(3)?)
+        .owned_by(row.get(4)?)
+        .expiring_at(row.get::<_, Option<i64>>(5)?.map(|at| at as u64)))
+}
+
+fn failed(error: rusqlite::Error) -> StoreError {
+    StoreError::new(format_args!("SQLite: {error}"))
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(StoreError::new)
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    async fn get(&self, kind: &str, key: &str) -> Result<Option<Record>, StoreError> {
+        let address = (kind.to_owned(), key.to_owned());
+        self.read(move |db| {
+            db.prepare_cached("SELECT * FROM oauth_records WHERE kind = ? AND key = ?")?
+                .query_row(address, record)
+                .optional()
+        })
+        .await
+    }
+
+    async fn list(
+        &self,
+        kind: &str,
+        owner: Option<&str>,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
+        let sql = match owner {
+            Some(_) => {
+                "SELECT * FROM oauth_records INDEXED BY oauth_records_owner
+                 WHERE kind = ?1 AND owner = ?2 AND key > ?3 ORDER BY key LIMIT ?4"
+            }
+            None => {
+                "SELECT * FROM oauth_records WHERE kind = ?1 AND key > ?3 ORDER BY key LIMIT ?4"
+            }
+        };
+        let values = (kind.to_owned(), owner.map(String::from), after.to_owned(), signed(limit));
+        self.read(move |db| db.prepare_cached(sql)?.query_map(values, record)?.collect()).await
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
+        self.committer.commit(batch).await
+    }
+
+    async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
+        self.read(move |db| {
+            let head = head(db)? as u64;
+            if head <= after {
+                return Ok(LogPage::new(Vec::new(), head));
+            }
+            let entries = db
+                .prepare_cached("SELECT * FROM oauth_log WHERE cursor > ? ORDER BY cursor LIMIT ?")?
+                .query_map([signed(after), signed(limit)], |row| {
+                    let (cursor, expires_at): (i64, i64) = (row.get(0)?, row.get(2)?);
+                    Ok((cursor as u64, LogEntry::new(row.get(1)?, expires_at as u64)))
+                })?
+                .collect::<rusqlite::Result<_>>()?;
+            Ok(LogPage::new(entries, head))
+        })
+        .await
+    }
+
+    async fn wait_for_log(&self, after: u64) {
+        let _ = self.database.head.subscribe().wait_for(|head| *head > after).await;
+    }
+
+    async fn sweep(&self, now: u64, limit: usize) -> Result<usize, StoreError> {
+        let database = self.database.clone();
+        let sweep = move || {
+            let writer = database.writer.lock();
+            let tables = ["oauth_records", "oauth_log"].into_iter().map(|table| {
+                let sql = format!(
+                    "DELETE FROM {table} WHERE rowid IN
+                     (SELECT rowid FROM {table} WHERE expires_at <= ? LIMIT ?)"
+                );
+                writer.prepare_cached(&sql)?.execute([signed(now), signed(limit)])
+            });
+            tables.sum::<rusqlite::Result<usize>>()
+        };
+        blocking(sweep).await?.map_err(failed)
+    }
+}

@@ -1,0 +1,68 @@
+//! The memory and SQLite stores.
+
+use tower_oauth::store::{MemoryStore, SqliteStore, conformance};
+
+use crate::support::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn memory_store_conforms() {
+    conformance::run(MemoryStore::new()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sqlite_store_conforms() {
+    let folder = tempfile::tempdir().unwrap();
+    conformance::run(SqliteStore::open(folder.path().join("oauth.db")).await.unwrap()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn servers_that_start_together_on_one_file_agree_on_their_keys() {
+    let folder = tempfile::tempdir().unwrap();
+    let worlds = race(4, async |_| {
+        let store = SqliteStore::open(folder.path().join("oauth.db")).await.unwrap();
+        World::with(|builder| builder.store(store)).await
+    })
+    .await;
+    for world in &worlds {
+        assert!(worlds[0].is_active(&world.job_token().await).await);
+    }
+}
+
+#[tokio::test]
+async fn store_from_a_newer_release_is_refused_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("oauth.db");
+    let newer = "CREATE TABLE oauth_meta (format INTEGER); INSERT INTO oauth_meta VALUES (2)";
+    rusqlite::Connection::open(&path).unwrap().execute_batch(newer).unwrap();
+    let before = std::fs::read(&path).unwrap();
+    assert_has(SqliteStore::open(&path).await.unwrap_err(), "upgrade tower-oauth");
+    assert_eq!(std::fs::read(&path).unwrap(), before);
+}
+
+#[tokio::test]
+async fn unusable_file_is_named_in_the_error() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(
+        folder.path().join("notes.txt"),
+        "not a database, and longer than a header".repeat(9),
+    )
+    .unwrap();
+    for name in ["notes.txt", "missing/oauth.db"] {
+        assert_has(SqliteStore::open(folder.path().join(name)).await.unwrap_err(), name);
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn new_file_is_readable_by_its_owner_alone() {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = tempfile::tempdir().unwrap();
+    let store = SqliteStore::open(folder.path().join("oauth.db")).await.unwrap();
+    let _world = World::with(|builder| builder.store(store)).await;
+    for name in ["oauth.db", "oauth.db-wal"] {
+        assert_eq!(
+            folder.path().join(name).metadata().unwrap().permissions().mode() & 0o777,
+            0o600
+        );
+    }
+}
