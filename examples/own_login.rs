@@ -8,7 +8,7 @@ use axum::response::{Html, IntoResponse, Redirect};
 use axum::{Router, routing::get};
 use http::header::{COOKIE, SET_COOKIE};
 use http::request::Parts;
-use tower_oauth::server::{ClientSecret, Identity, NewClient, Owner, ResourceOwners};
+use tower_oauth::server::{Identity, NewClient, Owner, ResourceOwners, Secret};
 use tower_oauth::{AuthorizationServer, OAuthError, async_trait, store::MemoryStore};
 
 type Fields = HashMap<String, String>;
@@ -64,7 +64,7 @@ async fn sign_in(
     Query(query): Query<Fields>,
     Form(mut form): Form<Fields>,
 ) -> impl IntoResponse {
-    let id = ClientSecret::generate().expose().to_owned();
+    let id = Secret::generate().expose().to_owned();
     if let (Ok(mut sessions), Some(name)) = (sessions.0.lock(), form.remove("name")) {
         sessions.insert(id.clone(), name);
     }

@@ -11,6 +11,7 @@ pub mod store;
 mod body;
 mod clock;
 mod error;
+mod jose;
 mod protocol;
 mod rate;
 mod task;
@@ -25,6 +26,7 @@ pub use crate::error::{Error, ErrorKind};
 pub use crate::guard::handle::Guard;
 pub use crate::guard::providers::introspection::Introspection;
 pub use crate::guard::token::AccessToken;
+pub use crate::jose::Algorithm;
 pub use crate::protocol::error::OAuthError;
 pub use crate::protocol::scope::Scope;
 #[cfg(feature = "server")]

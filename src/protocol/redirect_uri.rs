@@ -71,10 +71,6 @@ impl RedirectUri {
         &self.text
     }
 
-    pub(crate) fn url(&self) -> &Url {
-        &self.url
-    }
-
     pub(crate) fn is_private_use(&self) -> bool {
         !matches!(self.url.scheme(), "http" | "https")
     }

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use super::core::Core;
 use super::endpoints::authorization::Standard;
-use super::grants::{AuthorizationCode, ClientCredentials, RefreshToken};
+use super::grants::{AuthorizationCode, ClientCredentials, JwtBearer, Password, RefreshToken};
 use super::keys::MasterKey;
 use super::owners::Owners;
 use super::settings::{Settings, no_repeats};
 use super::storage::Storage;
 use super::{
-    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, GrantType, NewClient, NewUser,
-    ResourceOwners, ResponseType, TokenHook, TrustedProxies,
+    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, GrantType, IssuerUse, NewClient,
+    NewUser, ResourceOwners, ResponseType, TokenHook, TrustedIssuer, TrustedProxies,
 };
 use crate::error::opaque_debug;
 use crate::protocol::uri::Issuer;
@@ -26,6 +26,7 @@ pub struct AuthorizationServerBuilder {
     store: Option<Arc<dyn Store>>,
     clients: Vec<NewClient>,
     users: Vec<NewUser>,
+    pub(super) trusted_issuers: Vec<TrustedIssuer>,
     remove_undeclared: bool,
 }
 
@@ -34,7 +35,14 @@ opaque_debug!(AuthorizationServerBuilder);
 impl AuthorizationServerBuilder {
     pub(super) fn new(issuer: String) -> Self {
         let settings = Issuer::parse(&issuer).map(Settings::new);
-        Self { settings, store: None, clients: vec![], users: vec![], remove_undeclared: false }
+        Self {
+            settings,
+            store: None,
+            clients: vec![],
+            users: vec![],
+            trusted_issuers: vec![],
+            remove_undeclared: false,
+        }
     }
 
     pub(super) fn try_set(
@@ -150,6 +158,24 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.require_pkce = true)
     }
 
+    /// Turns on the implicit grant (RFC 6749 §4.2), for the clients that list it. RFC 9700 advises
+    /// against it.
+    pub fn implicit_grant(self) -> Self {
+        self.response_type(Standard("token"))
+    }
+
+    /// Turns on the password grant (RFC 6749 §4.3), for the clients that list it. RFC 9700 forbids
+    /// it.
+    pub fn password_grant(self) -> Self {
+        self.grant_type(Password)
+    }
+
+    /// Accepts the token endpoint's URL as the `aud` of a client's assertion, as older clients send
+    /// it. A malicious server that the client also uses could then get an assertion that works here.
+    pub fn accept_token_endpoint_as_assertion_audience(self) -> Self {
+        self.set(|settings| settings.token_endpoint_as_audience = true)
+    }
+
     /// Refuses a secret in the body from a client registered for Basic, and the reverse.
     pub fn strict_client_auth_method(self) -> Self {
         self.set(|settings| settings.strict_auth_method = true)
@@ -230,6 +256,8 @@ impl AuthorizationServerBuilder {
         let store = self.store.ok_or_else(|| {
             Error::invalid("the server has no store: call .store(SqliteStore::open(path).await?)")
         })?;
+        let trusted = self.trusted_issuers.into_iter().map(|issuer| issuer.check(&settings));
+        settings.trusted_issuers = trusted.collect::<Result<_, _>>()?;
         add_defaults(&mut settings)?;
         settings.check()?;
         // Everything is checked before anything is written.
@@ -263,6 +291,13 @@ fn add_defaults(settings: &mut Settings) -> Result<(), Error> {
         ));
     }
     settings.grant_types.insert(0, Box::new(ClientCredentials));
+    if settings.trusts_any_for(IssuerUse::JwtBearer) {
+        settings.grant_types.push(Box::new(JwtBearer));
+    }
+    #[cfg(feature = "saml")]
+    if settings.trusts_any_for(IssuerUse::Saml2Bearer) {
+        settings.grant_types.push(Box::new(super::grants::SamlBearer));
+    }
     if refreshes {
         settings.grant_types.push(Box::new(RefreshToken));
     }

@@ -26,6 +26,7 @@ mod builder;
 mod clients;
 mod core;
 mod endpoints;
+mod fetch;
 mod grants;
 pub(crate) mod handle;
 mod keys;
@@ -33,13 +34,15 @@ mod layer;
 mod log;
 mod owners;
 mod peer;
+mod registration;
 mod settings;
 mod storage;
 mod throttle;
 mod tokens;
+mod trust;
 
 pub use self::builder::AuthorizationServerBuilder;
-pub use self::clients::{Client, ClientAuthenticator, ClientOrigin, ClientSecret, NewClient};
+pub use self::clients::{Client, ClientAuthenticator, ClientOrigin, NewClient, Secret};
 pub use self::endpoints::authorization::{
     Approval, AuthorizationHook, AuthorizationRequest, ResponseType,
 };
@@ -48,7 +51,9 @@ pub use self::grants::{Decision, Grant, GrantFilter, GrantType, TokenRequest};
 pub use self::layer::{ServerFuture, ServerLayer, ServerService};
 pub use self::owners::{Consent, ConsentPage, Identity, NewUser, Owner, ResourceOwners};
 pub use self::peer::{PeerAddr, TrustedProxies};
+pub use self::registration::{Application, Registration, RegistrationPolicy};
 pub use self::tokens::{TokenDraft, TokenHook};
+pub use self::trust::{IssuerUse, TrustedIssuer};
 pub use crate::protocol::client_metadata::ClientMetadata;
 pub use crate::protocol::form::Params;
 pub use crate::protocol::redirect_uri::ResponseMode;

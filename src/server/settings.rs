@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use super::clients::PRIVATE_KEY_JWT;
+use super::fetch::Fetcher;
 use super::keys::MasterKeys;
 use super::owners::Owners;
+use super::trust::Trusted;
 use super::{
     AuthorizationHook, Client, ClientAuthenticator, ConsentPage, Endpoint, GrantType, Params,
     ResponseType, TokenHook, TrustedProxies,
@@ -14,7 +17,7 @@ use crate::protocol::uri::{self, Issuer, same_resource};
 use crate::{Clock, Error, OAuthError, Scope};
 
 /// Many clients add it to every request. It is dropped, unless it is defined and allowed.
-const OFFLINE_ACCESS: &str = "offline_access";
+pub(super) const OFFLINE_ACCESS: &str = "offline_access";
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 pub(super) struct Settings {
@@ -45,6 +48,11 @@ pub(super) struct Settings {
     pub(super) token_hooks: Vec<Box<dyn TokenHook>>,
     pub(super) authorization_hooks: Vec<Box<dyn AuthorizationHook>>,
     pub(super) extra_metadata: Object,
+    pub(super) token_endpoint_as_audience: bool,
+    pub(super) registration: super::Registration,
+    pub(super) trusted_issuers: Vec<Trusted>,
+    pub(super) operator_urls: Fetcher,
+    pub(super) client_urls: Fetcher,
 }
 
 impl Settings {
@@ -75,6 +83,11 @@ impl Settings {
             token_hooks: Vec::new(),
             authorization_hooks: Vec::new(),
             extra_metadata: Object::new(),
+            token_endpoint_as_audience: false,
+            registration: super::Registration::off(),
+            trusted_issuers: Vec::new(),
+            operator_urls: Fetcher::for_operator_urls(),
+            client_urls: Fetcher::for_client_urls(),
         }
     }
 
@@ -104,6 +117,16 @@ impl Settings {
                 .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))?;
         }
         self.check_defined("default_scope", self.default_scope.as_ref())?;
+        self.registration.check(self)?;
+        if self.grant_type("password").is_some() && !self.owners.exist() {
+            return Err(Error::invalid(
+                "the password grant needs owners: call .owners() or .built_in_users()",
+            ));
+        }
+        no_repeats(
+            "trusted issuer",
+            self.trusted_issuers.iter().map(|trusted| trusted.issuer.clone()),
+        )?;
         let paths = Endpoint::ALL.iter().map(|endpoint| self.path(*endpoint));
         no_repeats("path", paths)?;
         no_repeats("scope", self.scopes.iter().map(|(name, _)| name.clone()))?;
@@ -157,7 +180,9 @@ impl Settings {
 
     pub(super) fn auth_methods(&self) -> impl Iterator<Item = &str> {
         let added = self.authenticators.iter().map(|method| method.name());
-        ["client_secret_basic", "client_secret_post", "none"].into_iter().chain(added)
+        ["client_secret_basic", "client_secret_post", PRIVATE_KEY_JWT, "none"]
+            .into_iter()
+            .chain(added)
     }
 
     /// The scope to grant for a request (RFC 6749 §3.3). `ceiling` is what an earlier grant

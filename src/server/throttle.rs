@@ -32,6 +32,7 @@ const LANES: usize = 256;
 pub(super) struct Throttles {
     pub(super) client_secrets: Limiter,
     pub(super) revocations: Limiter,
+    pub(super) registrations: Admission,
     pub(super) secret_lanes: Lanes,
     guess_lanes: Lanes,
     warned_of_no_address: Once,
@@ -44,6 +45,7 @@ impl Throttles {
         Self {
             client_secrets: Limiter::new(GUESSES),
             revocations: Limiter::new(Rate::new(limit, Duration::from_millis(interval as u64))),
+            registrations: Admission::new("registrations", settings.registration.per_minute),
             secret_lanes: Lanes::new(),
             guess_lanes: Lanes::new(),
             warned_of_no_address: Once::new(),
@@ -111,6 +113,26 @@ impl Limiter {
             Op::Put(whole_at)
         });
         result
+    }
+}
+
+/// A limit on something that strangers can make the server store: for each address, and five
+/// times that for all together.
+pub(super) struct Admission {
+    what: &'static str,
+    each: Limiter,
+    all: Limiter,
+}
+
+impl Admission {
+    fn new(what: &'static str, per_minute: u32) -> Self {
+        let limiter = |count: u32| Limiter::new(Rate::new(count, Duration::from_secs(60) / count));
+        Self { what, each: limiter(per_minute), all: limiter(per_minute.saturating_mul(5)) }
+    }
+
+    pub(super) fn spend(&self, caller: Caller, now: Timestamp) -> Result<(), OAuthError> {
+        let own = if caller.is_known() { self.each.spend(caller, now) } else { Ok(()) };
+        own.and_then(|()| self.all.spend((), now)).map_err(|wait| too_many(self.what, wait))
     }
 }
 

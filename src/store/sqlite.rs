@@ -159,7 +159,8 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
 /// Creates the schema if there is none, and returns the file's format.
 fn migrate(connection: &mut Connection) -> rusqlite::Result<i64> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    if !transaction.table_exists(None, "oauth_meta")? {
+    // A query, because the schema that the connection has cached may be from before the lock.
+    if !transaction.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'oauth_meta'")?.exists([])? {
         transaction.execute_batch(SCHEMA)?;
     }
     let format = transaction.query_row("SELECT format FROM oauth_meta", [], |row| row.get(0))?;

@@ -63,8 +63,11 @@ async fn quickstart_works_as_printed_and_its_tokens_survive_a_restart() {
 #[tokio::test]
 #[ignore = "needs curl, and the examples built"]
 async fn small_examples_work_as_printed() {
-    for (name, greeting) in [("hyper", "Hello, job\n"), ("token_endpoint", "Hello, gold partner\n")]
-    {
+    for (name, greeting) in [
+        ("hyper", "Hello, job\n"),
+        ("custom_grant", "Hello, guest-17\n"),
+        ("token_endpoint", "Hello, gold partner\n"),
+    ] {
         let example = start(name, Path::new("."), &[]).await;
         assert_eq!(follow(&example.printed("Bearer").await).await, greeting);
     }

@@ -12,9 +12,7 @@ use tower::{Layer, Service, ServiceExt};
 use crate::support::*;
 
 pub fn active(more: Value) -> Value {
-    let mut reply = json!({"active": true, "aud": API, "sub": "ann", "scope": "read"});
-    reply.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-    reply
+    changed(json!({"active": true, "aud": API, "sub": "ann", "scope": "read"}), more)
 }
 
 fn bearer(token: &str) -> Request<()> {
@@ -80,7 +78,7 @@ async fn audience_and_scope_are_checked_on_cached_tokens() {
 #[tokio::test]
 async fn verdict_is_cached_until_the_ttl_and_never_past_exp() {
     let (clock, hand) = Clock::movable();
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let now = unix_time();
     let mock = Mock::answering(active(json!({"exp": now + 1500}))).await;
     let api = guarded_by(mock.introspection().cache_ttl(secs(1000)).clock(clock)).await;
     for (wait, status, calls) in [(0, 200, 1), (900, 200, 1), (100, 200, 2), (500, 401, 3)] {

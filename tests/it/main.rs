@@ -4,15 +4,22 @@
 
 mod support;
 
+mod assertions;
 mod authorization;
 mod client_authentication;
 mod examples;
+mod extensions;
 mod guard;
+mod guessing;
 mod interop;
 mod introspection;
+mod legacy_grants;
 mod management;
 mod mounting;
 mod owners;
 mod refresh;
+mod registration;
+#[cfg(feature = "saml")]
+mod saml;
 mod stores;
 mod token;

@@ -17,6 +17,9 @@ const USABLE: Duration = Duration::from_secs(60 * 60);
 /// The pause after a failed fetch.
 const RETRY: Duration = Duration::from_millis(500);
 
+/// The pause between fetches that a caller can ask for.
+const REFETCH: Duration = Duration::from_secs(5);
+
 type Fetch<T> = dyn Fn() -> BoxFuture<'static, Result<T, String>> + Send + Sync;
 
 pub(crate) struct Document<T> {
@@ -29,6 +32,7 @@ pub(crate) struct Document<T> {
 #[derive(Default)]
 struct Attempts {
     failed: Option<(Instant, String)>,
+    last_refetch: Timestamp,
 }
 
 impl<T: Send + Sync + 'static> Document<T> {
@@ -69,6 +73,25 @@ impl<T: Send + Sync + 'static> Document<T> {
             Some(document) => Ok(document),
             None => self.attempt(&mut attempts).await,
         }
+    }
+
+    /// A copy fetched after `seen`, or `None` if it is too soon to ask again.
+    pub(crate) async fn newer_than(
+        self: &Arc<Self>,
+        seen: &Arc<T>,
+    ) -> Result<Option<Arc<T>>, String> {
+        let mut attempts = self.attempts.lock().await;
+        if let Some(newer) = self.peek().filter(|copy| !Arc::ptr_eq(copy, seen)) {
+            return Ok(Some(newer));
+        }
+        if self.clock.now().since(attempts.last_refetch) < REFETCH {
+            return attempts.failed.as_ref().map_or(Ok(None), |(_, cause)| Err(cause.clone()));
+        }
+        attempts.last_refetch = self.clock.now();
+        let result = self.attempt(&mut attempts).await;
+        // From its end, or those who queued behind a hung fetch would each start another.
+        attempts.last_refetch = self.clock.now();
+        result.map(Some)
     }
 
     async fn attempt(&self, attempts: &mut Attempts) -> Result<Arc<T>, String> {

@@ -2,6 +2,7 @@
 
 pub(crate) mod document;
 pub(crate) mod introspection;
+pub(crate) mod key_source;
 mod remote;
 mod verifier;
 

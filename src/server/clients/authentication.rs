@@ -7,8 +7,10 @@ use async_trait::async_trait;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
+use super::private_key_jwt::{self, PRIVATE_KEY_JWT};
 use super::{Client, uses_secret};
 use crate::OAuthError;
+use crate::jose::Jwt;
 use crate::protocol::basic::Basic;
 use crate::protocol::{form, headers};
 use crate::server::Params;
@@ -76,6 +78,7 @@ impl Deref for Authenticated<'_> {
 enum Proof<'a> {
     None,
     Secret { method: &'static str, readings: Vec<Cow<'a, str>> },
+    Assertion(Box<Jwt<'a>>),
     Added(&'a dyn ClientAuthenticator),
 }
 
@@ -140,6 +143,9 @@ impl Incoming<'_> {
             {
                 self.core.check_secret(client, &readings, self.caller()).await?;
             }
+            Proof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
+                Box::pin(self.core.check_assertion(client, &jwt)).await?;
+            }
             Proof::Added(method) if method.name() == registered => {
                 method.verify(&self.http, params, client).await?;
             }
@@ -186,6 +192,13 @@ impl Incoming<'_> {
             claim.add_proof(Proof::Secret {
                 method: "client_secret_post",
                 readings: vec![secret.into()],
+            })?;
+        }
+        if let Some(jwt) = private_key_jwt::assertion(params)? {
+            let named = claim.add_ids(jwt.claims.sub.clone().map(Cow::from));
+            claim.add_proof(Proof::Assertion(jwt.into()))?;
+            named.map_err(|_| {
+                OAuthError::invalid_client("the assertion's sub is not the client_id")
             })?;
         }
         for method in &self.core.settings.authenticators {

@@ -45,7 +45,9 @@ impl Client {
     /// About how many bytes it takes in memory.
     pub(super) fn weight(&self) -> u32 {
         let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
-        u32::try_from(1000 + 4 * json).unwrap_or(u32::MAX)
+        let keys =
+            if self.metadata().auth_method == super::PRIVATE_KEY_JWT { 64 * 1024 } else { 0 };
+        u32::try_from(1000 + 4 * json + keys).unwrap_or(u32::MAX)
     }
 }
 
@@ -68,7 +70,7 @@ impl Core {
         self.ensure_current().await?;
         let changes_before = *self.clients.changes.lock();
         let (_, record) = self.storage.read::<ClientRecord>(id).await?;
-        let client = record.map(|record| Arc::new(Client { record }));
+        let client = record.map(|record| Arc::new(Client::from(record)));
         let changes = self.clients.changes.lock();
         if let Some(client) = client.as_ref().filter(|_| *changes == changes_before) {
             self.clients.cache.insert(id.into(), client.clone());

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::new_client::CheckedClient;
 use super::secret::StoredSecret;
-use super::{Client, ClientOrigin, ClientRecord, ClientSecret, DECLARED, NewClient, uses_secret};
+use super::{Client, ClientOrigin, ClientRecord, DECLARED, NewClient, Secret, uses_secret};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::server::core::Core;
@@ -16,7 +16,7 @@ use crate::{AuthorizationServer, Error, ErrorKind};
 impl Core {
     /// Replaces or deletes the client that was seen, and tells every node. When the generation
     /// ends, so do the client's tokens and grants.
-    pub(super) async fn write_client(
+    pub(in crate::server) async fn write_client(
         &self,
         seen: &Seen,
         old_generation: Option<RevocationId>,
@@ -36,7 +36,7 @@ impl Core {
         self.commit(batch).await
     }
 
-    async fn change_client(
+    pub(in crate::server) async fn change_client(
         &self,
         id: &str,
         change: impl Fn(ClientRecord) -> Result<Option<ClientRecord>, Error>,
@@ -77,13 +77,12 @@ impl Core {
 /// Clients.
 impl AuthorizationServer {
     /// Adds a client. If it needs a secret and was given none, returns the one that it got.
-    pub async fn add_client(&self, client: NewClient) -> Result<Option<ClientSecret>, Error> {
+    pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
         let core = self.core();
         let CheckedClient { mut record, secret, secret_expires_at } =
             client.check(ClientOrigin::Added, &core.settings)?;
-        let generated =
-            (secret.is_none() && uses_secret(&record.metadata)).then(ClientSecret::generate);
-        if let Some(secret) = secret.as_deref().or(generated.as_ref().map(ClientSecret::expose)) {
+        let generated = (secret.is_none() && uses_secret(&record.metadata)).then(Secret::generate);
+        if let Some(secret) = secret.as_deref().or(generated.as_ref().map(Secret::expose)) {
             record.secrets.push(StoredSecret::given(core, secret, secret_expires_at).await);
         }
         let seen = Seen::nothing::<ClientRecord>(record.id.clone());
@@ -97,13 +96,13 @@ impl AuthorizationServer {
 
     /// One stored client.
     pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
-        Ok(self.core().storage.read(id).await?.1.map(|record| Client { record }))
+        Ok(self.core().storage.read(id).await?.1.map(|record: ClientRecord| record.into()))
     }
 
     /// Every stored client, by id.
     pub async fn clients(&self) -> Result<Vec<Client>, Error> {
-        let records = self.core().storage.list(None, |_| true).await?;
-        Ok(records.into_iter().map(|(_, record)| Client { record }).collect())
+        let records = self.core().storage.list::<ClientRecord>(None, |_| true).await?;
+        Ok(records.into_iter().map(|(_, record)| record.into()).collect())
     }
 
     /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
@@ -113,8 +112,8 @@ impl AuthorizationServer {
         id: &str,
         overlap: Duration,
         expires_at: Option<SystemTime>,
-    ) -> Result<ClientSecret, Error> {
-        let (secret, cut_off) = (ClientSecret::generate(), self.core().now() + overlap);
+    ) -> Result<Secret, Error> {
+        let (secret, cut_off) = (Secret::generate(), self.core().now() + overlap);
         let rotate = |mut record: ClientRecord| {
             if !uses_secret(&record.metadata) {
                 return Err(Error::invalid(format_args!("the client {id:?} has no secret")));

@@ -4,8 +4,10 @@ mod authentication;
 mod directory;
 mod manage;
 mod new_client;
+mod private_key_jwt;
 mod secret;
 
+use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -14,12 +16,15 @@ pub(super) use self::authentication::Authenticated;
 pub use self::authentication::ClientAuthenticator;
 pub(super) use self::directory::Directory;
 pub use self::new_client::NewClient;
-pub use self::secret::ClientSecret;
-use self::secret::StoredSecret;
+pub(super) use self::private_key_jwt::PRIVATE_KEY_JWT;
+pub use self::secret::Secret;
+pub(super) use self::secret::StoredSecret;
 use super::ClientMetadata;
+use super::registration::SelfRegistration;
 use super::storage::Stored;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::guard::providers::key_source::KeySource;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::uri::same_resource;
 
@@ -27,6 +32,14 @@ use crate::protocol::uri::same_resource;
 #[derive(Clone)]
 pub struct Client {
     pub(super) record: ClientRecord,
+    /// Its public keys, from their first use for as long as it is cached.
+    keys: OnceLock<Option<KeySource>>,
+}
+
+impl From<ClientRecord> for Client {
+    fn from(record: ClientRecord) -> Self {
+        Self { record, keys: OnceLock::new() }
+    }
 }
 
 opaque_debug!(ClientRecord, id, origin, metadata);
@@ -46,6 +59,8 @@ pub enum ClientOrigin {
     Declared,
     /// From [`add_client`](crate::AuthorizationServer::add_client).
     Added,
+    /// It registered itself (RFC 7591).
+    Registered,
 }
 
 /// Its metadata is checked again when it is read, so those checks may never become stricter.
@@ -55,12 +70,17 @@ pub(super) struct ClientRecord {
     pub(super) origin: ClientOrigin,
     pub(super) metadata: ClientMetadata,
     /// Every token and grant of the client carries this, and ends when it is revoked.
-    generation: RevocationId,
-    issued_at: Timestamp,
+    pub(super) generation: RevocationId,
+    pub(super) issued_at: Timestamp,
     /// The newest is last.
-    secrets: Vec<StoredSecret>,
+    pub(super) secrets: Vec<StoredSecret>,
     first_party: bool,
-    introspects: Vec<String>,
+    pub(super) introspects: Vec<String>,
+    /// What it may ask an owner for beyond its registered scope.
+    #[serde(default, skip_serializing_if = "crate::Scope::is_empty")]
+    pub(super) step_up_scope: crate::Scope,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) registration: Option<SelfRegistration>,
 }
 
 impl Stored for ClientRecord {
@@ -70,12 +90,21 @@ impl Stored for ClientRecord {
     fn owner(&self) -> Option<&str> {
         (self.origin == ClientOrigin::Declared).then_some(DECLARED)
     }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        self.registration.as_ref()?.unused_until
+    }
 }
 
 pub(super) const DECLARED: &str = "declared";
 
 impl ClientRecord {
-    fn new(id: String, origin: ClientOrigin, metadata: ClientMetadata, now: Timestamp) -> Self {
+    pub(super) fn new(
+        id: String,
+        origin: ClientOrigin,
+        metadata: ClientMetadata,
+        now: Timestamp,
+    ) -> Self {
         Self {
             id,
             origin,
@@ -85,6 +114,8 @@ impl ClientRecord {
             secrets: Vec::new(),
             first_party: false,
             introspects: Vec::new(),
+            step_up_scope: crate::Scope::default(),
+            registration: None,
         }
     }
 }
@@ -137,6 +168,7 @@ impl Client {
     /// Only the operator can leave a client's scope open.
     pub(super) fn may_ask_for(&self, scope: &str) -> bool {
         self.metadata().scope().map_or(self.is_verified(), |own| own.contains(scope))
+            || self.record.step_up_scope.contains(scope)
     }
 
     pub(super) fn serves_any(&self, audience: &[String]) -> bool {
@@ -144,6 +176,6 @@ impl Client {
     }
 }
 
-fn uses_secret(metadata: &ClientMetadata) -> bool {
+pub(super) fn uses_secret(metadata: &ClientMetadata) -> bool {
     matches!(metadata.auth_method.as_str(), "client_secret_basic" | "client_secret_post")
 }

@@ -8,6 +8,7 @@ use super::{ClientOrigin, ClientRecord, uses_secret};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
+use crate::protocol::client_metadata::invalid;
 use crate::server::ClientMetadata;
 use crate::server::settings::Settings;
 use crate::{Error, OAuthError};
@@ -154,6 +155,10 @@ impl NewClient {
         }
         let metadata = ClientMetadata::from_json(&self.metadata).map_err(described)?;
         settings.check_client_metadata(&metadata).map_err(described)?;
+        if let Some(url) = &metadata.jwks_uri {
+            crate::protocol::uri::secure_url("jwks_uri", url.as_str())
+                .map_err(|e| mistake(&e.to_string()))?;
+        }
         settings.check_defined(&format!("client {id:?}: it"), metadata.scope())?;
         match self.secret.as_deref() {
             Some("") => return Err(mistake("client_secret is empty")),
@@ -183,14 +188,14 @@ impl NewClient {
 
 impl Settings {
     /// Whether this server can serve a client with this metadata.
-    pub(super) fn check_client_metadata(
+    pub(in crate::server) fn check_client_metadata(
         &self,
         metadata: &ClientMetadata,
     ) -> Result<(), OAuthError> {
         fn among(member: &str, value: &str, on: Vec<String>) -> Result<(), OAuthError> {
             match on.iter().any(|name| name == value) {
                 true => Ok(()),
-                false => Err(crate::protocol::client_metadata::invalid(format!(
+                false => Err(invalid(format!(
                     "{member} has {value}, which is not turned on; the server has: {}",
                     on.join(", ")
                 ))),
@@ -198,12 +203,20 @@ impl Settings {
         }
         let method = metadata.token_endpoint_auth_method();
         among("token_endpoint_auth_method", method, self.auth_methods().map(Into::into).collect())?;
+        if method == super::PRIVATE_KEY_JWT && metadata.jwks_uri.is_none() {
+            let jwks = metadata
+                .jwks
+                .as_ref()
+                .ok_or_else(|| invalid("private_key_jwt needs jwks or jwks_uri"))?;
+            crate::jose::KeySet::from_json(jwks)
+                .map_err(|problem| invalid(format!("jwks {problem}")))?;
+        }
         for name in metadata.grant_types() {
             among("grant_types", name, self.grant_type_names().map(Into::into).collect())?;
             if method == "none" && self.grant_type(name).is_some_and(|g| !g.allows_public_clients())
             {
                 let description = format!("grant_types has {name}, which needs client credentials");
-                return Err(crate::protocol::client_metadata::invalid(description));
+                return Err(invalid(description));
             }
         }
         (metadata.response_types()).try_for_each(|name| {

@@ -15,28 +15,32 @@ use crate::server::owners::PasswordHash;
 use crate::server::peer::Caller;
 use crate::server::throttle::too_many;
 
-/// A secret that the server generated: 256 bits as 64 hexadecimal digits. It is shown once.
+/// A secret of 256 random bits. The server keeps only its digest, so it is shown once.
 #[derive(Clone)]
-pub struct ClientSecret(String);
+pub struct Secret(String);
 
-opaque_debug!(ClientSecret);
+opaque_debug!(Secret);
 
-impl ClientSecret {
-    /// A new random secret.
+impl Secret {
+    /// A new secret, as 64 hexadecimal digits.
     pub fn generate() -> Self {
-        Self(crypto::hex(crypto::random::<32>()))
+        Self::with_prefix("")
     }
 
-    /// The secret, to hand to the client.
+    pub(in crate::server) fn with_prefix(prefix: &str) -> Self {
+        Self(format!("{prefix}{}", crypto::hex(crypto::random::<32>())))
+    }
+
+    /// The secret, to hand to whoever it is for.
     pub fn expose(&self) -> &str {
         &self.0
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct StoredSecret {
+pub(in crate::server) struct StoredSecret {
     hash: SecretHash,
-    pub(super) expires_at: Option<Timestamp>,
+    pub(in crate::server) expires_at: Option<Timestamp>,
     /// The fast digest of a chosen secret, once a request has matched it. It is never stored.
     #[serde(skip)]
     learned: OnceLock<Digest>,
@@ -50,7 +54,7 @@ enum SecretHash {
 }
 
 impl StoredSecret {
-    pub(super) fn generated(secret: &ClientSecret, expires_at: Option<Timestamp>) -> Self {
+    pub(in crate::server) fn generated(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
         Self {
             hash: SecretHash::Sha256(Digest::of(&secret.0)),
             expires_at,
@@ -61,7 +65,7 @@ impl StoredSecret {
     /// A secret in the form that we generate is taken to have been generated.
     pub(super) async fn given(core: &Core, secret: &str, expires_at: Option<Timestamp>) -> Self {
         if secret.len() >= 64 && secret.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            return Self::generated(&ClientSecret(secret.into()), expires_at);
+            return Self::generated(&Secret(secret.into()), expires_at);
         }
         let hash = SecretHash::Argon2(core.passwords.for_clients.hash(secret).await);
         Self { hash, expires_at, learned: OnceLock::new() }
@@ -74,7 +78,7 @@ impl StoredSecret {
         }
     }
 
-    pub(super) async fn matches(&self, core: &Core, secret: &str) -> bool {
+    pub(in crate::server) async fn matches(&self, core: &Core, secret: &str) -> bool {
         match (self.digest(), &self.hash) {
             (None, SecretHash::Argon2(hash)) => {
                 let matches = core.passwords.for_clients.verify(secret, Some(hash)).await;

@@ -1,6 +1,7 @@
 //! Which endpoints there are, where they live, and when they are on.
 
 use crate::protocol::uri::Issuer;
+use crate::server::registration::Mode;
 use crate::server::settings::Settings;
 
 /// An endpoint of the server. The default paths below follow the issuer's own path.
@@ -17,6 +18,8 @@ pub enum Endpoint {
     Authorization,
     /// `/oauth/account`, the page on which an owner revokes apps and signs out.
     Account,
+    /// `/oauth/register` (RFC 7591 and RFC 7592).
+    Registration,
     /// `/.well-known/oauth-authorization-server` (RFC 8414).
     Metadata,
 }
@@ -45,6 +48,7 @@ impl Endpoint {
         Self::Revocation,
         Self::Authorization,
         Self::Account,
+        Self::Registration,
         Self::Metadata,
     ];
 
@@ -57,6 +61,7 @@ impl Endpoint {
             Self::Revocation => ("revoke", Some("revocation_endpoint"), "POST", Client),
             Self::Authorization => ("authorize", Some("authorization_endpoint"), "GET, POST", Browser),
             Self::Account => ("account", None, "GET, POST", Browser),
+            Self::Registration => ("register", Some("registration_endpoint"), "POST, GET, PUT, DELETE", Client),
             Self::Metadata => ("metadata", None, "GET, HEAD", Client),
         };
         Facts { name, member, methods, caller }
@@ -66,6 +71,7 @@ impl Endpoint {
         match self {
             Self::Token | Self::Introspection | Self::Revocation | Self::Metadata => true,
             Self::Authorization | Self::Account => settings.owners.exist(),
+            Self::Registration => settings.registration.mode != Mode::Off,
         }
     }
 

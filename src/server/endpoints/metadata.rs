@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::authorization::mode_of;
 use super::{Endpoint, Incoming, Reply, reply};
+use crate::Algorithm;
 
 pub(super) fn respond(request: &Incoming<'_>) -> Reply {
     let settings = &request.core.settings;
@@ -25,6 +26,10 @@ pub(super) fn respond(request: &Incoming<'_>) -> Reply {
         let methods =
             settings.auth_methods().filter(|name| endpoint != "introspection" || *name != "none");
         set(&format!("{endpoint}_endpoint_auth_methods_supported"), methods.collect());
+        set(
+            &format!("{endpoint}_endpoint_auth_signing_alg_values_supported"),
+            Algorithm::names().collect(),
+        );
     }
     if Endpoint::Authorization.is_on(settings) {
         let modes: std::collections::BTreeSet<_> =

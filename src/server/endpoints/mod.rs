@@ -6,6 +6,7 @@ mod catalog;
 mod incoming;
 mod introspection;
 mod metadata;
+mod registration;
 pub(super) mod reply;
 mod revocation;
 mod token;
@@ -137,6 +138,7 @@ async fn dispatch(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
         Endpoint::Revocation => Box::pin(revocation::respond(request)).await,
         Endpoint::Authorization => Box::pin(authorization::respond(request)).await,
         Endpoint::Account => Box::pin(account::respond(request)).await,
+        Endpoint::Registration => Box::pin(registration::respond(request)).await,
         Endpoint::Metadata => Ok(metadata::respond(request)),
     }
 }

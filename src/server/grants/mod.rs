@@ -1,12 +1,17 @@
 //! Grant types, a file each, and the stored grants that they make. A grant type only decides:
 //! `tokens::issue` does the rest.
 
+mod assertion;
 mod authorization_code;
 mod client_credentials;
 mod decision;
+mod jwt_bearer;
 mod manage;
+mod password;
 mod record;
 mod refresh_token;
+#[cfg(feature = "saml")]
+mod saml_bearer;
 mod secret;
 mod single_use;
 
@@ -17,9 +22,13 @@ pub(super) use self::authorization_code::{AuthorizationCode, CodeBinding};
 pub(super) use self::client_credentials::ClientCredentials;
 pub(super) use self::decision::Basis;
 pub use self::decision::Decision;
+pub(super) use self::jwt_bearer::JwtBearer;
 pub use self::manage::{Grant, GrantFilter};
+pub(super) use self::password::Password;
 pub(super) use self::record::{OpenGrant, Terms};
 pub(super) use self::refresh_token::{RefreshToken, Standing};
+#[cfg(feature = "saml")]
+pub(super) use self::saml_bearer::{Certificates, SamlBearer};
 pub(super) use self::secret::is_grant_secret;
 pub(super) use self::single_use::SingleUse;
 use super::clients::Authenticated;

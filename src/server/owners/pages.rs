@@ -91,7 +91,7 @@ pub(in crate::server) fn footer(visit: &Visit<'_>, owner: &Owner) -> Markup {
 /// `onward` is where the error would have been redirected to, had the client been trusted.
 pub(in crate::server) fn error(error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
     let content = html! {
-        h1 { "This request cannot go on" }
+        h1 { "Something is wrong with this request" }
         p.problem role="alert" { (error.description()) }
         p.soft {
             "Nothing was shared. If an app sent you here, tell its makers the text above and the code "
@@ -140,6 +140,7 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
             img src=(logo) alt="" referrerpolicy="no-referrer";
         }
         h1 { "Allow " bdi { (name) } " to use your account?" }
+        (cautions(consent))
         @if consent.scopes().next().is_some() {
             p { "It will be able to:" }
             ul { @for (_, description) in consent.scopes() { li { (description) } } }
@@ -166,6 +167,37 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
         (footer(consent.visit, consent.owner()))
     };
     page(&format!("Allow {name}?"), content)
+}
+
+fn cautions(consent: &Consent<'_>) -> Markup {
+    let elsewhere = foreign_hosts(consent);
+    html! {
+        @if !consent.is_verified() {
+            p.caution {
+                strong { "This app is unverified." }
+                " It chose its own name and logo. Allow it only if you have just asked it to connect."
+            }
+            @if !elsewhere.is_empty() {
+                p.caution {
+                    "Its logo or links are on " strong { (elsewhere.join(", ")) }
+                    ", which is not where your access goes."
+                }
+            }
+        }
+    }
+}
+
+/// The hosts of the client's links that are not the redirect's (RFC 7591 §5).
+fn foreign_hosts(consent: &Consent<'_>) -> Vec<String> {
+    let Channel::Redirect(redirect) = consent.channel;
+    let links =
+        ["logo_uri", "client_uri", "tos_uri", "policy_uri"].map(|field| consent.client_link(field));
+    let urls = links.into_iter().flatten().filter_map(|link| url::Url::parse(link).ok());
+    let hosts = urls.filter_map(|url| url.host_str().map(String::from));
+    let mut hosts: Vec<_> = hosts.filter(|host| *host != redirect.destination()).collect();
+    hosts.sort();
+    hosts.dedup();
+    hosts
 }
 
 fn links(consent: &Consent<'_>) -> Markup {

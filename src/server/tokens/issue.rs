@@ -132,6 +132,7 @@ impl Issuance<'_> {
             return Err(OAuthError::server_error("the claims make the token longer than 16 KiB"));
         }
 
+        core.note_use_of(client).await?;
         if !decision.batch.is_empty() && !Box::pin(core.commit(decision.batch)).await? {
             return match decision.single_use {
                 Some(marker) if marker.is_spent(core).await? => {

@@ -47,9 +47,13 @@ impl AuthorizationServer {
         })
     }
 
-    /// Revokes an access token, or a refresh token with its grant. Returns whether it was alive.
+    /// Revokes an access token, an initial access token, or a refresh token with its grant.
+    /// Returns whether it was alive.
     pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
         let core = self.core();
+        if let Some(token) = super::registration::InitialToken::find(core, token).await? {
+            return Ok(token.revoke(core).await.map(|()| true)?);
+        }
         let Some(found) = core.find_revocable(token).await? else { return Ok(false) };
         core.revoke(found).await?;
         Ok(true)

@@ -3,6 +3,7 @@
 mod browser;
 mod mock;
 mod process;
+mod signer;
 mod site;
 
 use std::net::SocketAddr;
@@ -21,6 +22,7 @@ pub use tower_oauth::{AccessToken, AuthorizationServer, Clock, ClockHand, Guard,
 pub use self::browser::Browser;
 pub use self::mock::{Flaky, Mock};
 pub use self::process::{Process, interop};
+pub use self::signer::{Signer, changed, internet, unique, unix_time};
 pub use self::site::{Answer, Site, http};
 
 pub const API: &str = "https://api.example.com";

@@ -23,6 +23,8 @@ use crate::store::Batch;
 enum Failure {
     Owner(OAuthError),
     Client(OAuthError),
+    /// The client, by a redirect that the owner has been told of and has chosen.
+    Denied,
 }
 
 /// An `Err` becomes a page. Nothing is redirected before the client and its URI are known good.
@@ -48,14 +50,18 @@ pub(super) async fn respond(incoming: &Incoming<'_>) -> Result<Reply, OAuthError
     match result {
         Ok(reply) => Ok(reply),
         Err(Failure::Owner(error)) => Err(error),
+        Err(Failure::Denied) => {
+            let error = OAuthError::access_denied("the resource owner said no");
+            incoming.report(&error);
+            reply::redirect(&incoming.http.method, &callback.location(error.parameters()))
+        }
         Err(Failure::Client(error)) => {
             incoming.report(&error);
             let location = callback.location(error.parameters());
             // Anyone can register, so a bad request must not bounce a browser to their site unseen
             // (RFC 9700 §4.11.2). Only browsers send this header, and a page cannot remove it.
-            let is_unasked = incoming.http.headers.contains_key("sec-fetch-dest")
-                && Visit::own_form(incoming)?.is_none();
-            if is_unasked && !client.is_verified() && !callback.uri.is_loopback() {
+            let is_browser = incoming.http.headers.contains_key("sec-fetch-dest");
+            if is_browser && !client.is_verified() && !callback.uri.is_loopback() {
                 return Ok(pages::error(&error, Some((&callback.uri.destination(), &location))));
             }
             reply::redirect(&incoming.http.method, &location)
@@ -97,11 +103,7 @@ async fn interact(visit: &Visit<'_>, request: &AuthorizationRequest<'_>) -> Resu
             .map_err(Failure::Owner)?
         {
             Answer::Pending(page) => return Ok(page),
-            Answer::Deny => {
-                return Err(Failure::Client(OAuthError::access_denied(
-                    "the resource owner said no",
-                )));
-            }
+            Answer::Deny => return Err(Failure::Denied),
             Answer::Allow if may_remember => {
                 core.remember_consent(client, &terms, &mut batch).await?
             }

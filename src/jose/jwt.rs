@@ -1,0 +1,62 @@
+//! A JWT in compact form, taken apart.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Algorithm;
+use crate::protocol::claims::Claims;
+use crate::protocol::crypto;
+
+/// Well formed, but nothing in it is true until a key has verified it.
+pub(crate) struct Jwt<'a> {
+    pub(crate) algorithm: Algorithm,
+    pub(crate) header: Header,
+    pub(crate) claims: Claims,
+    /// The claims as they were written.
+    pub(crate) json: String,
+    pub(crate) signed_part: &'a str,
+    pub(super) signature: Vec<u8>,
+}
+
+/// It has no `jku` or `x5u`: a token never says where its keys come from.
+#[derive(Deserialize)]
+pub(crate) struct Header {
+    alg: String,
+    pub(crate) kid: Option<String>,
+    typ: Option<String>,
+    pub(super) jwk: Option<Value>,
+    crit: Option<Value>,
+}
+
+impl<'a> Jwt<'a> {
+    pub(crate) fn parse(text: &'a str) -> Result<Self, &'static str> {
+        const MALFORMED: &str = "the token is not a signed JWT";
+        let (signed_part, signature) = text.rsplit_once('.').ok_or(MALFORMED)?;
+        let (header, payload) = signed_part.split_once('.').ok_or(MALFORMED)?;
+        let header =
+            crypto::decode(header).filter(|json| json.starts_with(b"{")).ok_or(MALFORMED)?;
+        let header: Header = serde_json::from_slice(&header).map_err(|_| MALFORMED)?;
+        if header.crit.is_some() {
+            return Err("the JWT has critical header parameters, and none is understood here");
+        }
+        let json = crypto::decode(payload)
+            .and_then(|json| String::from_utf8(json).ok())
+            .ok_or(MALFORMED)?;
+        Ok(Self {
+            algorithm: Algorithm::named(&header.alg)
+                .ok_or("the JWT's alg must be an RS, PS, ES or EdDSA algorithm")?,
+            header,
+            claims: Claims::parse(&json)?,
+            json,
+            signed_part,
+            signature: crypto::decode(signature).ok_or(MALFORMED)?,
+        })
+    }
+
+    /// Whether `typ` is this media type (RFC 7515 §4.1.9). Absent, it counts as `jwt`.
+    pub(crate) fn has_type(&self, expected: &str) -> bool {
+        let typ = self.header.typ.as_deref().unwrap_or("jwt");
+        let short = typ.split_once('/').filter(|(top, _)| top.eq_ignore_ascii_case("application"));
+        short.map_or(typ, |(_, short)| short).eq_ignore_ascii_case(expected)
+    }
+}

@@ -1,0 +1,12 @@
+//! Signed JWTs (RFC 7515, RFC 7519) and the public keys that check them (RFC 7517).
+//!
+//! jsonwebtoken reads the keys and aws-lc-rs does the cryptography, on keys that are parsed once.
+//! Only asymmetric algorithms exist here, so `none` and HMAC cannot be let in by mistake.
+
+mod algorithm;
+mod jwt;
+mod key_set;
+
+pub use self::algorithm::Algorithm;
+pub(crate) use self::jwt::Jwt;
+pub(crate) use self::key_set::{KeySet, Mismatch};

@@ -1,0 +1,221 @@
+//! Deciding how much of what a client asks for it gets.
+
+use async_trait::async_trait;
+use http::request::Parts;
+use serde_json::Value;
+
+use super::statement::{self, Statement};
+use crate::error::opaque_debug;
+use crate::protocol::Object;
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT, grants_behind, invalid};
+use crate::server::clients::ClientRecord;
+use crate::server::core::Core;
+use crate::server::fetch::check_client_url;
+use crate::server::settings::{OFFLINE_ACCESS, Settings};
+use crate::server::{ClientMetadata, ClientOrigin};
+use crate::{OAuthError, Scope};
+
+/// The grants that give nothing unless a resource owner allows it on our page.
+const CONSENTED_GRANTS: [&str; 4] =
+    [AUTHORIZATION_CODE, IMPLICIT, "urn:ietf:params:oauth:grant-type:device_code", "refresh_token"];
+const MAX_STORED: usize = 32 * 1024;
+
+/// Reviews a client that the operator has not seen: to refuse it, or to allow it more or less.
+///
+/// ```
+/// use tower_oauth::OAuthError;
+/// use tower_oauth::server::{Application, Registration};
+///
+/// let registration = Registration::open().policy(|application: &mut Application<'_>| {
+///     match application.metadata().redirect_uris().all(|uri| uri.starts_with("https://partner.example/")) {
+///         true => Ok(()),
+///         false => Err(OAuthError::new("invalid_redirect_uri", "only partner.example may register")),
+///     }
+/// });
+/// ```
+#[async_trait]
+#[diagnostic::on_unimplemented(
+    note = "a closure needs its type: `|application: &mut Application<'_>| Ok(())`"
+)]
+pub trait RegistrationPolicy: Send + Sync + 'static {
+    /// Runs for each registration and update, and each time a metadata document is fetched.
+    async fn review(&self, application: &mut Application<'_>) -> Result<(), OAuthError>;
+}
+
+#[async_trait]
+impl<F> RegistrationPolicy for F
+where
+    F: Fn(&mut Application<'_>) -> Result<(), OAuthError> + Send + Sync + 'static,
+{
+    async fn review(&self, application: &mut Application<'_>) -> Result<(), OAuthError> {
+        self(application)
+    }
+}
+
+/// What a client asks to be registered with, and what it is allowed so far.
+pub struct Application<'a> {
+    client_id: &'a str,
+    http: Option<&'a Parts>,
+    json: &'a Object,
+    metadata: &'a ClientMetadata,
+    statement: Option<&'a Statement>,
+    has_initial_token: bool,
+    grant_types: Vec<String>,
+    scope: Scope,
+    introspects: Vec<String>,
+}
+
+opaque_debug!(Application<'a>, client_id, metadata);
+
+impl Application<'_> {
+    /// The id that the client has or will get. For a metadata document, it is the URL.
+    pub fn client_id(&self) -> &str {
+        self.client_id
+    }
+
+    /// The registration request, or `None` for a metadata document.
+    pub fn http(&self) -> Option<&Parts> {
+        self.http
+    }
+
+    /// What it asks for, with a software statement's claims in place of its own.
+    pub fn metadata(&self) -> &ClientMetadata {
+        self.metadata
+    }
+
+    /// Any member that it sent, known to the server or not.
+    pub fn member(&self, name: &str) -> Option<&Value> {
+        self.json.get(name)
+    }
+
+    /// The claims of its software statement, which has been verified.
+    pub fn software_statement(&self) -> Option<&serde_json::Map<String, Value>> {
+        self.statement.map(|statement| &statement.claims)
+    }
+
+    /// Whether it registered with an initial access token.
+    pub fn has_initial_access_token(&self) -> bool {
+        self.has_initial_token
+    }
+
+    /// Allows a grant type, if the client asks for it and the server has it.
+    pub fn allow_grant_type(&mut self, name: impl Into<String>) {
+        self.grant_types.push(name.into());
+    }
+
+    /// Takes a grant type away.
+    pub fn deny_grant_type(&mut self, name: &str) {
+        self.grant_types.retain(|allowed| allowed != name);
+    }
+
+    /// Replaces the most that it can get.
+    pub fn set_allowed_scope(&mut self, scope: Scope) {
+        self.scope = scope;
+    }
+
+    /// Lets it introspect every token for a resource.
+    pub fn allow_introspection(&mut self, resource: impl Into<String>) {
+        self.introspects.push(resource.into());
+    }
+}
+
+impl Core {
+    /// The client that this metadata becomes, without credentials, and its software statement.
+    pub(in crate::server) async fn review(
+        &self,
+        client_id: &str,
+        mut json: Object,
+        http: Option<&Parts>,
+        has_initial_token: bool,
+    ) -> Result<(ClientRecord, Option<String>), OAuthError> {
+        let (settings, registration) = (&self.settings, &self.settings.registration);
+        let statement = statement::apply(self, &mut json).await?;
+        let mut metadata = ClientMetadata::from_json(&json)?;
+        if let Some(url) = &metadata.jwks_uri {
+            check_client_url(url).map_err(|problem| invalid(format!("jwks_uri {problem}")))?;
+        }
+
+        let unattended = has_initial_token.then_some("client_credentials");
+        let mut application = Application {
+            client_id,
+            http,
+            json: &json,
+            metadata: &metadata,
+            statement: statement.as_ref(),
+            has_initial_token,
+            grant_types: CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect(),
+            scope: registration.scope.clone().unwrap_or_default(),
+            introspects: Vec::new(),
+        };
+        if let Some(policy) = &registration.policy {
+            policy.review(&mut application).await?;
+        }
+        let Application { grant_types, scope: allowed_scope, introspects, .. } = application;
+        let allowed_scope = allowed_scope.filter(|name| settings.describe(name).is_some());
+
+        narrow_grants(&mut metadata, &grant_types, settings);
+        if metadata.grant_types().all(|name| name == "refresh_token") && introspects.is_empty() {
+            let open = settings
+                .grant_type_names()
+                .filter(|name| grant_types.iter().any(|own| own == name));
+            return Err(invalid(format!(
+                "none of its grant_types is open to this client; these are: {}",
+                open.collect::<Vec<_>>().join(", ")
+            )));
+        }
+        metadata.scope = Some(narrow_scope(metadata.scope(), &allowed_scope)?);
+        settings.check_client_metadata(&metadata)?;
+
+        let may_step_up = !registration.fixed_scope
+            && statement.as_ref().is_none_or(|statement| !statement.claims.contains_key("scope"))
+            && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
+        let mut record =
+            ClientRecord::new(client_id.into(), ClientOrigin::Registered, metadata, self.now());
+        record.introspects = introspects;
+        record.step_up_scope = if may_step_up { allowed_scope } else { Scope::default() };
+        let statement = statement.map(|statement| statement.text);
+        if serde_json::to_vec(&(&record.metadata, &statement))
+            .is_ok_and(|json| json.len() > MAX_STORED)
+        {
+            return Err(invalid("the metadata is longer than 32 KiB"));
+        }
+        Ok((record, statement))
+    }
+}
+
+/// Keeps what is allowed and turned on, and leaves the two lists consistent (RFC 7591 §2.1).
+fn narrow_grants(metadata: &mut ClientMetadata, allowed: &[String], settings: &Settings) {
+    let is_public = metadata.auth_method == "none";
+    metadata.grant_types.retain(|name| {
+        let needs_credentials =
+            settings.grant_type(name).is_some_and(|grant| !grant.allows_public_clients());
+        allowed.contains(name)
+            && settings.grant_type_names().any(|on| on == name)
+            && !(is_public && needs_credentials)
+    });
+    let ClientMetadata { grant_types, response_types, .. } = metadata;
+    response_types.retain(|name| {
+        settings.response_type_names().any(|on| on == *name)
+            && grants_behind(name).all(|grant| grant_types.iter().any(|own| own == grant))
+    });
+    grant_types.retain(|name| {
+        !matches!(name.as_str(), AUTHORIZATION_CODE | IMPLICIT)
+            || response_types
+                .iter()
+                .flat_map(|response| grants_behind(response))
+                .any(|grant| grant == name)
+    });
+}
+
+fn narrow_scope(requested: Option<&Scope>, allowed: &Scope) -> Result<Scope, OAuthError> {
+    let Some(requested) = requested.filter(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS))
+    else {
+        return Ok(allowed.clone());
+    };
+    match requested.filter(|name| allowed.contains(name)) {
+        none if none.is_empty() && !allowed.is_empty() => {
+            Err(invalid(format!("none of its scope is open to this client; this is: {allowed}")))
+        }
+        scope => Ok(scope),
+    }
+}
