@@ -39,8 +39,8 @@ impl<B> Body<B> {
     }
 }
 
-#[cfg(feature = "server")]
 impl Body {
+    #[cfg(feature = "server")]
     pub(crate) fn stream(chunks: impl futures_util::Stream<Item = Bytes> + Send + 'static) -> Self {
         let frames = futures_util::StreamExt::map(chunks, |chunk| Ok(Frame::data(chunk)));
         let body = http_body_util::StreamBody::new(frames).boxed_unsync().into();

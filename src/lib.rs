@@ -14,6 +14,7 @@ mod error;
 mod jose;
 mod protocol;
 mod rate;
+mod route;
 mod task;
 
 /// Put this on your implementations of this crate's async traits.
@@ -25,9 +26,11 @@ pub use crate::clock::{Clock, ClockHand};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::guard::handle::Guard;
 pub use crate::guard::providers::introspection::Introspection;
+pub use crate::guard::providers::jwks::Jwks;
 pub use crate::guard::token::AccessToken;
 pub use crate::jose::Algorithm;
 pub use crate::protocol::error::OAuthError;
 pub use crate::protocol::scope::Scope;
+pub use crate::route::RouteFuture;
 #[cfg(feature = "server")]
 pub use crate::server::handle::AuthorizationServer;

@@ -37,8 +37,9 @@ impl Route {
             return Err(Refusal::no_token());
         }
         let settings = &*self.settings;
+        let form = self.reads_form.then(|| request.extensions.get()).flatten();
         let Some(presented) =
-            sources::find(request, &settings.sources).map_err(Refusal::malformed)?
+            sources::find(request, &settings.sources, form).map_err(Refusal::malformed)?
         else {
             return if self.optional { Ok(Screening::Anonymous) } else { Err(Refusal::no_token()) };
         };

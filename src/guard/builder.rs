@@ -34,6 +34,8 @@ pub(super) struct Settings {
     pub(super) try_every_provider: bool,
     pub(super) sources: Vec<TokenSource>,
     pub(super) implications: Implications,
+    /// Set once the metadata has been asked for, so that no challenge points to a missing page.
+    pub(super) metadata_url: std::sync::OnceLock<String>,
     pub(super) on_refusal: Option<Box<RefusalHook>>,
 }
 
@@ -123,11 +125,21 @@ impl GuardBuilder {
             settings,
             requirement: Requirement::default(),
             optional: false,
+            reads_form: false,
         })))
     }
 }
 
 impl Settings {
+    pub(super) fn bearer_methods(&self) -> &[&str] {
+        if self.sources.iter().any(TokenSource::is_query) {
+            &["header", "query"]
+        } else {
+            &["header"]
+        }
+    }
+
+    /// Whether the token is meant for this API.
     pub(super) fn is_audience_of(&self, token: &AccessToken) -> bool {
         if token.audience().next().is_none() {
             let listed = |id| self.clients_without_audience.iter().any(|client| client == id);

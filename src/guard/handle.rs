@@ -24,6 +24,7 @@ pub(super) struct Route {
     pub(super) settings: Arc<Settings>,
     pub(super) requirement: Requirement,
     pub(super) optional: bool,
+    pub(super) reads_form: bool,
 }
 
 impl Guard {
@@ -67,7 +68,7 @@ impl Guard {
         Ok(())
     }
 
-    fn derive(&self, change: impl FnOnce(&mut Route)) -> Self {
+    pub(super) fn derive(&self, change: impl FnOnce(&mut Route)) -> Self {
         let mut route = Route::clone(&self.0);
         change(&mut route);
         Self(Arc::new(route))

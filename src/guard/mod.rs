@@ -25,8 +25,10 @@ mod admission;
 mod builder;
 #[cfg(feature = "axum")]
 mod extract;
+mod form_body;
 pub(crate) mod handle;
 pub(crate) mod http_client;
+mod metadata;
 pub(crate) mod providers;
 mod refusal;
 mod requirement;
@@ -38,9 +40,11 @@ pub(crate) mod token;
 pub use self::builder::GuardBuilder;
 #[cfg(feature = "axum")]
 pub use self::extract::TokenRejection;
+pub use self::form_body::{FormGuard, FormGuardService};
 use self::handle::{Guard, Route};
 pub use self::http_client::HttpClient;
-pub use self::providers::Provider;
+pub use self::metadata::{ResourceMetadata, ResourceMetadataService};
+pub use self::providers::{Provider, TestProvider};
 pub use self::refusal::Refusal;
 pub use self::service::{GuardService, ResponseFuture};
 pub use self::sources::TokenSource;

@@ -105,7 +105,8 @@ impl Route {
         let parameters = [("realm", self.settings.audiences[0].as_str())]
             .into_iter()
             .chain(refusal.error.iter().flat_map(OAuthError::parameters))
-            .chain((!scope.is_empty()).then_some(("scope", scope.as_str())));
+            .chain((!scope.is_empty()).then_some(("scope", scope.as_str())))
+            .chain(self.settings.metadata_url.get().map(|url| ("resource_metadata", url.as_str())));
         let mut challenge = String::from(scheme);
         for (index, (name, value)) in parameters.enumerate() {
             let value =

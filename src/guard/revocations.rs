@@ -34,9 +34,13 @@ impl Revocations {
         self.complete_as_of.store(time.millis(), Ordering::Release);
     }
 
+    pub(super) fn complete_as_of(&self) -> Timestamp {
+        Timestamp::from_millis(self.complete_as_of.load(Ordering::Acquire))
+    }
+
     pub(crate) fn is_current(&self, now: Timestamp) -> bool {
         // The difference either way: a clock that was set back must not extend the trust.
-        let age = now.millis().abs_diff(self.complete_as_of.load(Ordering::Acquire));
+        let age = now.millis().abs_diff(self.complete_as_of().millis());
         u128::from(age) < MAX_SILENCE.as_millis()
     }
 

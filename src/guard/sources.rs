@@ -28,6 +28,10 @@ impl TokenSource {
         Self(Place::Query)
     }
 
+    pub(super) fn is_query(&self) -> bool {
+        matches!(self.0, Place::Query)
+    }
+
     /// A cookie. Browsers send cookies unasked, so the app must then defend itself against CSRF.
     pub fn cookie(name: impl Into<String>) -> Self {
         Self(Place::Cookie(name.into()))
@@ -38,6 +42,10 @@ impl TokenSource {
         Self(Place::Header(name))
     }
 }
+
+/// What a `FormGuard` found in the body.
+#[derive(Clone)]
+pub(crate) struct FormTokens(pub(super) Vec<Cow<'static, [u8]>>);
 
 /// How a token arrived.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,6 +76,7 @@ impl Presented<'_> {
 pub(crate) fn find<'a>(
     request: &'a Parts,
     sources: &[TokenSource],
+    form: Option<&'a FormTokens>,
 ) -> Result<Option<Presented<'a>>, &'static str> {
     let mut found = None;
     let mut add = |token: Cow<'a, [u8]>, carrier| {
@@ -86,6 +95,9 @@ pub(crate) fn find<'a>(
         if let Some(token) = headers::credentials(value, "Bearer") {
             add(token.into(), Carrier::Bearer)?;
         }
+    }
+    for token in form.iter().flat_map(|tokens| &tokens.0) {
+        add(Cow::Borrowed(token), Carrier::Bearer)?;
     }
     for TokenSource(place) in sources {
         match place {

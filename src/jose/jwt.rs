@@ -53,6 +53,18 @@ impl<'a> Jwt<'a> {
         })
     }
 
+    /// `None` if the text is no JWT, and otherwise whom it claims to be from, whatever its `alg`.
+    pub(crate) fn claimed_issuer(text: &str) -> Option<Option<String>> {
+        let mut parts = text.split('.');
+        let (Some(_), Some(payload), Some(_), None) =
+            (parts.next(), parts.next(), parts.next(), parts.next())
+        else {
+            return None;
+        };
+        let claims: Value = serde_json::from_slice(&crypto::decode(payload)?).ok()?;
+        claims.is_object().then(|| claims["iss"].as_str().map(String::from))
+    }
+
     /// Whether `typ` is this media type (RFC 7515 §4.1.9). Absent, it counts as `jwt`.
     pub(crate) fn has_type(&self, expected: &str) -> bool {
         let typ = self.header.typ.as_deref().unwrap_or("jwt");

@@ -6,7 +6,11 @@
 mod algorithm;
 mod jwt;
 mod key_set;
+#[cfg(feature = "server")]
+mod signing;
 
 pub use self::algorithm::Algorithm;
 pub(crate) use self::jwt::Jwt;
 pub(crate) use self::key_set::{KeySet, Mismatch};
+#[cfg(feature = "server")]
+pub(crate) use self::signing::{SigningAlgorithm, SigningKey};

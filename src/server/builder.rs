@@ -15,9 +15,10 @@ use super::{
     NewUser, ResourceOwners, ResponseType, TokenHook, TrustedIssuer, TrustedProxies,
 };
 use crate::error::opaque_debug;
+use crate::jose::SigningAlgorithm;
 use crate::protocol::uri::Issuer;
 use crate::store::Store;
-use crate::{AuthorizationServer, Clock, Error};
+use crate::{Algorithm, AuthorizationServer, Clock, Error};
 
 /// Sets up an [`AuthorizationServer`]. Mistakes are reported by [`build`](Self::build).
 #[must_use]
@@ -113,6 +114,19 @@ impl AuthorizationServerBuilder {
     pub fn remove_undeclared(mut self) -> Self {
         self.remove_undeclared = true;
         self
+    }
+
+    /// Issues JWT access tokens (RFC 9068), signed with ES256, instead of opaque ones. Whoever
+    /// holds one can read its claims.
+    pub fn jwt_access_tokens(self) -> Self {
+        self.jwt_access_tokens_with(Algorithm::Es256)
+    }
+
+    /// The same with another algorithm: ES256, RS256 or EdDSA.
+    pub fn jwt_access_tokens_with(self, algorithm: Algorithm) -> Self {
+        self.try_set(|settings| {
+            SigningAlgorithm::try_from(algorithm).map(|own| settings.signing_algorithm = Some(own))
+        })
     }
 
     /// How long an access token lives. The default is 15 minutes.

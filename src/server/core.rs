@@ -40,11 +40,13 @@ pub(super) struct Running {
 
 impl Core {
     pub(super) async fn start(
-        settings: Settings,
+        mut settings: Settings,
         storage: Storage,
     ) -> Result<Running, crate::Error> {
+        let keys = Keys::open(&settings, &storage).await?;
+        settings.has_signing_keys = keys.load().can_sign();
         let core = Arc::new(Self {
-            keys: Keys::open(&settings, &storage).await?,
+            keys,
             log: Log::new(),
             clients: Directory::new(),
             passwords: Passwords::new(),

@@ -69,6 +69,12 @@ impl AuthorizationServer {
         self.core().settings.url(endpoint)
     }
 
+    /// Ends the revocation streams, and refuses new ones. Call it when a graceful shutdown starts,
+    /// which would otherwise wait for them.
+    pub fn close_streams(&self) {
+        self.core().log.feed.close();
+    }
+
     /// Whether the store answers, for a readiness probe.
     pub async fn check_ready(&self) -> Result<(), Error> {
         Ok(self.core().log.catch_up().await?)

@@ -1,18 +1,16 @@
 //! One layer that serves every endpoint.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::{Request, Response};
-use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::core::Running;
-use super::{Endpoint, EndpointFuture, endpoints};
-use crate::Body;
+use super::{Endpoint, endpoints};
 use crate::error::opaque_debug;
+use crate::{Body, RouteFuture};
 
 /// Serves a server's endpoints at their paths, and passes other requests through.
 #[derive(Clone)]
@@ -58,7 +56,7 @@ where
 {
     type Response = Response<Body<ResBody>>;
     type Error = S::Error;
-    type Future = ServerFuture<S::Future>;
+    type Future = RouteFuture<S::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
@@ -66,48 +64,11 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let Routes { running, paths } = &*self.layer.0;
-        let route = match paths.iter().find(|(path, _)| path == request.uri().path()) {
+        match paths.iter().find(|(path, _)| path == request.uri().path()) {
             Some((_, endpoint)) => {
-                Route::Endpoint { future: endpoints::call(running.clone(), *endpoint, request) }
+                RouteFuture::own(endpoints::call(running.clone(), *endpoint, request))
             }
-            None => Route::Inner { future: self.inner.call(request) },
-        };
-        ServerFuture { route }
-    }
-}
-
-pin_project! {
-    /// The future of a [`ServerService`].
-    pub struct ServerFuture<F> {
-        #[pin]
-        route: Route<F>,
-    }
-}
-
-opaque_debug!(ServerFuture<F>);
-
-pin_project! {
-    #[project = RouteProjection]
-    enum Route<F> {
-        Endpoint { #[pin] future: EndpointFuture },
-        Inner { #[pin] future: F },
-    }
-}
-
-impl<F, ResBody, E> Future for ServerFuture<F>
-where
-    F: Future<Output = Result<Response<ResBody>, E>>,
-{
-    type Output = Result<Response<Body<ResBody>>, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.project().route.project() {
-            RouteProjection::Endpoint { future } => {
-                future.poll(cx).map(|Ok(response)| Ok(response.map(Body::cast)))
-            }
-            RouteProjection::Inner { future } => {
-                future.poll(cx).map_ok(|response| response.map(Body::inner))
-            }
+            None => RouteFuture::inner(self.inner.call(request)),
         }
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 
 use super::core::Core;
+use super::feed::Feed;
 use super::storage::in_time;
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
@@ -48,6 +49,7 @@ fn entry(change: &Change, until: Timestamp) -> LogEntry {
 
 pub(super) struct Log {
     pub(super) revocations: Arc<Revocations>,
+    pub(super) feed: Feed,
     demand: Notify,
     reads_started: AtomicU64,
     /// The number and the result of the last read that ended.
@@ -58,6 +60,7 @@ impl Log {
     pub(super) fn new() -> Self {
         Self {
             revocations: Arc::default(),
+            feed: Feed::new(),
             demand: Notify::new(),
             reads_started: AtomicU64::new(0),
             last_read: watch::Sender::new((0, Ok(()))),
@@ -118,7 +121,7 @@ impl Follower {
 
     async fn read(&mut self) -> Result<(), StoreError> {
         let core = &*self.core;
-        let (started, _instant) = (core.now(), Instant::now());
+        let (started, instant) = (core.now(), Instant::now());
         if started.since(self.last_success) > MAX_GAP {
             forget_caches(core).await?;
         }
@@ -127,11 +130,12 @@ impl Follower {
             if page.head() < self.cursor {
                 tracing::warn!("the log went backwards: was the store restored from a backup?");
                 forget_caches(core).await?;
+                core.log.feed.restart();
                 self.cursor = 0;
                 continue;
             }
             for (cursor, entry) in page.entries() {
-                apply(core, entry).await?;
+                apply(core, *cursor, entry).await?;
                 self.cursor = *cursor;
             }
             if page.entries().is_empty() {
@@ -143,21 +147,25 @@ impl Follower {
         }
         self.last_success = started;
         core.log.revocations.mark_complete(started);
+        core.log.feed.mark_complete(instant);
         if started.since(self.last_prune) >= PRUNE_INTERVAL {
             self.last_prune = started;
             core.log.revocations.forget_expired(started);
+            core.log.feed.forget_expired(started);
             metrics::gauge!("oauth_server_revocations").set(core.log.revocations.len() as f64);
         }
         Ok(())
     }
 }
 
-async fn apply(core: &Core, entry: &LogEntry) -> Result<(), StoreError> {
+async fn apply(core: &Core, cursor: u64, entry: &LogEntry) -> Result<(), StoreError> {
     let unknown =
         |_| StoreError::new("the log has an entry from a newer release: upgrade this node");
     match serde_json::from_slice(entry.value()).map_err(unknown)? {
         Change::Revoked(id) => {
-            core.log.revocations.add(Revocation { id, until: entry.expires_at() })
+            let revocation = Revocation { id, until: entry.expires_at() };
+            core.log.revocations.add(revocation);
+            core.log.feed.push(cursor, revocation);
         }
         Change::Client(id) => core.clients.forget(Some(&id)),
         Change::Keys => core.keys.reload(&core.storage).await?,

@@ -26,6 +26,7 @@ mod builder;
 mod clients;
 mod core;
 mod endpoints;
+mod feed;
 mod fetch;
 mod grants;
 pub(crate) mod handle;
@@ -48,7 +49,7 @@ pub use self::endpoints::authorization::{
 };
 pub use self::endpoints::{Endpoint, EndpointFuture, EndpointService};
 pub use self::grants::{Decision, Grant, GrantFilter, GrantType, TokenRequest};
-pub use self::layer::{ServerFuture, ServerLayer, ServerService};
+pub use self::layer::{ServerLayer, ServerService};
 pub use self::owners::{Consent, ConsentPage, Identity, NewUser, Owner, ResourceOwners};
 pub use self::peer::{PeerAddr, TrustedProxies};
 pub use self::registration::{Application, Registration, RegistrationPolicy};

@@ -48,6 +48,10 @@ pub(super) struct Settings {
     pub(super) token_hooks: Vec<Box<dyn TokenHook>>,
     pub(super) authorization_hooks: Vec<Box<dyn AuthorizationHook>>,
     pub(super) extra_metadata: Object,
+    /// What signs access tokens, or `None` for opaque ones.
+    pub(super) signing_algorithm: Option<crate::jose::SigningAlgorithm>,
+    /// It stays true after a change to opaque tokens, for the JWTs that are still alive.
+    pub(super) has_signing_keys: bool,
     pub(super) token_endpoint_as_audience: bool,
     pub(super) registration: super::Registration,
     pub(super) trusted_issuers: Vec<Trusted>,
@@ -83,6 +87,8 @@ impl Settings {
             token_hooks: Vec::new(),
             authorization_hooks: Vec::new(),
             extra_metadata: Object::new(),
+            signing_algorithm: None,
+            has_signing_keys: false,
             token_endpoint_as_audience: false,
             registration: super::Registration::off(),
             trusted_issuers: Vec::new(),

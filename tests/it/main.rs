@@ -6,6 +6,7 @@ mod support;
 
 mod assertions;
 mod authorization;
+mod callers;
 mod client_authentication;
 mod examples;
 mod extensions;
@@ -13,12 +14,15 @@ mod guard;
 mod guessing;
 mod interop;
 mod introspection;
+mod jwt;
 mod legacy_grants;
 mod management;
 mod mounting;
 mod owners;
+mod providers;
 mod refresh;
 mod registration;
+mod revocation_stream;
 #[cfg(feature = "saml")]
 mod saml;
 mod stores;

@@ -1,6 +1,6 @@
 //! Asking the provider about each new token (RFC 7662).
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 
 use super::document::Document;
 use super::remote::{Endpoints, MAX_REPLY, Remote, remote_settings};
+use super::stream::Follower;
 use super::{Fault, Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
 use crate::guard::http_client::get;
@@ -21,6 +22,7 @@ use crate::protocol::claims::Claims;
 use crate::protocol::uri::{Issuer, secure_url};
 use crate::protocol::{form, headers};
 use crate::rate::Rate;
+use crate::task::Task;
 use crate::{AccessToken, Error};
 
 const DEFAULT_CACHE_TTL: Duration = Duration::from_secs(60);
@@ -112,7 +114,8 @@ impl From<Introspection> for Provider {
 
 pub(super) struct Introspector {
     remote: Remote,
-    endpoints: Arc<Document<Endpoints>>,
+    follower: OnceLock<Task>,
+    pub(super) endpoints: Arc<Document<Endpoints>>,
     issuer: Option<String>,
     token_prefix: Option<String>,
     pub(super) revocations: Arc<Revocations>,
@@ -129,7 +132,16 @@ impl Introspector {
     ) -> Self {
         let calls = Semaphore::new(remote.max_calls);
         let (revocations, fruitless_calls) = Default::default();
-        Self { remote, endpoints, issuer, token_prefix, revocations, calls, fruitless_calls }
+        Self {
+            follower: OnceLock::new(),
+            remote,
+            endpoints,
+            issuer,
+            token_prefix,
+            revocations,
+            calls,
+            fruitless_calls,
+        }
     }
 
     pub(super) fn cache_ttl(&self) -> Duration {
@@ -229,6 +241,21 @@ impl Validator for Introspector {
             Some(prefix) if token.starts_with(prefix) => Ownership::Certain,
             Some(_) => Ownership::Excluded,
             None => Ownership::Possible,
+        }
+    }
+
+    fn start(&self) {
+        if tokio::runtime::Handle::try_current().is_ok() {
+            self.follower.get_or_init(|| {
+                Task::spawn(
+                    Follower::new(
+                        self.remote.clone(),
+                        self.endpoints.clone(),
+                        self.revocations.clone(),
+                    )
+                    .run(),
+                )
+            });
         }
     }
 

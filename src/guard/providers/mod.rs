@@ -2,22 +2,29 @@
 
 pub(crate) mod document;
 pub(crate) mod introspection;
+pub(crate) mod jwks;
 pub(crate) mod key_source;
 mod remote;
+mod stream;
+mod testing;
 mod verifier;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub use self::testing::TestProvider;
 pub(crate) use self::verifier::{CacheSettings, Verifier};
 use crate::error::opaque_debug;
+use crate::jose::Jwt;
 use crate::{AccessToken, Error};
 
 /// A source of verdicts on tokens, with its cache.
 ///
-/// Make one from [`Introspection`](crate::Introspection), or take it from an authorization server
-/// in the same process. Clones share the cache and the connections, so give clones of one provider
+/// Make one from [`Introspection`](crate::Introspection) or [`Jwks`](crate::Jwks), or take it from
+/// an authorization server in the same process.
+///
+/// Clones share the cache and the connections, so give clones of one provider
 /// to the guards of several audiences.
 #[derive(Clone)]
 pub struct Provider(Result<Arc<Verifier>, Error>);
@@ -87,6 +94,15 @@ pub(super) fn route(
     let those = |keep: &dyn Fn(&Verifier) -> bool| -> Vec<_> {
         providers.iter().filter(|provider| keep(provider)).cloned().collect()
     };
+    if let Some(issuer) = Jwt::claimed_issuer(token) {
+        return match those(&|provider| issuer.is_some() && provider.issuer() == issuer.as_deref()) {
+            none if none.is_empty() && try_every => {
+                Ok(those(&|provider| provider.issuer().is_none()))
+            }
+            none if none.is_empty() => Err(Fault::Invalid("the token is from another issuer")),
+            own => Ok(own),
+        };
+    }
     let candidates = match those(&|provider| provider.owns_opaque(token) == Ownership::Certain) {
         none if none.is_empty() => those(&|p| p.owns_opaque(token) == Ownership::Possible),
         certain => certain,

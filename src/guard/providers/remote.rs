@@ -44,7 +44,8 @@ impl Default for Remote {
 /// The builder methods for a `remote: Remote` field.
 macro_rules! remote_settings {
     () => {
-        /// The client id and secret with which the guard authenticates to the provider.
+        /// The client id and secret with which the guard authenticates to the provider. With them
+        /// it also follows the provider's revocation stream, if its metadata names one.
         pub fn credentials(mut self, client_id: impl AsRef<str>, secret: impl AsRef<str>) -> Self {
             let value = crate::guard::http_client::basic(client_id.as_ref(), secret.as_ref());
             self.remote.authorization = Some(value);
@@ -87,6 +88,8 @@ pub(super) use remote_settings;
 #[derive(Clone, Default)]
 pub(super) struct Endpoints {
     pub(super) introspection: Option<Url>,
+    pub(super) jwks: Option<Url>,
+    pub(super) revocation_stream: Option<Url>,
 }
 
 impl Remote {
@@ -154,5 +157,9 @@ fn read_metadata(
         Some(Ok(_)) => {}
     }
     let endpoint = |name| endpoint(name).and_then(Result::ok);
-    Ok(Endpoints { introspection: endpoint("introspection_endpoint") })
+    Ok(Endpoints {
+        introspection: endpoint("introspection_endpoint"),
+        jwks: endpoint("jwks_uri"),
+        revocation_stream: endpoint("revocation_stream_endpoint"),
+    })
 }

@@ -20,6 +20,10 @@ pub enum Endpoint {
     Account,
     /// `/oauth/register` (RFC 7591 and RFC 7592).
     Registration,
+    /// `/oauth/revocations`, the stream that guards follow.
+    RevocationStream,
+    /// `/oauth/jwks`, the keys that sign JWT access tokens.
+    Jwks,
     /// `/.well-known/oauth-authorization-server` (RFC 8414).
     Metadata,
 }
@@ -49,6 +53,8 @@ impl Endpoint {
         Self::Authorization,
         Self::Account,
         Self::Registration,
+        Self::RevocationStream,
+        Self::Jwks,
         Self::Metadata,
     ];
 
@@ -62,6 +68,8 @@ impl Endpoint {
             Self::Authorization => ("authorize", Some("authorization_endpoint"), "GET, POST", Browser),
             Self::Account => ("account", None, "GET, POST", Browser),
             Self::Registration => ("register", Some("registration_endpoint"), "POST, GET, PUT, DELETE", Client),
+            Self::RevocationStream => ("revocations", Some("revocation_stream_endpoint"), "GET, POST", ResourceServer),
+            Self::Jwks => ("jwks", Some("jwks_uri"), "GET, HEAD", Client),
             Self::Metadata => ("metadata", None, "GET, HEAD", Client),
         };
         Facts { name, member, methods, caller }
@@ -69,7 +77,12 @@ impl Endpoint {
 
     pub(in crate::server) fn is_on(self, settings: &Settings) -> bool {
         match self {
-            Self::Token | Self::Introspection | Self::Revocation | Self::Metadata => true,
+            Self::Token
+            | Self::Introspection
+            | Self::Revocation
+            | Self::RevocationStream
+            | Self::Metadata => true,
+            Self::Jwks => settings.has_signing_keys,
             Self::Authorization | Self::Account => settings.owners.exist(),
             Self::Registration => settings.registration.mode != Mode::Off,
         }

@@ -9,6 +9,7 @@ mod metadata;
 mod registration;
 pub(super) mod reply;
 mod revocation;
+mod revocation_stream;
 mod token;
 
 use std::convert::Infallible;
@@ -17,6 +18,7 @@ use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::{HeaderName, Method, Request, header};
 use tower::ServiceExt;
@@ -74,12 +76,12 @@ impl<B: http_body::Body + Send + 'static> Service<Request<B>> for EndpointServic
     }
 
     fn call(&mut self, request: Request<B>) -> EndpointFuture {
-        call(self.running.clone(), self.endpoint, request)
+        EndpointFuture(call(self.running.clone(), self.endpoint, request))
     }
 }
 
 /// The future of an [`EndpointService`].
-pub struct EndpointFuture(BoxFuture<'static, Result<Reply, Infallible>>);
+pub struct EndpointFuture(BoxFuture<'static, Reply>);
 
 opaque_debug!(EndpointFuture);
 
@@ -87,7 +89,7 @@ impl Future for EndpointFuture {
     type Output = Result<http::Response<Body>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.as_mut().poll(cx)
+        self.0.as_mut().poll(cx).map(Ok)
     }
 }
 
@@ -95,20 +97,26 @@ pub(super) fn call<B>(
     running: Arc<Running>,
     endpoint: Endpoint,
     request: Request<B>,
-) -> EndpointFuture
+) -> BoxFuture<'static, Reply>
 where
     B: http_body::Body + Send + 'static,
 {
     // A reply that may be cached needs its CORS headers whoever asked first.
     let cacheable = request.method() == Method::GET;
     if endpoint.allows_cors() && (cacheable || request.headers().contains_key(header::ORIGIN)) {
-        let service = tower::service_fn(move |request| serve(running.clone(), endpoint, request));
-        return EndpointFuture(Box::pin(CORS.layer(service).oneshot(request)));
+        let service = tower::service_fn(move |request| {
+            EndpointFuture(serve(running.clone(), endpoint, request))
+        });
+        return CORS.layer(service).oneshot(request).map(|Ok(reply)| reply).boxed();
     }
     serve(running, endpoint, request)
 }
 
-fn serve<B>(running: Arc<Running>, endpoint: Endpoint, request: Request<B>) -> EndpointFuture
+fn serve<B>(
+    running: Arc<Running>,
+    endpoint: Endpoint,
+    request: Request<B>,
+) -> BoxFuture<'static, Reply>
 where
     B: http_body::Body + Send + 'static,
 {
@@ -121,13 +129,13 @@ where
         };
         metrics::counter!("oauth_server_requests_total", "endpoint" => endpoint.name())
             .increment(1);
-        Ok(result.unwrap_or_else(|error| {
+        result.unwrap_or_else(|error| {
             request.report(&error);
             if endpoint.is_page() { pages::error(&error, None) } else { reply::error(&error) }
-        }))
+        })
     };
     let span = tracing::debug_span!("oauth", endpoint = endpoint.name());
-    EndpointFuture(Box::pin(respond.instrument(span)))
+    Box::pin(respond.instrument(span))
 }
 
 /// The rarer endpoints are boxed, so that the busy ones do not carry their size.
@@ -139,6 +147,10 @@ async fn dispatch(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
         Endpoint::Authorization => Box::pin(authorization::respond(request)).await,
         Endpoint::Account => Box::pin(account::respond(request)).await,
         Endpoint::Registration => Box::pin(registration::respond(request)).await,
+        Endpoint::RevocationStream => Box::pin(revocation_stream::respond(request)).await,
+        Endpoint::Jwks => {
+            Ok(reply::public_json(&request.core.keys.load().jwks(request.core.now())))
+        }
         Endpoint::Metadata => Ok(metadata::respond(request)),
     }
 }

@@ -18,7 +18,7 @@ use crate::server::storage::Seen;
 use crate::store::Batch;
 
 pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
-    let presented = sources::find(&request.http, &[]).map_err(OAuthError::invalid_request)?;
+    let presented = sources::find(&request.http, &[], None).map_err(OAuthError::invalid_request)?;
     let token = presented.as_ref().map(|token| token.text()).transpose().unwrap_or_default();
     if request.http.method == Method::POST {
         return register(request, token).await;

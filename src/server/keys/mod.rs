@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use arc_swap::{ArcSwap, Guard};
 use aws_lc_rs::aead::{AES_256_GCM_SIV, LessSafeKey, UnboundKey};
 use aws_lc_rs::{hkdf, hmac};
+use serde_json::{Value, json};
 
 pub(super) use self::master::{MasterKey, MasterKeys};
 use self::ring::{Family, KEY, Ring};
@@ -16,6 +17,7 @@ use super::log::Change;
 use super::settings::Settings;
 use super::storage::Storage;
 use crate::clock::Timestamp;
+use crate::jose::{self, Jwt, SigningAlgorithm, SigningKey};
 use crate::protocol::crypto::{self, Digest};
 use crate::store::{Batch, StoreError};
 use crate::{AuthorizationServer, Error};
@@ -31,6 +33,7 @@ pub(super) struct Keys {
 pub(super) struct KeySet {
     longest_token_ttl: Duration,
     secret: Vec<Timed<SecretKeys>>,
+    signing: Vec<Timed<(SigningKey, jose::KeySet)>>,
 }
 
 pub(super) struct Timed<K> {
@@ -52,9 +55,13 @@ impl Keys {
         let ring = update(settings, storage, |ring| {
             let mut changed = ring.raise_token_ttl(settings.access_token_ttl);
             changed |= ring.encrypt_with(&master)?;
-            if !ring.families().contains(&Family::Secret) {
-                ring.add(Family::Secret, Timestamp::default(), &master)?;
-                changed = true;
+            for family in
+                [Family::Secret].into_iter().chain(settings.signing_algorithm.map(Family::Signing))
+            {
+                if !ring.families().contains(&family) {
+                    ring.add(family, Timestamp::default(), &master)?;
+                    changed = true;
+                }
             }
             Ok(changed)
         })
@@ -102,7 +109,9 @@ async fn update(
 
 impl KeySet {
     fn new(ring: &Ring, master: &MasterKeys) -> Result<Self, Error> {
-        let mut set = Self { longest_token_ttl: ring.longest_token_ttl(), secret: Vec::new() };
+        let mut set =
+            Self { longest_token_ttl: ring.longest_token_ttl(), secret: vec![], signing: vec![] };
+        let damaged = || Error::invalid("the store's key record is damaged");
         for stored in &ring.keys {
             let (id, active_from, retires_at) =
                 (stored.id, stored.active_from, ring.retires_at(stored));
@@ -112,10 +121,17 @@ impl KeySet {
                     let key = SecretKeys::derive(&material);
                     set.secret.push(Timed { id, key, active_from, retires_at });
                 }
+                Family::Signing(algorithm) => {
+                    let private = SigningKey::new(algorithm, &crypto::hex(id), &material)
+                        .ok_or_else(damaged)?;
+                    let public = jose::KeySet::from_json(&json!({"keys": [private.public_jwk]}));
+                    let key = (private, public.map_err(|_| damaged())?);
+                    set.signing.push(Timed { id, key, active_from, retires_at });
+                }
             }
         }
         match set.secret.is_empty() {
-            true => Err(Error::invalid("the store's key record is damaged")),
+            true => Err(damaged()),
             false => Ok(set),
         }
     }
@@ -126,6 +142,34 @@ impl KeySet {
 
     pub(super) fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Timed<SecretKeys>> {
         self.secret.iter().filter(move |key| now < key.retires_at)
+    }
+
+    pub(super) fn can_sign(&self) -> bool {
+        !self.signing.is_empty()
+    }
+
+    pub(super) fn active_signer(
+        &self,
+        algorithm: SigningAlgorithm,
+        now: Timestamp,
+    ) -> Option<&SigningKey> {
+        let mut family = self.signing.iter().filter(|key| key.key.0.algorithm == algorithm);
+        let newest_active = family.clone().rfind(|key| key.active_from <= now);
+        newest_active.or(family.next()).map(|key| &key.key.0)
+    }
+
+    /// Those that sign, those that will, and those whose tokens may still be alive.
+    fn published(&self, now: Timestamp) -> impl Iterator<Item = &(SigningKey, jose::KeySet)> {
+        self.signing.iter().filter(move |key| now < key.retires_at).map(|key| &key.key)
+    }
+
+    pub(super) fn jwks(&self, now: Timestamp) -> Value {
+        json!({"keys": self.published(now).map(|(key, _)| &key.public_jwk).collect::<Vec<_>>()})
+    }
+
+    pub(super) fn signed(&self, jwt: &Jwt<'_>, now: Timestamp) -> bool {
+        jwt.header.kid.is_some()
+            && self.published(now).any(|(_, public)| public.verify(jwt).is_ok())
     }
 
     /// A tag that shows that this server made a form with this content.

@@ -5,11 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{KeyId, MasterKeys};
-use crate::Error;
 use crate::clock::Timestamp;
+use crate::jose::SigningAlgorithm;
 use crate::protocol::crypto;
 use crate::server::core::MARGIN;
 use crate::server::storage::Stored;
+use crate::{Error, ErrorKind};
 
 pub(super) const KEY: &str = "ring";
 
@@ -39,6 +40,7 @@ pub(super) struct StoredKey {
 #[serde(rename_all = "snake_case")]
 pub(super) enum Family {
     Secret,
+    Signing(SigningAlgorithm),
 }
 
 impl Ring {
@@ -82,6 +84,9 @@ impl Ring {
     ) -> Result<(), Error> {
         let material = match family {
             Family::Secret => crypto::random::<32>().to_vec(),
+            Family::Signing(algorithm) => algorithm
+                .generate()
+                .map_err(|_| Error::new(ErrorKind::Unavailable, "cannot generate a key"))?,
         };
         let id = loop {
             let id = crypto::random();

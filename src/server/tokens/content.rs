@@ -98,6 +98,19 @@ impl Content {
         })
     }
 
+    /// RFC 9068 §2.2: without a resource owner, the subject is the client.
+    pub(super) fn to_jwt_claims(&self, issuer: &str) -> String {
+        self.write(&Json {
+            sub: self.subject.as_deref().or(Some(&self.client_id)),
+            ..self.json(issuer)
+        })
+    }
+
+    /// The app's claims in the form of the field.
+    pub(super) fn pack(claims: Object) -> String {
+        if claims.is_empty() { String::new() } else { serde_json::Value::from(claims).to_string() }
+    }
+
     fn json<'a>(&'a self, issuer: &'a str) -> Json<'a> {
         Json {
             active: None,
@@ -129,8 +142,12 @@ impl Content {
     }
 }
 
+pub(super) fn is_reserved(claim: &str) -> bool {
+    RESERVED.contains(&claim)
+}
+
 pub(in crate::server) fn check_claims(claims: &Object) -> Result<(), OAuthError> {
-    match claims.keys().find(|name| RESERVED.contains(&name.as_str())) {
+    match claims.keys().find(|name| is_reserved(name)) {
         Some(name) => Err(OAuthError::server_error(format_args!(
             "the app set the claim {name}, which is the server's: choose another name"
         ))),

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Content, TokenDraft, check_claims, sealed};
+use super::{Content, TokenDraft, check_claims, sealed, signed};
 use crate::protocol::Object;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::revocation::RevocationId;
@@ -109,6 +109,12 @@ impl Issuance<'_> {
         check_claims(&decision.claims)?;
         check_parameters(decision.parameters.keys())?;
         owner.map(|owner| owner.check()).transpose()?;
+        if owner.is_some_and(|owner| owner.subject() == client.id()) {
+            // Resource servers would take the token for the client's own (RFC 9700 §4.15).
+            return Err(OAuthError::invalid_grant(
+                "the owner's subject is the same as the client_id",
+            ));
+        }
 
         let entropy: [u8; 28] = crypto::random();
         let content = Content {
@@ -121,13 +127,13 @@ impl Issuance<'_> {
             scope: scope.as_str().into(),
             audience,
             bound_key: self.bound_key,
-            claims: match decision.claims.is_empty() {
-                true => String::new(),
-                false => serde_json::Value::from(decision.claims).to_string(),
-            },
+            claims: Content::pack(decision.claims),
         };
         let nonce = std::array::from_fn(|i| entropy[16 + i]);
-        let access_token = sealed::seal(&core.keys.load(), &content, nonce, now);
+        let access_token = match settings.signing_algorithm {
+            None => sealed::seal(&core.keys.load(), &content, nonce, now),
+            Some(algorithm) => signed::sign(core, algorithm, &content, now)?,
+        };
         if access_token.len() > MAX_TOKEN {
             return Err(OAuthError::server_error("the claims make the token longer than 16 KiB"));
         }

@@ -4,6 +4,7 @@ mod content;
 mod draft;
 mod issue;
 mod sealed;
+mod signed;
 pub(super) mod validator;
 
 pub(super) use self::content::{Content, check_claims};
@@ -25,6 +26,7 @@ impl Core {
         now: Timestamp,
     ) -> Result<Content, &'static str> {
         let content = sealed::open(&self.keys.load(), token, now)
+            .or_else(|| signed::open(self, token, now))
             .ok_or("the token is not an access token of this server")?;
         if now.secs() >= content.expires_at {
             return Err("the token has expired");

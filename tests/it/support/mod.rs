@@ -3,6 +3,7 @@
 mod browser;
 mod mock;
 mod process;
+mod relay;
 mod signer;
 mod site;
 
@@ -17,11 +18,14 @@ pub use serde_json::{Value, json};
 use tokio::net::TcpListener;
 pub use tower_oauth::server::{AuthorizationServerBuilder, NewClient, NewUser};
 use tower_oauth::store::{MemoryStore, Store};
-pub use tower_oauth::{AccessToken, AuthorizationServer, Clock, ClockHand, Guard, Introspection};
+pub use tower_oauth::{
+    AccessToken, AuthorizationServer, Clock, ClockHand, Guard, Introspection, Jwks,
+};
 
 pub use self::browser::Browser;
 pub use self::mock::{Flaky, Mock};
 pub use self::process::{Process, interop};
+pub use self::relay::{Link, Relay};
 pub use self::signer::{Signer, changed, internet, unique, unix_time};
 pub use self::site::{Answer, Site, http};
 
@@ -110,10 +114,6 @@ impl World {
         let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
         run(listener, api(guard).layer(server.layer()));
         Self { server, clock, hand, site }
-    }
-
-    pub fn now(&self) -> u64 {
-        self.clock.system_time().duration_since(std::time::UNIX_EPOCH).unwrap().as_secs()
     }
 
     pub fn introspection(&self) -> Introspection {

@@ -1,0 +1,57 @@
+//! The future of layers that answer some paths themselves.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use http::Response;
+use pin_project_lite::pin_project;
+
+use crate::Body;
+use crate::error::opaque_debug;
+
+pin_project! {
+    /// The response of a layer's own endpoint, or else that of the service inside it.
+    pub struct RouteFuture<F> {
+        #[pin]
+        route: Route<F>,
+    }
+}
+
+opaque_debug!(RouteFuture<F>);
+
+pin_project! {
+    #[project = RouteProjection]
+    enum Route<F> {
+        Own { future: BoxFuture<'static, Response<Body>> },
+        Inner { #[pin] future: F },
+    }
+}
+
+impl<F> RouteFuture<F> {
+    pub(crate) fn own(future: BoxFuture<'static, Response<Body>>) -> Self {
+        Self { route: Route::Own { future } }
+    }
+
+    pub(crate) fn inner(future: F) -> Self {
+        Self { route: Route::Inner { future } }
+    }
+}
+
+impl<F, B, E> Future for RouteFuture<F>
+where
+    F: Future<Output = Result<Response<B>, E>>,
+{
+    type Output = Result<Response<Body<B>>, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.project().route.project() {
+            RouteProjection::Own { future } => {
+                future.as_mut().poll(cx).map(|own| Ok(own.map(Body::cast)))
+            }
+            RouteProjection::Inner { future } => {
+                future.poll(cx).map_ok(|inner| inner.map(Body::inner))
+            }
+        }
+    }
+}

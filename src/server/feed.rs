@@ -1,0 +1,137 @@
+//! The revocations in force, in the order of the log, for the stream's followers to read.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::RwLock;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+
+use crate::clock::Timestamp;
+use crate::protocol::crypto;
+use crate::protocol::revocation::Revocation;
+
+const MAX_FOLLOWERS: usize = 4096;
+
+pub(super) struct Feed {
+    entries: RwLock<Entries>,
+    status: watch::Sender<Status>,
+    seats: Arc<Semaphore>,
+}
+
+struct Entries {
+    by_cursor: Vec<(u64, Revocation)>,
+    complete_as_of: Instant,
+    has_news: bool,
+    /// Counts the times that the log went backwards, which gives cursors a new meaning.
+    restarts: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Status {
+    Open,
+    Closed,
+}
+
+/// How far a follower has read.
+pub(super) struct Place {
+    cursor: u64,
+    restarts: u64,
+}
+
+/// The follower's place is gone, and it must start again.
+pub(super) struct Restarted;
+
+/// It holds the entry's id too, so that a cursor from a restored or another store is noticed.
+fn event_id((cursor, revocation): &(u64, Revocation)) -> String {
+    format!("{cursor}.{}", crypto::encode(revocation.id.0))
+}
+
+impl Feed {
+    pub(super) fn new() -> Self {
+        let entries = Entries {
+            by_cursor: Vec::new(),
+            complete_as_of: Instant::now(),
+            has_news: false,
+            restarts: 0,
+        };
+        let seats = Semaphore::new(MAX_FOLLOWERS).into();
+        Self { entries: entries.into(), status: watch::Sender::new(Status::Open), seats }
+    }
+
+    pub(super) fn push(&self, cursor: u64, revocation: Revocation) {
+        let mut entries = self.entries.write();
+        entries.by_cursor.push((cursor, revocation));
+        entries.has_news = true;
+    }
+
+    /// Records that everything committed before `time` has been pushed, and wakes the followers.
+    pub(super) fn mark_complete(&self, time: Instant) {
+        let mut entries = self.entries.write();
+        entries.complete_as_of = time;
+        if std::mem::take(&mut entries.has_news) {
+            self.status.send_modify(|_| {});
+        }
+    }
+
+    pub(super) fn forget_expired(&self, now: Timestamp) {
+        let entries = &mut self.entries.write().by_cursor;
+        entries.retain(|(_, revocation)| revocation.until > now.secs());
+        entries.shrink_to(entries.len() * 2);
+    }
+
+    pub(super) fn restart(&self) {
+        let mut entries = self.entries.write();
+        entries.by_cursor.clear();
+        entries.restarts += 1;
+    }
+
+    pub(super) fn close(&self) {
+        self.status.send_replace(Status::Closed);
+    }
+
+    pub(super) fn join(
+        &self,
+    ) -> Result<(OwnedSemaphorePermit, watch::Receiver<Status>), &'static str> {
+        if *self.status.borrow() == Status::Closed {
+            return Err("the server is shutting down");
+        }
+        let seat = self
+            .seats
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| "the stream has too many followers")?;
+        Ok((seat, self.status.subscribe()))
+    }
+
+    /// The place after an event, or the start if that event is unknown. A repeat is harmless.
+    pub(super) fn place_after(&self, last_event_id: Option<&str>) -> Place {
+        let entries = self.entries.read();
+        let known = last_event_id.and_then(|id| {
+            let cursor = id.split_once('.')?.0.parse().ok()?;
+            let index =
+                entries.by_cursor.binary_search_by_key(&cursor, |(cursor, _)| *cursor).ok()?;
+            (event_id(&entries.by_cursor[index]) == id).then_some(cursor)
+        });
+        Place { cursor: known.unwrap_or(0), restarts: entries.restarts }
+    }
+
+    /// Gives up to `limit` entries to `each`. If that was all, says as of when.
+    pub(super) fn read(
+        &self,
+        place: &mut Place,
+        limit: usize,
+        mut each: impl FnMut(&str, Revocation),
+    ) -> Result<Option<Instant>, Restarted> {
+        let entries = self.entries.read();
+        if entries.restarts != place.restarts {
+            return Err(Restarted);
+        }
+        let unread = &entries.by_cursor
+            [entries.by_cursor.partition_point(|(cursor, _)| *cursor <= place.cursor)..];
+        for entry in unread.iter().take(limit) {
+            each(&event_id(entry), entry.1);
+            place.cursor = entry.0;
+        }
+        Ok((unread.len() <= limit).then_some(entries.complete_as_of))
+    }
+}

@@ -1,0 +1,47 @@
+//! JWT access tokens (RFC 9068).
+
+use super::Content;
+use super::content::is_reserved;
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::jose::{Jwt, SigningAlgorithm};
+use crate::protocol::Object;
+use crate::server::core::Core;
+
+pub(super) fn sign(
+    core: &Core,
+    algorithm: SigningAlgorithm,
+    content: &Content,
+    now: Timestamp,
+) -> Result<String, OAuthError> {
+    let keys = core.keys.load();
+    let key = keys
+        .active_signer(algorithm, now)
+        .ok_or_else(|| OAuthError::server_error("there is no signing key"))?;
+    let token = key.sign_access_token(&content.to_jwt_claims(core.settings.issuer.as_str()));
+    token.map_err(|_| OAuthError::server_error("cannot sign a token"))
+}
+
+pub(super) fn open(core: &Core, token: &str, now: Timestamp) -> Option<Content> {
+    let jwt = Jwt::parse(token)
+        .ok()
+        .filter(|jwt| jwt.has_type("at+jwt") && core.keys.load().signed(jwt, now))?;
+    let mut own_claims: Object = serde_json::from_str(&jwt.json).ok()?;
+    own_claims.retain(|name, _| !is_reserved(name));
+    let mut claims = jwt.claims;
+    let (scope, bound_key) = (claims.take_scope(), claims.bound_key().ok()?);
+    let ids = claims.revocation_ids?;
+    let (id, ancestors) = ids.split_first()?;
+    Some(Content {
+        id: *id,
+        ancestors: ancestors.into(),
+        issued_at: claims.iat?.secs(),
+        expires_at: claims.exp?.secs(),
+        subject: claims.sub.filter(|subject| Some(subject) != claims.client_id.as_ref()),
+        client_id: claims.client_id?,
+        scope: scope.to_string(),
+        audience: claims.aud,
+        bound_key,
+        claims: Content::pack(own_claims),
+    })
+}
