@@ -7,6 +7,8 @@ use std::fmt;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    setting: Option<&'static str>,
+    item: Option<String>,
 }
 
 /// What sort of [`Error`] it is.
@@ -25,7 +27,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), setting: None, item: None }
     }
 
     pub(crate) fn invalid(message: impl fmt::Display) -> Self {
@@ -36,6 +38,27 @@ impl Error {
     #[cfg(feature = "server")]
     pub(crate) fn unless_not_found(self) -> Result<(), Self> {
         if self.kind == ErrorKind::NotFound { Ok(()) } else { Err(self) }
+    }
+
+    /// Marks errors as being about a setting, and one of its items unless that is empty.
+    #[cfg(feature = "server")]
+    pub(crate) fn about(setting: &'static str, item: &str) -> impl Fn(Self) -> Self {
+        move |error| Self {
+            setting: Some(setting),
+            item: (!item.is_empty()).then(|| item.into()),
+            ..error
+        }
+    }
+
+    /// The server's setting that is at fault, if one is, by the name of its builder method:
+    /// `issuer`, `code_ttl`, `client`. With it, a program can point into its own configuration.
+    pub fn setting(&self) -> Option<&str> {
+        self.setting
+    }
+
+    /// Which client, user, scope, resource or trusted issuer is at fault, if one is.
+    pub fn item(&self) -> Option<&str> {
+        self.item.as_deref()
     }
 
     /// What sort of error this is.

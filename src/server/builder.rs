@@ -35,7 +35,8 @@ opaque_debug!(AuthorizationServerBuilder);
 
 impl AuthorizationServerBuilder {
     pub(super) fn new(issuer: String) -> Self {
-        let settings = Issuer::parse(&issuer).map(Settings::new);
+        let settings =
+            Issuer::parse(&issuer).map(Settings::new).map_err(Error::about("issuer", ""));
         Self {
             settings,
             store: None,
@@ -76,7 +77,8 @@ impl AuthorizationServerBuilder {
     /// What a request that names no scope gets, as far as its client may have it. Without this,
     /// it gets the scope that the client is registered with.
     pub fn default_scope(self, scope: &str) -> Self {
-        self.try_set(|settings| scope.parse().map(|scope| settings.default_scope = Some(scope)))
+        let scope = scope.parse().map_err(Error::about("default_scope", ""));
+        self.try_set(|settings| scope.map(|scope| settings.default_scope = Some(scope)))
     }
 
     /// Adds an API that tokens can be for (RFC 8707). The first is the default audience. With
@@ -124,9 +126,9 @@ impl AuthorizationServerBuilder {
 
     /// The same with another algorithm: ES256, RS256 or EdDSA.
     pub fn jwt_access_tokens_with(self, algorithm: Algorithm) -> Self {
-        self.try_set(|settings| {
-            SigningAlgorithm::try_from(algorithm).map(|own| settings.signing_algorithm = Some(own))
-        })
+        let algorithm = SigningAlgorithm::try_from(algorithm)
+            .map_err(Error::about("jwt_access_tokens_with", ""));
+        self.try_set(|settings| algorithm.map(|own| settings.signing_algorithm = Some(own)))
     }
 
     /// How long an access token lives. The default is 15 minutes.
@@ -197,13 +199,15 @@ impl AuthorizationServerBuilder {
 
     /// Encrypts the server's keys in the store. Give at least 32 random bytes or characters.
     pub fn master_key(self, key: impl AsRef<[u8]>) -> Self {
-        self.try_set(|s| MasterKey::new(key.as_ref()).map(|key| s.master_keys.current = Some(key)))
+        let key = MasterKey::new(key.as_ref()).map_err(Error::about("master_key", ""));
+        self.try_set(|settings| key.map(|key| settings.master_keys.current = Some(key)))
     }
 
     /// The master key that the store was encrypted with until now. At start, its keys are
     /// encrypted again with [`master_key`](Self::master_key).
     pub fn previous_master_key(self, key: impl AsRef<[u8]>) -> Self {
-        self.try_set(|s| MasterKey::new(key.as_ref()).map(|key| s.master_keys.previous = Some(key)))
+        let key = MasterKey::new(key.as_ref()).map_err(Error::about("previous_master_key", ""));
+        self.try_set(|settings| key.map(|key| settings.master_keys.previous = Some(key)))
     }
 
     /// The proxies whose `X-Forwarded-For` is believed. By default, none.

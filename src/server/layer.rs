@@ -8,7 +8,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use super::core::Running;
-use super::{Endpoint, endpoints};
+use super::{Endpoint, EndpointService, endpoints};
 use crate::error::opaque_debug;
 use crate::{Body, RouteFuture};
 
@@ -31,6 +31,17 @@ impl ServerLayer {
         let well_known = settings.issuer.well_known_paths("oauth-authorization-server");
         paths.extend(well_known.map(|path| (path, Endpoint::Metadata)));
         Self(Arc::new(Routes { running, paths }))
+    }
+
+    /// The endpoint that is served at `path`, for apps that do their own routing.
+    pub fn endpoint_at(&self, path: &str) -> Option<EndpointService> {
+        self.0.find(path).map(|endpoint| EndpointService::new(self.0.running.clone(), endpoint))
+    }
+}
+
+impl Routes {
+    fn find(&self, path: &str) -> Option<Endpoint> {
+        self.paths.iter().find(|(own, _)| own == path).map(|(_, endpoint)| *endpoint)
     }
 }
 
@@ -63,10 +74,10 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let Routes { running, paths } = &*self.layer.0;
-        match paths.iter().find(|(path, _)| path == request.uri().path()) {
-            Some((_, endpoint)) => {
-                RouteFuture::own(endpoints::call(running.clone(), *endpoint, request))
+        let routes = &self.layer.0;
+        match routes.find(request.uri().path()) {
+            Some(endpoint) => {
+                RouteFuture::own(endpoints::call(routes.running.clone(), endpoint, request))
             }
             None => RouteFuture::inner(self.inner.call(request)),
         }

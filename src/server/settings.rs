@@ -108,37 +108,37 @@ impl Settings {
             ("session_ttl", self.session_ttl, second, 366 * DAY),
         ] {
             if !(least..=most).contains(&value) {
-                return Err(Error::invalid(format_args!(
-                    "{name} must be from {least:?} to {most:?}"
-                )));
+                let (least, most) = (least.as_secs(), most.as_secs());
+                let error =
+                    Error::invalid(format_args!("{name} must be from {least} to {most} seconds"));
+                return Err(Error::about(name, "")(error));
             }
         }
         if let Some((name, _)) = self.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
-            return Err(Error::invalid(format_args!(
+            return Err(Error::about("scope", name)(Error::invalid(format_args!(
                 "the scope {name:?} must be printable ASCII without spaces, quotes or backslashes"
-            )));
+            ))));
         }
         for resource in &self.resources {
             uri::absolute(resource)
-                .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))?;
+                .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))
+                .map_err(Error::about("resource", resource))?;
         }
-        self.check_defined("default_scope", self.default_scope.as_ref())?;
-        self.registration.check(self)?;
+        self.check_defined("default_scope", self.default_scope.as_ref())
+            .map_err(Error::about("default_scope", ""))?;
+        self.registration.check(self).map_err(Error::about("registration", ""))?;
         if self.grant_type("password").is_some() && !self.owners.exist() {
             return Err(Error::invalid(
                 "the password grant needs owners: call .owners() or .built_in_users()",
             ));
         }
-        no_repeats(
-            "trusted issuer",
-            self.trusted_issuers.iter().map(|trusted| trusted.issuer.clone()),
-        )?;
+        no_repeats("trust", self.trusted_issuers.iter().map(|trusted| trusted.issuer.clone()))?;
         let paths = Endpoint::ALL.iter().map(|endpoint| self.path(*endpoint));
         no_repeats("path", paths)?;
         no_repeats("scope", self.scopes.iter().map(|(name, _)| name.clone()))?;
-        no_repeats("grant type", self.grant_types.iter().map(|grant| grant.name().into()))?;
-        no_repeats("response type", self.response_type_names())?;
-        no_repeats("client authentication method", self.auth_methods().map(String::from))
+        no_repeats("grant_type", self.grant_types.iter().map(|grant| grant.name().into()))?;
+        no_repeats("response_type", self.response_type_names())?;
+        no_repeats("client_authenticator", self.auth_methods().map(String::from))
     }
 
     pub(super) fn check_defined(&self, what: &str, scope: Option<&Scope>) -> Result<(), Error> {
@@ -266,10 +266,15 @@ impl Settings {
     }
 }
 
-pub(super) fn no_repeats(what: &str, names: impl Iterator<Item = String>) -> Result<(), Error> {
+pub(super) fn no_repeats(
+    setting: &'static str,
+    names: impl Iterator<Item = String>,
+) -> Result<(), Error> {
     let mut seen = std::collections::HashSet::new();
     match names.filter_map(|name| seen.replace(name)).next() {
-        Some(name) => Err(Error::invalid(format_args!("the {what} {name:?} is given twice"))),
+        Some(name) => Err(Error::about(setting, &name)(Error::invalid(format_args!(
+            "{setting} {name:?} is given twice"
+        )))),
         None => Ok(()),
     }
 }

@@ -89,7 +89,10 @@ impl TrustedIssuer {
 
     pub(super) fn check(self, settings: &Settings) -> Result<Trusted, Error> {
         let mistake = |problem: &dyn std::fmt::Display| {
-            Error::invalid(format_args!("trusted issuer {:?}: {problem}", self.issuer))
+            Error::about("trust", &self.issuer)(Error::invalid(format_args!(
+                "trusted issuer {:?}: {problem}",
+                self.issuer
+            )))
         };
         let keys = match (&self.jwks, &self.jwks_uri) {
             (Some(_), Some(_)) => return Err(mistake(&"give jwks or jwks_uri, not both")),

@@ -20,18 +20,18 @@ const READERS: usize = 4;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
 const SCHEMA: &str = "
-    CREATE TABLE oauth_meta (format INTEGER NOT NULL, log_head INTEGER NOT NULL) STRICT;
-    INSERT INTO oauth_meta VALUES (1, 0);
-    CREATE TABLE oauth_records (
+    CREATE TABLE tower_oauth_meta (format INTEGER NOT NULL, log_head INTEGER NOT NULL) STRICT;
+    INSERT INTO tower_oauth_meta VALUES (1, 0);
+    CREATE TABLE tower_oauth_records (
         kind TEXT NOT NULL, key TEXT NOT NULL, value BLOB NOT NULL, version INTEGER NOT NULL,
         owner TEXT, expires_at INTEGER, UNIQUE (kind, key)
     ) STRICT;
-    CREATE INDEX oauth_records_owner ON oauth_records (kind, owner, key) WHERE owner IS NOT NULL;
-    CREATE INDEX oauth_records_expiry ON oauth_records (expires_at) WHERE expires_at IS NOT NULL;
-    CREATE TABLE oauth_log (
+    CREATE INDEX tower_oauth_records_owner ON tower_oauth_records (kind, owner, key) WHERE owner IS NOT NULL;
+    CREATE INDEX tower_oauth_records_expiry ON tower_oauth_records (expires_at) WHERE expires_at IS NOT NULL;
+    CREATE TABLE tower_oauth_log (
         cursor INTEGER PRIMARY KEY, value BLOB NOT NULL, expires_at INTEGER NOT NULL
     ) STRICT;
-    CREATE INDEX oauth_log_expiry ON oauth_log (expires_at);
+    CREATE INDEX tower_oauth_log_expiry ON tower_oauth_log (expires_at);
 ";
 
 /// A durable store in one file. Several processes on one machine may share it.
@@ -127,7 +127,9 @@ impl Database {
         let outcomes = batches.iter().map(|batch| apply(&transaction, batch, &mut head));
         let outcomes = outcomes.collect::<rusqlite::Result<_>>()?;
         if head != old_head {
-            transaction.prepare_cached("UPDATE oauth_meta SET log_head = ?")?.execute([head])?;
+            transaction
+                .prepare_cached("UPDATE tower_oauth_meta SET log_head = ?")?
+                .execute([head])?;
         }
         transaction.commit()?;
         if head != old_head {
@@ -160,10 +162,14 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
 fn migrate(connection: &mut Connection) -> rusqlite::Result<i64> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     // A query, because the schema that the connection has cached may be from before the lock.
-    if !transaction.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'oauth_meta'")?.exists([])? {
+    if !transaction
+        .prepare("SELECT 1 FROM sqlite_schema WHERE name = 'tower_oauth_meta'")?
+        .exists([])?
+    {
         transaction.execute_batch(SCHEMA)?;
     }
-    let format = transaction.query_row("SELECT format FROM oauth_meta", [], |row| row.get(0))?;
+    let format =
+        transaction.query_row("SELECT format FROM tower_oauth_meta", [], |row| row.get(0))?;
     transaction.commit()?;
     if format == FORMAT {
         use_write_ahead_log(connection)?;
@@ -190,7 +196,7 @@ fn use_write_ahead_log(connection: &Connection) -> rusqlite::Result<()> {
 fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Outcome> {
     for condition in batch.conditions() {
         let version = db
-            .prepare_cached("SELECT version FROM oauth_records WHERE kind = ? AND key = ?")?
+            .prepare_cached("SELECT version FROM tower_oauth_records WHERE kind = ? AND key = ?")?
             .query_row([condition.kind(), condition.key()], |row| row.get(0))
             .optional()?;
         if version != condition.version() {
@@ -198,12 +204,12 @@ fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Out
         }
     }
     for address in batch.deletes() {
-        db.prepare_cached("DELETE FROM oauth_records WHERE kind = ? AND key = ?")?
+        db.prepare_cached("DELETE FROM tower_oauth_records WHERE kind = ? AND key = ?")?
             .execute(address)?;
     }
     for record in batch.puts() {
         db.prepare_cached(
-            "INSERT INTO oauth_records VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (kind, key)
+            "INSERT INTO tower_oauth_records VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (kind, key)
              DO UPDATE SET value = ?3, version = ?4, owner = ?5, expires_at = ?6",
         )?
         .execute(params![
@@ -217,7 +223,7 @@ fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Out
     }
     for entry in batch.log() {
         *head += 1;
-        db.prepare_cached("INSERT INTO oauth_log VALUES (?, ?, ?)")?.execute(params![
+        db.prepare_cached("INSERT INTO tower_oauth_log VALUES (?, ?, ?)")?.execute(params![
             *head,
             entry.value(),
             signed(entry.expires_at())
@@ -227,7 +233,7 @@ fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Out
 }
 
 fn head(db: &Connection) -> rusqlite::Result<i64> {
-    db.prepare_cached("SELECT log_head FROM oauth_meta")?.query_row([], |row| row.get(0))
+    db.prepare_cached("SELECT log_head FROM tower_oauth_meta")?.query_row([], |row| row.get(0))
 }
 
 fn record(row: &Row<'_>) -> rusqlite::Result<Record> {
@@ -252,7 +258,7 @@ impl Store for SqliteStore {
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Record>, StoreError> {
         let address = (kind.to_owned(), key.to_owned());
         self.read(move |db| {
-            db.prepare_cached("SELECT * FROM oauth_records WHERE kind = ? AND key = ?")?
+            db.prepare_cached("SELECT * FROM tower_oauth_records WHERE kind = ? AND key = ?")?
                 .query_row(address, record)
                 .optional()
         })
@@ -268,11 +274,11 @@ impl Store for SqliteStore {
     ) -> Result<Vec<Record>, StoreError> {
         let sql = match owner {
             Some(_) => {
-                "SELECT * FROM oauth_records INDEXED BY oauth_records_owner
+                "SELECT * FROM tower_oauth_records INDEXED BY tower_oauth_records_owner
                  WHERE kind = ?1 AND owner = ?2 AND key > ?3 ORDER BY key LIMIT ?4"
             }
             None => {
-                "SELECT * FROM oauth_records WHERE kind = ?1 AND key > ?3 ORDER BY key LIMIT ?4"
+                "SELECT * FROM tower_oauth_records WHERE kind = ?1 AND key > ?3 ORDER BY key LIMIT ?4"
             }
         };
         let values = (kind.to_owned(), owner.map(String::from), after.to_owned(), signed(limit));
@@ -290,7 +296,9 @@ impl Store for SqliteStore {
                 return Ok(LogPage::new(Vec::new(), head));
             }
             let entries = db
-                .prepare_cached("SELECT * FROM oauth_log WHERE cursor > ? ORDER BY cursor LIMIT ?")?
+                .prepare_cached(
+                    "SELECT * FROM tower_oauth_log WHERE cursor > ? ORDER BY cursor LIMIT ?",
+                )?
                 .query_map([signed(after), signed(limit)], |row| {
                     let (cursor, expires_at): (i64, i64) = (row.get(0)?, row.get(2)?);
                     Ok((cursor as u64, LogEntry::new(row.get(1)?, expires_at as u64)))
@@ -309,7 +317,7 @@ impl Store for SqliteStore {
         let database = self.database.clone();
         let sweep = move || {
             let writer = database.writer.lock();
-            let tables = ["oauth_records", "oauth_log"].into_iter().map(|table| {
+            let tables = ["tower_oauth_records", "tower_oauth_log"].into_iter().map(|table| {
                 let sql = format!(
                     "DELETE FROM {table} WHERE rowid IN
                      (SELECT rowid FROM {table} WHERE expires_at <= ? LIMIT ?)"

@@ -10,6 +10,8 @@ mod callers;
 mod client_authentication;
 mod examples;
 mod extensions;
+#[cfg(feature = "cli")]
+mod gateway;
 mod guard;
 mod guessing;
 mod interop;

@@ -32,7 +32,8 @@ async fn servers_that_start_together_on_one_file_agree_on_their_keys() {
 async fn store_from_a_newer_release_is_refused_untouched() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("oauth.db");
-    let newer = "CREATE TABLE oauth_meta (format INTEGER); INSERT INTO oauth_meta VALUES (2)";
+    let newer =
+        "CREATE TABLE tower_oauth_meta (format INTEGER); INSERT INTO tower_oauth_meta VALUES (2)";
     rusqlite::Connection::open(&path).unwrap().execute_batch(newer).unwrap();
     let before = std::fs::read(&path).unwrap();
     assert_has(SqliteStore::open(&path).await.unwrap_err(), "upgrade tower-oauth");

@@ -133,10 +133,10 @@ impl NewClient {
     ) -> Result<CheckedClient, Error> {
         let checked = self.check(ClientOrigin::Declared, settings)?;
         if checked.secret.is_none() && uses_secret(&checked.record.metadata) {
-            return Err(Error::invalid(format_args!(
-                "client {:?}: give it a secret, or make it public with token_endpoint_auth_method none",
-                checked.record.id
-            )));
+            return Err(mistake_in(
+                &checked.record.id,
+                "give it a secret, or make it public with token_endpoint_auth_method none",
+            ));
         }
         Ok(checked)
     }
@@ -147,7 +147,7 @@ impl NewClient {
         settings: &Settings,
     ) -> Result<CheckedClient, Error> {
         let id = &self.id;
-        let mistake = |problem: &str| Error::invalid(format_args!("client {id:?}: {problem}"));
+        let mistake = |problem: &str| mistake_in(id, problem);
         let described = |error: OAuthError| mistake(error.description());
         if !(1..=MAX_ID).contains(&id.len()) || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
         {
@@ -159,7 +159,9 @@ impl NewClient {
             crate::protocol::uri::secure_url("jwks_uri", url.as_str())
                 .map_err(|e| mistake(&e.to_string()))?;
         }
-        settings.check_defined(&format!("client {id:?}: it"), metadata.scope())?;
+        settings
+            .check_defined("it", metadata.scope())
+            .map_err(|error| mistake(&error.to_string()))?;
         match self.secret.as_deref() {
             Some("") => return Err(mistake("client_secret is empty")),
             Some(_) if !uses_secret(&metadata) => {
@@ -184,6 +186,10 @@ impl NewClient {
         };
         Ok(CheckedClient { record, secret: self.secret, secret_expires_at: self.secret_expires_at })
     }
+}
+
+fn mistake_in(id: &str, problem: &str) -> Error {
+    Error::about("client", id)(Error::invalid(format_args!("client {id:?}: {problem}")))
 }
 
 impl Settings {

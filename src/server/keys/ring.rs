@@ -143,6 +143,6 @@ impl StoredKey {
                  to change it, give the old one as previous_master_key",
             ),
         };
-        material.ok_or_else(|| Error::invalid(problem))
+        material.ok_or_else(|| Error::invalid(problem)).map_err(Error::about("master_key", ""))
     }
 }

@@ -55,7 +55,7 @@ impl NewUser {
                 Err(error) => error.to_string(),
             },
         };
-        Err(Error::invalid(format_args!("user {name:?}: {problem}")))
+        Err(Error::about("user", name)(Error::invalid(format_args!("user {name:?}: {problem}"))))
     }
 
     /// `current` if that is this password already, so that the user's sessions go on.

@@ -1,0 +1,61 @@
+//! `tower-oauth init`.
+
+use std::io::{ErrorKind, Write};
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use tower_oauth::server::Secret;
+
+use super::print;
+
+#[derive(Args)]
+pub struct Init {
+    /// The port to listen on, on loopback
+    #[arg(long, default_value_t = 8080, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+    /// The service to protect
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:9000")]
+    upstream: url::Url,
+}
+
+impl Init {
+    pub fn run(self, path: &Path) -> Result<()> {
+        let (address, name) = (format!("{}:{}", Ipv4Addr::LOCALHOST, self.port), path.display());
+        let [master_key, client_secret, password] = std::array::from_fn(|_| Secret::generate());
+        let (client_secret, upstream) =
+            (client_secret.expose(), self.upstream.origin().ascii_serialization());
+        let text = format!(
+            include_str!("init.toml"),
+            address = address,
+            upstream = upstream,
+            master_key = master_key.expose(),
+            client_secret = client_secret,
+            password = &password.expose()[..24],
+        );
+
+        let mut options = std::fs::OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let written = options
+            .write(true)
+            .create_new(true)
+            .open(path)
+            .and_then(|mut file| file.write_all(text.as_bytes()));
+        written.map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => {
+                anyhow!("{name} exists already: remove it, or name another with --config")
+            }
+            _ => anyhow!("cannot write {name}: {error}"),
+        })?;
+        let quoted = format!("'{}'", name.to_string().replace('\'', r"'\''"));
+        print(&format!(
+            "Wrote {name}, which holds new secrets. Start the gateway:\n\n  \
+             tower-oauth serve --config {quoted}\n\n\
+             Then get a token, and call {upstream} through it:\n\n  \
+             TOKEN=$(curl -s http://{address}/oauth/token -u demo-job:{client_secret} -d grant_type=client_credentials | cut -d'\"' -f4)\n  \
+             curl -s http://{address}/ -H \"Authorization: Bearer $TOKEN\""
+        ))
+    }
+}

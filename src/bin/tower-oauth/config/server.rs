@@ -1,0 +1,253 @@
+//! From `[server]` to an authorization server.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Error, Result};
+use serde_json::Value;
+use tower_oauth::server::{
+    AuthorizationServerBuilder as Builder, IssuerUse, NewClient, NewUser, Registration,
+    TrustedIssuer, TrustedProxies,
+};
+use tower_oauth::store::{MemoryStore, SqliteStore, Store};
+use tower_oauth::{Algorithm, AuthorizationServer};
+
+use super::ConfigFile;
+use super::schema::{self, CLIENT_METADATA, LegacyGrant, RegistrationMode, TokenFormat};
+use super::values::{Source, Span};
+
+/// What the server is built for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// The store is made to agree with the file's clients and users.
+    Serve,
+    /// The same, on a store that is thrown away.
+    Check,
+    /// The store's clients and users are left as they are.
+    Operate,
+}
+
+impl ConfigFile {
+    pub fn trusted_proxies(&self) -> Result<TrustedProxies> {
+        TrustedProxies::new(&self.config.trusted_proxies)
+            .map_err(|error| self.mistake("trusted_proxies", error))
+    }
+
+    pub async fn server(&self, purpose: Purpose) -> Result<Option<AuthorizationServer>> {
+        let Some(server) = &self.config.server else { return Ok(None) };
+        let mut builder = with_switches(server).registration(registration(&server.registration));
+        builder = builder.trusted_proxies(self.trusted_proxies()?);
+        if let Some(key) = &server.master_key {
+            builder = builder.master_key(self.read("server.master_key", key)?);
+        }
+        if let Some(key) = &server.previous_master_key {
+            builder = builder.previous_master_key(self.read("server.previous_master_key", key)?);
+        }
+        for (index, issuer) in server.trusted_issuers.iter().enumerate() {
+            builder = builder
+                .trust(self.trusted_issuer(&format!("server.trusted_issuers[{index}]"), issuer)?);
+        }
+        if purpose != Purpose::Operate {
+            for (index, client) in server.clients.iter().enumerate() {
+                builder = builder.client(self.client(&format!("server.clients[{index}]"), client)?);
+            }
+            for (index, user) in server.users.iter().enumerate() {
+                builder = builder.user(self.user(&format!("server.users[{index}]"), user)?);
+            }
+            builder = builder.remove_undeclared();
+        }
+        let built = builder.store(self.store(server, purpose).await?).build().await;
+        built.map(Some).map_err(|error| self.locate(server, error))
+    }
+
+    async fn store(&self, server: &schema::Server, purpose: Purpose) -> Result<Arc<dyn Store>> {
+        let url = self.read("server.store", &server.store)?;
+        let mistake = |problem| Err(self.mistake("server.store", problem));
+        Ok(match (url.split_once(':'), purpose) {
+            (None, Purpose::Operate) if url == "memory" => {
+                return mistake(
+                    "a memory store lives in the server's own process: use \"sqlite:oauth.db\"",
+                );
+            }
+            (None, _) if url == "memory" => Arc::new(MemoryStore::new()),
+            (Some(("sqlite", path)), _) if !path.is_empty() => match purpose {
+                Purpose::Check => Arc::new(MemoryStore::new()),
+                _ => Arc::new(
+                    SqliteStore::open(self.resolve(path.strip_prefix("//").unwrap_or(path)))
+                        .await?,
+                ),
+            },
+            _ => return mistake(r#"expected "sqlite:PATH", "postgres://..." or "memory""#),
+        })
+    }
+
+    fn client(&self, key: &str, client: &schema::Client) -> Result<NewClient> {
+        let mut new = NewClient::confidential(&client.client_id);
+        for (name, value) in &client.metadata {
+            let key = format!("{key}.{name}");
+            if !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default()) {
+                let own =
+                    "client_id, client_secret, client_secret_expires_at, first_party, introspects";
+                return Err(self.mistake(
+                    &key,
+                    format_args!(
+                        "unknown key, expected one of {own}, {}",
+                        CLIENT_METADATA.join(", ")
+                    ),
+                ));
+            }
+            // To the library, an empty scope is no limit at all.
+            if name == "scope" && value == "" {
+                return Err(
+                    self.mistake(&key, "it is empty: list scopes, or leave it out to allow any")
+                );
+            }
+            new = new.metadata(
+                name,
+                if name == "jwks" { self.key_set(&key, value)? } else { value.clone() },
+            );
+        }
+        if let Some(secret) = &client.client_secret {
+            new = new.secret(self.read(&format!("{key}.client_secret"), secret)?);
+        }
+        if client.client_secret_expires_at != 0 {
+            new = new.secret_expires_at(
+                UNIX_EPOCH + Duration::from_secs(client.client_secret_expires_at.into()),
+            );
+        }
+        new = client.introspects.iter().fold(new, NewClient::introspects);
+        Ok(if client.first_party { new.first_party() } else { new })
+    }
+
+    fn user(&self, key: &str, user: &schema::User) -> Result<NewUser> {
+        match (&user.password, &user.password_hash) {
+            (Some(password), None) => {
+                Ok(NewUser::new(&user.username, self.read(&format!("{key}.password"), password)?))
+            }
+            (None, Some(hash)) => Ok(NewUser::with_password_hash(
+                &user.username,
+                self.read(&format!("{key}.password_hash"), hash)?,
+            )),
+            _ => Err(self.mistake(key, "give one of password and password_hash")),
+        }
+    }
+
+    fn trusted_issuer(&self, key: &str, issuer: &schema::TrustedIssuer) -> Result<TrustedIssuer> {
+        let uses = issuer.uses.iter().map(|name| match name {
+            schema::IssuerUse::SoftwareStatement => IssuerUse::SoftwareStatement,
+            schema::IssuerUse::JwtBearer => IssuerUse::JwtBearer,
+            schema::IssuerUse::Saml2Bearer => IssuerUse::Saml2Bearer,
+        });
+        let mut trusted =
+            TrustedIssuer::new(&issuer.issuer, uses).subject_prefix(&issuer.subject_prefix);
+        if let Some(jwks) = &issuer.jwks {
+            trusted = trusted.jwks(self.key_set(&format!("{key}.jwks"), jwks)?);
+        }
+        if let Some(certificates) = &issuer.certificate {
+            let pem = self.read(&format!("{key}.certificate"), certificates)?;
+            trusted = pem
+                .trim()
+                .split_inclusive("-----END CERTIFICATE-----")
+                .fold(trusted, TrustedIssuer::certificate);
+        }
+        Ok(issuer.jwks_uri.iter().fold(trusted, TrustedIssuer::jwks_uri))
+    }
+
+    /// A table in the file, or JSON from a source.
+    fn key_set(&self, key: &str, value: &Value) -> Result<Value> {
+        let Some(source) = Source::from_value(value) else { return Ok(value.clone()) };
+        serde_json::from_str(&self.read(key, &source)?)
+            .map_err(|error| self.mistake(key, format_args!("expected a JWK Set in JSON: {error}")))
+    }
+
+    /// Finds the line that the library's error is about.
+    fn locate(&self, server: &schema::Server, error: tower_oauth::Error) -> Error {
+        let item = error.item().unwrap_or_default();
+        let among = |list: &str, names: Vec<&String>| {
+            format!("server.{list}[{}]", names.iter().rposition(|name| *name == item).unwrap_or(0))
+        };
+        let key = match error.setting() {
+            None => return error.into(),
+            Some("client") => {
+                among("clients", server.clients.iter().map(|client| &client.client_id).collect())
+            }
+            Some("user") => {
+                among("users", server.users.iter().map(|user| &user.username).collect())
+            }
+            Some("trust") => among(
+                "trusted_issuers",
+                server.trusted_issuers.iter().map(|one| &one.issuer).collect(),
+            ),
+            Some("resource") => among("resources", server.resources.iter().collect()),
+            Some("scope") => format!("server.scopes.{item}"),
+            Some("jwt_access_tokens_with") => "server.signing_algorithm".into(),
+            Some(name) => format!("server.{name}"),
+        };
+        self.mistake(&key, error)
+    }
+}
+
+/// The settings that need no file and no variable.
+fn with_switches(server: &schema::Server) -> Builder {
+    let mut builder = AuthorizationServer::builder(&server.issuer).built_in_users();
+    builder = server.scopes.iter().fold(builder, |builder, (name, text)| builder.scope(name, text));
+    builder = server.resources.iter().fold(builder, Builder::resource);
+    builder = server.default_scope.as_deref().into_iter().fold(builder, Builder::default_scope);
+    builder =
+        server.revocation_limit.map(u32::from).into_iter().fold(builder, Builder::revocation_limit);
+    if let TokenFormat::Jwt = server.access_token_format {
+        builder = builder.jwt_access_tokens_with(
+            server.signing_algorithm.as_ref().map_or(Algorithm::Es256, |given| given.0),
+        );
+    }
+
+    type SetSpan = fn(Builder, Duration) -> Builder;
+    let spans: [(_, SetSpan); _] = [
+        (server.access_token_ttl, Builder::access_token_ttl),
+        (server.refresh_token_ttl, Builder::refresh_token_ttl),
+        (server.refresh_grace, Builder::refresh_grace),
+        (server.code_ttl, Builder::code_ttl),
+        (server.session_ttl, Builder::session_ttl),
+        (server.key_rotation_delay, Builder::key_rotation_delay),
+    ];
+    for (span, set) in spans {
+        builder = span.into_iter().fold(builder, |builder, Span(span)| set(builder, span));
+    }
+
+    type TurnOn = fn(Builder) -> Builder;
+    let switches: [(_, TurnOn); _] = [
+        (server.legacy_grants.contains(&LegacyGrant::Implicit), Builder::implicit_grant),
+        (server.legacy_grants.contains(&LegacyGrant::Password), Builder::password_grant),
+        (server.require_pkce, Builder::require_pkce),
+        (server.strict_client_auth_method, Builder::strict_client_auth_method),
+        (
+            server.accept_token_endpoint_as_assertion_audience,
+            Builder::accept_token_endpoint_as_assertion_audience,
+        ),
+    ];
+    switches
+        .into_iter()
+        .filter(|(on, _)| *on)
+        .fold(builder, |builder, (_, turn_on)| turn_on(builder))
+}
+
+fn registration(table: &schema::Registration) -> Registration {
+    let mut registration = match table.mode {
+        RegistrationMode::Off => Registration::off(),
+        RegistrationMode::Open => Registration::open(),
+        RegistrationMode::Token => Registration::protected(),
+    };
+    if table.step_up == Some(false) {
+        registration = registration.without_step_up();
+    }
+    if table.require_software_statement {
+        registration = registration.require_software_statement();
+    }
+    if let Some(Span(ttl)) = table.unused_ttl {
+        registration = registration.unused_ttl(ttl);
+    }
+    if let Some(limit) = table.rate_limit {
+        registration = registration.rate_limit(limit.get());
+    }
+    registration.scope(&table.scopes.join(" "))
+}
