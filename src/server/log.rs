@@ -99,14 +99,15 @@ impl Follower {
 
     pub(super) async fn run(mut self) {
         let core = self.core.clone();
-        let mut healthy = true;
+        let (mut healthy, mut heeds_hints) = (true, true);
         loop {
-            tokio::select! {
+            let cursor = self.cursor;
+            let was_hinted = tokio::select! {
                 biased;
-                () = core.log.demand.notified() => {}
-                () = core.storage.wait_for_log(self.cursor), if healthy => {}
-                () = tokio::time::sleep(POLL) => {}
-            }
+                () = core.log.demand.notified() => false,
+                () = core.storage.wait_for_log(cursor), if heeds_hints => true,
+                () = tokio::time::sleep(POLL) => false,
+            };
             let number = core.log.reads_started.fetch_add(1, Ordering::SeqCst) + 1;
             let result = self.read().await;
             match &result {
@@ -115,6 +116,8 @@ impl Follower {
                 _ => {}
             }
             healthy = result.is_ok();
+            // A hint that led nowhere would come again at once, and spin this loop.
+            heeds_hints = !was_hinted || self.cursor != cursor;
             core.log.last_read.send_modify(|last| *last = (number, result));
         }
     }

@@ -22,6 +22,8 @@ pub mod conformance;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod group;
 mod memory;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod record;
 #[cfg(feature = "sqlite")]
 mod sqlite;
@@ -33,6 +35,8 @@ use async_trait::async_trait;
 
 pub use self::batch::{Batch, Condition, Outcome};
 pub use self::memory::MemoryStore;
+#[cfg(feature = "postgres")]
+pub use self::postgres::PostgresStore;
 pub use self::record::{LogEntry, LogPage, Record};
 #[cfg(feature = "sqlite")]
 pub use self::sqlite::SqliteStore;

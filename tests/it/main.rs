@@ -12,6 +12,7 @@ mod examples;
 mod extensions;
 #[cfg(feature = "cli")]
 mod gateway;
+mod growth;
 mod guard;
 mod guessing;
 mod interop;
@@ -19,8 +20,11 @@ mod introspection;
 mod jwt;
 mod legacy_grants;
 mod management;
+mod model;
 mod mounting;
 mod owners;
+#[cfg(all(unix, feature = "postgres"))]
+mod postgres;
 mod providers;
 mod refresh;
 mod registration;

@@ -2,6 +2,10 @@
 
 mod commands;
 mod config;
+#[cfg(unix)]
+mod crashes;
+#[cfg(unix)]
+mod nodes;
 mod proxy;
 mod transport;
 
@@ -80,14 +84,6 @@ pub fn echo() -> Router {
         });
         Json(names.chain([("uri".into(), uri.to_string().into())]).collect::<Value>())
     })
-}
-
-/// A port for a file whose issuer must be where it listens. It is below the range from which the
-/// system gives ports to other tests.
-pub fn free_port() -> u16 {
-    std::iter::repeat_with(|| fastrand::u16(20_000..30_000))
-        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
-        .unwrap()
 }
 
 pub fn at_own_issuer(file: &str) -> String {
@@ -176,11 +172,4 @@ pub async fn raw(site: &Site, target: &str, headers: &str) -> String {
     let mut response = Vec::new();
     let _ = stream.read_to_end(&mut response).await;
     String::from_utf8_lossy(&response).into()
-}
-
-pub fn signal(process_id: u32, name: &str) {
-    let kill = std::process::Command::new("sh")
-        .args(["-c", &format!("kill -{name} {process_id}")])
-        .status();
-    assert!(kill.unwrap().success());
 }

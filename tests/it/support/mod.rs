@@ -1,6 +1,8 @@
 //! A server on a real socket, and the parties that talk to it.
 
 mod browser;
+#[cfg(all(unix, feature = "postgres"))]
+pub mod cluster;
 mod mock;
 mod process;
 mod relay;
@@ -24,10 +26,10 @@ pub use tower_oauth::{
 
 pub use self::browser::Browser;
 pub use self::mock::{Flaky, Mock};
-pub use self::process::{Process, interop};
+pub use self::process::{Process, free_port, interop, signal};
 pub use self::relay::{Link, Relay};
 pub use self::signer::{Signer, changed, internet, unique, unix_time};
-pub use self::site::{Answer, Site, http};
+pub use self::site::{Answer, Site, Tokens, http};
 
 pub const API: &str = "https://api.example.com";
 pub const OTHER_API: &str = "https://other.example.com/v1";

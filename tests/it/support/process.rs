@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
@@ -82,4 +83,21 @@ pub mod interop {
             (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
         assert!(output.status.success() && out.ends_with("passed\n"), "{script}:\n{out}\n{errors}");
     }
+}
+
+/// A port for a program that must be told one. It is below the range from which the system gives
+/// ports to other tests, and no two calls give the same.
+pub fn free_port() -> u16 {
+    static NEXT: std::sync::LazyLock<AtomicU16> =
+        std::sync::LazyLock::new(|| fastrand::u16(10_000..30_000).into());
+    let mut candidates =
+        std::iter::repeat_with(|| NEXT.fetch_add(1, std::sync::atomic::Ordering::SeqCst));
+    candidates.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
+
+pub fn signal(process_id: u32, name: &str) {
+    let kill = std::process::Command::new("sh")
+        .args(["-c", &format!("kill -{name} {process_id}")])
+        .status();
+    assert!(kill.unwrap().success());
 }

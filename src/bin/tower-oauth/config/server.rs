@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Error, Result};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tower_oauth::server::{
     AuthorizationServerBuilder as Builder, IssuerUse, NewClient, NewUser, Registration,
     TrustedIssuer, TrustedProxies,
 };
-use tower_oauth::store::{MemoryStore, SqliteStore, Store};
+use tower_oauth::store::{MemoryStore, PostgresStore, SqliteStore, Store};
 use tower_oauth::{Algorithm, AuthorizationServer};
 
 use super::ConfigFile;
@@ -61,7 +62,16 @@ impl ConfigFile {
     }
 
     async fn store(&self, server: &schema::Server, purpose: Purpose) -> Result<Arc<dyn Store>> {
-        let url = self.read("server.store", &server.store)?;
+        let mut url = self.read("server.store", &server.store)?;
+        if let Some((before, root)) = url.split_once("sslrootcert=")
+            && !matches!(root.split('&').next(), Some(path) if path == "system" || path.starts_with(['/', '%']))
+        {
+            let folder = self.resolve("").to_string_lossy().into_owned();
+            url = format!(
+                "{before}sslrootcert={}{root}",
+                utf8_percent_encode(&folder, NON_ALPHANUMERIC)
+            );
+        }
         let mistake = |problem| Err(self.mistake("server.store", problem));
         Ok(match (url.split_once(':'), purpose) {
             (None, Purpose::Operate) if url == "memory" => {
@@ -77,6 +87,15 @@ impl ConfigFile {
                         .await?,
                 ),
             },
+            (Some(("postgres" | "postgresql", _)), Purpose::Check) => {
+                match PostgresStore::check_url(&url) {
+                    Ok(()) => Arc::new(MemoryStore::new()),
+                    Err(error) => return Err(self.mistake("server.store", error)),
+                }
+            }
+            (Some(("postgres" | "postgresql", _)), _) => {
+                Arc::new(PostgresStore::connect(&url).await?)
+            }
             _ => return mistake(r#"expected "sqlite:PATH", "postgres://..." or "memory""#),
         })
     }

@@ -1,0 +1,240 @@
+//! A store in PostgreSQL, for several nodes.
+
+mod connection;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::sync::watch;
+use tokio_postgres::Row;
+use tokio_postgres::types::Type;
+
+use self::connection::{Connections, Target};
+use super::group::{self, Committer, Groups, signed};
+use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
+use crate::error::opaque_debug;
+use crate::task::Task;
+
+const FORMAT: i64 = 1;
+const READERS: usize = 8;
+const CHANNEL: &str = "tower_oauth_log";
+
+/// The lock makes nodes that start together take turns. Keys are bytes, which sort the same under
+/// every locale and need no particular encoding.
+const MIGRATE: &str = "
+    BEGIN ISOLATION LEVEL READ COMMITTED;
+    SELECT pg_advisory_xact_lock(8390047167027048047);
+    DO $$ BEGIN
+        IF NOT EXISTS (
+            SELECT FROM pg_tables WHERE tablename = 'tower_oauth_meta' AND schemaname = ANY (current_schemas(false))
+        ) THEN
+            CREATE TABLE tower_oauth_meta (format bigint NOT NULL, log_head bigint NOT NULL);
+            INSERT INTO tower_oauth_meta VALUES (1, 0);
+            CREATE TABLE tower_oauth_records (
+                kind bytea, key bytea, value bytea NOT NULL, version bigint NOT NULL,
+                owner bytea, expires_at bigint, PRIMARY KEY (kind, key)
+            );
+            CREATE INDEX ON tower_oauth_records (kind, owner, key) WHERE owner IS NOT NULL;
+            CREATE INDEX ON tower_oauth_records (expires_at) WHERE expires_at IS NOT NULL;
+            CREATE TABLE tower_oauth_log (
+                position bigint PRIMARY KEY, value bytea NOT NULL, expires_at bigint NOT NULL
+            );
+            CREATE INDEX ON tower_oauth_log (expires_at);
+        END IF;
+    END $$;
+    COMMIT";
+
+const RECORDS: &str =
+    "SELECT kind, key, value, version, owner, expires_at FROM tower_oauth_records";
+
+/// A durable store that any number of nodes can share. Clones share their connections.
+///
+/// Its three tables start with `tower_oauth_`, so they can live beside the app's own. It uses up
+/// to 11 connections, and no named statement, so a pooler in transaction mode can be in between.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), tower_oauth::store::StoreError> {
+/// let url = "postgres://oauth:secret@db.example.com/app?sslmode=verify-full";
+/// let store = tower_oauth::store::PostgresStore::connect(url).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct PostgresStore {
+    readers: Connections,
+    writers: Connections,
+    committer: Committer,
+    head: watch::Receiver<u64>,
+    _listener: Arc<Task>,
+}
+
+opaque_debug!(PostgresStore);
+
+impl PostgresStore {
+    /// Connects, and creates the tables if they are missing.
+    ///
+    /// `sslmode` and `sslrootcert` in the URL mean what they do to libpq: `verify-full` checks the
+    /// certificate and the host name, against `sslrootcert` or else the system's roots.
+    pub async fn connect(url: &str) -> Result<Self, StoreError> {
+        let target = Target::parse(url)?;
+        // One for commits and one for sweeps.
+        let (readers, writers) = (target.pool(READERS)?, target.pool(2)?);
+        let migrate = writers.with(async |db| {
+            db.batch_execute(MIGRATE).await?;
+            check_format(
+                db.query_typed_one("SELECT format FROM tower_oauth_meta", &[]).await?.try_get(0)?,
+            )
+        });
+        migrate
+            .await
+            .map_err(|error| StoreError::new(format_args!("cannot open the store: {error}")))?;
+
+        let (committer, groups) = group::queue();
+        tokio::spawn(write_groups(writers.clone(), groups));
+        let (announce, head) = watch::channel(0);
+        Ok(Self {
+            readers,
+            writers,
+            committer,
+            head,
+            _listener: Task::spawn(listen(target, announce)).into(),
+        })
+    }
+
+    /// Checks a URL as [`connect`](Self::connect) does, without connecting.
+    pub fn check_url(url: &str) -> Result<(), StoreError> {
+        Target::parse(url).map(drop)
+    }
+}
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+fn check_format(found: i64) -> Result<(), Failure> {
+    if found == FORMAT { Ok(()) } else { Err(StoreError::newer_format("it", found, FORMAT).into()) }
+}
+
+async fn write_groups(writers: Connections, mut groups: Groups) {
+    while let Some(group) = groups.next().await {
+        let outcomes = writers.with(async |db| write::commit(db, &group.batches).await).await;
+        group.finish(outcomes);
+    }
+}
+
+/// Notifications only make followers quicker. They poll as well, so a failure here loses nothing.
+async fn listen(target: Target, head: watch::Sender<u64>) {
+    loop {
+        let on_payload =
+            |payload: &str| head.send_modify(|head| *head = payload.parse().unwrap_or(*head));
+        if let Err(error) = target.listen(CHANNEL, on_payload).await {
+            tracing::debug!(%error, "not listening for PostgreSQL's notifications");
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+fn record(row: &Row) -> Result<Record, Failure> {
+    let text = |column| -> Result<_, Failure> {
+        Ok(row.try_get::<_, Option<Vec<u8>>>(column)?.map(String::from_utf8).transpose()?)
+    };
+    let (kind, key) = (text(0)?.unwrap_or_default(), text(1)?.unwrap_or_default());
+    Ok(Record::with_version(kind, key, row.try_get(2)?, row.try_get(3)?)
+        .owned_by(text(4)?)
+        .expiring_at(row.try_get::<_, Option<i64>>(5)?.map(|at| at as u64)))
+}
+
+#[async_trait]
+impl Store for PostgresStore {
+    async fn get(&self, kind: &str, key: &str) -> Result<Option<Record>, StoreError> {
+        let (sql, kind, key) =
+            (format!("{RECORDS} WHERE kind = $1 AND key = $2"), kind.as_bytes(), key.as_bytes());
+        let read = self.readers.with(async |db| {
+            db.query_typed(&sql, &[(&kind, Type::BYTEA), (&key, Type::BYTEA)])
+                .await?
+                .first()
+                .map(record)
+                .transpose()
+        });
+        read.await
+    }
+
+    async fn list(
+        &self,
+        kind: &str,
+        owner: Option<&str>,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
+        // An unnamed statement is planned with its values, so the test of $2 costs nothing.
+        let sql = format!(
+            "{RECORDS} WHERE kind = $1 AND ($2 IS NULL OR owner = $2) AND key > $3 ORDER BY key LIMIT $4"
+        );
+        let (kind, owner, after, limit) =
+            (kind.as_bytes(), owner.map(str::as_bytes), after.as_bytes(), signed(limit));
+        let read = self.readers.with(async |db| {
+            let rows = db
+                .query_typed(
+                    &sql,
+                    &[
+                        (&kind, Type::BYTEA),
+                        (&owner, Type::BYTEA),
+                        (&after, Type::BYTEA),
+                        (&limit, Type::INT8),
+                    ],
+                )
+                .await?;
+            rows.iter().map(record).collect()
+        });
+        read.await
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
+        self.committer.commit(batch).await
+    }
+
+    async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
+        const SQL: &str = "
+            (SELECT log_head, NULL::bytea, format FROM tower_oauth_meta LIMIT 1) UNION ALL
+            (SELECT position, value, expires_at FROM tower_oauth_log WHERE position > $1 ORDER BY position LIMIT $2)";
+        let read = self.readers.with(async |db| {
+            let (mut head, mut entries) = (0, Vec::new());
+            for row in db
+                .query_typed(SQL, &[(&signed(after), Type::INT8), (&signed(limit), Type::INT8)])
+                .await?
+            {
+                let (position, number): (i64, i64) = (row.try_get(0)?, row.try_get(2)?);
+                match row.try_get(1)? {
+                    Some(value) => {
+                        entries.push((position as u64, LogEntry::new(value, number as u64)))
+                    }
+                    None => head = check_format(number).map(|()| position as u64)?,
+                }
+            }
+            entries.sort_by_key(|(position, _)| *position);
+            Ok(LogPage::new(entries, head))
+        });
+        read.await
+    }
+
+    async fn wait_for_log(&self, after: u64) {
+        let _ = self.head.clone().wait_for(|head| *head > after).await;
+    }
+
+    /// It skips locked rows, so it never waits for a commit or for another node's sweep.
+    async fn sweep(&self, now: u64, limit: usize) -> Result<usize, StoreError> {
+        let sweep = self.writers.with(async |db| {
+            let mut swept = 0;
+            for table in ["tower_oauth_records", "tower_oauth_log"] {
+                let sql = format!(
+                    "DELETE FROM {table} WHERE expires_at <= $1 AND ctid = ANY (ARRAY(
+                        SELECT ctid FROM {table} WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2 FOR UPDATE SKIP LOCKED
+                    ))"
+                );
+                swept += db.execute_typed(&sql, &[(&signed(now), Type::INT8), (&signed(limit), Type::INT8)]).await?;
+            }
+            Ok(swept as usize)
+        });
+        sweep.await
+    }
+}

@@ -1,0 +1,130 @@
+//! Committing a group of batches in two round trips.
+//!
+//! Every transaction first locks the one row of `tower_oauth_meta`. So writers on all nodes take
+//! turns: conditions cannot change under them, they cannot deadlock, and the log's positions are
+//! in commit order, which a sequence would not give.
+
+use std::collections::{BTreeMap, HashMap};
+
+use futures_util::future::{try_join, try_join3};
+use tokio_postgres::Client;
+use tokio_postgres::types::Type;
+
+use super::{CHANNEL, Failure, check_format};
+use crate::store::group::signed;
+use crate::store::{Batch, LogEntry, Outcome, Record};
+
+/// A node that hangs while it holds the lock is cut off, before the others give up on it. A
+/// database that is set not to wait for its disk is overruled.
+const BEGIN: &str = "
+    BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL idle_in_transaction_session_timeout = '2s';
+    SET LOCAL statement_timeout = '3500ms';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+const LOCK: &str = "SELECT format, log_head FROM tower_oauth_meta FOR UPDATE";
+/// A lookup for each key, whatever the planner believes of the table's size.
+const VERSIONS: &str = "
+    SELECT wanted.kind, wanted.key,
+        (SELECT version FROM tower_oauth_records WHERE kind = wanted.kind AND key = wanted.key)
+    FROM unnest($1, $2) AS wanted (kind, key)";
+const WRITE: &str = "
+    WITH deleted AS (
+        DELETE FROM tower_oauth_records WHERE (kind, key) IN (SELECT * FROM unnest($1, $2))
+    ), put AS (
+        INSERT INTO tower_oauth_records SELECT * FROM unnest($3, $4, $5, $6, $7, $8)
+        ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value, version = excluded.version,
+            owner = excluded.owner, expires_at = excluded.expires_at
+    ), appended AS (
+        INSERT INTO tower_oauth_log SELECT $9 + n, value, expires_at
+        FROM unnest($10, $11) WITH ORDINALITY AS entry (value, expires_at, n)
+    ), moved AS (
+        UPDATE tower_oauth_meta SET log_head = $9 + cardinality($10) WHERE cardinality($10) > 0
+        RETURNING log_head
+    )
+    SELECT pg_notify($12, log_head::text) FROM moved";
+
+type Address<'a> = (&'a [u8], &'a [u8]);
+
+fn address<'a>(kind: &'a str, key: &'a str) -> Address<'a> {
+    (kind.as_bytes(), key.as_bytes())
+}
+
+/// What the batches whose conditions hold come to.
+#[derive(Default)]
+struct Plan<'a> {
+    outcomes: Vec<Outcome>,
+    /// `None` deletes.
+    records: BTreeMap<Address<'a>, Option<&'a Record>>,
+    log: Vec<&'a LogEntry>,
+}
+
+/// After an error the connection must be closed, which rolls back.
+pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome>, Failure> {
+    let conditions = batches.iter().flat_map(Batch::conditions);
+    let (kinds, keys): (Vec<_>, Vec<_>) =
+        conditions.map(|condition| address(condition.kind(), condition.key())).unzip();
+    // Joined futures are polled in order, and so their statements are sent in order, in one go.
+    let ((), meta, versions) = try_join3(
+        db.batch_execute(BEGIN),
+        db.query_typed_one(LOCK, &[]),
+        db.query_typed(VERSIONS, &[(&kinds, Type::BYTEA_ARRAY), (&keys, Type::BYTEA_ARRAY)]),
+    )
+    .await?;
+    check_format(meta.try_get(0)?)?;
+    let versions =
+        versions.iter().map(|row| Ok(((row.try_get(0)?, row.try_get(1)?), row.try_get(2)?)));
+    let plan = Plan::new(batches, &versions.collect::<Result<_, Failure>>()?);
+    try_join(plan.write(db, meta.try_get(1)?), db.batch_execute("COMMIT")).await?;
+    Ok(plan.outcomes)
+}
+
+impl<'a> Plan<'a> {
+    fn new(batches: &'a [Batch], stored: &HashMap<Address<'_>, Option<i64>>) -> Self {
+        let mut plan = Self::default();
+        for batch in batches {
+            let holds = batch.conditions().iter().all(|condition| {
+                let address = address(condition.kind(), condition.key());
+                let planned = plan.records.get(&address).map(|record| record.map(Record::version));
+                planned.or(stored.get(&address).copied()) == Some(condition.version())
+            });
+            plan.outcomes.push(if holds { Outcome::Committed } else { Outcome::Conflict });
+            if holds {
+                plan.records.extend(batch.deletes().map(|(kind, key)| (address(kind, key), None)));
+                plan.records.extend(
+                    batch.puts().iter().map(|put| (address(put.kind(), put.key()), Some(put))),
+                );
+                plan.log.extend(batch.log());
+            }
+        }
+        plan
+    }
+
+    async fn write(&self, db: &Client, head: i64) -> Result<(), tokio_postgres::Error> {
+        fn column<'a, T, C>(rows: &[&'a T], cell: fn(&'a T) -> C) -> Vec<C> {
+            rows.iter().copied().map(cell).collect()
+        }
+        let deleted = self.records.iter().filter(|(_, record)| record.is_none());
+        let (deleted_kinds, deleted_keys): (Vec<_>, Vec<_>) =
+            deleted.map(|(address, _)| *address).unzip();
+        let puts: Vec<_> = self.records.values().flatten().copied().collect();
+        db.query_typed(
+            WRITE,
+            &[
+                (&deleted_kinds, Type::BYTEA_ARRAY),
+                (&deleted_keys, Type::BYTEA_ARRAY),
+                (&column(&puts, |put| put.kind().as_bytes()), Type::BYTEA_ARRAY),
+                (&column(&puts, |put| put.key().as_bytes()), Type::BYTEA_ARRAY),
+                (&column(&puts, Record::value), Type::BYTEA_ARRAY),
+                (&column(&puts, Record::version), Type::INT8_ARRAY),
+                (&column(&puts, |put| put.owner().map(str::as_bytes)), Type::BYTEA_ARRAY),
+                (&column(&puts, |put| put.expires_at().map(signed)), Type::INT8_ARRAY),
+                (&head, Type::INT8),
+                (&column(&self.log, LogEntry::value), Type::BYTEA_ARRAY),
+                (&column(&self.log, |entry| signed(entry.expires_at())), Type::INT8_ARRAY),
+                (&CHANNEL, Type::TEXT),
+            ],
+        )
+        .await
+        .map(drop)
+    }
+}

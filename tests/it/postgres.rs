@@ -1,0 +1,138 @@
+//! The PostgreSQL store.
+
+use std::sync::Arc;
+
+use tower_oauth::store::{Batch, LogEntry, PostgresStore, Store, conformance};
+
+use crate::support::cluster::{Cluster, unprivileged};
+use crate::support::*;
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn postgres_store_conforms_beside_the_apps_own_tables() {
+    let cluster = Cluster::start();
+    cluster.sql("CREATE TABLE oauth_records AS SELECT 7 AS mine; ALTER ROLE oauth SET default_transaction_isolation = serializable");
+    conformance::run(PostgresStore::connect(&cluster.url()).await.unwrap()).await;
+    assert_eq!(cluster.sql("SELECT mine FROM oauth_records"), "7");
+
+    cluster.sql("UPDATE tower_oauth_meta SET format = 2");
+    let content =
+        || cluster.sql("SELECT * FROM tower_oauth_meta, tower_oauth_records ORDER BY kind, key");
+    let before = content();
+    assert_has(PostgresStore::connect(&cluster.url()).await.unwrap_err(), "upgrade tower-oauth");
+    assert_eq!(content(), before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer: run .ci/install"]
+async fn pooler_in_transaction_mode_works_by_polling() {
+    let (cluster, port) = (Cluster::start(), free_port());
+    let settings = format!(
+        "[databases]\npostgres = host=127.0.0.1 port={} user=oauth\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+         unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n",
+        cluster.port
+    );
+    let mut pooler = tokio::process::Command::from(unprivileged("/usr/sbin/pgbouncer"));
+    let _pooler = pooler
+        .arg("-q")
+        .arg(cluster.write("pooler.ini", &settings))
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    let url = format!("postgres://oauth@127.0.0.1:{port}/postgres");
+    eventually("the pooler listens", async || PostgresStore::connect(&url).await.is_ok()).await;
+    conformance::run(PostgresStore::connect(&url).await.unwrap()).await;
+
+    cluster.sql("TRUNCATE tower_oauth_log");
+    let nodes =
+        race(2, async |_| World::on(&Arc::new(PostgresStore::connect(&url).await.unwrap())).await)
+            .await;
+    let token = nodes[0].job_token().await;
+    nodes[1].call(&token).await.expect(200);
+    nodes[0].revoke("job", &token).await.expect(200);
+    eventually("the other node has heard", async || nodes[1].call(&token).await.status == 401)
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn follower_is_woken_and_misses_nothing_from_writers_that_race() {
+    let cluster = Cluster::start();
+    let stores = race(4, async |_| PostgresStore::connect(&cluster.url()).await.unwrap()).await;
+    // Even entries dawdle after they have their position. With a sequence, later ones would pass them.
+    cluster.sql(
+        "CREATE FUNCTION dawdle() RETURNS trigger AS $$ BEGIN PERFORM pg_sleep(0.02); RETURN NULL; END $$ LANGUAGE plpgsql;
+         CREATE TRIGGER dawdle AFTER INSERT ON tower_oauth_log FOR EACH ROW WHEN (NEW.expires_at % 2 = 0) EXECUTE FUNCTION dawdle()",
+    );
+    let listeners =
+        "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'LISTEN%' AND state = 'idle'";
+    eventually("all listen", async || cluster.sql(listeners) == "4").await;
+    let write = race(3, async |node| {
+        for n in 0..20 {
+            let mut batch = Batch::new();
+            batch.append(LogEntry::new(Vec::new(), node as u64 * 20 + n));
+            assert_eq!(
+                stores[node].commit(batch).await.unwrap(),
+                tower_oauth::store::Outcome::Committed
+            );
+        }
+    });
+    let follow = async {
+        let (mut cursor, mut seen) = (0, Vec::new());
+        while seen.len() < 60 {
+            stores[3].wait_for_log(cursor).await;
+            for (position, entry) in stores[3].read_log(cursor, 100).await.unwrap().entries() {
+                cursor = *position;
+                seen.push(entry.expires_at());
+            }
+        }
+        seen.sort();
+        seen
+    };
+    let seen = tokio::join!(write, tokio::time::timeout(secs(60), follow))
+        .1
+        .expect("an entry or a notification was missed");
+    assert_eq!(seen, (0..60).collect::<Vec<_>>());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn tls_is_verified_as_far_as_the_url_asks() {
+    let cluster = Cluster::start();
+    let connect = async |host: &str, query: &str| {
+        let url = format!(
+            "{}?hostaddr=127.0.0.1&{query}",
+            cluster.url().replace("@127.0.0.1", &format!(":hunter2@{host}"))
+        );
+        PostgresStore::connect(&url).await.map(drop).map_err(|error| error.to_string())
+    };
+    assert_has(connect("db.test", "sslmode=require").await.unwrap_err(), "does not support TLS");
+
+    let [own, other] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["db.test".into()]).unwrap());
+    let (cert, key) = (
+        cluster.write("cert.pem", &own.cert.pem()),
+        cluster.write("key.pem", &own.signing_key.serialize_pem()),
+    );
+    let (root, wrong_root) = (cert.display(), cluster.write("other.pem", &other.cert.pem()));
+    cluster.stop();
+    cluster.resume(&format!("-c ssl=on -c ssl_cert_file={root} -c ssl_key_file={}", key.display()));
+    for (host, query, works) in [
+        ("db.test", format!("sslmode=verify-full&sslrootcert={root}"), true),
+        ("else.test", format!("sslmode=verify-full&sslrootcert={root}"), false),
+        ("else.test", format!("sslmode=verify-ca&sslrootcert={root}"), true),
+        ("db.test", format!("sslmode=verify-ca&sslrootcert={}", wrong_root.display()), false),
+        ("db.test", format!("sslmode=require&sslrootcert={}", wrong_root.display()), false),
+        ("db.test", "sslmode=verify-full".into(), false),
+        ("else.test", "sslmode=require".into(), true),
+    ] {
+        let result = connect(host, &query).await;
+        assert_eq!(result.is_ok(), works, "{host} {query}: {result:?}");
+        assert!(
+            result
+                .err()
+                .is_none_or(|error| error.contains("certificate") && !error.contains("hunter2"))
+        );
+    }
+    assert_has(connect("db.test", "sslmode=verify").await.unwrap_err(), "verify-full");
+}
