@@ -29,6 +29,7 @@ pub use crate::guard::providers::introspection::Introspection;
 pub use crate::guard::providers::jwks::Jwks;
 pub use crate::guard::token::AccessToken;
 pub use crate::jose::Algorithm;
+pub use crate::protocol::Support;
 pub use crate::protocol::error::OAuthError;
 pub use crate::protocol::scope::Scope;
 pub use crate::route::RouteFuture;

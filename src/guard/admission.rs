@@ -72,12 +72,7 @@ impl Route {
             tracing::debug!(?token, expected = ?self.settings.audiences, "wrong audience");
             return Err(Fault::Invalid("the token's audience does not include this API").into());
         }
-        if token.0.bound_key.is_some() {
-            let _ = carrier;
-            return Err(
-                Fault::Invalid("the token is bound to a key, and is no bearer token").into()
-            );
-        }
+        self.settings.dpop.check(&token, carrier, request, || self.settings.providers[0].now())?;
         self.requirement.check(&token).map_err(Refusal::forbidden)?;
         metrics::counter!("oauth_guard_requests_total", "outcome" => "allowed").increment(1);
         request.extensions.insert(token);

@@ -18,7 +18,7 @@ type RefusalHook = dyn Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync;
 /// Sets up a [`Guard`].
 #[must_use]
 pub struct GuardBuilder {
-    settings: Settings,
+    pub(super) settings: Settings,
     providers: Vec<Provider>,
 }
 
@@ -34,6 +34,7 @@ pub(super) struct Settings {
     pub(super) try_every_provider: bool,
     pub(super) sources: Vec<TokenSource>,
     pub(super) implications: Implications,
+    pub(super) dpop: super::dpop::Dpop,
     /// Set once the metadata has been asked for, so that no challenge points to a missing page.
     pub(super) metadata_url: std::sync::OnceLock<String>,
     pub(super) on_refusal: Option<Box<RefusalHook>>,
@@ -118,6 +119,7 @@ impl GuardBuilder {
         if settings.audiences.iter().any(String::is_empty) {
             return Err(Error::invalid("an audience is empty: give the identifier of your API"));
         }
+        settings.dpop.finish(&settings.audiences[0])?;
         settings.providers =
             providers.into_iter().map(Provider::start).collect::<Result<_, _>>()?;
         let settings = Arc::new(settings);

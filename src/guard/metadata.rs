@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::Guard;
 use crate::protocol::headers::JSON;
 use crate::protocol::uri::secure_url;
-use crate::{Body, Error, RouteFuture, Scope};
+use crate::{Algorithm, Body, Error, RouteFuture, Scope, Support};
 
 /// A layer that serves a guard's metadata at its well-known path. Put it outside the guard.
 ///
@@ -62,6 +62,11 @@ impl Guard {
             if !list.is_empty() {
                 json[name] = list.into();
             }
+        }
+        if settings.dpop.support != Support::Off {
+            json["dpop_signing_alg_values_supported"] = Algorithm::names().collect();
+            json["dpop_bound_access_tokens_required"] =
+                (settings.dpop.support == Support::Required).into();
         }
         settings.metadata_url.get_or_init(|| url.into());
         Ok(ResourceMetadata(Arc::new(Document { path, json })))

@@ -23,6 +23,7 @@
 
 mod admission;
 mod builder;
+mod dpop;
 #[cfg(feature = "axum")]
 mod extract;
 mod form_body;

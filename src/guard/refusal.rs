@@ -3,14 +3,14 @@
 use std::fmt::Write;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode};
 
 use super::Route;
 use super::providers::Fault;
-use crate::OAuthError;
-use crate::protocol::headers::{JSON, NO_STORE};
+use crate::protocol::headers::{JSON, NO_STORE, credentials};
+use crate::{Algorithm, OAuthError, Support};
 
 /// Why a guard refused a request, for [`on_refusal`](super::GuardBuilder::on_refusal).
 #[derive(Clone, Debug)]
@@ -83,7 +83,7 @@ impl Route {
         *response.status_mut() = refusal.status();
         response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
         if !refusal.status().is_server_error() {
-            self.challenge("Bearer", refusal, &mut response);
+            self.challenge(refusal, request, &mut response);
         }
         if let Some(error) = &refusal.error {
             error.copy_headers(response.headers_mut());
@@ -99,15 +99,27 @@ impl Route {
         response
     }
 
-    fn challenge(&self, scheme: &str, refusal: &Refusal, response: &mut Response<Bytes>) {
+    fn challenge(&self, refusal: &Refusal, request: &Parts, response: &mut Response<Bytes>) {
+        let tried_dpop = || {
+            request
+                .headers
+                .get(AUTHORIZATION)
+                .is_some_and(|value| credentials(value, "DPoP").is_some())
+        };
+        let algorithms = match self.settings.dpop.support {
+            Support::Off => None,
+            Support::Optional if !tried_dpop() => None,
+            _ => Some(Algorithm::names().collect::<Vec<_>>().join(" ")),
+        };
         let scope = self.requirement.scope();
         // RFC 6750 §3 wants at least one parameter, and the realm is always there.
         let parameters = [("realm", self.settings.audiences[0].as_str())]
             .into_iter()
             .chain(refusal.error.iter().flat_map(OAuthError::parameters))
             .chain((!scope.is_empty()).then_some(("scope", scope.as_str())))
+            .chain(algorithms.as_deref().map(|names| ("algs", names)))
             .chain(self.settings.metadata_url.get().map(|url| ("resource_metadata", url.as_str())));
-        let mut challenge = String::from(scheme);
+        let mut challenge = String::from(if algorithms.is_some() { "DPoP" } else { "Bearer" });
         for (index, (name, value)) in parameters.enumerate() {
             let value =
                 value.replace(|c: char| !matches!(c, ' '..='~') || c == '"' || c == '\\', "");

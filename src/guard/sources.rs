@@ -51,6 +51,7 @@ pub(crate) struct FormTokens(pub(super) Vec<Cow<'static, [u8]>>);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Carrier {
     Bearer,
+    Dpop,
     Query,
 }
 
@@ -94,6 +95,8 @@ pub(crate) fn find<'a>(
     if let Some(value) = authorization {
         if let Some(token) = headers::credentials(value, "Bearer") {
             add(token.into(), Carrier::Bearer)?;
+        } else if let Some(token) = headers::credentials(value, "DPoP") {
+            add(token.into(), Carrier::Dpop)?;
         }
     }
     for token in form.iter().flat_map(|tokens| &tokens.0) {

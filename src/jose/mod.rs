@@ -4,6 +4,7 @@
 //! Only asymmetric algorithms exist here, so `none` and HMAC cannot be let in by mistake.
 
 mod algorithm;
+pub(crate) mod dpop;
 mod jwt;
 mod key_set;
 #[cfg(feature = "server")]

@@ -18,6 +18,7 @@ const LINKS: [&str; 4] = ["client_uri", "logo_uri", "tos_uri", "policy_uri"];
 
 pub(crate) const AUTHORIZATION_CODE: &str = "authorization_code";
 pub(crate) const IMPLICIT: &str = "implicit";
+pub(crate) const DEVICE_CODE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 
 /// A client's metadata, checked and with the defaults of RFC 7591 filled in.
 ///

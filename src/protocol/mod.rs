@@ -17,6 +17,22 @@ pub(crate) mod client_metadata;
 pub(crate) mod pkce;
 #[cfg(feature = "server")]
 pub(crate) mod redirect_uri;
+#[cfg(feature = "server")]
+pub(crate) mod user_code;
 
 /// A JSON object.
 pub(crate) type Object = serde_json::Map<String, serde_json::Value>;
+
+/// Whether peers may or must use an extension, such as DPoP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Support {
+    /// It is not offered.
+    Off,
+    /// Each peer chooses.
+    #[default]
+    Optional,
+    /// Requests without it are refused.
+    Required,
+}

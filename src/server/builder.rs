@@ -5,20 +5,24 @@ use std::time::Duration;
 
 use super::core::Core;
 use super::endpoints::authorization::Standard;
-use super::grants::{AuthorizationCode, ClientCredentials, JwtBearer, Password, RefreshToken};
-use super::keys::MasterKey;
+use super::grants::{
+    AuthorizationCode, ClientCredentials, DeviceCode, JwtBearer, Password, RefreshToken,
+    TokenExchange,
+};
+use super::keys::WrappingKey;
 use super::owners::Owners;
 use super::settings::{Settings, no_repeats};
 use super::storage::Storage;
 use super::{
-    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, GrantType, IssuerUse, NewClient,
-    NewUser, ResourceOwners, ResponseType, TokenHook, TrustedIssuer, TrustedProxies,
+    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, ExchangePolicy, GrantType,
+    IssuerUse, NewClient, NewUser, ResourceOwners, ResponseType, TokenHook, TrustedIssuer,
+    TrustedProxies,
 };
 use crate::error::opaque_debug;
 use crate::jose::SigningAlgorithm;
 use crate::protocol::uri::Issuer;
 use crate::store::Store;
-use crate::{Algorithm, AuthorizationServer, Clock, Error};
+use crate::{Algorithm, AuthorizationServer, Clock, Error, Support};
 
 /// Sets up an [`AuthorizationServer`]. Mistakes are reported by [`build`](Self::build).
 #[must_use]
@@ -174,6 +178,40 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.require_pkce = true)
     }
 
+    /// Holds the server to OAuth 2.1: PKCE for all clients, and no implicit or password grant.
+    /// Turning one of those on is then an error.
+    pub fn oauth21(self) -> Self {
+        self.require_pkce().set(|settings| settings.oauth21 = true)
+    }
+
+    /// Whether clients may or must bind their tokens to a key (RFC 9449). By default they may. A
+    /// single client is held to it by its `dpop_bound_access_tokens`.
+    pub fn dpop(self, support: Support) -> Self {
+        self.set(|settings| settings.dpop = support)
+    }
+
+    /// Requires a nonce from the server in each DPoP proof.
+    pub fn dpop_nonces(self) -> Self {
+        self.set(|settings| settings.dpop_nonces = true)
+    }
+
+    /// Whether clients may or must push their authorization requests (RFC 9126). By default they
+    /// may. A single client is held to it by its `require_pushed_authorization_requests`.
+    pub fn pushed_requests(self, support: Support) -> Self {
+        self.set(|settings| settings.pushed_requests = support)
+    }
+
+    /// Turns on the device grant (RFC 8628), for the clients that list it. Token hooks see its
+    /// tokens, but [authorization hooks](Self::on_authorization) do not run for it.
+    pub fn device_grant(self) -> Self {
+        self.grant_type(DeviceCode)
+    }
+
+    /// Turns on token exchange (RFC 8693), for the clients that list it and as `policy` allows.
+    pub fn token_exchange(self, policy: impl ExchangePolicy) -> Self {
+        self.grant_type(TokenExchange(policy))
+    }
+
     /// Turns on the implicit grant (RFC 6749 §4.2), for the clients that list it. RFC 9700 advises
     /// against it.
     pub fn implicit_grant(self) -> Self {
@@ -199,14 +237,15 @@ impl AuthorizationServerBuilder {
 
     /// Encrypts the server's keys in the store. Give at least 32 random bytes or characters.
     pub fn master_key(self, key: impl AsRef<[u8]>) -> Self {
-        let key = MasterKey::new(key.as_ref()).map_err(Error::about("master_key", ""));
+        let key = WrappingKey::master(key.as_ref()).map_err(Error::about("master_key", ""));
         self.try_set(|settings| key.map(|key| settings.master_keys.current = Some(key)))
     }
 
     /// The master key that the store was encrypted with until now. At start, its keys are
     /// encrypted again with [`master_key`](Self::master_key).
     pub fn previous_master_key(self, key: impl AsRef<[u8]>) -> Self {
-        let key = MasterKey::new(key.as_ref()).map_err(Error::about("previous_master_key", ""));
+        let key =
+            WrappingKey::master(key.as_ref()).map_err(Error::about("previous_master_key", ""));
         self.try_set(|settings| key.map(|key| settings.master_keys.previous = Some(key)))
     }
 

@@ -7,10 +7,12 @@ use super::clients::Directory;
 use super::keys::Keys;
 use super::log::{self, Log};
 use super::owners::Passwords;
+use super::registration::Documents;
 use super::settings::Settings;
 use super::storage::Storage;
 use super::throttle::Throttles;
 use crate::clock::Timestamp;
+use crate::jose::dpop::SeenProofs;
 use crate::store::{Batch, StoreError};
 use crate::task::Task;
 
@@ -30,6 +32,8 @@ pub(super) struct Core {
     pub(super) clients: Directory,
     pub(super) passwords: Passwords,
     pub(super) throttles: Throttles,
+    pub(super) documents: Documents,
+    pub(super) seen_proofs: SeenProofs,
 }
 
 /// The core with its tasks. The tasks hold only the core, so dropping this ends them.
@@ -50,6 +54,8 @@ impl Core {
             log: Log::new(),
             clients: Directory::new(),
             passwords: Passwords::new(),
+            documents: Documents::new(),
+            seen_proofs: SeenProofs::default(),
             throttles: Throttles::new(&settings),
             settings,
             storage,

@@ -48,7 +48,9 @@ pub use self::endpoints::authorization::{
     Approval, AuthorizationHook, AuthorizationRequest, ResponseType,
 };
 pub use self::endpoints::{Endpoint, EndpointFuture, EndpointService};
-pub use self::grants::{Decision, Grant, GrantFilter, GrantType, TokenRequest};
+pub use self::grants::{
+    Decision, Exchange, ExchangePolicy, Grant, GrantFilter, GrantType, TokenRequest,
+};
 pub use self::layer::{ServerLayer, ServerService};
 pub use self::owners::{Consent, ConsentPage, Identity, NewUser, Owner, ResourceOwners};
 pub use self::peer::{PeerAddr, TrustedProxies};

@@ -8,13 +8,13 @@ use super::keys::MasterKeys;
 use super::owners::Owners;
 use super::trust::Trusted;
 use super::{
-    AuthorizationHook, Client, ClientAuthenticator, ConsentPage, Endpoint, GrantType, Params,
-    ResponseType, TokenHook, TrustedProxies,
+    AuthorizationHook, Client, ClientAuthenticator, ConsentPage, Endpoint, GrantType, ResponseType,
+    TokenHook, TrustedProxies,
 };
 use crate::protocol::Object;
-use crate::protocol::client_metadata::normalize_response_type;
+use crate::protocol::client_metadata::{DEVICE_CODE, normalize_response_type};
 use crate::protocol::uri::{self, Issuer, same_resource};
-use crate::{Clock, Error, OAuthError, Scope};
+use crate::{Clock, Error, OAuthError, Scope, Support};
 
 /// Many clients add it to every request. It is dropped, unless it is defined and allowed.
 pub(super) const OFFLINE_ACCESS: &str = "offline_access";
@@ -37,6 +37,10 @@ pub(super) struct Settings {
     pub(super) key_rotation_delay: Duration,
     pub(super) revocation_limit: u32,
     pub(super) require_pkce: bool,
+    pub(super) oauth21: bool,
+    pub(super) dpop: Support,
+    pub(super) dpop_nonces: bool,
+    pub(super) pushed_requests: Support,
     pub(super) strict_auth_method: bool,
     pub(super) master_keys: MasterKeys,
     pub(super) proxies: TrustedProxies,
@@ -76,6 +80,10 @@ impl Settings {
             key_rotation_delay: Duration::from_secs(10 * 60),
             revocation_limit: 10_000,
             require_pkce: false,
+            oauth21: false,
+            dpop: Support::Optional,
+            dpop_nonces: false,
+            pushed_requests: Support::Optional,
             strict_auth_method: false,
             master_keys: MasterKeys::default(),
             proxies: TrustedProxies::default(),
@@ -127,10 +135,18 @@ impl Settings {
         self.check_defined("default_scope", self.default_scope.as_ref())
             .map_err(Error::about("default_scope", ""))?;
         self.registration.check(self).map_err(Error::about("registration", ""))?;
-        if self.grant_type("password").is_some() && !self.owners.exist() {
-            return Err(Error::invalid(
-                "the password grant needs owners: call .owners() or .built_in_users()",
-            ));
+        for name in self.grant_type_names() {
+            if matches!(name, "password" | DEVICE_CODE) && !self.owners.exist() {
+                return Err(Error::invalid(format_args!(
+                    "the grant {name} needs owners: call .owners() or .built_in_users()"
+                )));
+            }
+            if matches!(name, "password" | "implicit") && self.oauth21 {
+                let error = Error::invalid(format_args!(
+                    "OAuth 2.1 has no {name} grant: turn one of the two off"
+                ));
+                return Err(Error::about("oauth21", "")(error));
+            }
         }
         no_repeats("trust", self.trusted_issuers.iter().map(|trusted| trusted.issuer.clone()))?;
         let paths = Endpoint::ALL.iter().map(|endpoint| self.path(*endpoint));
@@ -231,14 +247,14 @@ impl Settings {
     }
 
     /// The audience for a request (RFC 8707 §2), in the server's spelling.
-    pub(super) fn grant_resources(
+    pub(super) fn grant_resources<'a>(
         &self,
-        params: &Params,
+        requested: impl Iterator<Item = &'a str>,
         ceiling: Option<&[String]>,
     ) -> Result<Vec<String>, OAuthError> {
         let granted = |resource: &String| ceiling.is_none_or(|all| all.contains(resource));
         let mut audience = Vec::new();
-        for requested in params.all("resource") {
+        for requested in requested {
             let resource = self.resource(requested).ok_or_else(|| {
                 OAuthError::invalid_target(
                     "the resource is not one that this server issues tokens for",

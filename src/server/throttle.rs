@@ -12,6 +12,7 @@ use moka::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::core::Core;
+use super::grants::POLL_INTERVAL;
 use super::peer::Caller;
 use super::settings::Settings;
 use super::storage::Stored;
@@ -25,6 +26,7 @@ use crate::store::Batch;
 const GUESSES: Rate = Rate::new(5, Duration::from_secs(15));
 /// Failures of one caller at all names together.
 const SPRAYING: Rate = Rate::new(100, Duration::from_secs(3));
+const PENDING_PER_MINUTE: u32 = 300;
 const MAX_TRACKED: u64 = 100_000;
 const MAX_WAITING: usize = 256;
 const LANES: usize = 256;
@@ -33,6 +35,9 @@ pub(super) struct Throttles {
     pub(super) client_secrets: Limiter,
     pub(super) revocations: Limiter,
     pub(super) registrations: Admission,
+    pub(super) pending_requests: Admission,
+    pub(super) document_fetches: Admission,
+    pub(super) device_polls: Limiter,
     pub(super) secret_lanes: Lanes,
     guess_lanes: Lanes,
     warned_of_no_address: Once,
@@ -46,6 +51,13 @@ impl Throttles {
             client_secrets: Limiter::new(GUESSES),
             revocations: Limiter::new(Rate::new(limit, Duration::from_millis(interval as u64))),
             registrations: Admission::new("registrations", settings.registration.per_minute),
+            pending_requests: Admission::new("requests that wait for an owner", PENDING_PER_MINUTE),
+            document_fetches: Admission::new(
+                "new metadata documents",
+                settings.registration.per_minute,
+            ),
+            // A second less than the device is told, for the network's jitter.
+            device_polls: Limiter::new(Rate::new(1, POLL_INTERVAL - Duration::from_secs(1))),
             secret_lanes: Lanes::new(),
             guess_lanes: Lanes::new(),
             warned_of_no_address: Once::new(),

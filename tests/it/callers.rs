@@ -160,9 +160,12 @@ async fn resource_metadata_is_served_and_named_in_challenges() {
         assert_eq!(document.header("access-control-allow-origin"), "*");
         let expected = json!({
             "resource": resource, "resource_name": "Notes", "authorization_servers": ["https://auth.example.com"],
-            "scopes_supported": ["read", "write"], "bearer_methods_supported": ["header"],
+            "scopes_supported": ["read", "write"], "bearer_methods_supported": ["header"], "dpop_bound_access_tokens_required": false,
         });
-        assert_eq!(document.json(), expected);
+        assert_eq!(
+            changed(document.json(), json!({"dpop_signing_alg_values_supported": "-"})),
+            expected
+        );
         let challenge =
             format!(r#"scope="read", resource_metadata="https://other.example.com{path}""#);
         assert_has(site.get("/api").await.header("www-authenticate"), &challenge);

@@ -90,3 +90,14 @@ async fn own_login_example_issues_a_token_for_its_user() {
     let form = [("grant_type", "authorization_code"), ("code", &code)];
     site.post_with("/oauth/token", "printer", "printer-secret", &form).await.expect(200);
 }
+
+#[tokio::test]
+#[ignore = "needs Node, and the examples built"]
+async fn mcp_client_discovers_registers_calls_refreshes_and_steps_up() {
+    let example = start("mcp", Path::new("."), &[]).await;
+    interop::passes(
+        "mcp.mjs",
+        &[&format!("{}/mcp", example.site.url), "demo", "demo-password", "step-up"],
+    )
+    .await;
+}

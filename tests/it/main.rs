@@ -8,7 +8,11 @@ mod assertions;
 mod authorization;
 mod callers;
 mod client_authentication;
+mod device;
+mod documents;
+mod dpop;
 mod examples;
+mod exchange;
 mod extensions;
 #[cfg(feature = "cli")]
 mod gateway;
@@ -26,6 +30,7 @@ mod owners;
 #[cfg(all(unix, feature = "postgres"))]
 mod postgres;
 mod providers;
+mod pushed;
 mod refresh;
 mod registration;
 mod revocation_stream;

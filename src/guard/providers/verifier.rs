@@ -137,6 +137,10 @@ impl Verifier {
         }
     }
 
+    pub(in crate::guard) fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
     pub(in crate::guard) fn issuer(&self) -> Option<&str> {
         self.validator.issuer()
     }

@@ -120,7 +120,7 @@ impl Incoming<'_> {
         let Claim { ids, proof } = self.claim(basic.as_ref(), params)?;
         let mut found = None;
         for id in &ids {
-            found = self.core.find_client(id).await?;
+            found = self.find_client(id).await?;
             if found.is_some() {
                 break;
             }

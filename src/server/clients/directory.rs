@@ -7,8 +7,11 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::{Client, ClientRecord};
+use crate::OAuthError;
 use crate::protocol::revocation::RevocationId;
 use crate::server::core::Core;
+use crate::server::endpoints::Incoming;
+use crate::server::registration::Documents;
 use crate::server::storage::Stored;
 use crate::store::StoreError;
 
@@ -43,7 +46,7 @@ impl Directory {
 
 impl Client {
     /// About how many bytes it takes in memory.
-    pub(super) fn weight(&self) -> u32 {
+    pub(in crate::server) fn weight(&self) -> u32 {
         let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
         let keys =
             if self.metadata().auth_method == super::PRIVATE_KEY_JWT { 64 * 1024 } else { 0 };
@@ -78,19 +81,32 @@ impl Core {
         Ok(client)
     }
 
-    /// The generation that a client's live grants carry.
-    pub(in crate::server) async fn client_generation(
+    /// Whether grants of this generation of a client are alive. It fetches no document.
+    pub(in crate::server) async fn is_live_generation(
         &self,
         id: &str,
-    ) -> Result<Option<RevocationId>, StoreError> {
-        Ok(self.stored_client(id).await?.map(|client| client.generation()))
+        generation: RevocationId,
+    ) -> Result<bool, StoreError> {
+        Ok(match self.stored_client(id).await? {
+            Some(client) => client.generation() == generation,
+            None => [true, false]
+                .into_iter()
+                .any(|is_public| Documents::generation(id, is_public) == generation),
+        })
     }
+}
 
-    /// The client that a request names.
+impl Incoming<'_> {
+    /// The client that a request names. One that the operator stored wins over a document.
     pub(in crate::server) async fn find_client(
         &self,
         id: &str,
-    ) -> Result<Option<Arc<Client>>, crate::OAuthError> {
-        Ok(self.stored_client(id).await?)
+    ) -> Result<Option<Arc<Client>>, OAuthError> {
+        match self.core.stored_client(id).await? {
+            None if self.core.settings.is_document_url(id) => {
+                Box::pin(self.core.document_client(id, self.caller())).await.map(Some)
+            }
+            stored => Ok(stored),
+        }
     }
 }

@@ -61,6 +61,8 @@ pub enum ClientOrigin {
     Added,
     /// It registered itself (RFC 7591).
     Registered,
+    /// Its id is the URL of its metadata document.
+    Document,
 }
 
 /// Its metadata is checked again when it is read, so those checks may never become stricter.

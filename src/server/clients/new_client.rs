@@ -11,7 +11,7 @@ use crate::protocol::Object;
 use crate::protocol::client_metadata::invalid;
 use crate::server::ClientMetadata;
 use crate::server::settings::Settings;
-use crate::{Error, OAuthError};
+use crate::{Error, OAuthError, Support};
 
 const MAX_ID: usize = 255;
 
@@ -209,6 +209,14 @@ impl Settings {
         }
         let method = metadata.token_endpoint_auth_method();
         among("token_endpoint_auth_method", method, self.auth_methods().map(Into::into).collect())?;
+        if metadata.requires_dpop && self.dpop == Support::Off {
+            return Err(invalid("dpop_bound_access_tokens is set, but DPoP is turned off"));
+        }
+        if metadata.requires_pushed_requests && self.pushed_requests == Support::Off {
+            return Err(invalid(
+                "require_pushed_authorization_requests is set, but they are turned off",
+            ));
+        }
         if method == super::PRIVATE_KEY_JWT && metadata.jwks_uri.is_none() {
             let jwks = metadata
                 .jwks

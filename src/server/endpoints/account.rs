@@ -66,7 +66,7 @@ async fn allowed_apps(core: &Core, subject: &str) -> Result<BTreeMap<String, Sco
         add(grant.client_id(), &grant.terms().scope);
     }
     for (_, consent) in core.storage.list::<Remembered>(Some(subject), |_| true).await? {
-        if core.client_generation(&consent.client_id).await? == Some(consent.client_generation) {
+        if core.is_live_generation(&consent.client_id, consent.client_generation).await? {
             consent.allowed.values().for_each(|scope| add(&consent.client_id, scope));
         }
     }

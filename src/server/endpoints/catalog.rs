@@ -1,5 +1,7 @@
 //! Which endpoints there are, where they live, and when they are on.
 
+use crate::Support;
+use crate::protocol::client_metadata::DEVICE_CODE;
 use crate::protocol::uri::Issuer;
 use crate::server::registration::Mode;
 use crate::server::settings::Settings;
@@ -24,6 +26,12 @@ pub enum Endpoint {
     RevocationStream,
     /// `/oauth/jwks`, the keys that sign JWT access tokens.
     Jwks,
+    /// `/oauth/par` (RFC 9126).
+    PushedAuthorization,
+    /// `/oauth/device_authorization` (RFC 8628 §3.1).
+    DeviceAuthorization,
+    /// `/oauth/device`, the page on which an owner enters a device's code.
+    DeviceVerification,
     /// `/.well-known/oauth-authorization-server` (RFC 8414).
     Metadata,
 }
@@ -55,6 +63,9 @@ impl Endpoint {
         Self::Registration,
         Self::RevocationStream,
         Self::Jwks,
+        Self::PushedAuthorization,
+        Self::DeviceAuthorization,
+        Self::DeviceVerification,
         Self::Metadata,
     ];
 
@@ -70,6 +81,9 @@ impl Endpoint {
             Self::Registration => ("register", Some("registration_endpoint"), "POST, GET, PUT, DELETE", Client),
             Self::RevocationStream => ("revocations", Some("revocation_stream_endpoint"), "GET, POST", ResourceServer),
             Self::Jwks => ("jwks", Some("jwks_uri"), "GET, HEAD", Client),
+            Self::PushedAuthorization => ("par", Some("pushed_authorization_request_endpoint"), "POST", Client),
+            Self::DeviceAuthorization => ("device_authorization", Some("device_authorization_endpoint"), "POST", Client),
+            Self::DeviceVerification => ("device", None, "GET, POST", Browser),
             Self::Metadata => ("metadata", None, "GET, HEAD", Client),
         };
         Facts { name, member, methods, caller }
@@ -83,6 +97,12 @@ impl Endpoint {
             | Self::RevocationStream
             | Self::Metadata => true,
             Self::Jwks => settings.has_signing_keys,
+            Self::PushedAuthorization => {
+                settings.owners.exist() && settings.pushed_requests != Support::Off
+            }
+            Self::DeviceAuthorization | Self::DeviceVerification => {
+                settings.grant_type(DEVICE_CODE).is_some()
+            }
             Self::Authorization | Self::Account => settings.owners.exist(),
             Self::Registration => settings.registration.mode != Mode::Off,
         }

@@ -95,6 +95,14 @@ impl<'a> Incoming<'a> {
         }
     }
 
+    /// Anyone can name a public client, so what such a request stores is rationed.
+    pub(super) fn admit_pending_request(&self, client: &Client) -> Result<(), OAuthError> {
+        match client.is_public() || !client.is_verified() {
+            true => self.core.throttles.pending_requests.spend(self.caller(), self.core.now()),
+            false => Ok(()),
+        }
+    }
+
     /// Tells the operator why a request was refused.
     pub(in crate::server) fn report(&self, error: &OAuthError) {
         let (endpoint, code) = (self.endpoint.name(), error.code());
@@ -102,6 +110,9 @@ impl<'a> Incoming<'a> {
         let (reason, cause) = (error.description(), error.cause());
         if error.status().is_server_error() {
             tracing::error!(endpoint, client_id, %peer, error = code, cause, "cannot answer a request");
+        } else if code == "authorization_pending" {
+            // A device's normal polling is no refusal.
+            return;
         } else {
             tracing::info!(endpoint, client_id, %peer, error = code, reason, cause, "refused a request");
         }

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::authorization::mode_of;
 use super::{Endpoint, Incoming, Reply, reply};
-use crate::Algorithm;
+use crate::{Algorithm, Support};
 
 pub(super) fn respond(request: &Incoming<'_>) -> Reply {
     let settings = &request.core.settings;
@@ -37,6 +37,18 @@ pub(super) fn respond(request: &Incoming<'_>) -> Reply {
         set("response_modes_supported", modes.into_iter().rev().collect());
         set("code_challenge_methods_supported", ["S256"].as_slice().into());
         set("authorization_response_iss_parameter_supported", true.into());
+    }
+    if Endpoint::PushedAuthorization.is_on(settings) {
+        set(
+            "require_pushed_authorization_requests",
+            (settings.pushed_requests == Support::Required).into(),
+        );
+    }
+    if settings.dpop != Support::Off {
+        set("dpop_signing_alg_values_supported", Algorithm::names().collect());
+    }
+    if settings.registration.metadata_documents {
+        set("client_id_metadata_document_supported", true.into());
     }
     reply::public_json(&metadata)
 }

@@ -3,6 +3,8 @@
 mod account;
 pub(super) mod authorization;
 mod catalog;
+mod device;
+mod dpop;
 mod incoming;
 mod introspection;
 mod metadata;
@@ -151,6 +153,9 @@ async fn dispatch(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
         Endpoint::Jwks => {
             Ok(reply::public_json(&request.core.keys.load().jwks(request.core.now())))
         }
+        Endpoint::PushedAuthorization => Box::pin(authorization::push(request)).await,
+        Endpoint::DeviceAuthorization => Box::pin(device::authorize(request)).await,
+        Endpoint::DeviceVerification => Box::pin(device::verify(request)).await,
         Endpoint::Metadata => Ok(metadata::respond(request)),
     }
 }

@@ -15,12 +15,17 @@ pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError>
     let grant_type = params.require("grant_type")?;
     let client = request.authenticate(params).await?;
     let grant = request.grant_for(&client, grant_type)?;
-    let proof_key = None;
+    let mut proof = request.proof_from(&client)?;
+    let proof_key = proof.as_ref().map(|proof| proof.key);
 
     let token_request = TokenRequest { core, http: &request.http, params, client, proof_key };
     let issuance = Issuance { core, grant_type, client: &client, params, bound_key: proof_key };
     for _ in 0..MAX_ATTEMPTS {
-        if let Some(issued) = issuance.issue(grant.decide(&token_request).await?).await? {
+        let decision = grant.decide(&token_request).await?;
+        if let Some(proof) = proof.take() {
+            core.seen_proofs.accept(&proof, core.now())?;
+        }
+        if let Some(issued) = issuance.issue(decision).await? {
             return Ok(reply::json(StatusCode::OK, &issued));
         }
     }

@@ -19,6 +19,8 @@ pub struct Decision {
     pub(in crate::server) basis: Basis,
     pub(in crate::server) max_scope: Option<Scope>,
     pub(in crate::server) max_resources: Option<Vec<String>>,
+    /// Set by a grant type that has read the request's resources itself.
+    pub(in crate::server) audience: Option<Vec<String>>,
     pub(in crate::server) ignores_scope_parameter: bool,
     pub(in crate::server) not_after: Timestamp,
     pub(in crate::server) refreshable: bool,
@@ -49,6 +51,7 @@ impl Decision {
             basis,
             max_scope: None,
             max_resources: None,
+            audience: None,
             ignores_scope_parameter: false,
             not_after: Timestamp::MAX,
             refreshable: false,

@@ -107,7 +107,7 @@ impl OpenGrant {
     }
 
     pub(in crate::server) async fn has_live_client(&self, core: &Core) -> Result<bool, StoreError> {
-        Ok(core.client_generation(self.client_id()).await? == Some(self.record.client_generation))
+        core.is_live_generation(self.client_id(), self.record.client_generation).await
     }
 
     /// A grant outlives its tokens, so that it can be found and revoked while they work.

@@ -1,9 +1,10 @@
-//! Codes and refresh tokens as text: a prefix, then the grant's id and a secret in base64url.
+//! Codes and refresh tokens as text: a prefix, then their record's id and a secret in base64url.
 
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 
 pub(super) const CODE: &str = "toac_";
+pub(super) const DEVICE_CODE: &str = "todc_";
 pub(super) const REFRESH_TOKEN: &str = "tort_";
 
 pub(super) fn write(prefix: &str, grant: RevocationId, secret: &[u8]) -> String {
@@ -17,5 +18,5 @@ pub(super) fn read<const N: usize>(prefix: &str, text: &str) -> Option<(Revocati
 }
 
 pub(in crate::server) fn is_grant_secret(text: &str) -> bool {
-    text.starts_with(CODE) || text.starts_with(REFRESH_TOKEN)
+    [CODE, DEVICE_CODE, REFRESH_TOKEN].iter().any(|prefix| text.starts_with(prefix))
 }

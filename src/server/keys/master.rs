@@ -1,46 +1,54 @@
-//! The key that encrypts the other keys at rest.
+//! Keys that encrypt something in the store, and are themselves kept elsewhere.
 
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
 
-use super::{KeyId, aead_key, derive};
+use super::{aead_key, derive};
 use crate::Error;
 use crate::protocol::crypto;
 
 #[derive(Clone, Default)]
 pub(in crate::server) struct MasterKeys {
-    pub(in crate::server) current: Option<MasterKey>,
-    pub(in crate::server) previous: Option<MasterKey>,
+    pub(in crate::server) current: Option<WrappingKey>,
+    pub(in crate::server) previous: Option<WrappingKey>,
 }
 
 #[derive(Clone)]
-pub(in crate::server) struct MasterKey([u8; 32]);
+pub(in crate::server) struct WrappingKey([u8; 32]);
 
-impl MasterKey {
-    pub(in crate::server) fn new(secret: &[u8]) -> Result<Self, Error> {
+impl WrappingKey {
+    pub(in crate::server) fn new(secret: &[u8], purpose: &str) -> Self {
+        Self(derive(secret, purpose))
+    }
+
+    pub(in crate::server) fn master(secret: &[u8]) -> Result<Self, Error> {
         if secret.len() < 32 {
             return Err(Error::invalid(
                 "a master_key needs at least 32 random characters: try `openssl rand -hex 32`",
             ));
         }
-        Ok(Self(derive(secret, "keys at rest")))
+        Ok(Self::new(secret, "keys at rest"))
     }
 
-    pub(super) fn seal(&self, id: &KeyId, mut material: Vec<u8>) -> String {
+    /// It opens only with the same `context`.
+    pub(in crate::server) fn seal(&self, context: &[u8], mut content: Vec<u8>) -> String {
         let nonce: [u8; NONCE_LEN] = crypto::random();
         aead_key(&self.0)
             .seal_in_place_append_tag(
                 Nonce::assume_unique_for_key(nonce),
-                Aad::from(id),
-                &mut material,
+                Aad::from(context),
+                &mut content,
             )
-            .expect("a key is far below the cipher's size limit");
-        crypto::encode([&nonce[..], &material].concat())
+            .expect("a record is far below the cipher's size limit");
+        crypto::encode([&nonce[..], &content].concat())
     }
 
-    pub(super) fn open(&self, id: &KeyId, sealed: &str) -> Option<Vec<u8>> {
+    pub(in crate::server) fn open(&self, context: &[u8], sealed: &str) -> Option<Vec<u8>> {
         let mut bytes = crypto::decode(sealed)?;
-        let (nonce, material) = bytes.split_first_chunk_mut()?;
+        let (nonce, content) = bytes.split_first_chunk_mut()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);
-        aead_key(&self.0).open_in_place(nonce, Aad::from(id), material).ok().map(|key| key.to_vec())
+        aead_key(&self.0)
+            .open_in_place(nonce, Aad::from(context), content)
+            .ok()
+            .map(|content| content.to_vec())
     }
 }

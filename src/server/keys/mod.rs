@@ -11,7 +11,7 @@ use aws_lc_rs::aead::{AES_256_GCM_SIV, LessSafeKey, UnboundKey};
 use aws_lc_rs::{hkdf, hmac};
 use serde_json::{Value, json};
 
-pub(super) use self::master::{MasterKey, MasterKeys};
+pub(super) use self::master::{MasterKeys, WrappingKey};
 use self::ring::{Family, KEY, Ring};
 use super::log::Change;
 use super::settings::Settings;
@@ -46,6 +46,7 @@ pub(super) struct Timed<K> {
 /// One key for each purpose, all derived from one root.
 pub(super) struct SecretKeys {
     pub(super) sealing: LessSafeKey,
+    pub(super) nonces: hmac::Key,
     forms: hmac::Key,
 }
 
@@ -187,6 +188,7 @@ impl SecretKeys {
     fn derive(root: &[u8]) -> Self {
         Self {
             sealing: aead_key(&derive(root, "access tokens")),
+            nonces: hmac::Key::new(hmac::HMAC_SHA256, &derive(root, "DPoP nonces")),
             forms: hmac::Key::new(hmac::HMAC_SHA256, &derive(root, "forms")),
         }
     }

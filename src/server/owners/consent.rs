@@ -15,7 +15,7 @@ use crate::server::core::Core;
 use crate::server::endpoints::Reply;
 use crate::server::grants::Terms;
 use crate::server::storage::Stored;
-use crate::server::{Client, GrantFilter};
+use crate::server::{Client, ClientOrigin, GrantFilter};
 use crate::store::{Batch, StoreError};
 use crate::{OAuthError, Scope};
 
@@ -53,6 +53,8 @@ opaque_debug!(Consent<'a>, client);
 #[derive(Clone, Copy)]
 pub(in crate::server) enum Channel<'a> {
     Redirect(&'a RedirectUri),
+    /// A device that shows this user code.
+    Device(&'a str),
 }
 
 pub(in crate::server) enum Answer {
@@ -104,7 +106,24 @@ impl Consent<'_> {
     pub fn redirect_host(&self) -> Option<String> {
         match self.channel {
             Channel::Redirect(uri) => Some(uri.destination()),
+            Channel::Device(_) => None,
         }
+    }
+
+    /// For a device, the code that it must be showing. The page should ask the owner to compare.
+    pub fn user_code(&self) -> Option<&str> {
+        match self.channel {
+            Channel::Redirect(_) => None,
+            Channel::Device(code) => Some(code),
+        }
+    }
+
+    /// For a client with a metadata document, the host that serves it, which the page should show.
+    pub fn document_host(&self) -> Option<String> {
+        let url = url::Url::parse(self.client.id())
+            .ok()
+            .filter(|_| self.client.origin() == ClientOrigin::Document)?;
+        url.host_str().map(String::from)
     }
 
     /// The request's headers.
@@ -139,6 +158,7 @@ impl Visit<'_> {
         let resources = terms.resources.join(" ");
         let destination = match channel {
             Channel::Redirect(uri) => uri.as_str(),
+            Channel::Device(code) => code,
         };
         let facts = [
             "consent",

@@ -101,7 +101,12 @@ pub(in crate::server) fn error(error: &OAuthError, onward: Option<(&str, &str)>)
             p { a href=(url) rel="noreferrer" { "Go back to " (host) } ", if you trust it." }
         }
     };
-    reply::with_error(page("Request refused", content), error)
+    let mut reply = reply::with_error(page("Request refused", content), error);
+    // A 401 needs a challenge, and a page has none.
+    if reply.status() == StatusCode::UNAUTHORIZED {
+        *reply.status_mut() = StatusCode::BAD_REQUEST;
+    }
+    reply
 }
 
 pub(super) fn sign_in(
@@ -154,6 +159,7 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
             ". "
             @match consent.channel {
                 Channel::Redirect(uri) => { "Either way, you go on to " strong { (uri.destination()) } "." }
+                Channel::Device(_) => {}
             }
         }
         (links(consent))
@@ -172,6 +178,16 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
 fn cautions(consent: &Consent<'_>) -> Markup {
     let elsewhere = foreign_hosts(consent);
     html! {
+        @if let Some(code) = consent.user_code() {
+            p.code { (code) }
+            p.caution { "Go on only if this code is on a device in front of you. If someone sent it to you, deny." }
+        }
+        @if let Some(host) = consent.document_host() {
+            p { "This app is published by " strong { (host) } "." }
+            @if matches!(consent.channel, Channel::Redirect(uri) if uri.is_loopback()) {
+                p.caution { "Your access goes to a program on this device. Any program there can claim to be this app." }
+            }
+        }
         @if !consent.is_verified() {
             p.caution {
                 strong { "This app is unverified." }
@@ -187,14 +203,15 @@ fn cautions(consent: &Consent<'_>) -> Markup {
     }
 }
 
-/// The hosts of the client's links that are not the redirect's (RFC 7591 §5).
+/// The hosts of the client's links that are not its redirect's or its document's (RFC 7591 §5).
 fn foreign_hosts(consent: &Consent<'_>) -> Vec<String> {
-    let Channel::Redirect(redirect) = consent.channel;
+    let own = [consent.redirect_host(), consent.document_host()];
     let links =
         ["logo_uri", "client_uri", "tos_uri", "policy_uri"].map(|field| consent.client_link(field));
     let urls = links.into_iter().flatten().filter_map(|link| url::Url::parse(link).ok());
     let hosts = urls.filter_map(|url| url.host_str().map(String::from));
-    let mut hosts: Vec<_> = hosts.filter(|host| *host != redirect.destination()).collect();
+    let mut hosts: Vec<_> =
+        hosts.filter(|host| !own.iter().flatten().any(|own| own == host)).collect();
     hosts.sort();
     hosts.dedup();
     hosts

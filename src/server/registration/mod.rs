@@ -1,5 +1,6 @@
 //! Clients that register themselves (RFC 7591), and manage their registration (RFC 7592).
 
+mod document;
 mod initial_token;
 mod policy;
 mod statement;
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::document::Documents;
 pub(super) use self::initial_token::InitialToken;
 pub use self::policy::{Application, RegistrationPolicy};
 use super::clients::ClientRecord;
@@ -33,6 +35,7 @@ use crate::{Error, ErrorKind, OAuthError, Scope};
 pub struct Registration {
     pub(super) mode: Mode,
     scope: Result<Scope, Error>,
+    pub(super) metadata_documents: bool,
     fixed_scope: bool,
     requires_statement: bool,
     pub(super) unused_ttl: Duration,
@@ -55,6 +58,7 @@ impl Registration {
         Self {
             mode: Mode::Off,
             scope: Ok(Scope::default()),
+            metadata_documents: false,
             fixed_scope: false,
             requires_statement: false,
             unused_ttl: Duration::from_secs(24 * 3600),
@@ -77,6 +81,12 @@ impl Registration {
     /// The most that such a client can get, and what it registers if it names no scope.
     pub fn scope(self, scope: &str) -> Self {
         Self { scope: scope.parse(), ..self }
+    }
+
+    /// Also accepts the https URL of a Client ID Metadata Document as a `client_id`, whatever the
+    /// mode. Such a client is treated as an open registration, but is not stored.
+    pub fn metadata_documents(self) -> Self {
+        Self { metadata_documents: true, ..self }
     }
 
     /// Holds a client to the scope that it registered.

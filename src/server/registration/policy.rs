@@ -7,7 +7,9 @@ use serde_json::Value;
 use super::statement::{self, Statement};
 use crate::error::opaque_debug;
 use crate::protocol::Object;
-use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT, grants_behind, invalid};
+use crate::protocol::client_metadata::{
+    AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT, grants_behind, invalid,
+};
 use crate::server::clients::ClientRecord;
 use crate::server::core::Core;
 use crate::server::fetch::check_client_url;
@@ -16,8 +18,7 @@ use crate::server::{ClientMetadata, ClientOrigin};
 use crate::{OAuthError, Scope};
 
 /// The grants that give nothing unless a resource owner allows it on our page.
-const CONSENTED_GRANTS: [&str; 4] =
-    [AUTHORIZATION_CODE, IMPLICIT, "urn:ietf:params:oauth:grant-type:device_code", "refresh_token"];
+const CONSENTED_GRANTS: [&str; 4] = [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
 const MAX_STORED: usize = 32 * 1024;
 
 /// Reviews a client that the operator has not seen: to refuse it, or to allow it more or less.
@@ -130,6 +131,9 @@ impl Core {
     ) -> Result<(ClientRecord, Option<String>), OAuthError> {
         let (settings, registration) = (&self.settings, &self.settings.registration);
         let statement = statement::apply(self, &mut json).await?;
+        if http.is_none() {
+            super::document::choose_auth_method(&mut json, settings)?;
+        }
         let mut metadata = ClientMetadata::from_json(&json)?;
         if let Some(url) = &metadata.jwks_uri {
             check_client_url(url).map_err(|problem| invalid(format!("jwks_uri {problem}")))?;

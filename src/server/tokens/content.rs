@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::OAuthError;
+use crate::clock::Timestamp;
 use crate::protocol::Object;
+use crate::protocol::claims::Claims;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
+use crate::server::core::Core;
+use crate::{AccessToken, OAuthError};
 
 /// Claims that the server sets, or that a guard would read as the server's.
 const RESERVED: &[&str] = &[
@@ -96,6 +99,12 @@ impl Content {
             token_type: Some(self.token_type()),
             ..self.json(issuer)
         })
+    }
+
+    /// The token as a guard presents it. No verdict rests on its age.
+    pub(in crate::server) fn describe(&self, core: &Core) -> Result<AccessToken, &'static str> {
+        let json = self.to_introspection(core.settings.issuer.as_str());
+        AccessToken::new(Claims::parse(&json)?, json, Timestamp::default())
     }
 
     /// RFC 9068 §2.2: without a resource owner, the subject is the client.

@@ -59,7 +59,11 @@ impl Issuance<'_> {
         let requested =
             if decision.ignores_scope_parameter { None } else { params.get("scope")? };
         let scope = settings.grant_scope(client, requested, decision.max_scope.as_ref())?;
-        let audience = settings.grant_resources(params, decision.max_resources.as_deref())?;
+        let audience = match decision.audience {
+            Some(audience) => audience,
+            None => settings
+                .grant_resources(params.all("resource"), decision.max_resources.as_deref())?,
+        };
 
         let now = core.now();
         let expires_at = (now + settings.access_token_ttl).min(decision.not_after).secs();

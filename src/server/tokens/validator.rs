@@ -5,11 +5,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::sealed;
-use crate::AccessToken;
-use crate::clock::Timestamp;
+
 use crate::guard::Provider;
 use crate::guard::providers::{CacheSettings, Fault, Ownership, Validator, Verdict, Verifier};
-use crate::protocol::claims::Claims;
+
 use crate::server::core::Running;
 
 pub(in crate::server) fn provider(running: Arc<Running>) -> Provider {
@@ -23,12 +22,8 @@ struct InProcess(Arc<Running>);
 impl InProcess {
     fn read(&self, token: &str) -> Verdict {
         let core = &self.0.core;
-        let content = core.live_token(token).map_err(Fault::Invalid)?;
-        let json = content.to_introspection(core.settings.issuer.as_str());
-        // Never trusted by age: only while this node is in touch with the log.
-        Claims::parse(&json)
-            .and_then(|claims| AccessToken::new(claims, json, Timestamp::default()))
-            .map_err(Fault::Invalid)
+        // Checking again is cheap, and the token may be from a key that this node has yet to learn.
+        core.live_token(token).and_then(|content| content.describe(core)).map_err(Fault::Unproven)
     }
 }
 
@@ -48,12 +43,7 @@ impl Validator for InProcess {
 
     fn validate_at_once(&self, token: &str) -> Option<Verdict> {
         let core = &self.0.core;
-        // A refusal may be for a key that another node has only just made.
-        let verdict = core.log.revocations.is_current(core.now()).then(|| self.read(token))?;
-        Some(verdict.map_err(|fault| match fault {
-            Fault::Invalid(why) => Fault::Unproven(why),
-            other => other,
-        }))
+        core.log.revocations.is_current(core.now()).then(|| self.read(token))
     }
 
     async fn validate(&self, token: &str) -> Verdict {

@@ -1,5 +1,6 @@
 //! The built binary, driven as an operator would.
 
+mod clients;
 mod commands;
 mod config;
 #[cfg(unix)]
@@ -84,11 +85,6 @@ pub fn echo() -> Router {
         });
         Json(names.chain([("uri".into(), uri.to_string().into())]).collect::<Value>())
     })
-}
-
-pub fn at_own_issuer(file: &str) -> String {
-    let address = format!("127.0.0.1:{}", free_port());
-    file.replacen("127.0.0.1:0", &address, 1).replace("127.0.0.1:8080", &address)
 }
 
 impl Setup {

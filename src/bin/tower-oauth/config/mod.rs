@@ -1,5 +1,6 @@
 //! The configuration file: reading it, and pointing at its mistakes.
 
+mod exchange;
 pub mod schema;
 mod server;
 mod text;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::Value;
-use tower_oauth::Algorithm;
+use tower_oauth::{Algorithm, Support};
 
 use super::values::{Address, Parsed, Source, Span, Timeout};
 
@@ -103,6 +103,18 @@ pub struct Server {
     #[serde(default)]
     pub require_pkce: bool,
     #[serde(default)]
+    pub oauth21: bool,
+    #[serde(default)]
+    pub dpop: Support,
+    #[serde(default)]
+    pub dpop_nonces: bool,
+    #[serde(default)]
+    pub pushed_requests: Support,
+    #[serde(default)]
+    pub device_grant: bool,
+    #[serde(default)]
+    pub token_exchange: Vec<ExchangeRule>,
+    #[serde(default)]
     pub strict_client_auth_method: bool,
     #[serde(default)]
     pub accept_token_endpoint_as_assertion_audience: bool,
@@ -138,6 +150,7 @@ pub enum LegacyGrant {
 pub struct Registration {
     pub mode: RegistrationMode,
     pub scopes: Vec<String>,
+    pub metadata_documents: bool,
     pub step_up: Option<bool>,
     pub require_software_statement: bool,
     pub unused_ttl: Option<Span>,
@@ -253,5 +266,19 @@ pub struct Route {
     #[serde(default)]
     pub token_in_query: bool,
     #[serde(default)]
+    pub dpop: Support,
+    pub dpop_nonce_key: Option<Source>,
+    pub public_url: Option<String>,
+    #[serde(default)]
     pub clients_without_audience: Vec<String>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ExchangeRule {
+    pub client_id: String,
+    pub from: Vec<String>,
+    pub to: Vec<String>,
+    #[serde(default)]
+    pub impersonation: bool,
 }

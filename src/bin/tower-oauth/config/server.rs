@@ -38,6 +38,9 @@ impl ConfigFile {
         let Some(server) = &self.config.server else { return Ok(None) };
         let mut builder = with_switches(server).registration(registration(&server.registration));
         builder = builder.trusted_proxies(self.trusted_proxies()?);
+        if !server.token_exchange.is_empty() {
+            builder = builder.token_exchange(self.exchange_policy(server)?);
+        }
         if let Some(key) = &server.master_key {
             builder = builder.master_key(self.read("server.master_key", key)?);
         }
@@ -210,6 +213,7 @@ impl ConfigFile {
 fn with_switches(server: &schema::Server) -> Builder {
     let mut builder = AuthorizationServer::builder(&server.issuer).built_in_users();
     builder = server.scopes.iter().fold(builder, |builder, (name, text)| builder.scope(name, text));
+    builder = builder.dpop(server.dpop).pushed_requests(server.pushed_requests);
     builder = server.resources.iter().fold(builder, Builder::resource);
     builder = server.default_scope.as_deref().into_iter().fold(builder, Builder::default_scope);
     builder =
@@ -238,6 +242,9 @@ fn with_switches(server: &schema::Server) -> Builder {
         (server.legacy_grants.contains(&LegacyGrant::Implicit), Builder::implicit_grant),
         (server.legacy_grants.contains(&LegacyGrant::Password), Builder::password_grant),
         (server.require_pkce, Builder::require_pkce),
+        (server.oauth21, Builder::oauth21),
+        (server.dpop_nonces, Builder::dpop_nonces),
+        (server.device_grant, Builder::device_grant),
         (server.strict_client_auth_method, Builder::strict_client_auth_method),
         (
             server.accept_token_endpoint_as_assertion_audience,
@@ -256,6 +263,9 @@ fn registration(table: &schema::Registration) -> Registration {
         RegistrationMode::Open => Registration::open(),
         RegistrationMode::Token => Registration::protected(),
     };
+    if table.metadata_documents {
+        registration = registration.metadata_documents();
+    }
     if table.step_up == Some(false) {
         registration = registration.without_step_up();
     }

@@ -9,7 +9,7 @@ use hyper::body::Incoming;
 use tower::util::BoxCloneSyncService;
 use tower::{Layer, service_fn};
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
-use tower_oauth::guard::{HttpClient, Provider, ResourceMetadata, TokenSource};
+use tower_oauth::guard::{GuardBuilder, HttpClient, Provider, ResourceMetadata, TokenSource};
 use tower_oauth::{AuthorizationServer, Guard, Introspection, Jwks};
 
 use super::Body;
@@ -205,6 +205,10 @@ fn guard(
             _ => mistake("providers", format!("none of the [[providers]] has the name {name:?}")),
         };
         builder = builder.provider(providers.get(name.as_str()).ok_or_else(unknown)?.clone());
+    }
+    builder = route.public_url.iter().fold(builder.dpop(route.dpop), GuardBuilder::public_url);
+    if let Some(secret) = &route.dpop_nonce_key {
+        builder = builder.dpop_nonces(file.read(&format!("{key}.dpop_nonce_key"), secret)?);
     }
     if route.token_in_query {
         builder = builder.token_source(TokenSource::query());

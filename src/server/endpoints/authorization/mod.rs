@@ -2,6 +2,7 @@
 
 mod approval;
 mod extension;
+mod pushed;
 mod request;
 
 use http::Method;
@@ -9,6 +10,8 @@ use http::Method;
 pub use self::approval::Approval;
 pub use self::extension::{AuthorizationHook, ResponseType};
 pub(in crate::server) use self::extension::{Standard, mode_of};
+use self::pushed::Pushed;
+pub(super) use self::pushed::push;
 pub use self::request::AuthorizationRequest;
 use self::request::Callback;
 use super::incoming::MAX_QUERY;
@@ -31,20 +34,29 @@ enum Failure {
 pub(super) async fn respond(incoming: &Incoming<'_>) -> Result<Reply, OAuthError> {
     let is_posted_request =
         incoming.http.method == Method::POST && Visit::own_form(incoming)?.is_none();
-    let params = if is_posted_request { incoming.form()? } else { incoming.query()? };
-    let query = params.encode(|_| true);
-    if query.len() > MAX_QUERY {
-        return Err(OAuthError::invalid_request("the parameters are longer than 16 KiB"));
-    }
-    let visit = Visit::new(incoming, &query)?;
-    let client = find_client(incoming, &params).await?;
-    let callback = Callback::new(incoming.core, client, &params)?;
+    let (core, sent) =
+        (incoming.core, if is_posted_request { incoming.form()? } else { incoming.query()? });
+    let visit = Visit::new(incoming, &encode_within_limit(&sent, |_| true)?)?;
+    let client = find_client(incoming, &sent).await?;
+    // Of a pushed request, nothing else that the browser brings is read.
+    let pushed = Pushed::named_in(core, client, &sent).await?;
+    let params = pushed.as_ref().map_or(&sent, |pushed| &pushed.params);
+    let callback = Callback::new(core, client, params)?;
 
-    let result = match AuthorizationRequest::check(incoming.core, client, &params, &callback).await
+    let result = match AuthorizationRequest::check(
+        core,
+        client,
+        params,
+        &callback,
+        pushed.is_some(),
+    )
+    .await
     {
         // A POST from another site comes without our cookies, and the GET after it with them.
         Ok(_) if is_posted_request => return visit.reload(),
-        Ok(request) => interact(&visit, &request).await,
+        Ok(request) => {
+            interact(&visit, &request, pushed.as_ref().map(Pushed::spend).unwrap_or_default()).await
+        }
         Err(error) => Err(Failure::Client(error)),
     };
     match result {
@@ -69,17 +81,27 @@ pub(super) async fn respond(incoming: &Incoming<'_>) -> Result<Reply, OAuthError
     }
 }
 
+/// They must fit in a URL, because every later step repeats them there.
+fn encode_within_limit(params: &Params, keep: impl Fn(&str) -> bool) -> Result<String, OAuthError> {
+    let query = Some(params.encode(keep)).filter(|query| query.len() <= MAX_QUERY);
+    query.ok_or_else(|| OAuthError::invalid_request("the parameters are longer than 16 KiB"))
+}
+
 async fn find_client<'a>(
     incoming: &'a Incoming<'_>,
     params: &Params,
 ) -> Result<&'a Client, OAuthError> {
     let unknown = || OAuthError::new("invalid_client", "client_id names no client of this server");
-    let client =
-        incoming.core.find_client(params.require("client_id")?).await?.ok_or_else(unknown)?;
+    let client = incoming.find_client(params.require("client_id")?).await?.ok_or_else(unknown)?;
     Ok(incoming.client.get_or_init(|| client))
 }
 
-async fn interact(visit: &Visit<'_>, request: &AuthorizationRequest<'_>) -> Result<Reply, Failure> {
+/// `batch` is committed with the owner's answer, whichever it is.
+async fn interact(
+    visit: &Visit<'_>,
+    request: &AuthorizationRequest<'_>,
+    mut batch: Batch,
+) -> Result<Reply, Failure> {
     let (core, client) = (visit.request.core, request.client());
     let purpose = format!("to continue to {}", visit.name_of(client));
     let owner = match visit.arrive(&purpose).await.map_err(Failure::of_sign_in)? {
@@ -92,7 +114,7 @@ async fn interact(visit: &Visit<'_>, request: &AuthorizationRequest<'_>) -> Resu
     // Only a confidential client that redeems a code proves that it is the one that was allowed
     // (RFC 6749 §10.2).
     let may_remember = !client.is_public() && !request.has_word("token");
-    let mut batch = Batch::new();
+
     let is_answering = visit.request.http.method == Method::POST;
     let is_settled = !is_answering
         && (client.is_first_party()
@@ -103,7 +125,10 @@ async fn interact(visit: &Visit<'_>, request: &AuthorizationRequest<'_>) -> Resu
             .map_err(Failure::Owner)?
         {
             Answer::Pending(page) => return Ok(page),
-            Answer::Deny => return Err(Failure::Denied),
+            Answer::Deny => {
+                core.commit(batch).await?;
+                return Err(Failure::Denied);
+            }
             Answer::Allow if may_remember => {
                 core.remember_consent(client, &terms, &mut batch).await?
             }

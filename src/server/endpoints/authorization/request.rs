@@ -9,7 +9,7 @@ use crate::protocol::redirect_uri::RedirectUri;
 use crate::server::core::Core;
 use crate::server::settings::Settings;
 use crate::server::{Client, Params, ResponseMode};
-use crate::{OAuthError, Scope};
+use crate::{OAuthError, Scope, Support};
 
 /// Where and how the client is answered. That one exists shows that redirecting there is safe.
 pub(super) struct Callback<'a> {
@@ -81,8 +81,23 @@ impl<'a> AuthorizationRequest<'a> {
         client: &'a Client,
         params: &'a Params,
         callback: &'a Callback<'a>,
+        was_pushed: bool,
     ) -> Result<Self, OAuthError> {
         let settings = &core.settings;
+        if !was_pushed
+            && (settings.pushed_requests == Support::Required
+                || client.metadata().requires_pushed_requests)
+        {
+            return Err(OAuthError::invalid_request(
+                "this client must push its requests first (RFC 9126)",
+            ));
+        }
+        let dpop_key =
+            params.get("dpop_jkt")?.filter(|_| settings.dpop != Support::Off).map(|text| {
+                Digest::from_base64url(text).ok_or_else(|| {
+                    OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
+                })
+            });
         params.get("state")?;
         let request = Self {
             client,
@@ -95,8 +110,8 @@ impl<'a> AuthorizationRequest<'a> {
             )?,
             challenge: CodeChallenge::from_params(params)?,
             scope: settings.grant_scope(client, params.get("scope")?, None)?,
-            resources: settings.grant_resources(params, None)?,
-            dpop_key: None,
+            resources: settings.grant_resources(params.all("resource"), None)?,
+            dpop_key: dpop_key.transpose()?,
         };
         request.check_interception(settings)?;
         for hook in &settings.authorization_hooks {
@@ -112,6 +127,11 @@ impl<'a> AuthorizationRequest<'a> {
         if self.has_word("code") && needs_pkce && self.challenge.is_none() {
             return Err(OAuthError::invalid_request(
                 "code_challenge is missing: PKCE with S256 is required",
+            ));
+        }
+        if self.has_word("token") && settings.requires_dpop_of(self.client) {
+            return Err(OAuthError::unauthorized_client(
+                "a token in a redirect cannot be bound with DPoP",
             ));
         }
         if self.has_word("token") && is_private_use {

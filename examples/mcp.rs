@@ -1,0 +1,98 @@
+//! An MCP server behind the guard, with an authorization server that its clients find by
+//! themselves. Give any MCP client the URL that this prints.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+
+use axum::extract::{Request, State};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use axum::{Router, body::to_bytes};
+use http::{StatusCode, request::Parts};
+use rmcp::handler::server::{tool::Extension, wrapper::Parameters};
+use rmcp::transport::streamable_http_server::{
+    StreamableHttpService, session::local::LocalSessionManager,
+};
+use rmcp::{schemars, tool, tool_router};
+use tower::{Layer, ServiceExt};
+use tower_oauth::server::{NewUser, Registration};
+use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::MemoryStore};
+
+#[derive(Clone, Default)]
+struct Notes(Arc<Mutex<Vec<String>>>);
+
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+struct NewNote {
+    text: String,
+}
+
+#[tool_router(server_handler)]
+impl Notes {
+    #[tool(description = "List the notes")]
+    fn list_notes(&self, Extension(request): Extension<Parts>) -> String {
+        let reader = request.extensions.get().and_then(AccessToken::subject);
+        let notes = self.0.lock().map(|notes| notes.join(", ")).unwrap_or_default();
+        format!("Notes, as read by {}: {notes}", reader.unwrap_or("a machine"))
+    }
+
+    #[tool(description = "Add a note")]
+    fn add_note(&self, Parameters(NewNote { text }): Parameters<NewNote>) -> String {
+        self.0.lock().map(|mut notes| notes.push(text)).map_or("Failed.", |()| "Added.").into()
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let port = std::env::var("PORT").unwrap_or("3000".into());
+    let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{port}")).await?;
+    let url = format!("http://{}", listener.local_addr()?);
+
+    let server = AuthorizationServer::builder(&url)
+        .store(MemoryStore::new())
+        .oauth21()
+        .scope("read", "Read the notes")
+        .scope("write", "Add notes")
+        .resource(format!("{url}/mcp"))
+        .registration(Registration::open().scope("read write").metadata_documents())
+        .user(NewUser::new("demo", "demo-password"))
+        .build()
+        .await?;
+    let guard = Guard::builder(format!("{url}/mcp")).provider(server.validator()).build()?;
+
+    let notes = Notes::default();
+    let mcp = StreamableHttpService::new(
+        move || Ok(notes.clone()),
+        Arc::new(LocalSessionManager::default()),
+        Default::default(),
+    );
+    let app = Router::new()
+        .route_service("/mcp", mcp)
+        .route_layer(from_fn_with_state(guard.require("read write"), step_up))
+        .route_layer(guard.require("read"))
+        .layer(guard.resource_metadata("read")?)
+        .layer(server.layer());
+
+    println!(
+        "Listening on {url}\n\nThe MCP server is {url}/mcp. Sign in as demo, with demo-password."
+    );
+    Ok(axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?)
+}
+
+/// Sends calls of every tool but the reading one through a stricter guard. Its 403 names the
+/// scopes, and the client then asks the user for them.
+async fn step_up(State(stricter): State<Guard>, request: Request, next: Next) -> Response {
+    let (head, body) = request.into_parts();
+    let Ok(body) = to_bytes(body, 1 << 20).await else {
+        return StatusCode::PAYLOAD_TOO_LARGE.into_response();
+    };
+    let only_reads = body.is_empty()
+        || serde_json::from_slice(&body).is_ok_and(|message: serde_json::Value| {
+            message.is_object()
+                && (message["method"] != "tools/call" || message["params"]["name"] == "list_notes")
+        });
+    let request = Request::from_parts(head, body.into());
+    match only_reads {
+        true => next.run(request).await,
+        false => stricter.layer(next).oneshot(request).await.into_response(),
+    }
+}

@@ -1,0 +1,50 @@
+//! From `[[server.token_exchange]]` to a policy.
+
+use anyhow::{Result, bail};
+use tower_oauth::OAuthError;
+use tower_oauth::server::{Exchange, ExchangePolicy};
+
+use super::ConfigFile;
+use super::schema::{ExchangeRule, Server};
+
+impl ConfigFile {
+    pub(super) fn exchange_policy(&self, server: &Server) -> Result<impl ExchangePolicy> {
+        for (index, rule) in server.token_exchange.iter().enumerate() {
+            for (name, resources) in [("from", &rule.from), ("to", &rule.to)] {
+                if resources.is_empty()
+                    || !resources.iter().all(|resource| server.resources.contains(resource))
+                {
+                    let key = format!("server.token_exchange[{index}].{name}");
+                    bail!(self.mistake(
+                        &key,
+                        "list one or more of server.resources, spelled as they are there"
+                    ));
+                }
+            }
+        }
+        let rules = server.token_exchange.clone();
+        Ok(move |exchange: &Exchange<'_>| check(&rules, exchange))
+    }
+}
+
+fn check(rules: &[ExchangeRule], exchange: &Exchange<'_>) -> Result<(), OAuthError> {
+    let lists = |list: &[String], resource: &str| list.iter().any(|own| own == resource);
+    let takes_the_token = |rule: &&ExchangeRule| {
+        rule.client_id == exchange.client().id()
+            && exchange.subject().audience().any(|audience| lists(&rule.from, audience))
+            && (rule.impersonation || exchange.actor().is_some())
+    };
+    let mut rules = rules.iter().filter(takes_the_token).peekable();
+    if rules.peek().is_none() {
+        return Err(OAuthError::invalid_request(match exchange.actor() {
+            Some(_) => "this client may not exchange a token of this audience",
+            None => "this client may not exchange a token of this audience without an actor_token",
+        }));
+    }
+    match rules.any(|rule| exchange.targets().all(|target| lists(&rule.to, target))) {
+        true => Ok(()),
+        false => Err(OAuthError::invalid_target(
+            "this client may not exchange the token for this target",
+        )),
+    }
+}

@@ -1,0 +1,144 @@
+//! Tokens that are bound to a key, at the guard (RFC 9449 §7).
+
+use aws_lc_rs::hmac;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+
+use super::providers::Fault;
+use super::sources::Carrier;
+use super::{GuardBuilder, Refusal};
+use crate::clock::Timestamp;
+use crate::jose::dpop::{self, Proof, SeenProofs};
+use crate::protocol::crypto::Digest;
+use crate::protocol::{headers, uri};
+use crate::{AccessToken, Error, OAuthError, Support};
+
+#[derive(Default)]
+pub(super) struct Dpop {
+    pub(super) support: Support,
+    /// What goes before a request's path to make its public URL.
+    public_url: Option<String>,
+    nonce_secret: Option<Vec<u8>>,
+    nonce_key: Option<hmac::Key>,
+    seen: SeenProofs,
+}
+
+/// Marks a request whose proof has been spent, so that a second guard does not call it a replay.
+#[derive(Clone)]
+struct ProofSpent;
+
+/// DPoP (RFC 9449).
+impl GuardBuilder {
+    /// Whether tokens may or must be bound to a key. By default they may. A bound token never
+    /// passes without its proof.
+    pub fn dpop(mut self, support: Support) -> Self {
+        self.settings.dpop.support = support;
+        self
+    }
+
+    /// What callers put before the path that the app sees, for checking a proof's `htu`. The
+    /// default is the audience's origin. No `Host` or forwarding header is believed.
+    ///
+    /// Add the prefix that a proxy takes off. The `axum` feature sees through nested routers.
+    pub fn public_url(mut self, url: impl Into<String>) -> Self {
+        self.settings.dpop.public_url = Some(url.into());
+        self
+    }
+
+    /// Requires a nonce in each proof, so that none can be made ahead of time. Guards with the same
+    /// secret, of at least 32 random bytes, accept each other's nonces.
+    pub fn dpop_nonces(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.settings.dpop.nonce_secret = Some(secret.as_ref().into());
+        self
+    }
+}
+
+impl Dpop {
+    pub(super) fn finish(&mut self, audience: &str) -> Result<(), Error> {
+        self.public_url = match &self.public_url {
+            Some(text) => Some(
+                uri::secure_url("public_url", text).map(|_| text.trim_end_matches('/').into())?,
+            ),
+            None => uri::absolute(audience)
+                .ok()
+                .filter(url::Url::is_special)
+                .map(|url| url.origin().ascii_serialization()),
+        };
+        if self.public_url.is_none() {
+            if self.support == Support::Required {
+                return Err(Error::invalid(
+                    "DPoP needs the public_url of the API, because its audience is no URL",
+                ));
+            }
+            self.support = Support::Off;
+        }
+        match self.nonce_secret.take() {
+            Some(secret) if secret.len() < 32 => {
+                return Err(Error::invalid("dpop_nonces needs at least 32 random bytes"));
+            }
+            secret => {
+                self.nonce_key = secret.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, &secret))
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that the token came the way that its binding, or its lack of one, calls for.
+    pub(super) fn check(
+        &self,
+        token: &AccessToken,
+        carrier: Carrier,
+        request: &mut Parts,
+        now: impl FnOnce() -> Timestamp,
+    ) -> Result<(), Refusal> {
+        let problem = match (token.0.bound_key, carrier, self.support) {
+            (Some(_), _, Support::Off) => {
+                "the token is bound to a key, and this API does not take DPoP"
+            }
+            (Some(key), Carrier::Dpop, _) => {
+                return Ok(self.check_proof(key, request, now()).map_err(dpop::at_resource)?);
+            }
+            (Some(_), ..) => {
+                "the token is bound to a key: send it with the DPoP scheme and a proof"
+            }
+            (None, _, Support::Required) => "this API takes only tokens that are bound with DPoP",
+            (None, Carrier::Dpop, _) => {
+                "the token is bound to no key: send it with the Bearer scheme"
+            }
+            (None, ..) => return Ok(()),
+        };
+        Err(Fault::Invalid(problem).into())
+    }
+
+    fn check_proof(
+        &self,
+        key: Digest,
+        request: &mut Parts,
+        now: Timestamp,
+    ) -> Result<(), OAuthError> {
+        let url = format!(
+            "{}{}",
+            self.public_url.as_deref().unwrap_or_default(),
+            headers::original_path(request)
+        );
+        let token = request
+            .headers
+            .get(AUTHORIZATION)
+            .and_then(|value| headers::credentials(value, "DPoP"));
+        let proof = Proof::of(request, &url, Some(token.unwrap_or_default()), now)?
+            .ok_or_else(|| dpop::invalid("the DPoP header is missing"))?;
+        if proof.key != key {
+            return Err(OAuthError::new(
+                "invalid_token",
+                "the proof is not by the key that the token is bound to",
+            ));
+        }
+        if let Some(key) = &self.nonce_key {
+            proof.check_nonce(key, [key].into_iter(), now)?;
+        }
+        match request.extensions.insert(ProofSpent) {
+            None => self.seen.accept(&proof, now),
+            Some(ProofSpent) => Ok(()),
+        }
+    }
+}

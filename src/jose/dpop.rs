@@ -1,0 +1,224 @@
+//! DPoP proofs (RFC 9449), for the token endpoint and the guard alike.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::Value;
+use url::{Position, Url};
+
+use super::Jwt;
+use super::key_set::PublicKey;
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::protocol::crypto::{self, Digest};
+use crate::protocol::headers;
+
+const MAX_PROOF: usize = 8 * 1024;
+/// How far `iat` may be from now, either way.
+const WINDOW: Duration = Duration::from_secs(60);
+/// The most proofs that one span of two windows can hold.
+const MAX_REMEMBERED: usize = 900_000;
+const NONCE_PERIOD_SECS: u64 = 150;
+
+/// A proof that has passed the checks of §4.3, but for its nonce and for replay.
+pub(crate) struct Proof {
+    /// The thumbprint of its key (RFC 7638).
+    pub(crate) key: Digest,
+    id: u128,
+    nonce: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct ProofClaims {
+    htm: String,
+    htu: String,
+    ath: Option<String>,
+    nonce: Option<String>,
+}
+
+pub(crate) fn invalid(why: &'static str) -> OAuthError {
+    OAuthError::new("invalid_dpop_proof", why)
+}
+
+impl Proof {
+    /// The request's proof, if it has one. `url` is where the client sent it, and `token` the
+    /// access token that goes with it.
+    pub(crate) fn of(
+        request: &Parts,
+        url: &str,
+        token: Option<&[u8]>,
+        now: Timestamp,
+    ) -> Result<Option<Self>, OAuthError> {
+        let header = headers::single(&request.headers, "dpop")
+            .map_err(|_| invalid("the request has more than one DPoP header"))?;
+        let Some(header) = header else { return Ok(None) };
+        let text = header.to_str().ok().filter(|text| text.len() <= MAX_PROOF);
+        let jwt =
+            Jwt::parse(text.ok_or_else(|| invalid("the proof is not a JWT of at most 8 KiB"))?)
+                .map_err(invalid)?;
+        Self::check(&jwt, request.method.as_str(), url, token, now).map(Some).map_err(invalid)
+    }
+
+    fn check(
+        jwt: &Jwt<'_>,
+        method: &str,
+        url: &str,
+        token: Option<&[u8]>,
+        now: Timestamp,
+    ) -> Result<Self, &'static str> {
+        const INCOMPLETE: &str = "the proof needs jti, htm, htu and iat";
+        if !jwt.has_type("dpop+jwt") {
+            return Err("the proof's typ must be dpop+jwt");
+        }
+        let claims: ProofClaims = serde_json::from_str(&jwt.json).map_err(|_| INCOMPLETE)?;
+        let (jti, issued_at) = jwt.claims.jti.as_ref().zip(jwt.claims.iat).ok_or(INCOMPLETE)?;
+        if claims.htm != method {
+            return Err("the proof's htm is not the request's method");
+        }
+        let without_query =
+            |text| Url::parse(text).ok().map(|url| url[..Position::AfterPath].to_owned());
+        if without_query(url).is_none_or(|own| Some(own) != without_query(&claims.htu)) {
+            return Err("the proof's htu is not the request's public URL");
+        }
+        if now.since(issued_at).max(issued_at.since(now)) >= WINDOW {
+            return Err("the proof's iat is more than a minute from now");
+        }
+        jwt.claims.check_times(now, WINDOW)?;
+        if token.is_some_and(|token| {
+            claims.ath.as_deref().and_then(Digest::from_base64url) != Some(Digest::of(token))
+        }) {
+            return Err("the proof's ath is not the hash of the access token");
+        }
+
+        let jwk = jwt.header.jwk.as_ref().filter(|jwk| jwk.get("d").is_none());
+        let (public_key, key) = (jwk.and_then(|jwk| PublicKey::from_jwk(jwk).zip(thumbprint(jwk))))
+            .ok_or("the proof's jwk must be a public signing key")?;
+        if !public_key.verifies(jwt) {
+            return Err("the proof's signature is wrong");
+        }
+        let id = Digest::of_parts(&[key.bytes(), jti.as_bytes()]);
+        Ok(Self {
+            key,
+            id: u128::from_le_bytes(std::array::from_fn(|i| id.bytes()[i])),
+            nonce: claims.nonce,
+        })
+    }
+
+    /// Demands a recent nonce made with one of `keys` (§8). The error carries one from `current`.
+    pub(crate) fn check_nonce<'a>(
+        &self,
+        current: &hmac::Key,
+        mut keys: impl Iterator<Item = &'a hmac::Key>,
+        now: Timestamp,
+    ) -> Result<(), OAuthError> {
+        let tag = self.nonce.as_deref().and_then(crypto::decode).unwrap_or_default();
+        let period = now.secs() / NONCE_PERIOD_SECS;
+        // The next period too, for a node whose clock is ahead.
+        let periods = period.saturating_sub(2)..=period + 1;
+        if keys.any(|key| {
+            periods.clone().any(|period| hmac::verify(key, &period.to_be_bytes(), &tag).is_ok())
+        }) {
+            return Ok(());
+        }
+        let nonce =
+            HeaderValue::try_from(crypto::encode(hmac::sign(current, &period.to_be_bytes())));
+        Err(OAuthError::new(
+            "use_dpop_nonce",
+            "the proof needs the nonce from the DPoP-Nonce header",
+        )
+        .with_header(
+            HeaderName::from_static("dpop-nonce"),
+            nonce.expect("base64url is fit for a header"),
+        ))
+    }
+}
+
+/// RFC 7638 §3.2: the required members, sorted, without white space.
+fn thumbprint(jwk: &Value) -> Option<Digest> {
+    let names: &[&str] = match jwk["kty"].as_str()? {
+        "EC" => &["crv", "kty", "x", "y"],
+        "OKP" => &["crv", "kty", "x"],
+        _ => &["e", "kty", "n"],
+    };
+    let members: Vec<_> = names.iter().map(|name| format!("\"{name}\":{}", jwk[name])).collect();
+    Some(Digest::of(format!("{{{}}}", members.join(","))))
+}
+
+/// The proofs that this process has accepted, for as long as they could pass again (§11.1).
+///
+/// When it is full it refuses, because forgetting a proof would let it be replayed.
+#[derive(Default)]
+pub(crate) struct SeenProofs(Mutex<Spans>);
+
+#[derive(Default)]
+struct Spans {
+    current: HashSet<u128>,
+    previous: HashSet<u128>,
+    started_at: Timestamp,
+}
+
+impl SeenProofs {
+    #[cfg(feature = "server")]
+    pub(crate) fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
+        self.0.lock().check(proof)
+    }
+
+    pub(crate) fn accept(&self, proof: &Proof, now: Timestamp) -> Result<(), OAuthError> {
+        self.0.lock().accept(proof, now, MAX_REMEMBERED)
+    }
+}
+
+impl Spans {
+    fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
+        match self.current.contains(&proof.id) || self.previous.contains(&proof.id) {
+            true => Err(invalid("the proof has been used: make a new one for each request")),
+            false => Ok(()),
+        }
+    }
+
+    fn accept(&mut self, proof: &Proof, now: Timestamp, capacity: usize) -> Result<(), OAuthError> {
+        if now.since(self.started_at) >= 2 * WINDOW {
+            (self.previous, self.started_at) = (std::mem::take(&mut self.current), now);
+        }
+        self.check(proof)?;
+        if self.current.len() >= capacity {
+            return Err(OAuthError::temporarily_unavailable("too many DPoP proofs to remember"));
+        }
+        self.current.insert(proof.id);
+        Ok(())
+    }
+}
+
+/// A resource server answers a bad proof with 401 (§7.1), where the token endpoint has 400.
+pub(crate) fn at_resource(error: OAuthError) -> OAuthError {
+    match error.status() {
+        StatusCode::BAD_REQUEST => error.with_status(StatusCode::UNAUTHORIZED),
+        _ => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn full_memory_refuses_new_proofs_and_forgets_none_early() {
+        let mut spans = Spans::default();
+        let mut accept = |id, secs: u64| {
+            let proof = Proof { key: Digest::of(""), id, nonce: None };
+            spans
+                .accept(&proof, Timestamp::from_secs(1000 + secs), 2)
+                .map_err(|error| error.status().as_u16())
+        };
+        assert_eq!(
+            [accept(1, 0), accept(2, 119), accept(3, 119), accept(1, 119)],
+            [Ok(()), Ok(()), Err(503), Err(400)]
+        );
+        assert_eq!([accept(3, 120), accept(2, 239), accept(2, 240)], [Ok(()), Err(400), Ok(())]);
+    }
+}

@@ -1,0 +1,174 @@
+//! Client ID Metadata Documents: a client whose id is the https URL of its metadata.
+//!
+//! Nothing about such a client is stored. Its generation follows from its URL.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AGE, CACHE_CONTROL, EXPIRES};
+use http::{HeaderMap, StatusCode};
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use serde_json::Value;
+use url::Url;
+
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::protocol::client_metadata::invalid;
+use crate::protocol::crypto::Digest;
+use crate::protocol::revocation::RevocationId;
+use crate::protocol::{Object, uri};
+use crate::server::core::Core;
+use crate::server::fetch::check_client_url;
+use crate::server::peer::Caller;
+use crate::server::settings::Settings;
+use crate::server::{Client, ClientOrigin};
+
+const MAX_URL: usize = 2048;
+const CACHE_BYTES: u64 = 32 << 20;
+/// One sign-in reads the document several times, so it is kept this long whatever its headers say.
+const SHORTEST_TTL: Duration = Duration::from_secs(60);
+const DEFAULT_TTL: Duration = Duration::from_secs(600);
+const LONGEST_TTL: Duration = Duration::from_secs(24 * 3600);
+
+pub(in crate::server) struct Documents(Cache<String, (Arc<Client>, Timestamp)>);
+
+impl Documents {
+    pub(in crate::server) fn new() -> Self {
+        let cache =
+            Cache::builder().max_capacity(CACHE_BYTES).eviction_policy(EvictionPolicy::lru());
+        Self(
+            cache
+                .weigher(|_, (client, _): &(Arc<Client>, _)| client.weight())
+                .time_to_live(LONGEST_TTL)
+                .build(),
+        )
+    }
+
+    /// It differs for a public client, so that a grant made under a key does not outlast the key.
+    pub(in crate::server) fn generation(url: &str, is_public: bool) -> RevocationId {
+        let digest = Digest::of_parts(&[b"metadata document", url.as_bytes(), &[is_public.into()]]);
+        RevocationId(std::array::from_fn(|i| digest.bytes()[i]))
+    }
+}
+
+impl Settings {
+    pub(in crate::server) fn is_document_url(&self, client_id: &str) -> bool {
+        self.registration.metadata_documents && client_id.starts_with("https://")
+    }
+}
+
+fn refuse(problem: &str) -> OAuthError {
+    OAuthError::invalid_client(format!("the client's metadata document is refused: {problem}"))
+}
+
+impl Core {
+    /// A failure is not cached.
+    pub(in crate::server) async fn document_client(
+        &self,
+        id: &str,
+        caller: Caller,
+    ) -> Result<Arc<Client>, OAuthError> {
+        if let Some((client, _)) = self.documents.0.get(id).filter(|(_, until)| self.now() < *until)
+        {
+            return Ok(client);
+        }
+        let url = parse_url(id).map_err(|problem| {
+            OAuthError::invalid_client(format!("a client_id that is a URL {problem}"))
+        })?;
+        self.throttles.document_fetches.spend(caller, self.now())?;
+        // The client's outage is no verdict on it, which would make it throw its tokens away.
+        let outage = |cause| {
+            OAuthError::new(
+                "temporarily_unavailable",
+                "the client's metadata document cannot be fetched",
+            )
+            .with_status(StatusCode::SERVICE_UNAVAILABLE)
+            .with_retry_after(Duration::from_secs(5))
+            .with_cause(cause)
+        };
+        let reply = self.settings.client_urls.get(&url).await.map_err(outage)?;
+        match reply.status() {
+            StatusCode::OK => {}
+            status if status.is_server_error() => {
+                return Err(outage(format!("{url} answered {status}")));
+            }
+            _ => return Err(refuse("its URL must answer 200, without a redirect")),
+        }
+
+        let json: Object =
+            serde_json::from_slice(reply.body()).map_err(|_| refuse("it is not a JSON object"))?;
+        if json.get("client_id").is_none_or(|named| named != id) {
+            return Err(refuse("its client_id must equal its URL"));
+        }
+        let (mut record, _) =
+            self.review(id, json, None, false).await.map_err(|error| {
+                match error.status().is_server_error() {
+                    true => error,
+                    false => refuse(error.description()),
+                }
+            })?;
+        record.origin = ClientOrigin::Document;
+        record.generation = Documents::generation(id, record.metadata.auth_method == "none");
+        let (client, now) = (Arc::new(Client::from(record)), self.now());
+        self.documents.0.insert(id.into(), (client.clone(), now + lifetime(reply.headers(), now)));
+        Ok(client)
+    }
+}
+
+/// In normal form, so that one document is one client, and the URL shown is the one fetched.
+fn parse_url(id: &str) -> Result<Url, &'static str> {
+    let url = uri::absolute(id)?;
+    if id.len() > MAX_URL || url.path() == "/" || url.as_str() != id {
+        return Err(
+            "must be in normal form, with a path and no dot segments, and at most 2,048 bytes",
+        );
+    }
+    check_client_url(&url).map(|()| url)
+}
+
+/// The document is public, so a shared secret is refused, and the default method is `none`.
+pub(super) fn choose_auth_method(json: &mut Object, settings: &Settings) -> Result<(), OAuthError> {
+    let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
+    let listed = set("token_endpoint_auth_methods_supported")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
+    let methods: Vec<_> = set("token_endpoint_auth_method")
+        .into_iter()
+        .chain(listed)
+        .filter_map(Value::as_str)
+        .collect();
+    let has_secret = set("client_secret").or(set("client_secret_expires_at")).is_some();
+    if has_secret || methods.iter().any(|method| method.starts_with("client_secret")) {
+        return Err(invalid("it must not use a shared secret"));
+    }
+    let supported =
+        methods.iter().find(|method| settings.auth_methods().any(|own| own == **method));
+    let method = Value::from(*supported.or(methods.first()).unwrap_or(&"none"));
+    json.insert("token_endpoint_auth_method".into(), method);
+    Ok(())
+}
+
+/// RFC 9111 §4.2, within our bounds.
+fn lifetime(headers: &HeaderMap, now: Timestamp) -> Duration {
+    let text = |name| headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
+    let seconds = |text: &str| Duration::from_secs(text.trim_matches('"').parse().unwrap_or(0));
+    let directives = text(CACHE_CONTROL)
+        .flat_map(|value| value.split(','))
+        .map(|directive| directive.trim().to_ascii_lowercase());
+    let by_directive = directives.filter_map(|directive| match directive.as_str() {
+        "no-store" | "no-cache" => Some(Duration::ZERO),
+        other => other.strip_prefix("max-age=").map(seconds),
+    });
+    let by_date = text(EXPIRES).next().map(|date| {
+        httpdate::parse_http_date(date).map_or(Duration::ZERO, |at| Timestamp::from(at).since(now))
+    });
+    let age = text(AGE).next().map_or(Duration::ZERO, seconds);
+    by_directive
+        .min()
+        .or(by_date)
+        .unwrap_or(DEFAULT_TTL)
+        .saturating_sub(age)
+        .clamp(SHORTEST_TTL, LONGEST_TTL)
+}
