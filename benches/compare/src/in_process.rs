@@ -1,0 +1,162 @@
+//! Measurements without a socket.
+
+use std::convert::Infallible;
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::signature::{KeyPair, RSA_PKCS1_SHA256, RsaKeyPair, RsaPublicKeyComponents};
+use base64::Engine;
+use http::{Request, Response};
+use serde_json::json;
+use tower::{Layer, Service};
+use tower_oauth::store::SqliteStore;
+use tower_oauth::{AuthorizationServer, Guard, Jwks};
+use tower_oauth_compare::{API, CLIENT_CREDENTIALS, ask, basic, bearer, handler, median, resident, row, server, status, tokens};
+
+const ISSUER: &str = "https://auth.example.com";
+const ROUNDS: usize = 9;
+
+async fn on_sqlite() -> (AuthorizationServer, tempfile::TempDir) {
+    let folder = crate::over_http::folder();
+    let store = SqliteStore::open(folder.path().join("oauth.db")).await.unwrap();
+    (server(ISSUER).store(store).build().await.unwrap(), folder)
+}
+
+/// The µs that `service` takes for each of these tokens. Making the requests is not timed.
+async fn time<S, B>(service: &mut S, tokens: impl IntoIterator<Item = &String>) -> f64
+where
+    S: Service<Request<()>, Response = Response<B>, Error = Infallible>,
+{
+    let (mut tokens, mut spent, mut count) = (tokens.into_iter().peekable(), Duration::ZERO, 0);
+    while tokens.peek().is_some() {
+        let requests: Vec<_> = tokens.by_ref().take(32).map(|token| bearer(token)).collect();
+        let started = Instant::now();
+        for request in requests {
+            assert_eq!(status(service, request).await, 200);
+            count += 1;
+        }
+        spent += started.elapsed();
+        // The server's own tasks run on this thread too.
+        tokio::task::yield_now().await;
+    }
+    spent.as_secs_f64() * 1e6 / f64::from(count)
+}
+
+fn at_random(tokens: &[String], count: usize) -> impl Iterator<Item = &String> {
+    (0..count).map(|_| &tokens[fastrand::usize(..tokens.len())])
+}
+
+pub async fn cache_hits() {
+    for count in [1, 10_000, 100_000] {
+        let (server, _folder) = on_sqlite().await;
+        let tokens = tokens(&server, count).await;
+        let key = |token: &[u8]| <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).unwrap();
+        let cache = moka::sync::Cache::new(1_000_000);
+        tokens.iter().for_each(|token| cache.insert(key(token.as_bytes()), Arc::new(token.clone())));
+        let mut floor = tower::ServiceExt::map_request(handler::<()>(), |request: Request<()>| {
+            black_box(cache.get(&key(&request.headers()[http::header::AUTHORIZATION].as_bytes()["Bearer ".len()..])).unwrap());
+            request
+        });
+        let mut guarded = Guard::builder(API).provider(server.validator()).build().unwrap().require("read").layer(handler::<()>());
+        time(&mut guarded, &tokens).await;
+
+        let (mut floors, mut ours) = (Vec::new(), Vec::new());
+        for _ in 0..ROUNDS {
+            let nothing = time(&mut handler::<()>(), at_random(&tokens, 200_000)).await;
+            floors.push(time(&mut floor, at_random(&tokens, 200_000)).await - nothing);
+            ours.push(time(&mut guarded, at_random(&tokens, 200_000)).await - nothing);
+        }
+        let (floor, ours) = (median(floors), median(ours));
+        let measured = format!("{ours:.2} µs: {:.2}× a digest and a moka hit ({floor:.2} µs)", ours / floor);
+        row(&format!("Guard, a hit among {count} tokens"), measured, "at most 1.25×", Some(ours / floor <= 1.25));
+    }
+}
+
+pub async fn jwts() {
+    let encode = |bytes: &[u8]| base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes);
+    let key = RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048).unwrap();
+    let RsaPublicKeyComponents::<Vec<u8>> { n, e } = key.public_key().into();
+    let jwks = json!({"keys": [{"kty": "RSA", "kid": "k", "alg": "RS256", "use": "sig", "n": encode(&n), "e": encode(&e)}]});
+    let (header, now) = (encode(br#"{"alg":"RS256","typ":"JWT","kid":"k"}"#), UNIX_EPOCH.elapsed().unwrap().as_secs());
+    let sign = |number| {
+        let claims = json!({"iss": ISSUER, "aud": API, "sub": format!("user{number}"), "scope": "read", "iat": now, "nbf": now, "exp": now + 3000});
+        let (signed, mut signature) = (format!("{header}.{}", encode(claims.to_string().as_bytes())), [0; 256]);
+        key.sign(&RSA_PKCS1_SHA256, &aws_lc_rs::rand::SystemRandom::new(), signed.as_bytes(), &mut signature).unwrap();
+        format!("{signed}.{}", encode(&signature))
+    };
+    let tokens: Vec<_> = (0..10_000).map(sign).collect();
+
+    // Both peers get a static key set, and check the issuer and the audience as we do.
+    let rules = jwt_authorizer::Validation::new().iss(&[ISSUER]).aud(&[API]);
+    let authorizer: jwt_authorizer::Authorizer = jwt_authorizer::JwtAuthorizer::from_jwks_text(&jwks.to_string()).validation(rules).build().await.unwrap();
+    let mut first_peer = jwt_authorizer::IntoLayer::into_layer(authorizer).layer(handler::<axum_core::body::Body>());
+    let rules = tower_oauth2_resource_server::validation::ClaimsValidationSpec::new().iss(ISSUER).aud(&vec![API.into()]).exp(true);
+    let tenant = tower_oauth2_resource_server::tenant::TenantConfiguration::static_builder(jwks.to_string()).claims_validation(rules);
+    let resource_server = <tower_oauth2_resource_server::server::OAuth2ResourceServer>::builder().add_tenant(tenant.build().unwrap());
+    let mut second_peer = resource_server.build().await.unwrap().into_layer().layer(handler::<()>());
+
+    let mut rounds = Vec::new();
+    for _ in 0..5 {
+        let mut ours = Guard::builder(API).provider(Jwks::keys(ISSUER, jwks.clone())).build().unwrap().require("read").layer(handler::<()>());
+        let (first, second) = (time(&mut first_peer, &tokens).await, time(&mut second_peer, &tokens).await);
+        rounds.push([first, second, time(&mut ours, &tokens).await, time(&mut ours, at_random(&tokens, 200_000)).await]);
+    }
+    let [first, second, unseen, seen] = std::array::from_fn(|column| median(rounds.iter().map(|round| round[column])));
+    row("RS256, jwt-authorizer and tower-oauth2-resource-server", format!("{first:.1} µs and {second:.1} µs"), "", None);
+    let (lead, cost) = (first.min(second) / seen, unseen / first.min(second));
+    row("Guard, 10,000 live RS256 JWTs", format!("{seen:.2} µs: {lead:.0}× the faster peer"), "25×", Some(lead >= 25.0));
+    row("Guard, a first-seen RS256 JWT", format!("{unseen:.1} µs: {cost:.2}× its cost"), "at most 1.15×", Some(cost <= 1.15));
+}
+
+/// How much more two threads get done than one.
+async fn speed_up(work: impl AsyncFn() + Clone + Send + 'static) -> f64 {
+    let per_second = async |threads: u32| {
+        let started = Instant::now();
+        let spawn = |_| {
+            let work = work.clone();
+            tokio::task::spawn_blocking(move || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work()))
+        };
+        futures_util::future::try_join_all((0..threads).map(spawn)).await.unwrap();
+        f64::from(threads) / started.elapsed().as_secs_f64()
+    };
+    let mut gains = Vec::new();
+    for _ in 0..ROUNDS {
+        gains.push(per_second(2).await / per_second(1).await);
+    }
+    median(gains)
+}
+
+pub async fn threads() {
+    let report = |work: &str, gain: f64| row(&format!("Two threads, {work}"), format!("{gain:.2}× one"), "1.7×", Some(gain >= 1.7));
+    let sharing_nothing = speed_up(async || (0..1_000_000).for_each(|_| _ = black_box(digest(&SHA256, black_box(&[0; 200]))))).await;
+    row("Two threads, hashing with nothing shared", format!("{sharing_nothing:.2}× one"), "", None);
+
+    let (server, _folder) = on_sqlite().await;
+    let (issuer, job) = (server.clone(), basic("job"));
+    let issue = async move || {
+        for _ in 0..80_000 {
+            ask(&issuer, &job, CLIENT_CREDENTIALS.into()).await;
+        }
+    };
+    report("issuing", speed_up(issue).await);
+    for (name, count) in [("hits among 10,000 tokens", 10_000), ("hits on one token", 1)] {
+        let (tokens, guard) = (tokens(&server, count).await, Guard::builder(API).provider(server.validator()).build().unwrap().require("read"));
+        time(&mut guard.layer(handler::<()>()), &tokens).await;
+        report(name, speed_up(async move || _ = time(&mut guard.layer(handler::<()>()), at_random(&tokens, 300_000)).await).await);
+    }
+}
+
+pub async fn memory() {
+    let ((server, _folder), job) = (on_sqlite().await, basic("job"));
+    let size_after = async |count| {
+        for _ in 0..count {
+            ask(&server, &job, CLIENT_CREDENTIALS.into()).await;
+            tokio::task::coop::consume_budget().await;
+        }
+        resident(std::process::id())
+    };
+    let (early, late) = (size_after(100_000).await, size_after(4_900_000).await);
+    row("Memory, after 100,000 tokens and after 5 million", format!("{early:.1} MB and {late:.1} MB"), "within 10%", Some(late <= early * 1.1));
+}

@@ -1,0 +1,145 @@
+//! A closed-loop load generator that checks every reply, and the server processes that it aims at.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tower_oauth_compare::{FORM, SECRET, basic, median, percentile};
+
+pub const CONNECTIONS: usize = 64;
+const ROUNDS: usize = 7;
+pub const ROUND: Duration = Duration::from_secs(1);
+
+pub struct Server {
+    child: Child,
+    pub url: String,
+}
+
+impl Server {
+    pub fn start(mut command: Command) -> Self {
+        let mut child = command.env("SECRET", SECRET).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines().map_while(Result::ok);
+        let url = lines.find_map(|line| line.strip_prefix("Listening on ").map(String::from));
+        Self { url: url.unwrap_or_else(|| panic!("{command:?} did not start")), child }
+    }
+
+    pub fn of_kind(kind: &str, store: &str) -> Self {
+        Self::start(crate::myself("0", &["--serve", kind, store]))
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// User and system time of all its threads, in seconds.
+    fn cpu_time(&self) -> f64 {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+        let fields = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
+        fields.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+    }
+
+    pub async fn connect(&self) -> Connection {
+        let stream = TcpStream::connect(&self.url["http://".len()..]).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        Connection { stream, buffer: Vec::with_capacity(4096) }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and(self.child.wait());
+    }
+}
+
+pub struct Connection {
+    stream: TcpStream,
+    buffer: Vec<u8>,
+}
+
+impl Connection {
+    /// The reply's status and body.
+    pub async fn send(&mut self, request: &str) -> (u16, &[u8]) {
+        self.stream.write_all(request.as_bytes()).await.unwrap();
+        self.buffer.clear();
+        loop {
+            assert_ne!(self.stream.read_buf(&mut self.buffer).await.unwrap(), 0, "the server hung up");
+            let mut headers = [httparse::EMPTY_HEADER; 16];
+            let mut reply = httparse::Response::new(&mut headers);
+            if let httparse::Status::Complete(head) = reply.parse(&self.buffer).unwrap() {
+                let length = reply.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
+                let length: usize = std::str::from_utf8(length.unwrap().value).unwrap().parse().unwrap();
+                if self.buffer.len() == head + length {
+                    return (reply.code.unwrap(), &self.buffer[head..]);
+                }
+            }
+        }
+    }
+
+    /// The body of a 200 that has `marker` in it.
+    pub async fn expect(&mut self, request: &str, marker: &str) -> &[u8] {
+        let (status, body) = self.send(request).await;
+        let text = std::str::from_utf8(body).unwrap();
+        assert!(status == 200 && text.contains(marker), "not a success: {status} {text}");
+        body
+    }
+}
+
+pub fn post(path: &str, client: &str, form: &str) -> String {
+    let (authorization, length) = (basic(client), form.len());
+    format!("POST {path} HTTP/1.1\r\nhost: a\r\nauthorization: {authorization}\r\ncontent-type: {FORM}\r\ncontent-length: {length}\r\n\r\n{form}")
+}
+
+pub fn get(token: &str) -> String {
+    format!("GET /api HTTP/1.1\r\nhost: a\r\nauthorization: Bearer {token}\r\n\r\n")
+}
+
+#[derive(Clone, Copy)]
+pub struct Figures {
+    /// Server CPU time for one request, in µs.
+    pub cpu: f64,
+    pub per_second: f64,
+    pub p99_ms: f64,
+}
+
+impl std::fmt::Display for Figures {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.1} µs, {:.0}/s, p99 {:.1} ms", self.cpu, self.per_second, self.p99_ms)
+    }
+}
+
+pub async fn drive(server: &Server, connections: usize, time: Duration, request: impl AsyncFn(&mut Connection)) -> Figures {
+    let mut connections = join_all((0..connections).map(|_| server.connect())).await;
+    let (started, cpu_before) = (Instant::now(), server.cpu_time());
+    let run = async |connection: &mut Connection| {
+        let mut latencies = Vec::new();
+        while let sent = Instant::now()
+            && sent - started < time
+        {
+            request(connection).await;
+            latencies.push(sent.elapsed().as_secs_f64() * 1e3);
+        }
+        latencies
+    };
+    let latencies = join_all(connections.iter_mut().map(|connection| run(connection))).await.concat();
+    let count = latencies.len() as f64;
+    let (cpu, per_second) = ((server.cpu_time() - cpu_before) * 1e6 / count, count / started.elapsed().as_secs_f64());
+    Figures { cpu, per_second, p99_ms: percentile(latencies, 0.99) }
+}
+
+/// The median figures of each server, over rounds in which they take turns. The first round warms
+/// them up, and does not count.
+pub async fn interleave<const N: usize>(servers: [&Server; N], request: impl AsyncFn(usize, &mut Connection)) -> [Figures; N] {
+    let mut rounds = [const { Vec::new() }; N];
+    for _ in 0..=ROUNDS {
+        for (index, server) in servers.into_iter().enumerate() {
+            rounds[index].push(drive(server, CONNECTIONS, ROUND, async |connection| request(index, connection).await).await);
+        }
+    }
+    rounds.map(|rounds| {
+        let of = |figure: fn(&Figures) -> f64| median(rounds[1..].iter().map(figure));
+        Figures { cpu: of(|round| round.cpu), per_second: of(|round| round.per_second), p99_ms: of(|round| round.p99_ms) }
+    })
+}
