@@ -16,21 +16,27 @@ const ISSUER: &str = "https://auth.example.com";
 const GRANT: &str = "grant_type=client_credentials";
 
 fn builder() -> AuthorizationServerBuilder {
-    let job = NewClient::confidential("job").secret("job-secret").grant_types(["client_credentials"]);
-    AuthorizationServer::builder(ISSUER).store(MemoryStore::new()).scope("read", "Read").client(job.scope("read"))
+    let job =
+        NewClient::confidential("job").secret("job-secret").grant_types(["client_credentials"]);
+    AuthorizationServer::builder(ISSUER)
+        .store(MemoryStore::new())
+        .scope("read", "Read")
+        .client(job.scope("read"))
 }
 
 async fn post(server: &AuthorizationServer, endpoint: Endpoint, form: &str) -> bytes::Bytes {
     let request = Request::post("/")
         .header("authorization", "Basic am9iOmpvYi1zZWNyZXQ=")
         .header("content-type", "application/x-www-form-urlencoded");
-    let Ok(response) = server.endpoint(endpoint).oneshot(request.body(form.to_owned()).unwrap()).await;
+    let Ok(response) =
+        server.endpoint(endpoint).oneshot(request.body(form.to_owned()).unwrap()).await;
     assert_eq!(response.status(), 200);
     response.collect().await.unwrap().to_bytes()
 }
 
 async fn token(server: &AuthorizationServer) -> String {
-    let reply: serde_json::Value = serde_json::from_slice(&post(server, Endpoint::Token, GRANT).await).unwrap();
+    let reply: serde_json::Value =
+        serde_json::from_slice(&post(server, Endpoint::Token, GRANT).await).unwrap();
     reply["access_token"].as_str().unwrap().into()
 }
 
@@ -39,7 +45,9 @@ fn server(criterion: &mut Criterion) {
     for (format, builder) in [("opaque", builder()), ("jwt", builder().jwt_access_tokens())] {
         let server = runtime.block_on(builder.build()).unwrap();
         let question = format!("token={}", runtime.block_on(token(&server)));
-        for (work, endpoint, form) in [("issue", Endpoint::Token, GRANT), ("introspect", Endpoint::Introspection, &question)] {
+        for (work, endpoint, form) in
+            [("issue", Endpoint::Token, GRANT), ("introspect", Endpoint::Introspection, &question)]
+        {
             criterion.bench_function(&format!("{work}/{format}"), |bencher| {
                 bencher.iter(|| runtime.block_on(post(&server, endpoint, form)));
             });
@@ -51,9 +59,12 @@ fn guard(criterion: &mut Criterion) {
     let runtime = Runtime::new().unwrap();
     for count in [1, 10_000, 100_000] {
         let server = runtime.block_on(builder().build()).unwrap();
-        let guard = Guard::builder(ISSUER).provider(server.validator()).build().unwrap().require("read");
-        let mut service = guard.layer(tower::service_fn(async |_| Ok::<_, Infallible>(Response::new(()))));
-        let headers: Vec<_> = (0..count).map(|_| format!("Bearer {}", runtime.block_on(token(&server)))).collect();
+        let guard =
+            Guard::builder(ISSUER).provider(server.validator()).build().unwrap().require("read");
+        let mut service =
+            guard.layer(tower::service_fn(async |_| Ok::<_, Infallible>(Response::new(()))));
+        let headers: Vec<_> =
+            (0..count).map(|_| format!("Bearer {}", runtime.block_on(token(&server)))).collect();
         let mut call = |header: &String| {
             let request = Request::get("/").header("authorization", header).body(()).unwrap();
             assert_eq!(service.call(request).now_or_never().unwrap().unwrap().status(), 200);

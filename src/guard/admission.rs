@@ -22,7 +22,7 @@ pub(super) enum Screening {
 /// A token that a provider has to be asked about.
 pub(super) struct Question {
     token: Arc<str>,
-    digest: Digest,
+    digest: providers::Key,
     candidates: Vec<Arc<Verifier>>,
 }
 
@@ -44,7 +44,7 @@ impl Route {
             return if self.optional { Ok(Screening::Anonymous) } else { Err(Refusal::no_token()) };
         };
         let carrier = presented.carrier;
-        let digest = Digest::of(presented.bytes());
+        let digest = *Digest::of(presented.bytes()).bytes();
         if let Some(verdict) = settings.providers.iter().find_map(|p| p.remembered(&digest)) {
             return Ok(Screening::Judged(verdict, carrier));
         }

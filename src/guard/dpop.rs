@@ -91,7 +91,7 @@ impl Dpop {
         request: &mut Parts,
         now: impl FnOnce() -> Timestamp,
     ) -> Result<(), Refusal> {
-        let problem = match (token.0.bound_key, carrier, self.support) {
+        let problem = match (token.0.bound_key.as_deref().copied(), carrier, self.support) {
             (Some(_), _, Support::Off) => {
                 "the token is bound to a key, and this API does not take DPoP"
             }

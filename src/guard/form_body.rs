@@ -74,7 +74,9 @@ where
             let error = match read_limited(body, limit).await {
                 Ok(form) => {
                     // Two are enough to refuse the request.
-                    request.extensions.insert(FormTokens(in_form(&form).take(2).collect()));
+                    request.extensions.insert(FormTokens(
+                        in_form(&String::from_utf8_lossy(&form)).take(2).collect(),
+                    ));
                     return inner
                         .call(Request::from_parts(request, Bytes::from(form).into()))
                         .await;

@@ -54,7 +54,7 @@ impl Revocations {
         if token.0.alive_in.load(Ordering::Relaxed) == state {
             return false;
         }
-        let revoked = self.names_any(token.0.revocation_ids.iter().copied());
+        let revoked = self.names_any(token.revocation_ids().iter().copied());
         if !revoked {
             token.0.alive_in.store(state, Ordering::Relaxed);
         }

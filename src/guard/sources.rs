@@ -106,7 +106,7 @@ pub(crate) fn find<'a>(
         match place {
             Place::Query => {
                 let query = request.uri.query().unwrap_or_default();
-                in_form(query.as_bytes()).try_for_each(|token| add(token, Carrier::Query))?;
+                in_form(query).try_for_each(|token| add(token, Carrier::Query))?;
             }
             Place::Cookie(name) => headers::cookies(&request.headers, name)
                 .try_for_each(|token| add(token.into(), Carrier::Bearer))?,
@@ -120,8 +120,8 @@ pub(crate) fn find<'a>(
 }
 
 /// The `access_token` values of a form. The rest of it is the app's business, however malformed.
-pub(super) fn in_form(encoded: &[u8]) -> impl Iterator<Item = Cow<'static, [u8]>> {
-    let values = form::split(encoded).filter(|(name, _)| *name == b"access_token");
+pub(super) fn in_form(encoded: &str) -> impl Iterator<Item = Cow<'static, [u8]>> {
+    let values = form::split(encoded).filter(|(name, _)| *name == "access_token");
     values
         .map(|(_, value)| form::decode(value).unwrap_or_default().into_owned().into_bytes().into())
 }

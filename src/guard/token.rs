@@ -1,14 +1,15 @@
 //! A token that a provider has vouched for.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
 
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use crate::Scope;
 use crate::clock::Timestamp;
-use crate::error::opaque_debug;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
@@ -20,27 +21,39 @@ use crate::protocol::revocation::RevocationId;
 #[derive(Clone)]
 pub struct AccessToken(pub(super) Arc<Vouched>);
 
+/// What each request reads, kept small: among many tokens, a hit costs what it fetches from memory.
 pub(super) struct Vouched {
-    issuer: Option<String>,
-    subject: Option<String>,
-    client_id: Option<String>,
-    audience: Vec<String>,
-    scope: Scope,
-    claims: Box<str>,
-    pub(super) expires_at: Option<Timestamp>,
-    pub(super) bound_key: Option<Digest>,
-    pub(super) revocation_ids: Vec<RevocationId>,
-    /// How long the verdict holds when no revocation log is being followed.
+    /// When the verdict ends even if a revocation log is being followed. It is never after `exp`.
+    pub(super) useful_until: Timestamp,
+    /// When it ends if none is.
     pub(super) trusted_until: Timestamp,
     /// The last state of the revocations in which the token was found alive.
     pub(super) alive_in: AtomicU64,
+    pub(super) bound_key: Option<Box<Digest>>,
+    reach: Arc<Reach>,
+    details: Box<Details>,
 }
 
-opaque_debug!(Vouched, client_id, scope, audience);
+#[derive(PartialEq, Eq, Hash)]
+struct Reach {
+    audience: Vec<String>,
+    scope: Scope,
+}
+
+struct Details {
+    issuer: Option<String>,
+    subject: Option<String>,
+    client_id: Option<String>,
+    expires_at: Option<Timestamp>,
+    revocation_ids: Vec<RevocationId>,
+    claims: Box<str>,
+}
 
 impl std::fmt::Debug for AccessToken {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("AccessToken").field(&self.0).finish()
+        let mut token = f.debug_struct("AccessToken");
+        token.field("client_id", &self.client_id()).field("scope", self.scope());
+        token.field("audience", &self.0.reach.audience).finish_non_exhaustive()
     }
 }
 
@@ -54,62 +67,96 @@ impl AccessToken {
         if !claims.is_access_token() {
             return Err("the token is a refresh token or an ID token, not an access token");
         }
-        let client_id = claims.take_client_id();
-        Ok(Self(Arc::new(Vouched {
-            bound_key: claims.bound_key()?,
-            scope: claims.take_scope(),
+        let (client_id, scope, bound_key) =
+            (claims.take_client_id(), claims.take_scope(), claims.bound_key()?);
+        let revocation_ids = claims.revocation_ids.unwrap_or_default();
+        let useful_until = match claims.exp {
+            Some(expiry) if !revocation_ids.is_empty() => expiry,
+            expiry => expiry.unwrap_or(Timestamp::MAX).min(trusted_until),
+        };
+        let details = Details {
             issuer: claims.iss,
             // RFC 9068 §2.2 names the client as the subject when there is no resource owner.
             subject: claims.sub.filter(|subject| Some(subject) != client_id.as_ref()),
             client_id,
-            audience: claims.aud,
-            claims: json.into(),
             expires_at: claims.exp,
-            revocation_ids: claims.revocation_ids.unwrap_or_default(),
+            revocation_ids,
+            claims: json.into(),
+        };
+        Ok(Self(Arc::new(Vouched {
+            useful_until,
             trusted_until,
             alive_in: AtomicU64::new(u64::MAX),
+            bound_key: bound_key.map(Box::new),
+            reach: Arc::new(Reach { audience: claims.aud, scope }),
+            details: details.into(),
         })))
     }
 
     /// The resource owner, or `None` when the client acts for itself (`sub` is absent or is the
     /// client's id). With several providers, a subject is unique only with its issuer.
     pub fn subject(&self) -> Option<&str> {
-        self.0.subject.as_deref()
+        self.0.details.subject.as_deref()
     }
 
     /// The client, from `client_id`, `azp`, `cid` or `appid`.
     pub fn client_id(&self) -> Option<&str> {
-        self.0.client_id.as_deref()
+        self.0.details.client_id.as_deref()
     }
 
     /// The provider that vouched for the token, if its issuer identifier is known.
     pub fn issuer(&self) -> Option<&str> {
-        self.0.issuer.as_deref()
+        self.0.details.issuer.as_deref()
     }
 
     /// The scope as granted, from `scope` or `scp`, without what it implies.
     pub fn scope(&self) -> &Scope {
-        &self.0.scope
+        &self.0.reach.scope
     }
 
     /// The resources that the token is for.
     pub fn audience(&self) -> impl Iterator<Item = &str> {
-        self.0.audience.iter().map(String::as_str)
+        self.0.reach.audience.iter().map(String::as_str)
     }
 
     /// When the token expires, if the provider said.
     pub fn expires_at(&self) -> Option<SystemTime> {
-        self.0.expires_at.map(Into::into)
+        self.0.details.expires_at.map(Into::into)
     }
 
     /// All the claims, as a type of yours or a `serde_json::Value`. Each call parses them.
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T, serde_json::Error> {
-        serde_json::from_str(&self.0.claims)
+        serde_json::from_str(&self.0.details.claims)
+    }
+
+    pub(super) fn revocation_ids(&self) -> &[RevocationId] {
+        &self.0.details.revocation_ids
     }
 
     /// About how many bytes it takes in a cache.
     pub(super) fn weight(&self) -> usize {
         // The fields repeat part of the claims, and the cache has its own cost for each entry.
-        self.0.claims.len() * 3 / 2 + 700
+        self.0.details.claims.len() * 3 / 2 + 700
+    }
+}
+
+/// The audiences and scopes of recent tokens. Most tokens have one of a few, and sharing them
+/// keeps them in the processor's cache.
+#[derive(Default)]
+pub(super) struct Reaches(Mutex<HashSet<Arc<Reach>>>);
+
+impl Reaches {
+    const MAX: usize = 256;
+
+    pub(super) fn share(&self, token: &mut AccessToken) {
+        let (Some(token), mut known) = (Arc::get_mut(&mut token.0), self.0.lock()) else { return };
+        if let Some(same) = known.get(&token.reach) {
+            token.reach = same.clone();
+            return;
+        }
+        if known.len() == Self::MAX {
+            known.clear();
+        }
+        known.insert(token.reach.clone());
     }
 }

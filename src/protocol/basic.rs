@@ -37,6 +37,6 @@ impl Basic {
 
 /// The decoded form, then the raw one if it differs. Nothing, for an empty text.
 fn readings(raw: &str) -> impl Iterator<Item = Cow<'_, str>> {
-    let decoded = form::decode(raw.as_bytes()).filter(|decoded| decoded != raw);
+    let decoded = form::decode(raw).filter(|decoded| decoded != raw);
     decoded.into_iter().chain((!raw.is_empty()).then_some(raw.into()))
 }

@@ -1,11 +1,9 @@
 //! Digests, randomness and their encodings, all from aws-lc-rs.
 
-use std::hash::{Hash, Hasher};
-
 use aws_lc_rs::{constant_time, digest, rand};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 /// A SHA-256 digest. Equality takes constant time.
 #[derive(Clone, Copy, Debug, Eq, Serialize, Deserialize)]
@@ -51,17 +49,27 @@ impl PartialEq for Digest {
     }
 }
 
-impl Hash for Digest {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write(&self.0[..8]);
-    }
-}
-
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     // AWS-LC aborts the process rather than return from a failed generator.
     rand::fill(&mut bytes).expect("the random generator cannot fail");
     bytes
+}
+
+/// Random bytes for values that must differ but are no secret: a token's id and its nonce.
+///
+/// A call of the generator costs as much as sealing a token, so each thread draws many at once. If
+/// a forked process repeats some, nothing is revealed: the cipher tolerates a repeated nonce.
+#[cfg(feature = "server")]
+pub(crate) fn unique<const N: usize>() -> [u8; N] {
+    thread_local!(static POOL: std::cell::RefCell<([u8; 2048], usize)> = const { std::cell::RefCell::new(([0; 2048], 0)) });
+    POOL.with_borrow_mut(|(pool, left)| {
+        if *left < N {
+            (*pool, *left) = (random(), pool.len());
+        }
+        *left -= N;
+        std::array::from_fn(|i| pool[*left + i])
+    })
 }
 
 /// Unpadded base64url.
@@ -99,7 +107,11 @@ pub(crate) mod as_base64url {
         serializer: S,
     ) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
-            serializer.serialize_str(&encode(bytes))
+            let mut text = [0; 64];
+            let length =
+                URL_SAFE_NO_PAD.encode_slice(bytes, &mut text).map_err(ser::Error::custom)?;
+            serializer
+                .serialize_str(std::str::from_utf8(&text[..length]).map_err(ser::Error::custom)?)
         } else {
             serializer.serialize_bytes(bytes)
         }

@@ -19,24 +19,22 @@ opaque_debug!(Params);
 
 impl Params {
     pub(crate) fn parse(encoded: &[u8]) -> Result<Self, OAuthError> {
-        let mut params = Self { text: String::with_capacity(encoded.len()), pairs: Vec::new() };
+        let not_utf8 = || OAuthError::invalid_request("a parameter is not encoded in UTF-8");
+        let encoded = std::str::from_utf8(encoded).map_err(|_| not_utf8())?;
+        let (mut text, mut pairs) = (String::with_capacity(encoded.len()), Vec::new());
+        let mut push = |encoded| {
+            let start = text.len();
+            text.push_str(&decode(encoded).ok_or_else(not_utf8)?);
+            Ok::<_, OAuthError>(start..text.len())
+        };
         for (name, value) in split(encoded) {
-            if params.pairs.len() == MAX_PARAMETERS {
+            if pairs.len() == MAX_PARAMETERS {
                 let description = format!("the request has more than {MAX_PARAMETERS} parameters");
                 return Err(OAuthError::invalid_request(description));
             }
-            let pair = (params.push(name)?, params.push(value)?);
-            params.pairs.push(pair);
+            pairs.push((push(name)?, push(value)?));
         }
-        Ok(params)
-    }
-
-    fn push(&mut self, encoded: &[u8]) -> Result<Range<usize>, OAuthError> {
-        let start = self.text.len();
-        let text = decode(encoded)
-            .ok_or_else(|| OAuthError::invalid_request("a parameter is not encoded in UTF-8"))?;
-        self.text.push_str(&text);
-        Ok(start..self.text.len())
+        Ok(Self { text, pairs })
     }
 
     /// The value of a parameter, or `invalid_request` if it was sent more than once.
@@ -55,7 +53,11 @@ impl Params {
 
     /// Every value of a parameter that may repeat, such as `resource`.
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.iter().filter(move |(key, _)| *key == name).map(|(_, value)| value)
+        let named = self
+            .pairs
+            .iter()
+            .filter(move |(key, _)| key.len() == name.len() && self.text[key.clone()] == *name);
+        named.map(|(_, value)| &self.text[value.clone()])
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -73,18 +75,17 @@ pub(crate) fn encode<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) ->
 }
 
 /// The names and values that are not empty, still encoded.
-pub(crate) fn split(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    encoded.split(|&byte| byte == b'&').filter_map(|pair| {
-        let (name, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
-        (value.len() > 1).then(|| (name, &value[1..]))
-    })
+pub(crate) fn split(encoded: &str) -> impl Iterator<Item = (&str, &str)> {
+    encoded
+        .split('&')
+        .filter_map(|pair| pair.split_once('='))
+        .filter(|(_, value)| !value.is_empty())
 }
 
 /// Decodes a name or a value. `form_urlencoded` would replace bad UTF-8 silently, and so make
 /// different secrets equal.
-pub(crate) fn decode(encoded: &[u8]) -> Option<Cow<'_, str>> {
-    let text = std::str::from_utf8(encoded).ok()?;
-    if !encoded.iter().any(|byte| matches!(byte, b'+' | b'%')) {
+pub(crate) fn decode(text: &str) -> Option<Cow<'_, str>> {
+    if !text.as_bytes().contains(&b'+') && !text.as_bytes().contains(&b'%') {
         return Some(text.into());
     }
     let spaced = text.replace('+', " ");

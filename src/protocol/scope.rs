@@ -23,7 +23,8 @@ pub struct Scope(String);
 impl Scope {
     /// Whether `token` is one of the set.
     pub fn contains(&self, token: &str) -> bool {
-        self.iter().any(|own| own == token)
+        !token.is_empty()
+            && self.0.as_bytes().split(|&byte| byte == b' ').any(|own| own == token.as_bytes())
     }
 
     /// Whether every token of `other` is in this set.
@@ -96,6 +97,12 @@ impl<'de> Deserialize<'de> for Scope {
 impl PartialEq for Scope {
     fn eq(&self, other: &Self) -> bool {
         self.covers(other) && other.covers(self)
+    }
+}
+
+impl std::hash::Hash for Scope {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.iter().collect::<std::collections::BTreeSet<_>>().hash(state);
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, watch};
 
 use super::core::Core;
 use super::feed::Feed;
-use super::storage::in_time;
+
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::protocol::revocation::{Revocation, RevocationId};
@@ -22,6 +22,9 @@ const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
 const NOTICE_TTL: Duration = Duration::from_secs(10 * 60);
 /// After a gap this long a notice may have been swept unseen, so every cache is dropped.
 const MAX_GAP: Duration = Duration::from_secs(60);
+
+/// The number of the last read, once the follower is gone.
+const STOPPED: u64 = u64::MAX;
 
 /// A log entry, as JSON. An entry that a release does not know fails its reads, and so fails closed.
 #[derive(Serialize, Deserialize)]
@@ -69,14 +72,18 @@ impl Log {
 
     /// Waits for a read of the store that starts after this call. All who wait share that read.
     pub(super) async fn catch_up(&self) -> Result<(), StoreError> {
-        let next = self.reads_started.load(Ordering::SeqCst) + 1;
         let mut reads = self.last_read.subscribe();
+        let next = self.reads_started.load(Ordering::SeqCst) + 1;
         self.demand.notify_one();
-        in_time(async {
-            let read = reads.wait_for(|(number, _)| *number >= next).await;
-            read.map_err(StoreError::new)?.1.clone()
-        })
-        .await
+        // Each read has a deadline, and any failure ends the wait, so this needs no timer.
+        while reads.borrow().0 != STOPPED {
+            reads.changed().await.map_err(StoreError::new)?;
+            let (number, result) = reads.borrow_and_update().clone();
+            if number >= next || result.is_err() {
+                return result;
+            }
+        }
+        reads.borrow().1.clone()
     }
 }
 
@@ -158,6 +165,15 @@ impl Follower {
             metrics::gauge!("oauth_server_revocations").set(core.log.revocations.len() as f64);
         }
         Ok(())
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        let stopped = Err(StoreError::new(
+            "the server's tasks have ended: keep the runtime that built it running",
+        ));
+        self.core.log.last_read.send_modify(|last| *last = (STOPPED, stopped));
     }
 }
 

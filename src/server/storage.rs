@@ -13,7 +13,7 @@ use crate::clock::Timestamp;
 use crate::store::{Batch, LogPage, Outcome, Record, Store, StoreError};
 
 const FORMAT: u8 = 1;
-pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_KEY: usize = 1024;
 const PAGE: usize = 500;
 
@@ -134,9 +134,7 @@ fn is_key(text: &str) -> bool {
     text.len() <= MAX_KEY && !text.contains('\0')
 }
 
-pub(super) async fn in_time<T>(
-    call: impl Future<Output = Result<T, StoreError>>,
-) -> Result<T, StoreError> {
+async fn in_time<T>(call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
     let late = |_| StoreError::new(format_args!("the store did not answer within {TIMEOUT:?}"));
     tokio::time::timeout(TIMEOUT, call).await.map_err(late)?
 }

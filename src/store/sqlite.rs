@@ -1,21 +1,20 @@
 //! A store in one SQLite file.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::group::{self, Committer, Groups, signed};
 use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
 use crate::error::opaque_debug;
 
 const FORMAT: i64 = 1;
-const READERS: usize = 4;
+const READS_AT_ONCE: usize = 256;
 /// How long to wait for another process's write. Less than the server waits for the store.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -40,18 +39,19 @@ const SCHEMA: &str = "
 #[derive(Clone)]
 pub struct SqliteStore {
     committer: Committer,
-    database: Arc<Database>,
+    reads: mpsc::Sender<Read>,
+    writer: Arc<Writer>,
 }
 
 opaque_debug!(SqliteStore);
 
-struct Database {
-    path: PathBuf,
-    writer: Mutex<Connection>,
-    readers: Mutex<Vec<Connection>>,
-    reading: Arc<Semaphore>,
+struct Writer {
+    connection: Mutex<Connection>,
     head: watch::Sender<u64>,
 }
+
+/// A query that sends its own result.
+type Read = Box<dyn FnOnce(&Connection) + Send>;
 
 impl SqliteStore {
     /// Opens the file, or creates it readable by its owner alone.
@@ -59,68 +59,72 @@ impl SqliteStore {
     /// A file from a newer release is refused and left untouched.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
         let given = path.as_ref().to_owned();
-        let database = Arc::new(blocking(move || Database::open(&given)).await??);
-        let (committer, groups) = group::queue();
-        let (writer, runtime) = (database.clone(), Handle::current());
-        std::thread::Builder::new()
-            .name("oauth-sqlite".into())
-            .spawn(move || writer.write_groups(groups, &runtime))
-            .map_err(|error| StoreError::new(format_args!("cannot start a thread: {error}")))?;
-        Ok(Self { committer, database })
+        let (writer, reader) = blocking(move || open_connections(&given)).await??;
+        let writer = Arc::new(Writer { connection: writer.into(), head: watch::Sender::new(0) });
+        let ((committer, groups), (reads, waiting)) =
+            (group::queue(), mpsc::channel(4 * READS_AT_ONCE));
+        tokio::spawn(writer.clone().write_groups(groups));
+        tokio::spawn(serve_reads(reader, waiting));
+        Ok(Self { committer, reads, writer })
     }
 
     async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let database = self.database.clone();
-        let permit = database.reading.clone().acquire_owned().await.map_err(StoreError::new)?;
-        let read = move || {
-            let idle = database.readers.lock().pop();
-            let connection = idle.map_or_else(|| connect(&database.path), Ok)?;
-            let result = query(&connection);
-            database.readers.lock().push(connection);
-            drop(permit);
-            result
-        };
-        blocking(read).await?.map_err(failed)
+        let stopped = || StoreError::new("the store's reader has stopped");
+        let (reply, result) = oneshot::channel();
+        self.reads.send(Box::new(|db| drop(reply.send(query(db))))).await.map_err(|_| stopped())?;
+        result.await.map_err(|_| stopped())?.map_err(failed)
     }
 }
 
-impl Database {
-    fn open(given: &Path) -> Result<Self, StoreError> {
-        let cannot_open = |error: &dyn std::fmt::Display| {
-            StoreError::new(format_args!("cannot open the store {}: {error}", given.display()))
+/// Reads that wait together share one trip to another thread, which costs more than they do.
+async fn serve_reads(mut connection: Connection, mut waiting: mpsc::Receiver<Read>) {
+    let mut reads = Vec::new();
+    while waiting.recv_many(&mut reads, READS_AT_ONCE).await > 0 {
+        let reads = std::mem::take(&mut reads);
+        let run = move || {
+            // It only saves each read from taking the file's locks, so its failure does not matter.
+            let snapshot = (reads.len() > 1).then(|| connection.unchecked_transaction());
+            reads.into_iter().for_each(|read| read(&connection));
+            drop(snapshot);
+            connection
         };
-        if given == Path::new(":memory:") {
-            return Err(cannot_open(&"use the memory store instead"));
-        }
-        // Absolute, so that SQLite reads no `file:` prefix, and later connections find the file.
-        let path = std::path::absolute(given).map_err(|error| cannot_open(&error))?;
-        create_private(&path).map_err(|error| cannot_open(&error))?;
-        let mut writer = connect(&path).map_err(|error| cannot_open(&error))?;
-        match migrate(&mut writer).map_err(|error| cannot_open(&error))? {
-            FORMAT => {}
-            other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
-        }
-        Ok(Self {
-            path,
-            writer: writer.into(),
-            readers: Mutex::default(),
-            reading: Semaphore::new(READERS).into(),
-            head: watch::Sender::new(0),
-        })
+        let Ok(returned) = blocking(run).await else { return };
+        connection = returned;
     }
+}
 
-    fn write_groups(&self, mut groups: Groups, runtime: &Handle) {
-        while let Some(group) = runtime.block_on(groups.next()) {
-            let outcomes = self.write(&group.batches).map_err(failed);
-            group.finish(outcomes);
+/// One to write, and one to read.
+fn open_connections(given: &Path) -> Result<(Connection, Connection), StoreError> {
+    let cannot_open = |error: &dyn std::fmt::Display| {
+        StoreError::new(format_args!("cannot open the store {}: {error}", given.display()))
+    };
+    if given == Path::new(":memory:") {
+        return Err(cannot_open(&"use the memory store instead"));
+    }
+    // Absolute, so that SQLite reads no `file:` prefix.
+    let path = std::path::absolute(given).map_err(|error| cannot_open(&error))?;
+    create_private(&path).map_err(|error| cannot_open(&error))?;
+    let mut writer = connect(&path).map_err(|error| cannot_open(&error))?;
+    match migrate(&mut writer).map_err(|error| cannot_open(&error))? {
+        FORMAT => {}
+        other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
+    }
+    Ok((writer, connect(&path).map_err(|error| cannot_open(&error))?))
+}
+
+impl Writer {
+    async fn write_groups(self: Arc<Self>, mut groups: Groups) {
+        while let Some(mut group) = groups.next().await {
+            let (writer, batches) = (self.clone(), std::mem::take(&mut group.batches));
+            group.finish(blocking(move || writer.write(&batches).map_err(failed)).await.flatten());
         }
     }
 
     fn write(&self, batches: &[Batch]) -> rusqlite::Result<Vec<Outcome>> {
-        let mut writer = self.writer.lock();
+        let mut writer = self.connection.lock();
         let transaction = writer.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let old_head = head(&transaction)?;
         let mut head = old_head;
@@ -208,18 +212,16 @@ fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Out
             .execute(address)?;
     }
     for record in batch.puts() {
-        db.prepare_cached(
-            "INSERT INTO tower_oauth_records VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (kind, key)
-             DO UPDATE SET value = ?3, version = ?4, owner = ?5, expires_at = ?6",
-        )?
-        .execute(params![
-            record.kind(),
-            record.key(),
-            record.value(),
-            record.version(),
-            record.owner(),
-            record.expires_at().map(signed),
-        ])?;
+        let (kind, key, owner, expires_at) =
+            (record.kind(), record.key(), record.owner(), record.expires_at().map(signed));
+        let values = params![kind, key, record.value(), record.version(), owner, expires_at];
+        // Setting a column rewrites its index even if nothing changes, and a refresh keeps its owner.
+        let in_place = "UPDATE tower_oauth_records SET value = ?3, version = ?4, expires_at = ?6
+            WHERE kind = ?1 AND key = ?2 AND +owner IS ?5";
+        if db.prepare_cached(in_place)?.execute(values)? == 0 {
+            db.prepare_cached("REPLACE INTO tower_oauth_records VALUES (?, ?, ?, ?, ?, ?)")?
+                .execute(values)?;
+        }
     }
     for entry in batch.log() {
         *head += 1;
@@ -310,13 +312,13 @@ impl Store for SqliteStore {
     }
 
     async fn wait_for_log(&self, after: u64) {
-        let _ = self.database.head.subscribe().wait_for(|head| *head > after).await;
+        let _ = self.writer.head.subscribe().wait_for(|head| *head > after).await;
     }
 
     async fn sweep(&self, now: u64, limit: usize) -> Result<usize, StoreError> {
-        let database = self.database.clone();
+        let writer = self.writer.clone();
         let sweep = move || {
-            let writer = database.writer.lock();
+            let writer = writer.connection.lock();
             let tables = ["tower_oauth_records", "tower_oauth_log"].into_iter().map(|table| {
                 let sql = format!(
                     "DELETE FROM {table} WHERE rowid IN

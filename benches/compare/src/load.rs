@@ -112,7 +112,13 @@ impl std::fmt::Display for Figures {
 
 pub async fn drive(server: &Server, connections: usize, time: Duration, request: impl AsyncFn(&mut Connection)) -> Figures {
     let mut connections = join_all((0..connections).map(|_| server.connect())).await;
-    let (started, cpu_before) = (Instant::now(), server.cpu_time());
+    // The generator never sleeps. If it did, the slower servers alone would pay for waking it.
+    let awake = tokio::spawn(async {
+        loop {
+            tokio::task::yield_now().await;
+        }
+    });
+let (started, cpu_before) = (Instant::now(), server.cpu_time());
     let run = async |connection: &mut Connection| {
         let mut latencies = Vec::new();
         while let sent = Instant::now()
@@ -124,7 +130,8 @@ pub async fn drive(server: &Server, connections: usize, time: Duration, request:
         latencies
     };
     let latencies = join_all(connections.iter_mut().map(|connection| run(connection))).await.concat();
-    let count = latencies.len() as f64;
+    awake.abort();
+let count = latencies.len() as f64;
     let (cpu, per_second) = ((server.cpu_time() - cpu_before) * 1e6 / count, count / started.elapsed().as_secs_f64());
     Figures { cpu, per_second, p99_ms: percentile(latencies, 0.99) }
 }

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 pub use self::testing::TestProvider;
+pub(super) use self::verifier::Key;
 pub(crate) use self::verifier::{CacheSettings, Verifier};
 use crate::error::opaque_debug;
 use crate::jose::Jwt;

@@ -1,6 +1,7 @@
 //! A validator behind its cache.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,13 +15,16 @@ use tracing::Instrument;
 use super::{Fault, Ownership, Validator, Verdict};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
-use crate::protocol::crypto::Digest;
+use crate::guard::token::Reaches;
 use crate::{AccessToken, Clock};
 
 const INVALID_CAPACITY: u64 = 10_000;
 const INVALID_TTL: Duration = Duration::from_secs(5);
 /// The most distinct tokens that can be waiting for a verdict.
 const MAX_PENDING: usize = 2048;
+
+/// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
+pub(in crate::guard) type Key = [u8; 32];
 
 #[derive(Clone, Debug)]
 pub(crate) struct CacheSettings {
@@ -38,10 +42,11 @@ pub(crate) struct Verifier {
     validator: Box<dyn Validator>,
     revocations: Arc<Revocations>,
     clock: Clock,
-    valid: Cache<Digest, AccessToken>,
+    valid: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
+    reaches: Reaches,
     /// Apart from `valid`, so that junk evicts only junk.
-    invalid: Cache<Digest, (&'static str, Timestamp)>,
-    pending: Mutex<HashMap<Digest, Shared<BoxFuture<'static, Verdict>>>>,
+    invalid: Cache<Key, (&'static str, Timestamp)>,
+    pending: Mutex<HashMap<Key, Shared<BoxFuture<'static, Verdict>>>>,
 }
 
 impl Verifier {
@@ -56,36 +61,40 @@ impl Verifier {
             .weigher(|_, token: &AccessToken| token.weight().try_into().unwrap_or(u32::MAX))
             .eviction_policy(EvictionPolicy::lru())
             .expire_after(UntilUseless(settings.clock.clone()))
-            .build();
+            .build_with_hasher(BuildHasherDefault::default());
         let invalid = Cache::builder()
             .max_capacity(INVALID_CAPACITY)
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(INVALID_TTL)
             .build();
         let (validator, clock) = (Box::new(validator), settings.clock);
-        Self { validator, revocations, clock, valid, invalid, pending: Mutex::default() }
+        Self {
+            validator,
+            revocations,
+            clock,
+            valid,
+            reaches: Reaches::default(),
+            invalid,
+            pending: Mutex::default(),
+        }
     }
 
     /// The verdict on a token that was valid, unless it is too old to trust.
-    pub(in crate::guard) fn remembered(&self, digest: &Digest) -> Option<Verdict> {
+    pub(in crate::guard) fn remembered(&self, digest: &Key) -> Option<Verdict> {
         let token = self.valid.get(digest)?;
         let now = self.clock.now();
-        let followed = || !token.0.revocation_ids.is_empty() && self.revocations.is_current(now);
-        let trusted = now < useful_until(&token) && (now < token.0.trusted_until || followed());
+        let trusted = now < token.0.useful_until
+            && (now < token.0.trusted_until || self.revocations.is_current(now));
         trusted.then(|| self.unless_revoked(token))
     }
 
-    pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Digest) -> Option<Verdict> {
+    pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Key) -> Option<Verdict> {
         self.known_invalid(digest)
             .or_else(|| Some(self.remember(*digest, self.validator.validate_at_once(token)?)))
     }
 
     /// Asks the validator. Callers with the same token share one task, which outlives them.
-    pub(in crate::guard) async fn verify(
-        self: Arc<Self>,
-        token: Arc<str>,
-        digest: Digest,
-    ) -> Verdict {
+    pub(in crate::guard) async fn verify(self: Arc<Self>, token: Arc<str>, digest: Key) -> Verdict {
         let verdict = {
             let mut pending = self.pending.lock();
             if let Some(verdict) = pending.get(&digest) {
@@ -112,14 +121,17 @@ impl Verifier {
         self.unless_revoked(verdict.await?)
     }
 
-    fn known_invalid(&self, digest: &Digest) -> Option<Verdict> {
+    fn known_invalid(&self, digest: &Key) -> Option<Verdict> {
         let (why, until) = self.invalid.get(digest)?;
         (self.clock.now() < until).then_some(Err(Fault::Invalid(why)))
     }
 
-    fn remember(&self, digest: Digest, verdict: Verdict) -> Verdict {
-        match &verdict {
-            Ok(token) => self.valid.insert(digest, token.clone()),
+    fn remember(&self, digest: Key, mut verdict: Verdict) -> Verdict {
+        match &mut verdict {
+            Ok(token) => {
+                self.reaches.share(token);
+                self.valid.insert(digest, token.clone());
+            }
             Err(Fault::Invalid(why)) => {
                 self.valid.invalidate(&digest);
                 self.invalid.insert(digest, (why, self.clock.now() + INVALID_TTL));
@@ -162,7 +174,7 @@ impl Verifier {
 /// One call to the validator. Dropping it clears its place, even after a panic.
 struct Flight {
     verifier: Arc<Verifier>,
-    digest: Digest,
+    digest: Key,
 }
 
 impl Flight {
@@ -179,26 +191,31 @@ impl Drop for Flight {
     }
 }
 
-/// The latest time at which a cached verdict could be used. It is never after `exp`.
-fn useful_until(token: &AccessToken) -> Timestamp {
-    match token.0.expires_at {
-        Some(expiry) if !token.0.revocation_ids.is_empty() => expiry,
-        Some(expiry) => expiry.min(token.0.trusted_until),
-        None => token.0.trusted_until,
+/// A digest is its own hash. Only valid tokens are stored under it, so no stranger picks them.
+#[derive(Default)]
+struct FirstBytes(u64);
+
+impl Hasher for FirstBytes {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.first_chunk().map_or(0, |first| u64::from_ne_bytes(*first));
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 
 struct UntilUseless(Clock);
 
-impl moka::Expiry<Digest, AccessToken> for UntilUseless {
-    fn expire_after_create(&self, _: &Digest, token: &AccessToken, _: Instant) -> Option<Duration> {
+impl moka::Expiry<Key, AccessToken> for UntilUseless {
+    fn expire_after_create(&self, _: &Key, token: &AccessToken, _: Instant) -> Option<Duration> {
         // A provider chooses `exp`, and moka's clock cannot hold every value.
-        Some(useful_until(token).since(self.0.now()).min(Duration::from_secs(24 * 3600)))
+        Some(token.0.useful_until.since(self.0.now()).min(Duration::from_secs(24 * 3600)))
     }
 
     fn expire_after_update(
         &self,
-        digest: &Digest,
+        digest: &Key,
         token: &AccessToken,
         now: Instant,
         _: Option<Duration>,

@@ -173,9 +173,8 @@ impl Incoming<'_> {
         basic: Option<&'a Basic>,
         params: &'a Params,
     ) -> Result<Claim<'a>, OAuthError> {
-        let query = self.http.uri.query().unwrap_or_default().as_bytes();
-        if form::split(query)
-            .any(|(name, _)| matches!(name, b"client_secret" | b"client_assertion"))
+        let query = self.http.uri.query().unwrap_or_default();
+        if form::split(query).any(|(name, _)| matches!(name, "client_secret" | "client_assertion"))
         {
             return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
         }

@@ -38,7 +38,9 @@ impl<'a> Incoming<'a> {
             return refuse(StatusCode::NOT_FOUND, "this endpoint is turned off".into());
         }
         let methods = self.endpoint.methods();
-        if !methods.split(", ").any(|method| method == self.http.method) {
+        if methods != self.http.method
+            && !methods.split(", ").any(|method| method == self.http.method)
+        {
             return refuse(
                 StatusCode::METHOD_NOT_ALLOWED,
                 format!("the method must be one of: {methods}"),
@@ -49,8 +51,7 @@ impl<'a> Incoming<'a> {
             return refuse(StatusCode::URI_TOO_LONG, "the query is longer than 16 KiB".into());
         }
         if matches!(self.http.method, Method::POST | Method::PUT) {
-            self.body = match tokio::time::timeout(BODY_TIMEOUT, read_limited(body, MAX_BODY)).await
-            {
+            self.body = match within(BODY_TIMEOUT, read_limited(body, MAX_BODY)).await {
                 Ok(Ok(body)) => body,
                 Ok(Err(ReadError::TooLarge)) => {
                     return refuse(
@@ -118,5 +119,17 @@ impl<'a> Incoming<'a> {
         }
         metrics::counter!("oauth_server_refusals_total", "endpoint" => endpoint, "error" => code.to_owned())
             .increment(1);
+    }
+}
+
+/// A timeout that sets no timer for a body that came with its headers, as nearly all do.
+async fn within<F: Future>(
+    limit: Duration,
+    work: F,
+) -> Result<F::Output, tokio::time::error::Elapsed> {
+    let mut work = std::pin::pin!(work);
+    match std::future::poll_fn(|cx| std::task::Poll::Ready(work.as_mut().poll(cx))).await {
+        std::task::Poll::Ready(output) => Ok(output),
+        std::task::Poll::Pending => Box::pin(tokio::time::timeout(limit, work)).await,
     }
 }

@@ -129,8 +129,7 @@ where
             Ok(()) => dispatch(&request).await,
             Err(error) => Err(error),
         };
-        metrics::counter!("oauth_server_requests_total", "endpoint" => endpoint.name())
-            .increment(1);
+        count(endpoint);
         result.unwrap_or_else(|error| {
             request.report(&error);
             if endpoint.is_page() { pages::error(&error, None) } else { reply::error(&error) }
@@ -138,6 +137,17 @@ where
     };
     let span = tracing::debug_span!("oauth", endpoint = endpoint.name());
     Box::pin(respond.instrument(span))
+}
+
+/// A label that is not a literal is allocated on each use, so the busy endpoints have their own.
+fn count(endpoint: Endpoint) {
+    const NAME: &str = "oauth_server_requests_total";
+    let counter = match endpoint {
+        Endpoint::Token => metrics::counter!(NAME, "endpoint" => "token"),
+        Endpoint::Introspection => metrics::counter!(NAME, "endpoint" => "introspect"),
+        _ => metrics::counter!(NAME, "endpoint" => endpoint.name()),
+    };
+    counter.increment(1);
 }
 
 /// The rarer endpoints are boxed, so that the busy ones do not carry their size.

@@ -17,9 +17,10 @@ pub(in crate::server) fn private(
 ) -> Reply {
     let mut reply = Reply::new(body.into().into());
     *reply.status_mut() = status;
+    *reply.headers_mut() = http::HeaderMap::with_capacity(4);
     let headers = reply.headers_mut();
     headers.insert(CACHE_CONTROL, NO_STORE);
-    headers.insert(PRAGMA, HeaderValue::from_static("no-cache"));
+    headers.insert(PRAGMA, const { HeaderValue::from_static("no-cache") });
     if let Some(content_type) = content_type {
         headers.insert(CONTENT_TYPE, content_type);
     }
@@ -27,9 +28,7 @@ pub(in crate::server) fn private(
 }
 
 pub(super) fn json(status: StatusCode, value: &impl Serialize) -> Reply {
-    let mut body = Vec::with_capacity(512);
-    serde_json::to_writer(&mut body, value).expect("replies have string keys alone");
-    private(status, Some(JSON), body)
+    private(status, Some(JSON), serde_json::to_vec(value).expect("replies have string keys alone"))
 }
 
 /// A document that anyone may have, and keep for a minute.

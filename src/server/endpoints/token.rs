@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use super::{Incoming, Reply, reply};
 use crate::OAuthError;
+use crate::protocol::headers::JSON;
 use crate::server::tokens::Issuance;
 use crate::server::{Client, GrantType, TokenRequest};
 
@@ -26,7 +27,7 @@ pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError>
             core.seen_proofs.accept(&proof, core.now())?;
         }
         if let Some(issued) = issuance.issue(decision).await? {
-            return Ok(reply::json(StatusCode::OK, &issued));
+            return Ok(reply::private(StatusCode::OK, Some(JSON), issued.to_json()));
         }
     }
     Err(OAuthError::temporarily_unavailable("the grant kept changing under the request"))

@@ -149,12 +149,15 @@ pub(super) struct SelfRegistration {
     pub(super) unused_until: Option<Timestamp>,
 }
 
+impl Client {
+    pub(super) fn is_unused(&self) -> bool {
+        self.record.expires_at().is_some()
+    }
+}
+
 impl Core {
     /// Makes a registration last, once it is about to get its first token.
     pub(super) async fn note_use_of(&self, client: &Client) -> Result<(), OAuthError> {
-        if client.record.expires_at().is_none() {
-            return Ok(());
-        }
         let keep = |mut record: ClientRecord| {
             record
                 .registration
@@ -162,7 +165,7 @@ impl Core {
                 .for_each(|registration| registration.unused_until = None);
             Ok(Some(record))
         };
-        Box::pin(self.change_client(client.id(), keep)).await.map_err(|error| match error.kind() {
+        self.change_client(client.id(), keep).await.map_err(|error| match error.kind() {
             ErrorKind::NotFound => {
                 OAuthError::invalid_client("the client's registration has ended")
             }

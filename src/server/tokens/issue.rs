@@ -1,6 +1,6 @@
 //! The one step that turns any grant's decision into tokens.
 
-use serde::Serialize;
+use std::fmt::Write;
 
 use super::{Content, TokenDraft, check_claims, sealed, signed};
 use crate::protocol::Object;
@@ -26,17 +26,43 @@ const RESERVED_PARAMETERS: &[&str] = &[
 ];
 
 /// The response of RFC 6749 §5.1.
-#[derive(Serialize)]
+
 pub(in crate::server) struct Issued {
     access_token: String,
     token_type: &'static str,
     expires_in: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
+
     refresh_token: Option<String>,
-    #[serde(skip_serializing_if = "Scope::is_empty")]
+
     scope: Scope,
-    #[serde(flatten)]
+
     parameters: Object,
+}
+
+impl Issued {
+    /// By hand, because tokens and scopes hold nothing that JSON escapes, and looking for it is a
+    /// tenth of a request's work.
+    pub(in crate::server) fn to_json(&self) -> String {
+        let mut json =
+            String::with_capacity(self.access_token.len() + self.scope.as_str().len() + 200);
+        json.extend([
+            r#"{"access_token":""#,
+            &self.access_token,
+            r#"","token_type":""#,
+            self.token_type,
+        ]);
+        let _ = write!(json, r#"","expires_in":{}"#, self.expires_in);
+        if let Some(token) = &self.refresh_token {
+            json.extend([r#","refresh_token":""#, token, "\""]);
+        }
+        if !self.scope.is_empty() {
+            json.extend([r#","scope":""#, self.scope.as_str(), "\""]);
+        }
+        for (name, value) in &self.parameters {
+            let _ = write!(json, ",{}:{value}", serde_json::Value::from(name.as_str()));
+        }
+        json + "}"
+    }
 }
 
 /// The request that a decision answers.
@@ -120,9 +146,8 @@ impl Issuance<'_> {
             ));
         }
 
-        let entropy: [u8; 28] = crypto::random();
         let content = Content {
-            id: RevocationId(std::array::from_fn(|i| entropy[i])),
+            id: RevocationId(crypto::unique()),
             ancestors,
             issued_at: now.secs(),
             expires_at,
@@ -133,19 +158,21 @@ impl Issuance<'_> {
             bound_key: self.bound_key,
             claims: Content::pack(decision.claims),
         };
-        let nonce = std::array::from_fn(|i| entropy[16 + i]);
+
         let access_token = match settings.signing_algorithm {
-            None => sealed::seal(&core.keys.load(), &content, nonce, now),
+            None => sealed::seal(&core.keys.load(), &content, now),
             Some(algorithm) => signed::sign(core, algorithm, &content, now)?,
         };
         if access_token.len() > MAX_TOKEN {
             return Err(OAuthError::server_error("the claims make the token longer than 16 KiB"));
         }
 
-        core.note_use_of(client).await?;
+        if client.is_unused() {
+            Box::pin(core.note_use_of(client)).await?;
+        }
         if !decision.batch.is_empty() && !Box::pin(core.commit(decision.batch)).await? {
             return match decision.single_use {
-                Some(marker) if marker.is_spent(core).await? => {
+                Some(marker) if Box::pin(marker.is_spent(core)).await? => {
                     Err(OAuthError::invalid_grant("the grant works once, and has been used"))
                 }
                 _ => Ok(None),

@@ -14,23 +14,18 @@ const PREFIX: &str = "toat_";
 const FORMAT: u8 = 1;
 const HEADER: usize = 5;
 
-pub(super) fn seal(
-    keys: &KeySet,
-    content: &Content,
-    nonce: [u8; NONCE_LEN],
-    now: Timestamp,
-) -> String {
-    let key = keys.active_secret(now);
+pub(super) fn seal(keys: &KeySet, content: &Content, now: Timestamp) -> String {
+    let (key, nonce) = (keys.active_secret(now), crypto::unique::<NONCE_LEN>());
     let mut bytes = Vec::with_capacity(256);
     bytes.push(FORMAT);
     bytes.extend(key.id);
     bytes.extend(nonce);
-    let mut bytes = postcard::to_extend(content, bytes).expect("a vector has room");
+    let mut bytes = postcard::to_io(content, bytes).expect("a vector has room");
     let (head, plain) = bytes.split_at_mut(HEADER + NONCE_LEN);
     let (nonce, header) = (Nonce::assume_unique_for_key(nonce), Aad::from(&head[..HEADER]));
     let tag = (key.key.sealing.seal_in_place_separate_tag(nonce, header, plain))
         .expect("a token is far below the cipher's size limit");
-    bytes.extend(tag.as_ref());
+    bytes.extend_from_slice(tag.as_ref());
 
     let mut token = String::with_capacity(PREFIX.len() + bytes.len().div_ceil(3) * 4);
     token.push_str(PREFIX);

@@ -78,9 +78,10 @@ impl<'a> Approval<'a> {
             decision.batch = batch;
             let issuance = Issuance { core, grant_type: IMPLICIT, client, params, bound_key: None };
             let Some(issued) = issuance.issue(decision).await? else { return Ok(None) };
-            if let Ok(Value::Object(issued)) = serde_json::to_value(issued) {
-                parameters.extend(issued);
-            }
+            parameters.extend(
+                serde_json::from_str::<Object>(&issued.to_json())
+                    .map_err(OAuthError::server_error)?,
+            );
         } else {
             grant.save(&mut batch);
             if !core.commit(batch).await? {
