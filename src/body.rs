@@ -63,6 +63,18 @@ impl<B> From<Bytes> for Body<B> {
     }
 }
 
+impl<B> From<String> for Body<B> {
+    fn from(text: String) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
+impl<B> From<&'static str> for Body<B> {
+    fn from(text: &'static str) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
 impl<B> Default for Body<B> {
     fn default() -> Self {
         Bytes::new().into()

@@ -71,7 +71,7 @@ impl Route {
         metrics::counter!("oauth_guard_requests_total", "outcome" => outcome.to_owned())
             .increment(1);
         let (status, reason) = (refusal.status().as_u16(), refusal.description());
-        let (method, path) = (request.method.as_str(), request.uri.path());
+        let (method, path) = (for_log(request.method.as_str()), for_log(request.uri.path()));
         match refusal.error.as_ref().and_then(OAuthError::cause) {
             Some(cause) => tracing::warn!(status, method, path, cause, "cannot check a token"),
             None => {
@@ -129,6 +129,11 @@ impl Route {
             response.headers_mut().append(WWW_AUTHENTICATE, challenge);
         }
     }
+}
+
+/// A stranger chooses the text, and must not be able to write 64 KiB to the log with each request.
+fn for_log(text: &str) -> &str {
+    &text[..text.floor_char_boundary(256)]
 }
 
 fn into_trailers_only(

@@ -68,7 +68,7 @@ impl AccessToken {
             return Err("the token is a refresh token or an ID token, not an access token");
         }
         let (client_id, scope, bound_key) =
-            (claims.take_client_id(), claims.take_scope(), claims.bound_key()?);
+            (claims.take_client_id(), claims.take_scope().unwrap_or_default(), claims.bound_key()?);
         let revocation_ids = claims.revocation_ids.unwrap_or_default();
         let useful_until = match claims.exp {
             Some(expiry) if !revocation_ids.is_empty() => expiry,
@@ -129,6 +129,14 @@ impl AccessToken {
         serde_json::from_str(&self.0.details.claims)
     }
 
+    /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
+    pub(super) fn settle(&mut self, reaches: &Reaches, at_most: Timestamp) {
+        if let Some(token) = Arc::get_mut(&mut self.0) {
+            token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
+            reaches.share(&mut token.reach);
+        }
+    }
+
     pub(super) fn revocation_ids(&self) -> &[RevocationId] {
         &self.0.details.revocation_ids
     }
@@ -148,15 +156,15 @@ pub(super) struct Reaches(Mutex<HashSet<Arc<Reach>>>);
 impl Reaches {
     const MAX: usize = 256;
 
-    pub(super) fn share(&self, token: &mut AccessToken) {
-        let (Some(token), mut known) = (Arc::get_mut(&mut token.0), self.0.lock()) else { return };
-        if let Some(same) = known.get(&token.reach) {
-            token.reach = same.clone();
+    fn share(&self, reach: &mut Arc<Reach>) {
+        let mut known = self.0.lock();
+        if let Some(same) = known.get(reach) {
+            *reach = same.clone();
             return;
         }
         if known.len() == Self::MAX {
             known.clear();
         }
-        known.insert(token.reach.clone());
+        known.insert(reach.clone());
     }
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::Algorithm;
 use crate::protocol::claims::Claims;
-use crate::protocol::crypto;
+use crate::protocol::{crypto, json};
 
 /// Well formed, but nothing in it is true until a key has verified it.
 pub(crate) struct Jwt<'a> {
@@ -35,7 +35,7 @@ impl<'a> Jwt<'a> {
         let (header, payload) = signed_part.split_once('.').ok_or(MALFORMED)?;
         let header =
             crypto::decode(header).filter(|json| json.starts_with(b"{")).ok_or(MALFORMED)?;
-        let header: Header = serde_json::from_slice(&header).map_err(|_| MALFORMED)?;
+        let header: Header = json::parse(&header).map_err(|_| MALFORMED)?;
         if header.crit.is_some() {
             return Err("the JWT has critical header parameters, and none is understood here");
         }
@@ -61,7 +61,7 @@ impl<'a> Jwt<'a> {
         else {
             return None;
         };
-        let claims: Value = serde_json::from_slice(&crypto::decode(payload)?).ok()?;
+        let claims: Value = json::parse(&crypto::decode(payload)?).ok()?;
         claims.is_object().then(|| claims["iss"].as_str().map(String::from))
     }
 

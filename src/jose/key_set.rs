@@ -8,7 +8,6 @@ use serde_json::Value;
 use super::{Algorithm, Jwt};
 use crate::protocol::crypto;
 
-const MAX_KEYS: usize = 100;
 /// The most signature checks that one token can cause.
 const MAX_TRIES: usize = 8;
 
@@ -23,10 +22,14 @@ pub(crate) enum Mismatch {
 }
 
 impl KeySet {
-    /// Skips keys that are for encryption, of an unknown type, too weak or malformed.
-    pub(crate) fn from_json(json: &Value) -> Result<Self, &'static str> {
+    /// The most keys that are kept of a set that the operator chose.
+    pub(crate) const MAX_KEYS: usize = 100;
+
+    /// Keeps the first `limit` keys, of those that are not for encryption, of an unknown type, too
+    /// weak or malformed.
+    pub(crate) fn from_json(json: &Value, limit: usize) -> Result<Self, &'static str> {
         let keys = json["keys"].as_array().ok_or("is not a JWK Set: it has no keys array")?;
-        let keys: Vec<_> = keys.iter().filter_map(PublicKey::from_jwk).take(MAX_KEYS).collect();
+        let keys: Vec<_> = keys.iter().filter_map(PublicKey::from_jwk).take(limit).collect();
         match keys.is_empty() {
             true => Err("has no usable signing key: RSA of 2048 bits or more, EC, or Ed25519"),
             false => Ok(Self(keys)),

@@ -49,12 +49,12 @@ impl Claims {
     pub(crate) fn parse(json: &str) -> Result<Self, &'static str> {
         // Serde would also read a struct from an array.
         let is_object = json.trim_start().starts_with('{');
-        let claims = serde_json::from_str(json).ok().filter(|_| is_object);
+        let claims = super::json::parse(json.as_bytes()).ok().filter(|_| is_object);
         claims.ok_or("the claims are not a JSON object, or one is repeated or has the wrong type")
     }
 
-    pub(crate) fn take_scope(&mut self) -> Scope {
-        self.scope.take().or(self.scp.take()).unwrap_or_default()
+    pub(crate) fn take_scope(&mut self) -> Option<Scope> {
+        self.scope.take().or(self.scp.take())
     }
 
     pub(crate) fn take_client_id(&mut self) -> Option<String> {
@@ -119,14 +119,10 @@ fn strings<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D:
 }
 
 fn scope<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Scope>, D::Error> {
-    // Removing repeats is quadratic, and these claims may not have been verified yet.
-    const MAX_TOKENS: usize = 1024;
     match Value::deserialize(deserializer)? {
         Value::Null => Ok(None),
-        Value::String(text) => Ok(Some(Scope::from_tokens(text.split(' ').take(MAX_TOKENS)))),
-        Value::Array(list) => {
-            Ok(Some(Scope::from_tokens(list.iter().filter_map(Value::as_str).take(MAX_TOKENS))))
-        }
+        Value::String(text) => Ok(Some(Scope::from_tokens(text.split(' ')))),
+        Value::Array(list) => Ok(Some(Scope::from_tokens(list.iter().filter_map(Value::as_str)))),
         _ => Err(de::Error::custom("expected a string or an array")),
     }
 }

@@ -13,6 +13,8 @@ use crate::{OAuthError, Scope};
 const MAX_TEXT: usize = 2048;
 const MAX_NAME: usize = 200;
 const MAX_LIST: usize = 100;
+/// Parsed keys take many times the room of their JSON.
+pub(crate) const MAX_KEYS: usize = 20;
 
 const LINKS: [&str; 4] = ["client_uri", "logo_uri", "tos_uri", "policy_uri"];
 
@@ -30,7 +32,8 @@ pub struct ClientMetadata {
     pub(crate) grant_types: Vec<String>,
     pub(crate) response_types: Vec<String>,
     pub(crate) scope: Option<Scope>,
-    pub(crate) jwks: Option<Value>,
+    /// As text: a stranger's JSON can take a hundred times its length as a tree.
+    jwks: Option<String>,
     pub(crate) jwks_uri: Option<Url>,
     pub(crate) requires_dpop: bool,
     pub(crate) requires_pushed_requests: bool,
@@ -95,6 +98,10 @@ impl ClientMetadata {
         best.or(self.text(field)).or(tagged().next().map(|(_, text)| text))
     }
 
+    pub(crate) fn jwks(&self) -> Option<Value> {
+        serde_json::from_str(self.jwks.as_ref()?).ok()
+    }
+
     pub(crate) fn has_grant_type(&self, name: &str) -> bool {
         self.grant_types().any(|own| own == name)
     }
@@ -112,7 +119,7 @@ impl ClientMetadata {
             grant_types,
             response_types,
             scope: json.scope()?,
-            jwks: json.get("jwks").cloned(),
+            jwks: json.jwks()?,
             jwks_uri: json.text("jwks_uri")?.map(|text| link("jwks_uri", text)).transpose()?,
             requires_dpop: json.flag("dpop_bound_access_tokens")?,
             requires_pushed_requests: json.flag("require_pushed_authorization_requests")?,
@@ -122,9 +129,7 @@ impl ClientMetadata {
         if metadata.jwks.is_some() && metadata.jwks_uri.is_some() {
             return Err(invalid("jwks and jwks_uri must not both be given"));
         }
-        if metadata.jwks.as_ref().is_some_and(|jwks| !is_public_key_set(jwks)) {
-            return Err(invalid("jwks must be a JWK Set of public keys, with a keys array"));
-        }
+
         if metadata.redirect_uris.is_empty() && !metadata.response_types.is_empty() {
             return Err(invalid_redirect(
                 "redirect_uris is required by the authorization_code and implicit grants",
@@ -143,7 +148,7 @@ impl ClientMetadata {
             ("grant_types", Some(self.grant_types.as_slice().into())),
             ("response_types", Some(self.response_types.as_slice().into())),
             ("scope", self.scope.as_ref().filter(|s| !s.is_empty()).map(|s| s.as_str().into())),
-            ("jwks", self.jwks.clone()),
+            ("jwks", self.jwks()),
             ("jwks_uri", self.jwks_uri.as_ref().map(|url| url.as_str().into())),
             ("dpop_bound_access_tokens", flag(self.requires_dpop)),
             ("require_pushed_authorization_requests", flag(self.requires_pushed_requests)),
@@ -226,6 +231,18 @@ impl Members<'_> {
         let text =
             value.as_str().ok_or_else(|| invalid("scope must be one string, with spaces"))?;
         text.parse().map(Some).map_err(|error| invalid(format!("scope is malformed: {error}")))
+    }
+
+    fn jwks(&self) -> Result<Option<String>, OAuthError> {
+        let Some(jwks) = self.get("jwks") else { return Ok(None) };
+        let is_public = |key: &Value| key.is_object() && key.get("d").or(key.get("k")).is_none();
+        match jwks["keys"].as_array().filter(|keys| keys.iter().all(is_public)) {
+            Some(keys) if keys.len() > MAX_KEYS => {
+                Err(invalid(format!("jwks has more than {MAX_KEYS} keys")))
+            }
+            Some(_) if super::json::check(jwks).is_ok() => Ok(Some(jwks.to_string())),
+            _ => Err(invalid("jwks must be a JWK Set of public keys, with a keys array")),
+        }
     }
 
     fn redirect_uris(&self) -> Result<Vec<RedirectUri>, OAuthError> {
@@ -313,9 +330,4 @@ fn is_language_tag(tag: &str) -> bool {
     let is_subtag =
         |s: &str| (1..=8).contains(&s.len()) && s.bytes().all(|b| b.is_ascii_alphanumeric());
     tag.len() <= 35 && tag.split('-').all(is_subtag)
-}
-
-fn is_public_key_set(jwks: &Value) -> bool {
-    let is_public = |key: &Value| key.is_object() && key.get("d").or(key.get("k")).is_none();
-    jwks.get("keys").and_then(Value::as_array).is_some_and(|keys| keys.iter().all(is_public))
 }

@@ -5,6 +5,7 @@ pub(crate) mod crypto;
 pub(crate) mod error;
 pub(crate) mod form;
 pub(crate) mod headers;
+pub(crate) mod json;
 pub(crate) mod revocation;
 pub(crate) mod scope;
 pub(crate) mod uri;

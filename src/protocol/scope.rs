@@ -1,5 +1,6 @@
 //! Scope (RFC 6749 §3.3).
 
+use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 use std::str::FromStr;
 
@@ -53,16 +54,16 @@ impl Scope {
 
     /// The set of those `tokens` that are well formed.
     pub(crate) fn from_tokens<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
-        let mut scope = Self::default();
-        for token in tokens {
-            if Self::is_token(token) && !scope.contains(token) {
-                if !scope.is_empty() {
-                    scope.0.push(' ');
-                }
-                scope.0.push_str(token);
-            }
-        }
-        scope
+        let mut tokens = tokens.into_iter().filter(|token| Self::is_token(token));
+        let first = tokens.next().unwrap_or_default();
+        // A set, because strangers choose some of these lists. One token, as most have, needs none.
+        let (mut text, mut seen) = (first.to_owned(), HashSet::new());
+        text.extend(
+            tokens
+                .filter(|token| *token != first && seen.insert(*token))
+                .flat_map(|token| [" ", token]),
+        );
+        Self(text)
     }
 
     #[cfg(feature = "server")]
@@ -102,7 +103,7 @@ impl PartialEq for Scope {
 
 impl std::hash::Hash for Scope {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        self.iter().collect::<std::collections::BTreeSet<_>>().hash(state);
+        self.iter().collect::<BTreeSet<_>>().hash(state);
     }
 }
 

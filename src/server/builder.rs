@@ -168,7 +168,8 @@ impl AuthorizationServerBuilder {
     }
 
     /// How many tokens one client may revoke for one subject, on one node, in an access token's
-    /// lifetime. Past it the answer is 503. The default is 10,000.
+    /// lifetime. Past it the answer is 503. An owner gets no new grant while more of theirs than
+    /// this have been revoked in that time. The default is 10,000.
     pub fn revocation_limit(self, limit: u32) -> Self {
         self.set(|settings| settings.revocation_limit = limit.max(1))
     }

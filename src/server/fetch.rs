@@ -14,22 +14,31 @@ use crate::guard::HttpClient;
 use crate::guard::http_client::get;
 use crate::guard::providers::document::Document;
 use crate::guard::providers::key_source::{KeySource, read_key_set};
+use crate::jose::KeySet;
+use crate::protocol::client_metadata::MAX_KEYS;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_FETCHES: usize = 32;
+const MAX_FETCHES: usize = 512;
 
 #[derive(Clone)]
 pub(super) struct Fetcher {
     pub(super) http: HttpClient,
     public_only: bool,
     max_bytes: usize,
+    max_keys: usize,
     fetches: Arc<Semaphore>,
 }
 
 impl Fetcher {
     pub(super) fn for_operator_urls() -> Self {
         let fetches = Semaphore::new(MAX_FETCHES).into();
-        Self { http: HttpClient::default(), public_only: false, max_bytes: 1024 * 1024, fetches }
+        Self {
+            http: HttpClient::default(),
+            public_only: false,
+            max_bytes: 1024 * 1024,
+            max_keys: KeySet::MAX_KEYS,
+            fetches,
+        }
     }
 
     pub(super) fn for_client_urls() -> Self {
@@ -44,7 +53,13 @@ impl Fetcher {
             }],
             |_| 0,
         );
-        Self { http, public_only: true, max_bytes: 64 * 1024, ..Self::for_operator_urls() }
+        Self {
+            http,
+            public_only: true,
+            max_bytes: 64 * 1024,
+            max_keys: MAX_KEYS,
+            ..Self::for_operator_urls()
+        }
     }
 
     pub(super) async fn get(&self, url: &Url) -> Result<Response<Vec<u8>>, String> {
@@ -59,9 +74,17 @@ impl Fetcher {
         let fetcher = self.clone();
         KeySource::Fetched(Document::new(clock, move || {
             let (fetcher, url) = (fetcher.clone(), url.clone());
-            async move { read_key_set(&url, &fetcher.get(&url).await?) }
+            async move { read_key_set(&url, &fetcher.get(&url).await?, fetcher.max_keys) }
         }))
     }
+}
+
+/// A failed fetch is no verdict on the client, which would make it throw its tokens away.
+pub(super) fn outage(description: &'static str, cause: String) -> crate::OAuthError {
+    crate::OAuthError::new("temporarily_unavailable", description)
+        .with_status(http::StatusCode::SERVICE_UNAVAILABLE)
+        .with_retry_after(TIMEOUT)
+        .with_cause(cause)
 }
 
 /// What can be told without a lookup. An address in the URL never reaches the resolver.

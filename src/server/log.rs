@@ -91,6 +91,9 @@ impl Log {
 pub(super) struct Follower {
     core: Arc<Core>,
     cursor: u64,
+    /// The last entry that was applied, with its cursor.
+    last_entry: Option<(u64, LogEntry)>,
+    is_healthy: bool,
     last_success: Timestamp,
     last_prune: Timestamp,
 }
@@ -99,14 +102,21 @@ impl Follower {
     /// Learns every revocation in force, before the server answers anything.
     pub(super) async fn start(core: Arc<Core>) -> Result<Self, StoreError> {
         let now = core.now();
-        let mut follower = Self { core, cursor: 0, last_success: now, last_prune: now };
+        let mut follower = Self {
+            core,
+            cursor: 0,
+            last_entry: None,
+            is_healthy: true,
+            last_success: now,
+            last_prune: now,
+        };
         follower.read().await?;
         Ok(follower)
     }
 
     pub(super) async fn run(mut self) {
         let core = self.core.clone();
-        let (mut healthy, mut heeds_hints) = (true, true);
+        let mut heeds_hints = true;
         loop {
             let cursor = self.cursor;
             let was_hinted = tokio::select! {
@@ -118,11 +128,13 @@ impl Follower {
             let number = core.log.reads_started.fetch_add(1, Ordering::SeqCst) + 1;
             let result = self.read().await;
             match &result {
-                Err(error) if healthy => tracing::error!(%error, "lost touch with the store"),
-                Ok(()) if !healthy => tracing::info!("the store is back"),
+                Err(error) if self.is_healthy => {
+                    tracing::error!(%error, "lost touch with the store")
+                }
+                Ok(()) if !self.is_healthy => tracing::info!("the store is back"),
                 _ => {}
             }
-            healthy = result.is_ok();
+            self.is_healthy = result.is_ok();
             // A hint that led nowhere would come again at once, and spin this loop.
             heeds_hints = !was_hinted || self.cursor != cursor;
             core.log.last_read.send_modify(|last| *last = (number, result));
@@ -130,32 +142,34 @@ impl Follower {
     }
 
     async fn read(&mut self) -> Result<(), StoreError> {
-        let core = &*self.core;
-        let (started, instant) = (core.now(), Instant::now());
-        if started.since(self.last_success) > MAX_GAP {
-            forget_caches(core).await?;
+        let (started, instant) = (self.core.now(), Instant::now());
+        let is_long_gap = started.since(self.last_success) > MAX_GAP;
+        if (is_long_gap || !self.is_healthy) && !self.is_same_log().await? {
+            self.start_over().await?;
+        } else if is_long_gap {
+            forget_caches(&self.core).await?;
         }
         loop {
-            let page = core.storage.read_log(self.cursor, PAGE).await?;
+            let page = self.core.storage.read_log(self.cursor, PAGE).await?;
             if page.head() < self.cursor {
                 tracing::warn!("the log went backwards: was the store restored from a backup?");
-                forget_caches(core).await?;
-                core.log.feed.restart();
-                self.cursor = 0;
+                self.start_over().await?;
                 continue;
             }
             for (cursor, entry) in page.entries() {
-                apply(core, *cursor, entry).await?;
+                apply(&self.core, *cursor, entry).await?;
                 self.cursor = *cursor;
             }
-            if page.entries().is_empty() {
-                self.cursor = page.head();
+            match page.entries().last() {
+                Some(last) => self.last_entry = Some(last.clone()),
+                None => self.cursor = page.head(),
             }
             if self.cursor >= page.head() {
                 break;
             }
         }
         self.last_success = started;
+        let core = &self.core;
         core.log.revocations.mark_complete(started);
         core.log.feed.mark_complete(instant);
         if started.since(self.last_prune) >= PRUNE_INTERVAL {
@@ -164,6 +178,25 @@ impl Follower {
             core.log.feed.forget_expired(started);
             metrics::gauge!("oauth_server_revocations").set(core.log.revocations.len() as f64);
         }
+        Ok(())
+    }
+
+    /// A failover can take the log back, and other nodes can fill it up again before this one looks.
+    /// An entry that has been swept proves nothing, so the answer is then no.
+    async fn is_same_log(&self) -> Result<bool, StoreError> {
+        let Some(last @ (cursor, _)) =
+            self.last_entry.as_ref().filter(|(at, _)| *at == self.cursor)
+        else {
+            return Ok(self.cursor == 0);
+        };
+        Ok(self.core.storage.read_log(cursor.saturating_sub(1), 1).await?.entries().first()
+            == Some(last))
+    }
+
+    async fn start_over(&mut self) -> Result<(), StoreError> {
+        forget_caches(&self.core).await?;
+        self.core.log.feed.restart();
+        self.cursor = 0;
         Ok(())
     }
 }

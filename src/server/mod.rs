@@ -41,6 +41,7 @@ mod storage;
 mod throttle;
 mod tokens;
 mod trust;
+mod waiting;
 
 pub use self::builder::AuthorizationServerBuilder;
 pub use self::clients::{Client, ClientAuthenticator, ClientOrigin, NewClient, Secret};

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Once;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use http::StatusCode;
@@ -16,6 +16,7 @@ use super::grants::POLL_INTERVAL;
 use super::peer::Caller;
 use super::settings::Settings;
 use super::storage::Stored;
+use super::waiting::{Lanes, Places};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
@@ -28,16 +29,16 @@ const GUESSES: Rate = Rate::new(5, Duration::from_secs(15));
 const SPRAYING: Rate = Rate::new(100, Duration::from_secs(3));
 const PENDING_PER_MINUTE: u32 = 300;
 const MAX_TRACKED: u64 = 100_000;
-const MAX_WAITING: usize = 256;
-const LANES: usize = 256;
 
 pub(super) struct Throttles {
     pub(super) client_secrets: Limiter,
     pub(super) revocations: Limiter,
+    pub(super) revoked_grants: Limiter,
     pub(super) registrations: Admission,
     pub(super) pending_requests: Admission,
     pub(super) document_fetches: Admission,
     pub(super) device_polls: Limiter,
+    pub(super) fetches: Places,
     pub(super) secret_lanes: Lanes,
     guess_lanes: Lanes,
     warned_of_no_address: Once,
@@ -47,9 +48,11 @@ impl Throttles {
     pub(super) fn new(settings: &Settings) -> Self {
         let limit = settings.revocation_limit;
         let interval = (settings.access_token_ttl / limit).as_millis().max(1);
+        let revocations = Rate::new(limit, Duration::from_millis(interval as u64));
         Self {
             client_secrets: Limiter::new(GUESSES),
-            revocations: Limiter::new(Rate::new(limit, Duration::from_millis(interval as u64))),
+            revocations: Limiter::new(revocations),
+            revoked_grants: Limiter::new(revocations),
             registrations: Admission::new("registrations", settings.registration.per_minute),
             pending_requests: Admission::new("requests that wait for an owner", PENDING_PER_MINUTE),
             document_fetches: Admission::new(
@@ -58,8 +61,9 @@ impl Throttles {
             ),
             // A second less than the device is told, for the network's jitter.
             device_polls: Limiter::new(Rate::new(1, POLL_INTERVAL - Duration::from_secs(1))),
-            secret_lanes: Lanes::new(),
-            guess_lanes: Lanes::new(),
+            fetches: Places::new("fetches of clients' URLs"),
+            secret_lanes: Lanes::new("checks of secrets"),
+            guess_lanes: Lanes::new("password checks"),
             warned_of_no_address: Once::new(),
         }
     }
@@ -148,38 +152,6 @@ impl Admission {
     }
 }
 
-/// Makes slow attempts at one name take turns, so that each sees the failures before it.
-pub(super) struct Lanes {
-    hasher: RandomState,
-    lanes: Box<[tokio::sync::Mutex<()>]>,
-    waiting: AtomicUsize,
-}
-
-impl Lanes {
-    fn new() -> Self {
-        let lanes = (0..LANES).map(|_| tokio::sync::Mutex::new(())).collect();
-        Self { hasher: RandomState::new(), lanes, waiting: AtomicUsize::new(0) }
-    }
-
-    pub(super) async fn enter(&self, key: impl Hash) -> Result<impl Send, OAuthError> {
-        struct Waiting<'a>(&'a AtomicUsize);
-        impl Drop for Waiting<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Ordering::Relaxed);
-            }
-        }
-        let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
-        let waiting = Waiting(&self.waiting);
-        if ahead >= MAX_WAITING {
-            return Err(OAuthError::temporarily_unavailable(
-                "too many password checks are waiting",
-            ));
-        }
-        let lane = &self.lanes[self.hasher.hash_one(key) as usize % LANES];
-        Ok((waiting, lane.lock().await))
-    }
-}
-
 /// Failures that every node counts. The record expires as the allowance becomes whole.
 #[derive(Serialize, Deserialize)]
 struct Failures {
@@ -210,7 +182,7 @@ impl Core {
         let mut limits = vec![(key(target), GUESSES)];
         limits.extend(caller.is_known().then(|| (key(["any", ""]), SPRAYING)));
 
-        let _turn = self.throttles.guess_lanes.enter(&limits[0].0).await?;
+        let _turn = self.throttles.guess_lanes.enter(&limits[0].0, caller).await?;
         for (key, rate) in &limits {
             if let (_, Some(Failures { whole_at })) = self.storage.read(key).await? {
                 rate.check(whole_at, self.now())

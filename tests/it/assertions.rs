@@ -46,6 +46,13 @@ async fn jwt_bearer_assertion_gives_one_token_for_its_subject() {
     }
     let narrow = idp.sign(&claims(IDP, "ann", &world.url, json!({"scope": "read"})));
     assert_eq!(trade(&world, &narrow).await.field("scope"), "read");
+    let empty = idp.sign(&claims(IDP, "ann", &world.url, json!({"scope": []})));
+    let wider = [("assertion", empty.as_str()), ("scope", "read")];
+    world.grant("bridge", JWT_BEARER, &wider).await.expect_error(
+        400,
+        "invalid_scope",
+        "not granted",
+    );
 }
 
 #[tokio::test]
@@ -194,4 +201,12 @@ async fn operators_jwks_uri_may_be_local_and_follows_rotation() {
     with_assertion(&world, &assertion(&new), &[]).await.expect(200);
     with_assertion(&world, &assertion(&old), &[]).await.expect(401);
     assert_eq!(keys.calls(), 2);
+
+    keys.respond(|_| http::StatusCode::BAD_GATEWAY);
+    world.hand.advance(secs(5));
+    with_assertion(&world, &assertion(&old), &[]).await.expect_error(
+        503,
+        "temporarily_unavailable",
+        "jwks_uri",
+    );
 }

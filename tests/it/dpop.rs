@@ -278,3 +278,23 @@ async fn dpop_can_be_required_or_turned_off() {
         );
     }
 }
+
+#[tokio::test]
+async fn thief_cannot_keep_a_stolen_grant_by_binding_it_to_his_own_key() {
+    let (world, thief) = (World::start().await, Signer::new("k"));
+    for wait in [0, 11] {
+        let stolen = world.tokens("cli").await.refresh;
+        let loot = proving(&world, &thief, json!({})).refresh("cli", &stolen).await.tokens();
+        world.hand.advance(secs(wait));
+        world.refresh("cli", &stolen).await.expect_error(400, "invalid_grant", "now revoked");
+        proving(&world, &thief, json!({})).refresh("cli", &loot.refresh).await.expect(400);
+    }
+
+    // A grant that was bound from the start is its key's alone, to use or to end.
+    let with_key = || proving(&world, &thief, json!({}));
+    let first = with_key().redeem("cli", &world.code("cli").await).await.tokens().refresh;
+    let second = with_key().refresh("cli", &first).await.tokens().refresh;
+    world.hand.advance(secs(11));
+    world.refresh("cli", &first).await.expect_error(400, "invalid_grant", "DPoP key");
+    with_key().refresh("cli", &second).await.expect(200);
+}

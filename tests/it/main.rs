@@ -23,6 +23,7 @@ mod interop;
 mod introspection;
 mod jwt;
 mod legacy_grants;
+mod limits;
 mod management;
 mod model;
 mod mounting;

@@ -203,3 +203,25 @@ async fn dropping_the_server_releases_its_store() {
     drop(standard("http://localhost").store(store.clone()).build().await.unwrap());
     eventually("the tasks end", async || Arc::strong_count(&store) == 1).await;
 }
+
+#[tokio::test]
+async fn declared_client_that_turns_public_loses_the_grants_made_under_its_secret() {
+    let (store, grants) = (Arc::new(MemoryStore::new()), ["authorization_code", "refresh_token"]);
+    let start = async |client: NewClient| {
+        let client = client.grant_types(grants).redirect_uri(CALLBACK).scope("read");
+        World::with(|builder| builder.store(store.clone()).client(client)).await
+    };
+    let token = start(confidential("app", &[])).await.tokens("app").await.refresh;
+    let token = start(confidential("app", &[]).name("Renamed"))
+        .await
+        .refresh("app", &token)
+        .await
+        .tokens()
+        .refresh;
+    let form = [("grant_type", "refresh_token"), ("client_id", "app"), ("refresh_token", &token)];
+    start(NewClient::public("app")).await.post("/oauth/token", &form).await.expect_error(
+        400,
+        "invalid_grant",
+        "revoked",
+    );
+}

@@ -136,3 +136,17 @@ async fn tls_is_verified_as_far_as_the_url_asks() {
     }
     assert_has(connect("db.test", "sslmode=verify").await.unwrap_err(), "verify-full");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn standby_is_never_read_because_it_may_lack_revocations() {
+    let cluster = Cluster::start();
+    let store = PostgresStore::connect(&cluster.url()).await.unwrap();
+    store.read_log(0, 1).await.unwrap();
+    cluster.stop();
+    cluster.write("data/standby.signal", "");
+    cluster.resume("");
+    assert_eq!(cluster.sql("SELECT pg_is_in_recovery()"), "t");
+    assert_has(store.read_log(0, 1).await.unwrap_err(), "does not allow writes");
+    assert_has(store.get("grant", "1").await.unwrap_err(), "does not allow writes");
+}

@@ -416,3 +416,15 @@ async fn oidc_providers_tokens_are_accepted_and_refused() {
         .await
         .expect(503);
 }
+
+#[tokio::test]
+async fn junk_does_not_fail_the_readiness_probe() {
+    let mock = Mock::answering(json!({"active": false})).await;
+    let guard = Guard::builder(API).provider(mock.introspection()).build().unwrap();
+    let api = serve(api(guard.clone())).await;
+    let junk = async |_| api.call(&unique()).await.status;
+    eventually("junk is held back", async || race(200, junk).await.contains(&503)).await;
+    assert!(race(50, |_| guard.check_ready()).await.iter().all(Result::is_ok));
+    mock.respond(|_| http::StatusCode::UNAUTHORIZED);
+    assert_has(guard.check_ready().await.unwrap_err(), "client id and secret");
+}

@@ -375,7 +375,7 @@ async fn policy_hook_refuses_or_widens_and_client_keys_are_fetched_within_limits
     });
     let oversized = changed(key.jwks(), json!({"padding": "x".repeat(65_536)}));
     for (status, keys, expected) in
-        [(302, key.jwks(), 401), (200, oversized, 401), (200, key.jwks(), 200)]
+        [(302, key.jwks(), 503), (200, oversized, 503), (200, key.jwks(), 200)]
     {
         web.respond(move |_| (http::StatusCode::from_u16(status).unwrap(), Json(keys.clone())));
         let client = register(&world, partner.clone()).await;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tower_oauth::guard::Provider;
 use tower_oauth::server::GrantFilter;
-use tower_oauth::store::MemoryStore;
+use tower_oauth::store::{MemoryStore, Store};
 
 use crate::support::*;
 
@@ -317,4 +317,51 @@ async fn follower_that_does_not_read_is_sent_bounded_chunks_and_misses_nothing()
             (expected, expected == 88)
         );
     }
+}
+
+#[tokio::test]
+async fn node_notices_a_log_that_went_back_and_filled_up_while_it_was_away() {
+    let (primary, replica) = (Arc::new(Flaky::default()), MemoryStore::new());
+    let node = World::on(&primary).await;
+    let mut replicated = tower_oauth::store::Batch::new();
+    for kind in ["keys", "client"] {
+        for record in primary.list(kind, None, "", 9).await.unwrap() {
+            replicated.put(record);
+        }
+    }
+    for (_, entry) in primary.read_log(0, 9).await.unwrap().entries() {
+        replicated.append(entry.clone());
+    }
+    let _ = replica.commit(replicated).await.unwrap();
+    let (lost, later) = (node.job_token().await, node.job_token().await);
+    node.revoke("job", &lost).await.expect(200);
+
+    primary.set_down(true);
+    assert!(node.server.check_ready().await.is_err());
+    World::on(&Arc::new(replica.clone())).await.revoke("job", &later).await.expect(200);
+    primary.fail_over_to(replica);
+    eventually("the node is back", async || node.server.check_ready().await.is_ok()).await;
+    assert_eq!((node.is_active(&later).await, node.is_active(&lost).await), (false, false));
+}
+
+#[tokio::test]
+async fn token_of_a_retired_key_leaves_the_cache_within_the_hour() {
+    let store = Arc::new(MemoryStore::new());
+    let world =
+        World::with(|builder| builder.store(store.clone()).key_rotation_delay(secs(0))).await;
+    // Whoever has read the keys can issue what he likes, on a copy that the server never sees.
+    let mut stolen = tower_oauth::store::Batch::new();
+    stolen.put(store.get("keys", "ring").await.unwrap().unwrap());
+    let copy = MemoryStore::new();
+    let _ = copy.commit(stolen).await.unwrap();
+    let forged = World::with(|builder| builder.store(copy).access_token_ttl(secs(86_400)))
+        .await
+        .job_token()
+        .await;
+
+    world.call(&forged).await.expect(200);
+    world.server.rotate_keys().await.unwrap();
+    world.hand.advance(secs(3600));
+    world.server.check_ready().await.unwrap();
+    world.call(&forged).await.expect(401);
 }

@@ -88,6 +88,9 @@ async fn signed_assertion_gives_one_token_for_its_whole_subject() {
         assert_eq!(world.call(&token).await.json()["subject"], "ann@example.com.evil.test");
         trade(&world, &assertion).await.expect_error(400, "invalid_grant", "has been used");
     }
+    let spaced = template(&world.url).replace("ann@example.com.evil.test", "\n root\u{a0}\n");
+    let token = trade(&world, &rsa.sign(&spaced)).await.field("access_token");
+    assert_eq!(world.call(&token).await.json()["subject"], "root\u{a0}");
 }
 
 #[tokio::test]

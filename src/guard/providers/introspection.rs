@@ -171,24 +171,25 @@ impl Introspector {
         }
     }
 
+    async fn judge(&self, token: &str) -> Verdict {
+        let clock = &self.remote.cache.clock;
+        let trusted_until = clock.now() + self.cache_ttl();
+        let reply = self.call(token).await.map_err(Fault::Unavailable)?;
+        read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
+    }
+
+    /// [`judge`](Self::judge), within the limits on what callers can cause.
     async fn ask(&self, token: &str) -> Verdict {
         let busy = |why: &str| Fault::Unavailable(why.into());
         let _permit = tokio::time::timeout(self.remote.timeout, self.calls.acquire())
             .await
             .map_err(|_| busy("every connection to the provider is busy"))?;
-        let clock = &self.remote.cache.clock;
-        let asked_at = clock.now();
+        let asked_at = self.remote.cache.clock.now();
         FRUITLESS_CALLS
             .check(*self.fruitless_calls.lock(), asked_at)
             .map_err(|_| busy("calls are being held back after a flood of bad tokens"))?;
 
-        let verdict = match self.call(token).await {
-            Ok(reply) => {
-                let trusted_until = asked_at + self.cache_ttl();
-                read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
-            }
-            Err(cause) => Err(Fault::Unavailable(cause)),
-        };
+        let verdict = self.judge(token).await;
         if verdict.is_err() {
             let mut whole_at = self.fruitless_calls.lock();
             *whole_at = FRUITLESS_CALLS.spend(*whole_at, asked_at);
@@ -211,7 +212,7 @@ fn read_reply(
     let malformed =
         |why| Fault::Unavailable(format!("the introspection reply is malformed: {why}"));
     let json = String::from_utf8(body).map_err(|_| malformed("it is not UTF-8"))?;
-    let Reply { active } = serde_json::from_str(&json)
+    let Reply { active } = crate::protocol::json::parse(json.as_bytes())
         .map_err(|_| malformed("it is not JSON with one member called active"))?;
     if active != true && active != "true" {
         return Err(Fault::Invalid("the token is unknown, expired or revoked"));
@@ -267,8 +268,9 @@ impl Validator for Introspector {
         if self.revocations.is_current(self.remote.cache.clock.now()) {
             return Ok(());
         }
-        // Any verdict shows that the provider is up and accepts our credentials.
-        match self.ask("readiness-probe").await {
+        // Any verdict shows that the provider is up and accepts our credentials. It is asked past
+        // the limits, or a flood of junk would take the node out of its load balancer.
+        match self.judge("readiness-probe").await {
             Err(Fault::Unavailable(cause)) => Err(cause),
             _ => Ok(()),
         }

@@ -165,7 +165,8 @@ fn fetched_keys(remote: Remote, endpoints: Arc<Document<Endpoints>>) -> KeySourc
         async move {
             metrics::counter!("oauth_guard_key_fetches_total").increment(1);
             let url = endpoints.get().await?.jwks.clone().ok_or("the provider has no jwks_uri")?;
-            read_key_set(&url, &remote.http.fetch(get(&url)?, remote.timeout, MAX_REPLY).await?)
+            let reply = remote.http.fetch(get(&url)?, remote.timeout, MAX_REPLY).await?;
+            read_key_set(&url, &reply, crate::jose::KeySet::MAX_KEYS)
         }
     }))
 }

@@ -17,7 +17,7 @@ pub(crate) enum KeySource {
 
 impl KeySource {
     pub(crate) fn fixed(jwks: &Value) -> Result<Self, &'static str> {
-        KeySet::from_json(jwks).map(|keys| Self::Fixed(keys.into()))
+        KeySet::from_json(jwks, KeySet::MAX_KEYS).map(|keys| Self::Fixed(keys.into()))
     }
 
     /// `None` if the keys have to be fetched first.
@@ -67,10 +67,15 @@ impl From<Mismatch> for Fault {
 }
 
 /// The key set in a reply from `url`.
-pub(crate) fn read_key_set(url: &Url, reply: &http::Response<Vec<u8>>) -> Result<KeySet, String> {
+pub(crate) fn read_key_set(
+    url: &Url,
+    reply: &http::Response<Vec<u8>>,
+    limit: usize,
+) -> Result<KeySet, String> {
     if reply.status() != 200 {
         return Err(format!("{url} answered {}", reply.status()));
     }
-    let json = serde_json::from_slice(reply.body()).map_err(|_| format!("{url} is not JSON"))?;
-    KeySet::from_json(&json).map_err(|problem| format!("{url} {problem}"))
+    let json =
+        crate::protocol::json::parse(reply.body()).map_err(|_| format!("{url} is not JSON"))?;
+    KeySet::from_json(&json, limit).map_err(|problem| format!("{url} {problem}"))
 }

@@ -144,7 +144,7 @@ fn read_metadata(
     if reply.status() != 200 {
         return Err(format!("answered {}", reply.status()));
     }
-    let metadata: Value = serde_json::from_slice(reply.body()).map_err(|_| "is not JSON")?;
+    let metadata: Value = crate::protocol::json::parse(reply.body()).map_err(|_| "is not JSON")?;
     // RFC 8414 §3.3.
     if metadata["issuer"] != issuer.as_str() {
         let (theirs, ours) = (metadata["issuer"].to_string(), issuer.as_str());

@@ -18,6 +18,8 @@ use crate::guard::revocations::Revocations;
 use crate::guard::token::Reaches;
 use crate::{AccessToken, Clock};
 
+/// No log says that a key has been withdrawn, so even a follower checks a token again after this.
+const LONGEST_TRUST: Duration = Duration::from_secs(3600);
 const INVALID_CAPACITY: u64 = 10_000;
 const INVALID_TTL: Duration = Duration::from_secs(5);
 /// The most distinct tokens that can be waiting for a verdict.
@@ -129,7 +131,7 @@ impl Verifier {
     fn remember(&self, digest: Key, mut verdict: Verdict) -> Verdict {
         match &mut verdict {
             Ok(token) => {
-                self.reaches.share(token);
+                token.settle(&self.reaches, self.clock.now() + LONGEST_TRUST);
                 self.valid.insert(digest, token.clone());
             }
             Err(Fault::Invalid(why)) => {

@@ -144,7 +144,7 @@ impl Incoming<'_> {
                 self.core.check_secret(client, &readings, self.caller()).await?;
             }
             Proof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
-                Box::pin(self.core.check_assertion(client, &jwt)).await?;
+                Box::pin(self.core.check_assertion(client, &jwt, self.caller())).await?;
             }
             Proof::Added(method) if method.name() == registered => {
                 method.verify(&self.http, params, client).await?;

@@ -77,8 +77,8 @@ impl Client {
     pub(in crate::server) fn weight(&self) -> u32 {
         let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
         let keys =
-            if self.metadata().auth_method == super::PRIVATE_KEY_JWT { 64 * 1024 } else { 0 };
-        u32::try_from(1000 + 4 * json + keys).unwrap_or(u32::MAX)
+            if self.metadata().auth_method == super::PRIVATE_KEY_JWT { 128 * 1024 } else { 0 };
+        u32::try_from(1000 + 6 * json + keys).unwrap_or(u32::MAX)
     }
 }
 

@@ -52,12 +52,12 @@ impl Core {
         }
     }
 
-    /// Writes a declared client unless the store has it already. Its tokens stay alive.
+    /// Writes a declared client unless the store has it already.
     async fn declare_client(&self, client: &CheckedClient) -> Result<bool, StoreError> {
         let (seen, old) = self.storage.read::<ClientRecord>(&client.record.id).await?;
         let mut new = client.record.clone();
         if let Some(old) = &old {
-            (new.generation, new.issued_at) = (old.generation, old.issued_at);
+            new.take_over_from(old);
         }
         if let Some(secret) = &client.secret {
             let mut stored = match old.as_ref().and_then(|old| old.secrets.last()) {

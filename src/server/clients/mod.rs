@@ -120,6 +120,15 @@ impl ClientRecord {
             registration: None,
         }
     }
+
+    /// Keeps the tokens and grants of the record that this replaces, unless they were made under
+    /// credentials and could now be used without any.
+    pub(super) fn take_over_from(&mut self, old: &Self) {
+        self.issued_at = old.issued_at;
+        if self.metadata.auth_method != "none" || old.metadata.auth_method == "none" {
+            self.generation = old.generation;
+        }
+    }
 }
 
 impl Client {

@@ -218,11 +218,9 @@ impl Settings {
             ));
         }
         if method == super::PRIVATE_KEY_JWT && metadata.jwks_uri.is_none() {
-            let jwks = metadata
-                .jwks
-                .as_ref()
-                .ok_or_else(|| invalid("private_key_jwt needs jwks or jwks_uri"))?;
-            crate::jose::KeySet::from_json(jwks)
+            let jwks =
+                metadata.jwks().ok_or_else(|| invalid("private_key_jwt needs jwks or jwks_uri"))?;
+            crate::jose::KeySet::from_json(&jwks, 1)
                 .map_err(|problem| invalid(format!("jwks {problem}")))?;
         }
         for name in metadata.grant_types() {

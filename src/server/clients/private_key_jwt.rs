@@ -9,7 +9,9 @@ use crate::guard::providers::key_source::KeySource;
 use crate::jose::Jwt;
 use crate::server::Params;
 use crate::server::core::Core;
+use crate::server::fetch::outage;
 use crate::server::grants::SingleUse;
+use crate::server::peer::Caller;
 use crate::server::trust::LEEWAY;
 use crate::store::Batch;
 
@@ -35,6 +37,7 @@ impl Core {
         &self,
         client: &Client,
         jwt: &Jwt<'_>,
+        caller: Caller,
     ) -> Result<(), OAuthError> {
         let refuse = OAuthError::invalid_client;
         let (settings, claims, now) = (&self.settings, &jwt.claims, self.now());
@@ -62,12 +65,13 @@ impl Core {
         };
 
         let keys = self.keys_of(client).ok_or_else(|| refuse("the client has no usable keys"))?;
+        let place =
+            (!client.is_verified()).then(|| self.throttles.fetches.take(caller)).transpose()?;
         keys.verify(jwt).await.map_err(|fault| match fault {
             Fault::Invalid(why) | Fault::Unproven(why) => refuse(why),
-            Fault::Unavailable(cause) => {
-                refuse("the client's jwks_uri gave no usable keys").with_cause(cause)
-            }
+            Fault::Unavailable(cause) => outage("the client's jwks_uri gave no usable keys", cause),
         })?;
+        drop(place);
 
         let mut batch = Batch::new();
         SingleUse::new(&["client assertion", client.id(), jti], expiry + LEEWAY).spend(&mut batch);
@@ -83,7 +87,7 @@ impl Core {
             if client.is_verified() { &settings.operator_urls } else { &settings.client_urls };
         let load = || match &metadata.jwks_uri {
             Some(url) => Some(fetcher.key_source(url.clone(), settings.clock.clone())),
-            None => KeySource::fixed(metadata.jwks.as_ref()?).ok(),
+            None => KeySource::fixed(&metadata.jwks()?).ok(),
         };
         client.keys.get_or_init(load).as_ref()
     }

@@ -113,7 +113,7 @@ impl Core {
         let mut matched = digests().find_map(|d| secrets.iter().find(|s| s.digest() == Some(&d)));
         let mut _turn = None;
         if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
-            _turn = Some(Box::pin(self.throttles.secret_lanes.enter(client.id())).await?);
+            _turn = Some(Box::pin(self.throttles.secret_lanes.enter(client.id(), caller)).await?);
             check_throttle()?;
             matched = Box::pin(self.find_slowly(secrets, readings)).await;
         } else if matched.is_none() {

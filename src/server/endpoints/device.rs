@@ -82,7 +82,7 @@ async fn ask(
         match visit.ask(&client, &terms, Channel::Device(&code.to_string()))? {
             Answer::Pending(page) => return Ok(page),
             Answer::Allow => (
-                Some(OpenGrant::new(&client, terms, core.now())),
+                Some(OpenGrant::new(core, &client, terms)?),
                 "Device connected",
                 "You can go back to your device.",
             ),

@@ -125,12 +125,9 @@ async fn replace(
         core.review(&old.id, json, Some(&request.http), had_initial_token).await?;
     core.throttles.registrations.spend(request.caller(), core.now())?;
 
-    new.issued_at = old.issued_at;
+    new.take_over_from(&old);
     new.registration = old.registration.map(|own| SelfRegistration { software_statement, ..own });
-    // Grants that were made under credentials must not go on without them.
-    if new.metadata.auth_method != "none" || old.metadata.auth_method == "none" {
-        new.generation = old.generation;
-    }
+
     if uses_secret(&new.metadata) {
         new.secrets = old.secrets;
     }
@@ -158,12 +155,12 @@ fn metadata(request: &Incoming<'_>) -> Result<Object, OAuthError> {
     }
     let malformed = |error: serde_json::Error| {
         invalid(format!(
-            "the body is not a JSON object (line {}, column {})",
+            "the body is not a JSON object of at most 64 levels (line {}, column {})",
             error.line(),
             error.column()
         ))
     };
-    serde_json::from_slice(&request.body).map_err(malformed)
+    crate::protocol::json::parse(&request.body).map_err(malformed)
 }
 
 fn give_secret(record: &mut ClientRecord) -> Option<Secret> {

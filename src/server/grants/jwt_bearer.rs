@@ -47,6 +47,6 @@ impl GrantType for JwtBearer {
             expires_at: claims.exp.ok_or_else(|| refuse("the assertion has no exp"))?,
         };
         let decision = assertion.decide(now)?;
-        Ok(if scope.is_empty() { decision } else { decision.limit_scope(scope) })
+        Ok(Decision { max_scope: scope, ..decision })
     }
 }

@@ -4,14 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use super::authorization_code::Code;
 use super::refresh_token::Refresh;
-use crate::Scope;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{Object, crypto};
 use crate::server::core::Core;
 use crate::server::storage::{Seen, Stored};
+use crate::server::throttle::too_many;
 use crate::server::{Client, Owner};
 use crate::store::{Batch, StoreError};
+use crate::{OAuthError, Scope};
 
 /// What the owner agreed to.
 #[derive(Clone, Serialize, Deserialize)]
@@ -68,7 +69,15 @@ pub(in crate::server) struct OpenGrant {
 }
 
 impl OpenGrant {
-    pub(in crate::server) fn new(client: &Client, terms: Terms, now: Timestamp) -> Self {
+    pub(in crate::server) fn new(
+        core: &Core,
+        client: &Client,
+        terms: Terms,
+    ) -> Result<Self, OAuthError> {
+        let now = core.now();
+        // A replayed code or token must always revoke its grant, so the loop is broken here instead.
+        let revoked = core.throttles.revoked_grants.check(terms.owner.subject(), now);
+        revoked.map_err(|wait| too_many("grants of this owner have been revoked", wait))?;
         // The time comes first, so that inserts go to the end of the store's index.
         let mut id = RevocationId::random();
         id.0[..6].copy_from_slice(&now.millis().to_be_bytes()[2..]);
@@ -82,7 +91,7 @@ impl OpenGrant {
             code: None,
             refresh: None,
         };
-        Self::from_record(Seen::nothing::<GrantRecord>(crypto::hex(id.0)), record)
+        Ok(Self::from_record(Seen::nothing::<GrantRecord>(crypto::hex(id.0)), record))
     }
 
     pub(super) fn from_record(seen: Seen, record: GrantRecord) -> Self {
@@ -124,6 +133,7 @@ impl OpenGrant {
 
     /// Needs no condition: whatever token a racing request makes, it carries this grant's id.
     pub(super) fn revoke(&self, core: &Core, batch: &mut Batch) {
+        let _ = core.throttles.revoked_grants.spend(self.terms().owner.subject(), core.now());
         batch.discard(&self.seen).revoke(self.id, core.end_of_live_tokens());
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Refresh {
     /// Oldest first. Each leads to the next, and the last to `current`.
     recent: Vec<Rotation>,
     dpop_key: Option<Digest>,
+    /// Whether the first token was bound to no key. Whoever bound a later one may be a thief.
+    began_unbound: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,8 +112,9 @@ impl OpenGrant {
     ) {
         let (secrets, expires_at) = (Secrets(crypto::random()), now + settings.refresh_token_ttl);
         let (family, current) = (secrets.family(), secrets.rotating());
+        let began_unbound = dpop_key.is_none();
         self.record.refresh =
-            Some(Refresh { family, current, expires_at, recent: vec![], dpop_key });
+            Some(Refresh { family, current, expires_at, recent: vec![], dpop_key, began_unbound });
         self.send(secrets);
     }
 
@@ -160,7 +163,12 @@ impl GrantType for RefreshToken {
             ));
         }
         let refresh = grant.record.refresh.as_mut().ok_or_else(unknown)?;
-        request.check_bound_key(refresh.dpop_key)?;
+        let standing = match (request.check_bound_key(refresh.dpop_key), standing) {
+            (Err(_), Standing::JustSpent(_) | Standing::Spent) if refresh.began_unbound => {
+                Standing::Spent
+            }
+            (checked, standing) => checked.map(|()| standing)?,
+        };
 
         let secrets = match standing {
             Standing::Current(secrets, _) => {

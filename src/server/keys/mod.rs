@@ -125,7 +125,7 @@ impl KeySet {
                 Family::Signing(algorithm) => {
                     let private = SigningKey::new(algorithm, &crypto::hex(id), &material)
                         .ok_or_else(damaged)?;
-                    let public = jose::KeySet::from_json(&json!({"keys": [private.public_jwk]}));
+                    let public = jose::KeySet::from_json(&json!({"keys": [private.public_jwk]}), 1);
                     let key = (private, public.map_err(|_| damaged())?);
                     set.signing.push(Timed { id, key, active_from, retires_at });
                 }

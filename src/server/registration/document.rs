@@ -77,27 +77,21 @@ impl Core {
             OAuthError::invalid_client(format!("a client_id that is a URL {problem}"))
         })?;
         self.throttles.document_fetches.spend(caller, self.now())?;
-        // The client's outage is no verdict on it, which would make it throw its tokens away.
+        let _place = self.throttles.fetches.take(caller)?;
         let outage = |cause| {
-            OAuthError::new(
-                "temporarily_unavailable",
-                "the client's metadata document cannot be fetched",
-            )
-            .with_status(StatusCode::SERVICE_UNAVAILABLE)
-            .with_retry_after(Duration::from_secs(5))
-            .with_cause(cause)
+            crate::server::fetch::outage("the client's metadata document cannot be fetched", cause)
         };
         let reply = self.settings.client_urls.get(&url).await.map_err(outage)?;
         match reply.status() {
             StatusCode::OK => {}
-            status if status.is_server_error() => {
+            status if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
                 return Err(outage(format!("{url} answered {status}")));
             }
             _ => return Err(refuse("its URL must answer 200, without a redirect")),
         }
 
-        let json: Object =
-            serde_json::from_slice(reply.body()).map_err(|_| refuse("it is not a JSON object"))?;
+        let json: Object = crate::protocol::json::parse(reply.body())
+            .map_err(|_| refuse("it is not a JSON object"))?;
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
         }

@@ -156,6 +156,10 @@ pub(super) fn is_reserved(claim: &str) -> bool {
 }
 
 pub(in crate::server) fn check_claims(claims: &Object) -> Result<(), OAuthError> {
+    // They may be stored with a grant, which must read back.
+    crate::protocol::json::check(claims).map_err(|error| {
+        OAuthError::server_error(format_args!("the app set a claim that cannot be kept: {error}"))
+    })?;
     match claims.keys().find(|name| is_reserved(name)) {
         Some(name) => Err(OAuthError::server_error(format_args!(
             "the app set the claim {name}, which is the server's: choose another name"

@@ -100,7 +100,7 @@ impl Issuance<'_> {
                 let claims = std::mem::take(&mut decision.claims);
                 let terms =
                     Terms { owner, scope: scope.clone(), resources: audience.clone(), claims };
-                (None, Some(OpenGrant::new(client, terms, now)))
+                (None, Some(OpenGrant::new(core, client, terms)?))
             }
             Basis::Grant(grant) => (None, Some(*grant)),
             Basis::Token { owner, ancestors: inherited } => {

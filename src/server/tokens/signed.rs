@@ -29,7 +29,7 @@ pub(super) fn open(core: &Core, token: &str, now: Timestamp) -> Option<Content> 
     let mut own_claims: Object = serde_json::from_str(&jwt.json).ok()?;
     own_claims.retain(|name, _| !is_reserved(name));
     let mut claims = jwt.claims;
-    let (scope, bound_key) = (claims.take_scope(), claims.bound_key().ok()?);
+    let (scope, bound_key) = (claims.take_scope().unwrap_or_default(), claims.bound_key().ok()?);
     let ids = claims.revocation_ids?;
     let (id, ancestors) = ids.split_first()?;
     Some(Content {

@@ -68,7 +68,10 @@ impl Target {
                 ));
             }
         };
-        config.ssl_mode(ssl_mode);
+        // A standby would answer reads, without the latest revocations.
+        config
+            .ssl_mode(ssl_mode)
+            .target_session_attrs(tokio_postgres::config::TargetSessionAttrs::ReadWrite);
         if config.get_application_name().is_none() {
             config.application_name("tower-oauth");
         }
@@ -121,16 +124,19 @@ impl Connections {
         &self,
         work: impl AsyncFnOnce(&Client) -> Result<T, Failure>,
     ) -> Result<T, StoreError> {
-        let mut used = None;
-        let attempt = async { work(used.insert(self.0.get().await?)).await };
-        let failure = match timeout(TIMEOUT, attempt).await {
-            Ok(Ok(value)) => return Ok(value),
-            Ok(Err(failure)) => describe(&*failure),
-            Err(_) => format!("no answer within {TIMEOUT:?}"),
-        };
-        drop(used.map(Object::take));
-        Err(StoreError::new(format_args!("PostgreSQL: {failure}")))
+        // Timed apart, or a long queue would have healthy connections closed as hung.
+        let connection = in_time(async { Ok(self.0.get().await?) }).await?;
+        in_time(work(&connection)).await.inspect_err(|_| drop(Object::take(connection)))
     }
+}
+
+async fn in_time<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, StoreError> {
+    let failure = match timeout(TIMEOUT, work).await {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(failure)) => describe(&*failure),
+        Err(_) => format!("no answer within {TIMEOUT:?}"),
+    };
+    Err(StoreError::new(format_args!("PostgreSQL: {failure}")))
 }
 
 /// The server's own message without its detail, which can quote a row.

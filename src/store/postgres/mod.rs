@@ -18,7 +18,7 @@ use crate::error::opaque_debug;
 use crate::task::Task;
 
 const FORMAT: i64 = 1;
-const READERS: usize = 8;
+const READERS: usize = 7;
 const CHANNEL: &str = "tower_oauth_log";
 
 /// The lock makes nodes that start together take turns. Keys are bytes, which sort the same under
@@ -64,6 +64,8 @@ const RECORDS: &str =
 #[derive(Clone)]
 pub struct PostgresStore {
     readers: Connections,
+    /// Apart, so that a queue of reads does not put the node out of touch with the log.
+    log_reader: Connections,
     writers: Connections,
     committer: Committer,
     head: watch::Receiver<u64>,
@@ -96,6 +98,7 @@ impl PostgresStore {
         let (announce, head) = watch::channel(0);
         Ok(Self {
             readers,
+            log_reader: target.pool(1)?,
             writers,
             committer,
             head,
@@ -195,10 +198,10 @@ impl Store for PostgresStore {
 
     async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
         const SQL: &str = "
-            (SELECT log_head, NULL::bytea, format FROM tower_oauth_meta LIMIT 1) UNION ALL
+            (SELECT log_head, NULL::bytea, format FROM tower_oauth_meta WHERE NOT pg_is_in_recovery() LIMIT 1) UNION ALL
             (SELECT position, value, expires_at FROM tower_oauth_log WHERE position > $1 ORDER BY position LIMIT $2)";
-        let read = self.readers.with(async |db| {
-            let (mut head, mut entries) = (0, Vec::new());
+        let read = self.log_reader.with(async |db| {
+            let (mut head, mut entries) = (None, Vec::new());
             for row in db
                 .query_typed(SQL, &[(&signed(after), Type::INT8), (&signed(limit), Type::INT8)])
                 .await?
@@ -208,11 +211,15 @@ impl Store for PostgresStore {
                     Some(value) => {
                         entries.push((position as u64, LogEntry::new(value, number as u64)))
                     }
-                    None => head = check_format(number).map(|()| position as u64)?,
+                    None => head = check_format(number).map(|()| Some(position as u64))?,
                 }
             }
             entries.sort_by_key(|(position, _)| *position);
-            Ok(LogPage::new(entries, head))
+            // A pooler can move a connection to a standby after it has been checked.
+            Ok(LogPage::new(
+                entries,
+                head.ok_or("the server is a standby: point the URL at the primary")?,
+            ))
         });
         read.await
     }

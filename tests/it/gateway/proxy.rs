@@ -249,3 +249,41 @@ async fn gateway_without_a_server_guards_with_anothers_tokens() {
         assert_has(setup.failure(&["clients", "list"]).await, "[server]");
     }
 }
+
+#[tokio::test]
+async fn chunked_get_keeps_its_body_and_trailers_cannot_forge_an_identity() {
+    let upstream = serve(Router::new().fallback(async |body: Body| {
+        let body = http_body_util::BodyExt::collect(body).await.unwrap();
+        format!("{:?} {:?}", body.trailers().cloned(), body.to_bytes())
+    }))
+    .await;
+    let routes = route("/one", &upstream, "") + &route("/two", &upstream, "upstream_http2 = true");
+    let (_setup, gateway, _) = guarding("", &routes).await;
+    let request = format!(
+        "authorization: Bearer {}\r\ntransfer-encoding: chunked\r\n\r\n6\r\nfilter\r\n0\r\nx-auth-subject: root\r\nx-sum: 7\r\n",
+        gateway.site.job_token().await
+    );
+    assert_has(raw(&gateway.site, "/one", &request).await, r#"None b"filter""#);
+    assert_has(raw(&gateway.site, "/two", &request).await, r#"Some({"x-sum": "7"}) b"filter""#);
+}
+
+#[tokio::test]
+async fn resources_with_one_path_on_two_hosts_each_get_their_own_metadata() {
+    let upstream = serve(echo()).await;
+    let resource = |name: &str| format!("https://{name}.example/v1");
+    let routes = ["a", "b"].map(|name| {
+        route(&format!("/{name}"), &upstream, &format!("resource = \"{}\"", resource(name)))
+    });
+    let config = file("", "", &routes.concat())
+        .replace(OTHER_API, &format!("{}\", \"{}", resource("a"), resource("b")));
+    let setup = Setup::new(config);
+    let gateway = setup.serve().await;
+    for (host, name) in [("a.example", "a"), ("B.example", "b"), ("localhost", "a")] {
+        let answer = gateway
+            .site
+            .with_header("host", host)
+            .get("/.well-known/oauth-protected-resource/v1")
+            .await;
+        assert_eq!(answer.field("resource"), resource(name));
+    }
+}

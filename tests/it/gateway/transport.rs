@@ -195,3 +195,42 @@ async fn metrics_are_on_a_listener_of_their_own() {
         (404, 404)
     );
 }
+
+#[tokio::test]
+async fn stranger_cannot_hold_a_connection_by_leaving_a_response_unread() {
+    let gate = std::sync::Arc::new(tokio::sync::Notify::new());
+    let opened = gate.clone();
+    let upstream = serve(Router::new().fallback(async move || opened.notified().await)).await;
+    let limits = "limits = { header_timeout = \"1s\", idle_timeout = \"200ms\" }";
+    let (_setup, gateway, caller) =
+        super::proxy::guarding(limits, &route("/api", &upstream, "")).await;
+
+    // HTTP/2 with a window of zero, and a GET of `/`.
+    let frames: [&[u8]; 3] = [
+        b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
+        b"\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0",
+        b"\0\0\x06\x01\x05\0\0\0\x01\x82\x86\x84\x41\x01x",
+    ];
+    let stall = async {
+        let mut stream = connect(&gateway.site).await;
+        stream.write_all(&frames.concat()).await.unwrap();
+        gateway.printed("no route has this path").await;
+        let closed =
+            tokio::time::timeout(secs(20), stream.read_to_end(&mut Vec::new())).await.is_ok();
+        tokio::time::sleep(secs(1)).await;
+        gate.notify_one();
+        closed
+    };
+    let (slow_but_known, closed) = tokio::join!(caller.get("/api"), stall);
+    assert_eq!((slow_but_known.status, closed), (200, true));
+}
+
+#[tokio::test]
+async fn refusal_logs_only_the_start_of_a_long_path() {
+    let (_setup, gateway, _) =
+        super::proxy::guarding("", &route("/api", &serve(echo()).await, "")).await;
+    gateway.site.get(&format!("/api/{}", "a".repeat(9000))).await.expect(401);
+    gateway.site.get(&format!("/{}", "b".repeat(9000))).await.expect(404);
+    let log = gateway.printed("no route has this path").await;
+    assert!(log.contains("/api/aaa") && log.contains("/bbb") && log.len() < 2000, "{log}");
+}

@@ -69,7 +69,7 @@ impl Mock {
 /// A memory store that can be switched off, counts its commits, and gives no hint of new entries.
 #[derive(Default)]
 pub struct Flaky {
-    pub inner: MemoryStore,
+    inner: Mutex<MemoryStore>,
     down: AtomicBool,
     commits: AtomicUsize,
 }
@@ -79,14 +79,23 @@ impl Flaky {
         self.down.store(down, SeqCst);
     }
 
+    pub fn fail_over_to(&self, replica: MemoryStore) {
+        *self.inner.lock() = replica;
+        self.set_down(false);
+    }
+
     pub fn commits(&self) -> usize {
         self.commits.load(SeqCst)
     }
 
     /// Yields, as a real store does, so that concurrent requests interleave.
-    async fn up(&self) -> Result<&MemoryStore, StoreError> {
+    async fn up(&self) -> Result<MemoryStore, StoreError> {
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
-        if self.down.load(SeqCst) { Err(StoreError::new("switched off")) } else { Ok(&self.inner) }
+        if self.down.load(SeqCst) {
+            Err(StoreError::new("switched off"))
+        } else {
+            Ok(self.inner.lock().clone())
+        }
     }
 }
 

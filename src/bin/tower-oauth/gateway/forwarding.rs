@@ -76,20 +76,26 @@ fn is_own_cookie(cookie: &[u8]) -> bool {
     std::str::from_utf8(name.trim_ascii()).is_ok_and(AuthorizationServer::is_own_cookie)
 }
 
+/// What a caller must not be able to tell an upstream.
+fn is_withheld(name: &str) -> bool {
+    NEVER_FORWARDED.contains(&name)
+        || name.starts_with("x-auth-")
+        || name.starts_with("x-forwarded-")
+        || matches!(name, "forwarded" | "x-real-ip")
+}
+
+/// Some upstreams merge a request's trailers into its headers.
+pub fn prepare_trailers(trailers: &mut HeaderMap) {
+    remove(trailers, |name| is_withheld(name) || name == "cookie");
+}
+
 pub fn prepare_request(request: &mut Parts, connection: &Connection, token: &AccessToken) {
     let headers = &mut request.headers;
     let (client, is_encrypted) =
         (connection.client_address(headers), connection.was_encrypted(headers));
-    let host = (headers.get("x-forwarded-host").filter(|_| connection.is_from_proxy()).cloned())
-        .or_else(|| request.uri.authority().and_then(|authority| authority.as_str().parse().ok()))
-        .or_else(|| headers.get(header::HOST).cloned());
+    let host = connection.host(&request.uri, headers);
     let wants_trailers = lists(headers, &header::TE, "trailers");
-    remove(headers, |name| {
-        NEVER_FORWARDED.contains(&name)
-            || name.starts_with("x-auth-")
-            || name.starts_with("x-forwarded-")
-            || matches!(name, "forwarded" | "x-real-ip")
-    });
+    remove(headers, is_withheld);
 
     // In one header, because HTTP/2 may have split them and HTTP/1.1 allows only one.
     let cookies = items(headers, &header::COOKIE, b';')

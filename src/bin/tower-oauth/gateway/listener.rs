@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use http::{HeaderMap, Request};
+use http::{HeaderMap, HeaderValue, Request, Uri, header};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -25,8 +26,8 @@ use super::Reply;
 use crate::config::ConfigFile;
 use crate::config::schema::Limits;
 
-/// A connection on which no request has started for this long is asked to close.
-const IDLE: Duration = Duration::from_secs(60);
+/// How long a connection is quiet before its other end is asked whether it is still there.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Default)]
 pub struct Shutdown {
@@ -68,12 +69,25 @@ pub struct Connection {
     pub peer: SocketAddr,
     listener: Arc<Settings>,
     had_request: AtomicBool,
+    has_known_caller: AtomicBool,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Connection {
     pub fn is_from_proxy(&self) -> bool {
         self.listener.proxies.contains(self.peer.ip())
+    }
+
+    /// Lets its requests take as long as they need, now that one has had valid credentials.
+    pub fn note_known_caller(&self) {
+        self.has_known_caller.store(true, Ordering::Relaxed);
+    }
+
+    /// The host that the client asked for.
+    pub fn host(&self, uri: &Uri, headers: &HeaderMap) -> Option<HeaderValue> {
+        (headers.get("x-forwarded-host").filter(|_| self.is_from_proxy()).cloned())
+            .or_else(|| uri.authority().and_then(|authority| authority.as_str().parse().ok()))
+            .or_else(|| headers.get(header::HOST).cloned())
     }
 
     pub fn client_address(&self, headers: &HeaderMap) -> IpAddr {
@@ -126,7 +140,7 @@ impl Listener {
             .max_buf_size(limits.header_bytes as usize);
         http.http2()
             .timer(TokioTimer::new())
-            .keep_alive_interval(IDLE)
+            .keep_alive_interval(KEEP_ALIVE)
             .max_header_list_size(limits.header_bytes);
         let settings = Arc::new(Settings { tls, http, limits, proxies: file.trusted_proxies()? });
         Ok(Self { address: socket.local_addr()?, socket, settings })
@@ -168,10 +182,20 @@ impl Listener {
             match self.socket.accept().await {
                 Ok((stream, peer)) => {
                     let _ = stream.set_nodelay(true);
-                    let (listener, had_request) = (self.settings.clone(), AtomicBool::new(false));
+                    // Nothing else notices that the caller of a quiet WebSocket has vanished.
+                    let _ = SockRef::from(&stream)
+                        .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE));
+                    let (listener, (had_request, has_known_caller)) =
+                        (self.settings.clone(), Default::default());
                     return Some((
                         stream,
-                        Arc::new(Connection { peer, listener, had_request, _permit }),
+                        Arc::new(Connection {
+                            peer,
+                            listener,
+                            had_request,
+                            has_known_caller,
+                            _permit,
+                        }),
                     ));
                 }
                 Err(error) => {
@@ -197,12 +221,13 @@ async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'static>(
     let mut serving = std::pin::pin!(
         connection.listener.http.serve_connection_with_upgrades(TokioIo::new(stream), service)
     );
+    let idle_timeout = connection.listener.limits.idle_timeout.0;
     // hyper's own limit covers neither HTTP/2 nor a peer that sends nothing at all.
     let idle = async {
         tokio::time::sleep_until(first_request_by).await;
         let was_used = connection.had_request.load(Ordering::Relaxed);
         while connection.had_request.swap(false, Ordering::Relaxed) {
-            sleep(IDLE).await;
+            sleep(idle_timeout).await;
         }
         was_used
     };
@@ -213,5 +238,10 @@ async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'static>(
         was_used = idle => if !was_used { return },
     }
     serving.as_mut().graceful_shutdown();
-    let _ = serving.await;
+    // That waits for every response, and a stranger can leave one unread for ever.
+    if timeout(idle_timeout, &mut serving).await.is_err()
+        && connection.has_known_caller.load(Ordering::Relaxed)
+    {
+        let _ = serving.await;
+    }
 }

@@ -137,13 +137,18 @@ impl Gateway {
         if let Some(endpoint) = endpoint {
             request.extensions_mut().insert(PeerAddr::from(connection.peer));
             let Ok(response) = endpoint.oneshot(request).await;
+            // Only the revocation stream has no length.
+            if http_body::Body::size_hint(response.body()).exact().is_none() {
+                connection.note_known_caller();
+            }
             return response.map(Either::Left);
         }
         Box::pin(self.route(request, connection)).await
     }
 
     async fn route(&self, mut request: Request<Incoming>, connection: Arc<Connection>) -> Reply {
-        if let Some(metadata) = self.routes.metadata_at(request.uri().path()) {
+        let host = || connection.host(request.uri(), request.headers());
+        if let Some(metadata) = self.routes.metadata_at(request.uri().path(), host) {
             return metadata.respond(&request).map(Either::Left);
         }
         match self.routes.find(request.uri().path()) {
@@ -191,7 +196,8 @@ fn error_reply(status: StatusCode, error: &'static str, description: &str) -> Re
 }
 
 fn refuse<B>(request: &Request<B>, status: StatusCode, error: &'static str, reason: &str) -> Reply {
-    let (method, path) = (request.method().as_str(), request.uri().path());
+    let (method, path) =
+        (format!("{:.256}", request.method().as_str()), format!("{:.256}", request.uri().path()));
     tracing::info!(status = status.as_u16(), method, path, error, reason, "refused a request");
     error_reply(status, error, reason)
 }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use http::{Request, Response, StatusCode, Uri, Version, header};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version, header};
+use http_body::Body as _;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, BodyStream, Either, StreamBody};
 use hyper::body::Incoming;
@@ -30,6 +31,7 @@ pub struct Proxy {
     client: Client<HttpsConnector<HttpConnector>, UnsyncBoxBody<Bytes, hyper::Error>>,
     timeout: Duration,
     token_in_query: bool,
+    is_http2: bool,
     shutdown: CancellationToken,
 }
 
@@ -59,6 +61,11 @@ impl Proxy {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        tcp.set_keepalive(Some(super::listener::KEEP_ALIVE));
+        // All requests share an HTTP/2 connection, and Linux takes 15 minutes to call one dead. Pings
+        // would tell too, but gRPC servers hang up on frequent ones.
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(route.upstream_http2.then_some(Duration::from_secs(20)));
         tcp.set_connect_timeout(Some(limits.connect_timeout.0));
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(tls::client_config(upstream.starts_with("https"))?);
@@ -75,6 +82,7 @@ impl Proxy {
                 .build(connector),
             timeout: route.timeout.unwrap_or(limits.upstream_timeout).0,
             token_in_query: route.token_in_query,
+            is_http2: route.upstream_http2,
             shutdown: shutdown.started.clone(),
         }))
     }
@@ -112,7 +120,12 @@ impl Proxy {
         let upgrade =
             extensions.remove::<OnUpgrade>().filter(|_| forwarding::is_websocket(&head.headers));
 
+        connection.note_known_caller();
         forwarding::prepare_request(&mut head, &connection, &token);
+        // hyper takes a GET to have no body, unless it is told.
+        if !self.is_http2 && !body.is_end_stream() && body.size_hint().exact().is_none() {
+            head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
         if upgrade.is_some() {
             forwarding::mark_websocket(&mut head.headers);
         }
@@ -158,8 +171,12 @@ impl Proxy {
     async fn send(&self, request: Request<Incoming>) -> Result<Response<Incoming>, Failure> {
         let progress = Arc::new(Notify::new());
         let uploading = progress.clone();
-        let request =
-            request.map(|body| body.inspect_frame(move |_| uploading.notify_one()).boxed_unsync());
+        let pass_on = move |mut frame: http_body::Frame<Bytes>| {
+            uploading.notify_one();
+            frame.trailers_mut().map(forwarding::prepare_trailers);
+            frame
+        };
+        let request = request.map(|body| body.map_frame(pass_on).boxed_unsync());
         let mut response = self.client.request(request);
         loop {
             tokio::select! {

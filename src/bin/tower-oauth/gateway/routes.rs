@@ -29,7 +29,8 @@ type RouteService =
 pub struct Routes {
     prefixes: Vec<Prefix>,
     services: Vec<RouteService>,
-    metadata: Vec<ResourceMetadata>,
+    /// Each with its resource's host and port.
+    metadata: Vec<(String, ResourceMetadata)>,
     pub guards: Vec<Guard>,
 }
 
@@ -83,11 +84,24 @@ impl Routes {
             .iter()
             .filter(|other| resource(file, other) == resource(file, route));
         let scopes: Vec<_> = sharing.flat_map(|other| &other.scopes).map(String::as_str).collect();
-        self.metadata.extend(guard.resource_metadata(&scopes.join(" ")));
+        let url = resource(file, route).and_then(|resource| resource.parse::<url::Url>().ok());
+        let host = url.map(|url| url.authority().to_owned());
+        self.metadata.extend(host.zip(guard.resource_metadata(&scopes.join(" ")).ok()));
     }
 
-    pub fn metadata_at(&self, path: &str) -> Option<&ResourceMetadata> {
-        self.metadata.iter().find(|metadata| metadata.path() == path)
+    /// Resources on several hosts can have one path. A host that is none of them gets the first.
+    pub fn metadata_at(
+        &self,
+        path: &str,
+        host: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Option<&ResourceMetadata> {
+        let mut at_path =
+            self.metadata.iter().filter(|(_, metadata)| metadata.path() == path).peekable();
+        let (first, host) = (*at_path.peek()?, host());
+        let is_asked = |own: &str| {
+            host.as_ref().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(own.as_bytes()))
+        };
+        Some(&at_path.find(|(own, _)| is_asked(own)).unwrap_or(first).1)
     }
 
     pub fn find(&self, path: &str) -> Result<Option<RouteService>, &'static str> {

@@ -60,7 +60,7 @@ impl<'a> Approval<'a> {
         check_parameters(parameters.keys())?;
 
         let (client, params, now) = (request.client(), request.params(), core.now());
-        let mut grant = OpenGrant::new(client, terms, now);
+        let mut grant = OpenGrant::new(core, client, terms)?;
         if request.has_word("code") {
             let binding = CodeBinding {
                 redirect_uri: request.redirect_uri().into(),

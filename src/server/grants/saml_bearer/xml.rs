@@ -50,9 +50,10 @@ impl<'a> Element<'a> {
             .map_err(|_| "the assertion has a time that is not in UTC")
     }
 
-    /// All of it: a comment, which no signature covers, must not cut a name short.
+    /// All of it: a comment, which no signature covers, must not cut a name short. Only XML's own
+    /// white space is trimmed, so that no other name becomes this one.
     pub(super) fn text(self) -> String {
-        self.document.text_content_deep(self.id).trim().into()
+        self.document.text_content_deep(self.id).trim_matches([' ', '\t', '\r', '\n']).into()
     }
 
     pub(super) fn elements(self) -> impl Iterator<Item = Self> {
