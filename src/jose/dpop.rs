@@ -80,9 +80,7 @@ impl Proof {
         if claims.htm != method {
             return Err("the proof's htm is not the request's method");
         }
-        let without_query =
-            |text| Url::parse(text).ok().map(|url| url[..Position::AfterPath].to_owned());
-        if without_query(url).is_none_or(|own| Some(own) != without_query(&claims.htu)) {
+        if normalize(url).is_none_or(|own| Some(own) != normalize(&claims.htu)) {
             return Err("the proof's htu is not the request's public URL");
         }
         if now.since(issued_at).max(issued_at.since(now)) >= WINDOW {
@@ -136,6 +134,24 @@ impl Proof {
             nonce.expect("base64url is fit for a header"),
         ))
     }
+}
+
+/// Without its query, and with one spelling for each escape (RFC 3986 §6.2.2).
+fn normalize(url: &str) -> Option<String> {
+    let url = Url::parse(url).ok()?;
+    let mut pieces = url[..Position::AfterPath].split('%');
+    let mut normal = String::from(pieces.next()?);
+    for piece in pieces {
+        let (escape, rest) = piece.split_at_checked(2).unwrap_or(("", piece));
+        match u8::from_str_radix(escape, 16) {
+            Ok(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                normal.push(byte.into())
+            }
+            _ => normal.extend(["%", &escape.to_ascii_uppercase()]),
+        }
+        normal.push_str(rest);
+    }
+    Some(normal)
 }
 
 /// RFC 7638 §3.2: the required members, sorted, without white space.

@@ -225,8 +225,9 @@ impl AuthorizationServerBuilder {
         self.grant_type(Password)
     }
 
-    /// Accepts the token endpoint's URL as the `aud` of a client's assertion, as older clients send
-    /// it. A malicious server that the client also uses could then get an assertion that works here.
+    /// Accepts the URL of the token or the pushed request endpoint as the `aud` of a client's
+    /// assertion, as older clients send it. A malicious server that the client also uses could then
+    /// get an assertion that works here.
     pub fn accept_token_endpoint_as_assertion_audience(self) -> Self {
         self.set(|settings| settings.token_endpoint_as_audience = true)
     }

@@ -23,9 +23,9 @@ use crate::protocol::crypto::Digest;
 use crate::rate::Rate;
 use crate::store::Batch;
 
-/// Failures of one caller at one name.
+/// Failures at one target.
 const GUESSES: Rate = Rate::new(5, Duration::from_secs(15));
-/// Failures of one caller at all names together.
+/// Failures of one caller at all targets together.
 const SPRAYING: Rate = Rate::new(100, Duration::from_secs(3));
 const PENDING_PER_MINUTE: u32 = 300;
 const MAX_TRACKED: u64 = 100_000;
@@ -167,20 +167,17 @@ impl Stored for Failures {
 }
 
 impl Core {
-    /// Runs `attempt` unless `caller` has failed too often, and counts it if it finds nothing.
-    /// Success writes nothing.
+    /// Runs `attempt` unless `target`, or `caller` at all targets, has had too many failures, and
+    /// counts it if it finds nothing. Success writes nothing.
     pub(super) async fn throttled<T>(
         &self,
-        target: [&str; 2],
+        target: [&str; 3],
         caller: Caller,
         attempt: impl Future<Output = Result<Option<T>, OAuthError>>,
     ) -> Result<Option<T>, OAuthError> {
-        let address = caller.to_string();
-        let key = |[kind, name]: [&str; 2]| {
-            Digest::of_parts(&[kind.as_bytes(), name.as_bytes(), address.as_bytes()]).to_base64url()
-        };
+        let key = |parts: [&str; 3]| Digest::of_parts(&parts.map(str::as_bytes)).to_base64url();
         let mut limits = vec![(key(target), GUESSES)];
-        limits.extend(caller.is_known().then(|| (key(["any", ""]), SPRAYING)));
+        limits.extend(caller.is_known().then(|| (key(["any", "", &caller.to_string()]), SPRAYING)));
 
         let _turn = self.throttles.guess_lanes.enter(&limits[0].0, caller).await?;
         for (key, rate) in &limits {

@@ -56,6 +56,22 @@ async fn jwt_bearer_assertion_gives_one_token_for_its_subject() {
 }
 
 #[tokio::test]
+async fn token_outlives_its_assertion_by_an_hour_at_most() {
+    let idp = Signer::new("k");
+    let issuer = TrustedIssuer::new(IDP, [IssuerUse::JwtBearer]).jwks(idp.jwks());
+    let bridge = confidential("bridge", &[JWT_BEARER]).scope("read");
+    let world =
+        World::with(|builder| builder.trust(issuer).client(bridge).access_token_ttl(secs(86_400)))
+            .await;
+    let assertion = claims(IDP, "ann", &world.url, json!({}));
+    let token = trade(&world, &idp.sign(&assertion)).await.field("access_token");
+    assert_eq!(
+        world.introspect("api", &token).await["exp"],
+        assertion["exp"].as_u64().unwrap() + 3600
+    );
+}
+
+#[tokio::test]
 async fn jwt_bearer_assertion_is_checked() {
     let (idp, now) = (Signer::new("k"), unix_time());
     let vendor = TrustedIssuer::new("https://vendor.example", [IssuerUse::SoftwareStatement])
@@ -145,9 +161,15 @@ async fn private_key_jwt_authenticates_once() {
         "sub",
     );
     with_assertion(&world, &good, &[("client_secret", "x")]).await.expect_error(
-        400,
-        "invalid_request",
+        401,
+        "invalid_client",
         "more than one",
+    );
+    let unknown = [("client_assertion_type", "urn:example:other"), ("client_assertion", "x")];
+    world.grant("job", "client_credentials", &unknown).await.expect_error(
+        401,
+        "invalid_client",
+        "client_assertion_type",
     );
     with_assertion(&world, &good, &[("client_id", "keyed")]).await.expect(200);
     with_assertion(&world, &good, &[]).await.expect_error(401, "invalid_client", "has been used");
@@ -175,6 +197,7 @@ async fn assertion_audience_is_the_issuer_alone_unless_a_setting_says_otherwise(
         for (audience, status) in [
             (json!([world.url]), 200),
             (json!(format!("{}/oauth/token", world.url)), endpoint_status),
+            (json!(format!("{}/oauth/par", world.url)), endpoint_status),
             (json!([world.url, "https://else.example"]), 401),
             (json!([]), 401),
         ] {

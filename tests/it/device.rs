@@ -103,6 +103,8 @@ async fn user_codes_are_throttled_against_guessing() {
             .expect_page(400, "The code is wrong");
     }
     guesser.visit(&page_of(&started)).await.expect_page(429, "Too many failed attempts");
+    guesser.site = world.seen_from("192.0.2.7");
+    guesser.visit(&page_of(&started)).await.expect(429);
     world.browser("ann").visit(&page_of(&started)).await.expect_page(200, "Allow");
 }
 

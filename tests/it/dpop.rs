@@ -38,7 +38,7 @@ pub fn proving(site: &Site, key: &Signer, changes: Value) -> Site {
 }
 
 /// The site, for one GET of `/api`.
-fn holding(site: &Site, key: &Signer, token: &str, changes: Value) -> Site {
+pub fn holding(site: &Site, key: &Signer, token: &str, changes: Value) -> Site {
     let claims =
         changed(json!({"htm": "GET", "htu": format!("{API}/api"), "ath": sha256(token)}), changes);
     site.with_header("authorization", format!("DPoP {token}"))
@@ -228,6 +228,8 @@ async fn htu_is_the_public_url_behind_a_proxy_and_in_a_nested_router() {
     for (htu, status) in [
         ("https://edge.example:443/notes/v2/api", 200),
         ("https://edge.example/notes/api", 401),
+        ("https://edge.example/n%6ftes/v%32/api", 200),
+        ("https://edge.example/notes%2Fv2/api", 401),
         ("http://evil.test/v2/api", 401),
     ] {
         holding(&forged, &key, &token, json!({"htu": htu})).get("/v2/api").await.expect(status);
@@ -289,6 +291,14 @@ async fn thief_cannot_keep_a_stolen_grant_by_binding_it_to_his_own_key() {
         world.refresh("cli", &stolen).await.expect_error(400, "invalid_grant", "now revoked");
         proving(&world, &thief, json!({})).refresh("cli", &loot.refresh).await.expect(400);
     }
+
+    let retried = world.tokens("cli").await.refresh;
+    world.refresh("cli", &retried).await.expect(200);
+    proving(&world, &thief, json!({})).refresh("cli", &retried).await.expect_error(
+        400,
+        "invalid_grant",
+        "without a DPoP proof",
+    );
 
     // A grant that was bound from the start is its key's alone, to use or to end.
     let with_key = || proving(&world, &thief, json!({}));

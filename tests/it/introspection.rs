@@ -120,3 +120,16 @@ async fn revoking_in_a_loop_is_limited_for_that_client_alone() {
     world.hand.advance(secs(300));
     world.revoke("job", &token).await.expect(200);
 }
+
+#[tokio::test]
+async fn resource_server_is_not_told_that_its_own_token_for_another_api_is_active() {
+    let orders = confidential("orders", &["client_credentials"]).scope("read").introspects(API);
+    let world = World::with(|builder| builder.client(orders)).await;
+    for (resource, active) in [(API, true), (OTHER_API, false)] {
+        let token = world
+            .grant("orders", "client_credentials", &[("resource", resource)])
+            .await
+            .field("access_token");
+        assert_eq!(world.introspect("orders", &token).await["active"], active);
+    }
+}

@@ -317,6 +317,12 @@ async fn software_statement_wins_and_comes_back_unchanged() {
             changes,
         )
     };
+    for scope in ["", "offline_access"] {
+        let narrow = vendor.sign(&claims(json!({"scope": scope})));
+        register(&world, json!({"software_statement": narrow, "scope": "write"}))
+            .await
+            .expect_error(400, METADATA, "none of its scope");
+    }
     let statement = vendor.sign(&claims(json!({})));
     let sent = json!({"software_statement": statement, "client_name": "Fake", "client_name#fr": "Faux", "software_version": "2"});
     let client = register(&world, sent).await;
@@ -531,4 +537,21 @@ async fn deleting_a_client_or_dropping_its_credentials_ends_its_tokens() {
     manage(&world, Method::DELETE, &client, Value::Null).await.expect(204);
     world.call(&token).await.expect(401);
     manage(&world, Method::GET, &client, Value::Null).await.expect(401);
+}
+
+#[tokio::test]
+async fn remembered_consent_does_not_follow_a_client_to_another_host() {
+    let world = world(open()).await;
+    let client = register(&world, json!({})).await;
+    let (id, mut browser) = (client.field("client_id"), world.browser("ann"));
+    browser.authorize(&id, &[]).await.redirected("code");
+    browser.consent_page(&id, &[]).await.redirected("code");
+
+    let moved = json!({"redirect_uris": ["https://elsewhere.example/cb"]});
+    assert_eq!(
+        manage(&world, Method::POST, &client, moved.clone()).await.expect(405).header("allow"),
+        "GET, PUT, DELETE"
+    );
+    replace(&world, &client, moved).await.expect(200);
+    browser.consent_page(&id, &[]).await.expect_page(200, "elsewhere.example");
 }

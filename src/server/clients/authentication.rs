@@ -104,9 +104,14 @@ impl<'a> Claim<'a> {
     }
 
     fn add_proof(&mut self, proof: Proof<'a>) -> Result<(), OAuthError> {
-        match std::mem::replace(&mut self.proof, proof) {
-            Proof::None => Ok(()),
-            _ => Err(OAuthError::invalid_request("the client authenticates in more than one way")),
+        const TWO_WAYS: &str = "the client authenticates in more than one way";
+        match (std::mem::replace(&mut self.proof, proof), &self.proof) {
+            (Proof::None, _) => Ok(()),
+            // RFC 7521 §4.2.1 names another code than RFC 6749 §5.2.
+            (Proof::Assertion(_), _) | (_, Proof::Assertion(_)) => {
+                Err(OAuthError::invalid_client(TWO_WAYS))
+            }
+            _ => Err(OAuthError::invalid_request(TWO_WAYS)),
         }
     }
 }
@@ -205,6 +210,13 @@ impl Incoming<'_> {
                 claim.add_proof(Proof::Added(&**method))?;
                 claim.add_ids([id.into()])?;
             }
+        }
+        if matches!(claim.proof, Proof::None | Proof::Secret { .. })
+            && params.get("client_assertion")?.is_some()
+        {
+            return Err(OAuthError::invalid_client(
+                "client_assertion_type is not one that this server takes",
+            ));
         }
         Ok(claim)
     }

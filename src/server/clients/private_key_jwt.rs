@@ -7,12 +7,12 @@ use crate::OAuthError;
 use crate::guard::providers::Fault;
 use crate::guard::providers::key_source::KeySource;
 use crate::jose::Jwt;
-use crate::server::Params;
 use crate::server::core::Core;
 use crate::server::fetch::outage;
 use crate::server::grants::SingleUse;
 use crate::server::peer::Caller;
 use crate::server::trust::LEEWAY;
+use crate::server::{Endpoint, Params};
 use crate::store::Batch;
 
 pub(in crate::server) const PRIVATE_KEY_JWT: &str = "private_key_jwt";
@@ -48,7 +48,8 @@ impl Core {
         let is_for_us = match claims.aud.as_slice() {
             [only] if only == settings.issuer.as_str() => true,
             all @ [_, ..] if settings.token_endpoint_as_audience => {
-                all.iter().all(|a| settings.is_own_audience(a))
+                let pushed = settings.url(Endpoint::PushedAuthorization);
+                all.iter().all(|one| settings.is_own_audience(one) || Some(one) == pushed.as_ref())
             }
             _ => false,
         };

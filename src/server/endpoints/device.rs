@@ -50,7 +50,10 @@ pub(super) async fn verify(request: &Incoming<'_>) -> Result<Reply, OAuthError> 
         let Some(code) = UserCode::parse(typed) else { return Ok(None) };
         Ok(DeviceRequest::pending(core, &code).await?.map(|(seen, device)| (code, seen, device)))
     };
-    let error = match core.throttled(["user code", owner.subject()], request.caller(), lookup).await
+    // At every address together: only the owner can use these tries up (§5.1).
+    let error = match core
+        .throttled(["user code", owner.subject(), ""], request.caller(), lookup)
+        .await
     {
         Ok(Some((code, seen, device))) => return ask(&visit, owner, &code, &seen, device).await,
         Ok(None) => OAuthError::invalid_request("the code is wrong, has expired or has been used"),

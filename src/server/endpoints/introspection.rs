@@ -12,7 +12,7 @@ use crate::server::grants::{OpenGrant, Standing, is_grant_secret};
 use crate::store::StoreError;
 
 const NOT_THEIRS: &str =
-    "the token is another client's, for a resource that the caller does not serve";
+    "the token is another client's, or for a resource that the caller does not serve";
 
 pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
     let params = request.form()?;
@@ -47,8 +47,10 @@ impl Core {
             return Box::pin(self.introspect_refresh_token(token, caller)).await;
         }
         Ok(self.live_token(token).and_then(|content| {
-            let may_know = |caller: &Client| {
-                caller.id() == content.client_id || caller.serves_any(&content.audience)
+            // RFC 7662 §4: a resource server hears yes only for a token that is good at its resource.
+            let may_know = |caller: &Client| match caller.introspects().next() {
+                Some(_) => caller.serves_any(&content.audience),
+                None => caller.id() == content.client_id,
             };
             match caller.is_none_or(may_know) {
                 true => Ok(content.to_introspection(self.settings.issuer.as_str())),

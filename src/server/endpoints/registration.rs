@@ -20,12 +20,17 @@ use crate::store::Batch;
 pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
     let presented = sources::find(&request.http, &[], None).map_err(OAuthError::invalid_request)?;
     let token = presented.as_ref().map(|token| token.text()).transpose().unwrap_or_default();
+    let query = request.query()?;
     if request.http.method == Method::POST {
+        if query.get("client_id")?.is_some() {
+            return Err(OAuthError::invalid_request("change a registration with PUT")
+                .with_status(StatusCode::METHOD_NOT_ALLOWED)
+                .with_header(http::header::ALLOW, HeaderValue::from_static("GET, PUT, DELETE")));
+        }
         return register(request, token).await;
     }
     let token =
         token.ok_or_else(|| unauthorized(None, "the registration access token is missing"))?;
-    let query = request.query()?;
     loop {
         // A client that does not exist looks like a wrong token (RFC 7592 §2.1).
         let (seen, record) =

@@ -12,6 +12,9 @@ use crate::server::trust::{LEEWAY, Trusted};
 /// It bounds how long a marker is kept.
 const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
+/// RFC 7521 §4.1: a token does not outlive its assertion by much.
+const OUTLIVED_BY: Duration = Duration::from_secs(3600);
+
 /// An assertion whose signature, audience and times have been checked.
 pub(super) struct Assertion<'a> {
     pub(super) issuer: &'a Trusted,
@@ -36,6 +39,8 @@ impl Assertion<'_> {
         }
         let (realm, until) =
             (format!("assertion {}", self.issuer.issuer), self.expires_at + LEEWAY);
-        Ok(Decision::for_owner(Owner::new(subject)).single_use(&realm, &self.id, until.into()))
+        let decision = Decision::for_owner(Owner::new(subject))
+            .expire_by((self.expires_at + OUTLIVED_BY).into());
+        Ok(decision.single_use(&realm, &self.id, until.into()))
     }
 }

@@ -170,11 +170,17 @@ impl GrantType for RefreshToken {
             (checked, standing) => checked.map(|()| standing)?,
         };
 
+        // RFC 9449 §5: a public client's refresh token is bound from its first proof on.
+        let key = request.proof_key.filter(|_| request.client().is_public());
         let secrets = match standing {
             Standing::Current(secrets, _) => {
-                // RFC 9449 §5: a public client's refresh token is bound from its first proof on.
-                refresh.dpop_key = request.proof_key.filter(|_| request.client().is_public());
+                refresh.dpop_key = key;
                 refresh.rotate(secrets, &core.settings, core.now())
+            }
+            Standing::JustSpent(_) if key.is_some() && refresh.dpop_key.is_none() => {
+                return Err(OAuthError::invalid_grant(
+                    "the refresh token has been used, without a DPoP proof",
+                ));
             }
             Standing::JustSpent(current) => {
                 grant.read_only = true;

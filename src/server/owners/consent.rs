@@ -220,8 +220,11 @@ impl Stored for Remembered {
     }
 }
 
-fn key(client: &Client, terms: &Terms) -> String {
-    Digest::of_parts(&[terms.owner.subject().as_bytes(), client.id().as_bytes()]).to_base64url()
+/// A client that nobody vouches for can change its redirect URIs, so a yes holds only for the host
+/// that the owner was shown (RFC 9700 §4.11.2).
+fn key(client: &Client, terms: &Terms, uri: &RedirectUri) -> String {
+    let host = if client.is_verified() { String::new() } else { uri.destination() };
+    Digest::of_parts(&[terms.owner.subject(), client.id(), &host].map(str::as_bytes)).to_base64url()
 }
 
 impl Core {
@@ -230,9 +233,10 @@ impl Core {
         &self,
         client: &Client,
         terms: &Terms,
+        uri: &RedirectUri,
         batch: &mut Batch,
     ) -> Result<bool, StoreError> {
-        let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms)).await?;
+        let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
         let covers = consent.is_some_and(|consent| {
             let allowed =
                 |resource| consent.allowed.get(resource).is_some_and(|s| s.covers(&terms.scope));
@@ -248,9 +252,10 @@ impl Core {
         &self,
         client: &Client,
         terms: &Terms,
+        uri: &RedirectUri,
         batch: &mut Batch,
     ) -> Result<(), StoreError> {
-        let (seen, before) = self.storage.read::<Remembered>(&key(client, terms)).await?;
+        let (seen, before) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
         for resource in &terms.resources {

@@ -233,6 +233,7 @@ impl Core {
             }
         };
         // An app may fold case and spaces, and each spelling must not bring new tries.
-        self.throttled(["password", &username.trim().to_lowercase()], caller, attempt).await
+        let name = username.trim().to_lowercase();
+        self.throttled(["password", &name, &caller.to_string()], caller, attempt).await
     }
 }

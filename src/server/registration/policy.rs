@@ -167,11 +167,18 @@ impl Core {
                 open.collect::<Vec<_>>().join(", ")
             )));
         }
-        metadata.scope = Some(narrow_scope(metadata.scope(), &allowed_scope)?);
+        let has_stated_scope =
+            statement.as_ref().is_some_and(|statement| statement.claims.contains_key("scope"));
+        let names_a_scope =
+            metadata.scope().is_some_and(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS));
+        metadata.scope = Some(match has_stated_scope || names_a_scope {
+            true => narrow_scope(&metadata.scope.unwrap_or_default(), &allowed_scope)?,
+            false => allowed_scope.clone(),
+        });
         settings.check_client_metadata(&metadata)?;
 
         let may_step_up = !registration.fixed_scope
-            && statement.as_ref().is_none_or(|statement| !statement.claims.contains_key("scope"))
+            && !has_stated_scope
             && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
         let mut record =
             ClientRecord::new(client_id.into(), ClientOrigin::Registered, metadata, self.now());
@@ -211,11 +218,7 @@ fn narrow_grants(metadata: &mut ClientMetadata, allowed: &[String], settings: &S
     });
 }
 
-fn narrow_scope(requested: Option<&Scope>, allowed: &Scope) -> Result<Scope, OAuthError> {
-    let Some(requested) = requested.filter(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS))
-    else {
-        return Ok(allowed.clone());
-    };
+fn narrow_scope(requested: &Scope, allowed: &Scope) -> Result<Scope, OAuthError> {
     match requested.filter(|name| allowed.contains(name)) {
         none if none.is_empty() && !allowed.is_empty() => {
             Err(invalid(format!("none of its scope is open to this client; this is: {allowed}")))

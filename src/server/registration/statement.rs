@@ -49,7 +49,7 @@ pub(super) async fn apply(
 
     let mut claims: Object =
         serde_json::from_str(&jwt.json).map_err(|_| invalid("the claims are not JSON"))?;
-    claims.retain(|_, value| is_set(value));
+    claims.retain(|_, value| !value.is_null());
     // A translation of a name, or the other way to give keys, must not get around the statement.
     metadata.retain(|member, _| !claims.keys().any(|claim| field(claim) == field(member)));
     metadata.extend(claims.clone());

@@ -102,7 +102,7 @@ async fn interact(
     request: &AuthorizationRequest<'_>,
     mut batch: Batch,
 ) -> Result<Reply, Failure> {
-    let (core, client) = (visit.request.core, request.client());
+    let (core, client, uri) = (visit.request.core, request.client(), &request.callback.uri);
     let purpose = format!("to continue to {}", visit.name_of(client));
     let owner = match visit.arrive(&purpose).await.map_err(Failure::of_sign_in)? {
         Arrival::SignedIn(owner) => owner,
@@ -118,19 +118,16 @@ async fn interact(
     let is_answering = visit.request.http.method == Method::POST;
     let is_settled = !is_answering
         && (client.is_first_party()
-            || (may_remember && core.has_consent(client, &terms, &mut batch).await?));
+            || (may_remember && core.has_consent(client, &terms, uri, &mut batch).await?));
     if !is_settled {
-        match visit
-            .ask(client, &terms, Channel::Redirect(&request.callback.uri))
-            .map_err(Failure::Owner)?
-        {
+        match visit.ask(client, &terms, Channel::Redirect(uri)).map_err(Failure::Owner)? {
             Answer::Pending(page) => return Ok(page),
             Answer::Deny => {
                 core.commit(batch).await?;
                 return Err(Failure::Denied);
             }
             Answer::Allow if may_remember => {
-                core.remember_consent(client, &terms, &mut batch).await?
+                core.remember_consent(client, &terms, uri, &mut batch).await?
             }
             Answer::Allow => {}
         }
