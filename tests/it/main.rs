@@ -28,6 +28,7 @@ mod management;
 mod model;
 mod mounting;
 mod owners;
+mod parsers;
 #[cfg(all(unix, feature = "postgres"))]
 mod postgres;
 mod providers;
@@ -37,5 +38,6 @@ mod registration;
 mod revocation_stream;
 #[cfg(feature = "saml")]
 mod saml;
+mod stored_format;
 mod stores;
 mod token;

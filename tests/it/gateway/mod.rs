@@ -8,6 +8,8 @@ mod crashes;
 #[cfg(unix)]
 mod nodes;
 mod proxy;
+#[cfg(feature = "saml")]
+mod secrecy;
 mod transport;
 
 use std::path::PathBuf;
