@@ -22,7 +22,7 @@ pub(super) enum Screening {
 /// A token that a provider has to be asked about.
 pub(super) struct Question {
     token: Arc<str>,
-    digest: providers::Key,
+    digest: super::token::Key,
     candidates: Vec<Arc<Verifier>>,
 }
 

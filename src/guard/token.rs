@@ -21,8 +21,13 @@ use crate::protocol::revocation::RevocationId;
 #[derive(Clone)]
 pub struct AccessToken(pub(super) Arc<Vouched>);
 
+/// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
+pub(super) type Key = [u8; 32];
+
 /// What each request reads, kept small: among many tokens, a hit costs what it fetches from memory.
 pub(super) struct Vouched {
+    /// Set when it is cached.
+    pub(super) digest: Key,
     /// When the verdict ends even if a revocation log is being followed. It is never after `exp`.
     pub(super) useful_until: Timestamp,
     /// When it ends if none is.
@@ -84,6 +89,7 @@ impl AccessToken {
             claims: json.into(),
         };
         Ok(Self(Arc::new(Vouched {
+            digest: Key::default(),
             useful_until,
             trusted_until,
             alive_in: AtomicU64::new(u64::MAX),
@@ -130,9 +136,10 @@ impl AccessToken {
     }
 
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
-    pub(super) fn settle(&mut self, reaches: &Reaches, at_most: Timestamp) {
+    pub(super) fn settle(&mut self, digest: Key, reaches: &Reaches, at_most: Timestamp) {
         if let Some(token) = Arc::get_mut(&mut self.0) {
             token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
+            token.digest = digest;
             reaches.share(&mut token.reach);
         }
     }

@@ -13,8 +13,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// An id and a secret. The RFC has clients form-encode both, and many do not, so each has up to
-/// two readings.
+/// An id and a secret. The RFC has clients form-encode both, and many do not.
 pub(crate) struct Basic {
     text: String,
     colon: usize,
@@ -23,20 +22,41 @@ pub(crate) struct Basic {
 impl Basic {
     pub(crate) fn parse(credentials: &[u8]) -> Option<Self> {
         let text = String::from_utf8(BASE64.decode(credentials).ok()?).ok()?;
-        Some(Self { colon: text.find(':')?, text })
+        Some(Self { colon: text.bytes().position(|byte| byte == b':')?, text })
     }
 
-    pub(crate) fn ids(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        readings(&self.text[..self.colon])
+    pub(crate) fn id(&self) -> Option<Readings<'_>> {
+        Readings::of(&self.text[..self.colon])
     }
 
-    pub(crate) fn secrets(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        readings(&self.text[self.colon + 1..])
+    pub(crate) fn secret(&self) -> Option<Readings<'_>> {
+        Readings::of(&self.text[self.colon + 1..])
     }
 }
 
-/// The decoded form, then the raw one if it differs. Nothing, for an empty text.
-fn readings(raw: &str) -> impl Iterator<Item = Cow<'_, str>> {
-    let decoded = form::decode(raw).filter(|decoded| decoded != raw);
-    decoded.into_iter().chain((!raw.is_empty()).then_some(raw.into()))
+/// What a text may stand for: one thing, or two if it may or may not have been encoded.
+pub(crate) struct Readings<'a> {
+    first: Cow<'a, str>,
+    second: Option<&'a str>,
+}
+
+impl<'a> Readings<'a> {
+    pub(crate) fn only(text: impl Into<Cow<'a, str>>) -> Self {
+        Self { first: text.into(), second: None }
+    }
+
+    /// The decoded form, then the raw one if it differs. `None` for an empty text.
+    fn of(raw: &'a str) -> Option<Self> {
+        match form::decode(raw) {
+            _ if raw.is_empty() => None,
+            Some(Cow::Owned(decoded)) if decoded != raw => {
+                Some(Self { first: decoded.into(), second: Some(raw) })
+            }
+            _ => Some(Self::only(raw)),
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&*self.first).chain(self.second)
+    }
 }

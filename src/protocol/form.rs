@@ -76,16 +76,19 @@ pub(crate) fn encode<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) ->
 
 /// The names and values that are not empty, still encoded.
 pub(crate) fn split(encoded: &str) -> impl Iterator<Item = (&str, &str)> {
-    encoded
-        .split('&')
-        .filter_map(|pair| pair.split_once('='))
-        .filter(|(_, value)| !value.is_empty())
+    let (ends, mut start) =
+        (memchr::memchr_iter(b'&', encoded.as_bytes()).chain([encoded.len()]), 0);
+    ends.filter_map(move |end| {
+        let pair = &encoded[std::mem::replace(&mut start, end + 1)..end];
+        let equals = pair.bytes().position(|byte| byte == b'=')?;
+        Some((&pair[..equals], &pair[equals + 1..])).filter(|(_, value)| !value.is_empty())
+    })
 }
 
 /// Decodes a name or a value. `form_urlencoded` would replace bad UTF-8 silently, and so make
 /// different secrets equal.
 pub(crate) fn decode(text: &str) -> Option<Cow<'_, str>> {
-    if !text.as_bytes().contains(&b'+') && !text.as_bytes().contains(&b'%') {
+    if memchr::memchr2(b'+', b'%', text.as_bytes()).is_none() {
         return Some(text.into());
     }
     let spaced = text.replace('+', " ");

@@ -58,6 +58,9 @@ impl TrustedProxies {
     /// The first address, from the connection back through `X-Forwarded-For`, that is not a
     /// trusted proxy. Whatever is further left, the caller could have written.
     pub fn client_address(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
+        if !self.contains(peer) {
+            return peer.to_canonical();
+        }
         let values = headers.get_all("x-forwarded-for").into_iter().rev();
         let mut hops = values.flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b','));
         let mut address = peer;

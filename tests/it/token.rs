@@ -198,3 +198,30 @@ async fn store_outage_is_503_and_never_a_verdict() {
     world.redeem("web", &code).await.expect(200);
     world.call(&tokens.access).await.expect(200);
 }
+
+#[tokio::test]
+async fn quotes_in_a_subject_or_a_client_id_stay_text_in_claims() {
+    let (subject, id) = (r#"a","scope":"admin\"#, r#"b\","x"#);
+    for jwt in [false, true] {
+        let world = World::with(|builder| {
+            let client = confidential(id, &["password"]).scope("read");
+            let builder = builder
+                .password_grant()
+                .client(client)
+                .user(NewUser::with_password_hash(subject, cheap_hash()));
+            if jwt { builder.jwt_access_tokens() } else { builder }
+        })
+        .await;
+        let form = [
+            ("username", subject),
+            ("password", PASSWORD),
+            ("resource", API),
+            ("resource", OTHER_API),
+        ];
+        let claims = world
+            .introspect("api", &world.grant(id, "password", &form).await.field("access_token"))
+            .await;
+        let seen = ["sub", "client_id", "scope", "aud"].map(|name| claims[name].clone());
+        assert_eq!(seen, [json!(subject), json!(id), json!("read"), json!([API, OTHER_API])]);
+    }
+}

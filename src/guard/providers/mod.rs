@@ -1,5 +1,6 @@
 //! Whoever vouches for tokens, and which of them a token goes to.
 
+mod cache;
 pub(crate) mod document;
 pub(crate) mod introspection;
 pub(crate) mod jwks;
@@ -13,9 +14,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub(crate) use self::cache::CacheSettings;
 pub use self::testing::TestProvider;
-pub(super) use self::verifier::Key;
-pub(crate) use self::verifier::{CacheSettings, Verifier};
+pub(crate) use self::verifier::Verifier;
 use crate::error::opaque_debug;
 use crate::jose::Jwt;
 use crate::{AccessToken, Error};

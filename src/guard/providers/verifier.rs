@@ -1,9 +1,9 @@
 //! A validator behind its cache.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
+
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
@@ -12,40 +12,23 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use tracing::Instrument;
 
+use super::cache::{CacheSettings, TokenCache};
 use super::{Fault, Ownership, Validator, Verdict};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
-use crate::guard::token::Reaches;
+use crate::guard::token::Key;
 use crate::{AccessToken, Clock};
 
-/// No log says that a key has been withdrawn, so even a follower checks a token again after this.
-const LONGEST_TRUST: Duration = Duration::from_secs(3600);
 const INVALID_CAPACITY: u64 = 10_000;
 const INVALID_TTL: Duration = Duration::from_secs(5);
 /// The most distinct tokens that can be waiting for a verdict.
 const MAX_PENDING: usize = 2048;
 
-/// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
-pub(in crate::guard) type Key = [u8; 32];
-
-#[derive(Clone, Debug)]
-pub(crate) struct CacheSettings {
-    pub(crate) bytes: u64,
-    pub(crate) clock: Clock,
-}
-
-impl Default for CacheSettings {
-    fn default() -> Self {
-        Self { bytes: 256 << 20, clock: Clock::default() }
-    }
-}
-
 pub(crate) struct Verifier {
     validator: Box<dyn Validator>,
     revocations: Arc<Revocations>,
     clock: Clock,
-    valid: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
-    reaches: Reaches,
+    valid: TokenCache,
     /// Apart from `valid`, so that junk evicts only junk.
     invalid: Cache<Key, (&'static str, Timestamp)>,
     pending: Mutex<HashMap<Key, Shared<BoxFuture<'static, Verdict>>>>,
@@ -57,28 +40,14 @@ impl Verifier {
         revocations: Arc<Revocations>,
         settings: CacheSettings,
     ) -> Self {
-        // LRU: under TinyLFU, tokens that were popular once would keep their successors out.
-        let valid = Cache::builder()
-            .max_capacity(settings.bytes)
-            .weigher(|_, token: &AccessToken| token.weight().try_into().unwrap_or(u32::MAX))
-            .eviction_policy(EvictionPolicy::lru())
-            .expire_after(UntilUseless(settings.clock.clone()))
-            .build_with_hasher(BuildHasherDefault::default());
         let invalid = Cache::builder()
             .max_capacity(INVALID_CAPACITY)
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(INVALID_TTL)
             .build();
-        let (validator, clock) = (Box::new(validator), settings.clock);
-        Self {
-            validator,
-            revocations,
-            clock,
-            valid,
-            reaches: Reaches::default(),
-            invalid,
-            pending: Mutex::default(),
-        }
+        let (validator, clock) = (Box::new(validator), settings.clock.clone());
+        let valid = TokenCache::new(settings);
+        Self { validator, revocations, clock, valid, invalid, pending: Mutex::default() }
     }
 
     /// The verdict on a token that was valid, unless it is too old to trust.
@@ -130,12 +99,9 @@ impl Verifier {
 
     fn remember(&self, digest: Key, mut verdict: Verdict) -> Verdict {
         match &mut verdict {
-            Ok(token) => {
-                token.settle(&self.reaches, self.clock.now() + LONGEST_TRUST);
-                self.valid.insert(digest, token.clone());
-            }
+            Ok(token) => self.valid.insert(digest, token),
             Err(Fault::Invalid(why)) => {
-                self.valid.invalidate(&digest);
+                self.valid.remove(&digest);
                 self.invalid.insert(digest, (why, self.clock.now() + INVALID_TTL));
             }
             Err(Fault::Unproven(_) | Fault::Unavailable(_)) => {}
@@ -190,38 +156,5 @@ impl Flight {
 impl Drop for Flight {
     fn drop(&mut self) {
         self.verifier.pending.lock().remove(&self.digest);
-    }
-}
-
-/// A digest is its own hash. Only valid tokens are stored under it, so no stranger picks them.
-#[derive(Default)]
-struct FirstBytes(u64);
-
-impl Hasher for FirstBytes {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.first_chunk().map_or(0, |first| u64::from_ne_bytes(*first));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
-struct UntilUseless(Clock);
-
-impl moka::Expiry<Key, AccessToken> for UntilUseless {
-    fn expire_after_create(&self, _: &Key, token: &AccessToken, _: Instant) -> Option<Duration> {
-        // A provider chooses `exp`, and moka's clock cannot hold every value.
-        Some(token.0.useful_until.since(self.0.now()).min(Duration::from_secs(24 * 3600)))
-    }
-
-    fn expire_after_update(
-        &self,
-        digest: &Key,
-        token: &AccessToken,
-        now: Instant,
-        _: Option<Duration>,
-    ) -> Option<Duration> {
-        self.expire_after_create(digest, token, now)
     }
 }

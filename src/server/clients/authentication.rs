@@ -1,6 +1,5 @@
 //! Client authentication (RFC 6749 §2.3), once for every endpoint that needs it.
 
-use std::borrow::Cow;
 use std::ops::Deref;
 
 use async_trait::async_trait;
@@ -11,7 +10,7 @@ use super::private_key_jwt::{self, PRIVATE_KEY_JWT};
 use super::{Client, uses_secret};
 use crate::OAuthError;
 use crate::jose::Jwt;
-use crate::protocol::basic::Basic;
+use crate::protocol::basic::{Basic, Readings};
 use crate::protocol::{form, headers};
 use crate::server::Params;
 use crate::server::endpoints::Incoming;
@@ -77,29 +76,27 @@ impl Deref for Authenticated<'_> {
 
 enum Proof<'a> {
     None,
-    Secret { method: &'static str, readings: Vec<Cow<'a, str>> },
+    Secret { method: &'static str, readings: Readings<'a> },
     Assertion(Box<Jwt<'a>>),
     Added(&'a dyn ClientAuthenticator),
 }
 
-/// Who a request says that it is from. Basic can give the id two readings.
+/// Who a request says that it is from.
 struct Claim<'a> {
-    ids: Vec<Cow<'a, str>>,
+    id: Option<Readings<'a>>,
     proof: Proof<'a>,
 }
 
 impl<'a> Claim<'a> {
-    fn add_ids(&mut self, ids: impl IntoIterator<Item = Cow<'a, str>>) -> Result<(), OAuthError> {
-        let mut ids: Vec<_> = ids.into_iter().collect();
-        if !ids.is_empty() && !self.ids.is_empty() {
-            ids.retain(|id| self.ids.contains(id));
-            if ids.is_empty() {
-                return Err(OAuthError::invalid_request("the request names two different clients"));
-            }
-        }
-        if !ids.is_empty() {
-            self.ids = ids;
-        }
+    fn add_id(&mut self, id: Option<Readings<'a>>) -> Result<(), OAuthError> {
+        let (Some(known), Some(other)) = (&self.id, &id) else {
+            self.id = self.id.take().or(id);
+            return Ok(());
+        };
+        let shared =
+            known.iter().find(|id| other.iter().any(|other| other == *id)).map(String::from);
+        let two_clients = || OAuthError::invalid_request("the request names two different clients");
+        self.id = Some(Readings::only(shared.ok_or_else(two_clients)?));
         Ok(())
     }
 
@@ -122,20 +119,19 @@ impl Incoming<'_> {
         params: &Params,
     ) -> Result<Authenticated<'_>, OAuthError> {
         let basic = self.basic()?;
-        let Claim { ids, proof } = self.claim(basic.as_ref(), params)?;
+        let Claim { id, proof } = self.claim(basic.as_ref(), params)?;
+        let ids = id.ok_or_else(|| {
+            OAuthError::invalid_client("the request has no client credentials and no client_id")
+        })?;
         let mut found = None;
-        for id in &ids {
+        for id in ids.iter() {
             found = self.find_client(id).await?;
             if found.is_some() {
                 break;
             }
         }
-        let found = found.ok_or_else(|| match ids.is_empty() {
-            true => {
-                OAuthError::invalid_client("the request has no client credentials and no client_id")
-            }
-            false => OAuthError::invalid_client(FAILED).with_cause("unknown client"),
-        })?;
+        let found =
+            found.ok_or_else(|| OAuthError::invalid_client(FAILED).with_cause("unknown client"))?;
         let client = &**self.client.get_or_init(|| found);
 
         let registered = client.metadata().token_endpoint_auth_method();
@@ -178,28 +174,23 @@ impl Incoming<'_> {
         basic: Option<&'a Basic>,
         params: &'a Params,
     ) -> Result<Claim<'a>, OAuthError> {
-        let query = self.http.uri.query().unwrap_or_default();
-        if form::split(query).any(|(name, _)| matches!(name, "client_secret" | "client_assertion"))
-        {
+        let is_credential = |(name, _)| matches!(name, "client_secret" | "client_assertion");
+        if self.http.uri.query().is_some_and(|query| form::split(query).any(is_credential)) {
             return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
         }
-        let mut claim = Claim { ids: Vec::new(), proof: Proof::None };
-        claim.add_ids(params.get("client_id")?.map(Cow::from))?;
+        let mut claim =
+            Claim { id: params.get("client_id")?.map(Readings::only), proof: Proof::None };
         if let Some(basic) = basic {
-            claim.add_ids(basic.ids())?;
-            let readings: Vec<_> = basic.secrets().collect();
-            if !readings.is_empty() {
+            claim.add_id(basic.id())?;
+            if let Some(readings) = basic.secret() {
                 claim.add_proof(Proof::Secret { method: "client_secret_basic", readings })?;
             }
         }
-        if let Some(secret) = params.get("client_secret")? {
-            claim.add_proof(Proof::Secret {
-                method: "client_secret_post",
-                readings: vec![secret.into()],
-            })?;
+        if let Some(readings) = params.get("client_secret")?.map(Readings::only) {
+            claim.add_proof(Proof::Secret { method: "client_secret_post", readings })?;
         }
         if let Some(jwt) = private_key_jwt::assertion(params)? {
-            let named = claim.add_ids(jwt.claims.sub.clone().map(Cow::from));
+            let named = claim.add_id(jwt.claims.sub.clone().map(Readings::only));
             claim.add_proof(Proof::Assertion(jwt.into()))?;
             named.map_err(|_| {
                 OAuthError::invalid_client("the assertion's sub is not the client_id")
@@ -208,7 +199,7 @@ impl Incoming<'_> {
         for method in &self.core.settings.authenticators {
             if let Some(id) = method.client_id(&self.http, params)? {
                 claim.add_proof(Proof::Added(&**method))?;
-                claim.add_ids([id.into()])?;
+                claim.add_id(Some(Readings::only(id)))?;
             }
         }
         if matches!(claim.proof, Proof::None | Proof::Secret { .. })

@@ -21,8 +21,7 @@ const FIRST_LOOK_SLOTS: usize = 256;
 
 pub(in crate::server) struct Directory {
     cache: Cache<String, Arc<Client>>,
-    /// Clients from `cache` by a hash of their id. A busy client is found here at a fifth of the
-    /// cost, and with no write that threads contend for.
+    /// Clients from `cache` by a hash of their id, for less work than a hit in moka.
     first_look: Box<[ArcSwapOption<Client>]>,
     /// Counts changes, so that a read that raced with one is not cached.
     changes: Mutex<u64>,
@@ -46,13 +45,12 @@ impl Directory {
     pub(in crate::server) fn forget(&self, id: Option<&str>) {
         let mut changes = self.changes.lock();
         *changes += 1;
-        match id {
-            Some(id) => self.cache.invalidate(id),
-            None => self.cache.invalidate_all(),
-        }
-        match id {
-            Some(id) => self.slot(id).store(None),
-            None => self.first_look.iter().for_each(|slot| slot.store(None)),
+        if let Some(id) = id {
+            self.cache.invalidate(id);
+            self.slot(id).store(None);
+        } else {
+            self.cache.invalidate_all();
+            self.first_look.iter().for_each(|slot| slot.store(None));
         }
     }
 
@@ -63,12 +61,7 @@ impl Directory {
     }
 
     fn get(&self, id: &str) -> Option<Arc<Client>> {
-        self.slot(id)
-            .load()
-            .as_ref()
-            .filter(|client| client.id() == id)
-            .cloned()
-            .or_else(|| self.cache.get(id))
+        self.slot(id).load_full().filter(|client| client.id() == id).or_else(|| self.cache.get(id))
     }
 }
 

@@ -1,6 +1,5 @@
 //! Client secrets: generating, storing and checking them.
 
-use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +8,7 @@ use super::Client;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::protocol::basic::Readings;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::core::Core;
 use crate::server::owners::PasswordHash;
@@ -94,7 +94,7 @@ impl Core {
     pub(super) async fn check_secret(
         &self,
         client: &Client,
-        readings: &[Cow<'_, str>],
+        readings: &Readings<'_>,
         caller: Caller,
     ) -> Result<(), OAuthError> {
         let now = self.now();
@@ -109,8 +109,12 @@ impl Core {
         };
         check_throttle()?;
 
-        let digests = || readings.iter().map(|reading| Digest::of(&**reading));
-        let mut matched = digests().find_map(|d| secrets.iter().find(|s| s.digest() == Some(&d)));
+        let find_quickly = || {
+            let mut digests = readings.iter().map(Digest::of);
+            digests
+                .find_map(|digest| secrets.iter().find(|secret| secret.digest() == Some(&digest)))
+        };
+        let mut matched = find_quickly();
         let mut _turn = None;
         if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
             _turn = Some(Box::pin(self.throttles.secret_lanes.enter(client.id(), caller)).await?);
@@ -118,7 +122,7 @@ impl Core {
             matched = Box::pin(self.find_slowly(secrets, readings)).await;
         } else if matched.is_none() {
             // Another request may have taught us the digest since the first look.
-            matched = digests().find_map(|d| secrets.iter().find(|s| s.digest() == Some(&d)));
+            matched = find_quickly();
         }
         match matched {
             Some(secret) if secret.expires_at.is_none_or(|at| now < at) => Ok(()),
@@ -135,10 +139,10 @@ impl Core {
     async fn find_slowly<'a>(
         &self,
         secrets: &'a [StoredSecret],
-        readings: &[Cow<'_, str>],
+        readings: &Readings<'_>,
     ) -> Option<&'a StoredSecret> {
         for secret in secrets {
-            for reading in readings {
+            for reading in readings.iter() {
                 if secret.matches(self, reading).await {
                     return Some(secret);
                 }

@@ -1,0 +1,139 @@
+//! The tokens that a provider has vouched for, by their digests.
+//!
+//! moka bounds and expires them. A hit in it follows half a dozen pointers and records itself, so
+//! a flat index into the same tokens is tried first. A token whose slot was taken is found in moka.
+
+use std::hash::{BuildHasherDefault, Hasher};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use crate::Clock;
+use crate::guard::token::{AccessToken, Key, Reaches, Vouched};
+
+/// No log says that a key has been withdrawn, so even a follower checks a token again after this.
+const LONGEST_TRUST: Duration = Duration::from_secs(3600);
+const BYTES_PER_SLOT: u64 = 1024;
+const MAX_SLOTS: u64 = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct CacheSettings {
+    pub(crate) bytes: u64,
+    pub(crate) clock: Clock,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self { bytes: 256 << 20, clock: Clock::default() }
+    }
+}
+
+pub(super) struct TokenCache {
+    tokens: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
+    index: Arc<Index>,
+    reaches: Reaches,
+    clock: Clock,
+}
+
+/// It takes no memory until the first token comes.
+struct Index {
+    size: u64,
+    slots: OnceLock<Box<[ArcSwapOption<Vouched>]>>,
+}
+
+impl TokenCache {
+    pub(super) fn new(CacheSettings { bytes, clock }: CacheSettings) -> Self {
+        let size = (bytes / BYTES_PER_SLOT).min(MAX_SLOTS).next_power_of_two();
+        let index = Arc::new(Index { size, slots: OnceLock::new() });
+        let follower = index.clone();
+        // LRU: under TinyLFU, tokens that were popular once would keep their successors out.
+        let tokens = Cache::builder()
+            .max_capacity(bytes)
+            .weigher(|_, token: &AccessToken| token.weight().try_into().unwrap_or(u32::MAX))
+            .eviction_policy(EvictionPolicy::lru())
+            .expire_after(UntilUseless(clock.clone()))
+            .eviction_listener(move |_, token, _| follower.remove(&token))
+            .build_with_hasher(BuildHasherDefault::default());
+        Self { tokens, index, reaches: Reaches::default(), clock }
+    }
+
+    /// The token may be past its use.
+    pub(super) fn get(&self, digest: &Key) -> Option<AccessToken> {
+        let indexed = self.index.slot(digest)?.load_full().filter(|token| token.digest == *digest);
+        indexed.map(AccessToken).or_else(|| self.tokens.get(digest))
+    }
+
+    pub(super) fn insert(&self, digest: Key, token: &mut AccessToken) {
+        let now = self.clock.now();
+        token.settle(digest, &self.reaches, now + LONGEST_TRUST);
+        if token.0.useful_until <= now {
+            return self.remove(&digest);
+        }
+        // The index first, so that an eviction always finds the token there.
+        self.index.insert(token);
+        self.tokens.insert(digest, token.clone());
+    }
+
+    pub(super) fn remove(&self, digest: &Key) {
+        self.tokens.invalidate(digest);
+    }
+}
+
+impl Index {
+    fn slot(&self, digest: &Key) -> Option<&ArcSwapOption<Vouched>> {
+        self.slots.get()?.get((first_bytes(digest) & (self.size - 1)) as usize)
+    }
+
+    fn insert(&self, token: &AccessToken) {
+        self.slots.get_or_init(|| (0..self.size).map(|_| ArcSwapOption::empty()).collect());
+        if let Some(slot) = self.slot(&token.0.digest) {
+            slot.store(Some(token.0.clone()));
+        }
+    }
+
+    fn remove(&self, token: &AccessToken) {
+        if let Some(slot) = self.slot(&token.0.digest) {
+            slot.compare_and_swap(&Some(token.0.clone()), None);
+        }
+    }
+}
+
+/// A digest is its own hash. Only valid tokens are stored under it, so no stranger picks them.
+fn first_bytes(digest: &[u8]) -> u64 {
+    digest.first_chunk().map_or(0, |first| u64::from_ne_bytes(*first))
+}
+
+#[derive(Default)]
+struct FirstBytes(u64);
+
+impl Hasher for FirstBytes {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = first_bytes(bytes);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+struct UntilUseless(Clock);
+
+impl moka::Expiry<Key, AccessToken> for UntilUseless {
+    fn expire_after_create(&self, _: &Key, token: &AccessToken, _: Instant) -> Option<Duration> {
+        // The app chooses `cache_ttl`, and moka's clock cannot hold every value.
+        Some(token.0.useful_until.since(self.0.now()).min(Duration::from_secs(24 * 3600)))
+    }
+
+    fn expire_after_update(
+        &self,
+        digest: &Key,
+        token: &AccessToken,
+        now: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(digest, token, now)
+    }
+}
