@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tower_oauth_compare::{FORM, SECRET, basic, median, percentile};
 
 pub const CONNECTIONS: usize = 64;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 pub const ROUND: Duration = Duration::from_secs(1);
 
 pub struct Server {
@@ -142,7 +142,7 @@ pub async fn interleave<const N: usize>(servers: [&Server; N], request: impl Asy
     let mut rounds = [const { Vec::new() }; N];
     for _ in 0..=ROUNDS {
         for (index, server) in servers.into_iter().enumerate() {
-            rounds[index].push(drive(server, CONNECTIONS, ROUND, async |connection| request(index, connection).await).await);
+            rounds[index].push(drive(server, CONNECTIONS, ROUND / 2, async |connection| request(index, connection).await).await);
         }
     }
     rounds.map(|rounds| {
