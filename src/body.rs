@@ -15,7 +15,7 @@ pin_project! {
     /// Either the wrapped service's body, untouched, or one that this crate made.
     ///
     /// The endpoints wrap no service, and answer with `Body` at its default parameter.
-    pub struct Body<B = http_body_util::Empty<Bytes>> {
+    pub struct Body<B = String> {
         #[pin]
         kind: Kind<B>,
     }

@@ -1,4 +1,41 @@
-#![doc = include_str!("../README.md")]
+//! OAuth 2.0 for Tower, and so for axum, hyper and tonic. It has two halves:
+//!
+//! - an [authorization server](mod@server) whose endpoints are Tower services;
+//! - a [guard](mod@guard): a layer that protects an API with the tokens of this server or any other.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use tower_oauth::server::NewClient;
+//! use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::MemoryStore};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), tower_oauth::Error> {
+//! let server = AuthorizationServer::builder("https://example.com")
+//!     .store(MemoryStore::new())
+//!     .scope("notes:read", "Read your notes")
+//!     .build()
+//!     .await?;
+//! let job = NewClient::confidential("job").grant_types(["client_credentials"]).scope("notes:read");
+//! let secret = server.add_client(job).await?;
+//!
+//! let guard = Guard::builder(server.issuer()).provider(server.validator()).build()?;
+//! let notes = get(async |token: AccessToken| format!("notes for {:?}", token.client_id()));
+//! let app: Router =
+//!     Router::new().route("/notes", notes.layer(guard.require("notes:read"))).layer(server.layer());
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `guard` (default) | [`Guard`], with [`Introspection`] and [`Jwks`] |
+//! | `server` (default) | `AuthorizationServer`, and a store in memory |
+//! | `sqlite` (default), `postgres` | The durable stores |
+//! | `axum` | [`AccessToken`] as an extractor, and the peer's address from `ConnectInfo` |
+//! | `saml` | The SAML 2.0 bearer grant |
+//! | `cli` | The `tower-oauth` gateway |
+//!
+//! The manual is in the package's `docs` folder.
 #![cfg(feature = "guard")]
 #![warn(unreachable_pub)]
 
@@ -35,3 +72,10 @@ pub use crate::protocol::scope::Scope;
 pub use crate::route::RouteFuture;
 #[cfg(feature = "server")]
 pub use crate::server::handle::AuthorizationServer;
+
+/// Compiles the manual's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/guard.md")]
+#[doc = include_str!("../docs/server.md")]
+struct Manual;

@@ -34,6 +34,7 @@ impl Digest {
         decode_array(text).map(Self)
     }
 
+    #[cfg(feature = "server")]
     pub(crate) fn to_base64url(self) -> String {
         encode(self.0)
     }

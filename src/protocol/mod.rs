@@ -15,6 +15,8 @@ pub(crate) mod basic;
 #[cfg(feature = "server")]
 pub(crate) mod client_metadata;
 #[cfg(feature = "server")]
+pub(crate) mod params;
+#[cfg(feature = "server")]
 pub(crate) mod pkce;
 #[cfg(feature = "server")]
 pub(crate) mod redirect_uri;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::crypto::Digest;
-use super::form::Params;
+use super::params::Params;
 use crate::OAuthError;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

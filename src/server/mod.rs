@@ -22,6 +22,7 @@
 //! # }
 //! ```
 
+mod access;
 mod builder;
 mod clients;
 mod core;
@@ -59,5 +60,5 @@ pub use self::registration::{Application, Registration, RegistrationPolicy};
 pub use self::tokens::{TokenDraft, TokenHook};
 pub use self::trust::{IssuerUse, TrustedIssuer};
 pub use crate::protocol::client_metadata::ClientMetadata;
-pub use crate::protocol::form::Params;
+pub use crate::protocol::params::Params;
 pub use crate::protocol::redirect_uri::ResponseMode;

@@ -35,6 +35,7 @@ mod providers;
 mod pushed;
 mod refresh;
 mod registration;
+mod registration_management;
 mod revocation_stream;
 #[cfg(feature = "saml")]
 mod saml;

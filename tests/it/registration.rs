@@ -1,4 +1,4 @@
-//! Dynamic registration (RFC 7591) and its management (RFC 7592).
+//! Dynamic registration (RFC 7591).
 
 use reqwest::Method;
 use tower_oauth::OAuthError;
@@ -7,13 +7,13 @@ use tower_oauth::server::{Application, IssuerUse, Registration, TrustedIssuer};
 use crate::assertions::{claims, with_assertion};
 use crate::support::*;
 
-const METADATA: &str = "invalid_client_metadata";
+pub const METADATA: &str = "invalid_client_metadata";
 
 pub fn open() -> Registration {
     Registration::open().scope("read write")
 }
 
-async fn world(registration: Registration) -> World {
+pub async fn world(registration: Registration) -> World {
     World::with(|builder| builder.registration(registration)).await
 }
 
@@ -23,16 +23,7 @@ pub async fn register(site: &Site, changes: Value) -> Answer {
     Answer::to(site.request(Method::POST, "/oauth/register").json(&metadata)).await
 }
 
-async fn manage(site: &Site, method: Method, client: &Answer, body: Value) -> Answer {
-    let request = site.http.request(method, client.field("registration_client_uri"));
-    Answer::to(request.bearer_auth(client.field("registration_access_token")).json(&body)).await
-}
-
-async fn replace(site: &Site, client: &Answer, changes: Value) -> Answer {
-    manage(site, Method::PUT, client, changed(client.json(), changes)).await
-}
-
-async fn sign_in_to(site: &Site, client: &Answer, changes: &[(&str, &str)]) -> Answer {
+pub async fn sign_in_to(site: &Site, client: &Answer, changes: &[(&str, &str)]) -> Answer {
     let id = client.field("client_id");
     let code = site.browser("ann").authorize(&id, changes).await.redirected("code");
     let form = [("grant_type", "authorization_code"), ("code", &code), ("code_verifier", VERIFIER)];
@@ -478,80 +469,4 @@ async fn self_registered_client_cannot_make_the_server_an_open_redirector() {
     let forged =
         real_browser.post(&Browser::authorization_path(&id, &bad), &[("form_token", "x")]).await;
     forged.expect_page(400, "Go back to app.example");
-}
-
-#[tokio::test]
-async fn client_reads_and_replaces_its_registration_under_the_policy() {
-    let world = world(open()).await;
-    let client = register(&world, json!({"client_name": "Old", "scope": "read"})).await;
-    let read = manage(&world, Method::GET, &client, Value::Null).await;
-    assert_eq!(read.json(), changed(client.json(), json!({"client_secret": "-"})));
-
-    for (changes, scope) in
-        [(json!({"scope": "-"}), "read write"), (json!({"scope": "write admin"}), "write")]
-    {
-        assert_eq!(replace(&world, &client, changes).await.field("scope"), scope);
-    }
-    let changes = json!({"client_name": "-", "redirect_uris": ["https://new.example/cb"], "grant_types": ["authorization_code", "client_credentials"]});
-    let replaced = replace(&world, &client, changes).await.json();
-    assert_eq!(
-        (replaced.get("client_name"), &replaced["grant_types"]),
-        (None, &json!(["authorization_code"]))
-    );
-    sign_in_to(&world, &client, &[]).await.expect(200);
-    world
-        .browser("ann")
-        .consent_page(&client.field("client_id"), &[("redirect_uri", CALLBACK)])
-        .await
-        .expect(400);
-
-    replace(&world, &client, json!({"client_id": "job"})).await.expect_error(
-        400,
-        METADATA,
-        "client_id",
-    );
-    replace(&world, &client, json!({"client_secret": "mine"})).await.expect_error(
-        400,
-        METADATA,
-        "cannot choose",
-    );
-    let other = register(&world, json!({})).await.field("registration_access_token");
-    for id in [&client.field("client_id"), "job", "nobody"] {
-        let path = format!("/oauth/register?client_id={id}");
-        world.with_header("authorization", format!("Bearer {other}")).get(&path).await.expect(401);
-        world.get(&path).await.expect(401);
-    }
-}
-
-#[tokio::test]
-async fn deleting_a_client_or_dropping_its_credentials_ends_its_tokens() {
-    let world = world(open()).await;
-    let client = register(&world, json!({})).await;
-    let token = sign_in_to(&world, &client, &[]).await.field("access_token");
-    replace(&world, &client, json!({"client_name": "Renamed"})).await.expect(200);
-    world.call(&token).await.expect(200);
-    let public = replace(&world, &client, json!({"token_endpoint_auth_method": "none"})).await;
-    world.call(&token).await.expect(401);
-
-    let token = sign_in_to(&world, &public, &[]).await.field("access_token");
-    manage(&world, Method::DELETE, &client, Value::Null).await.expect(204);
-    world.call(&token).await.expect(401);
-    manage(&world, Method::GET, &client, Value::Null).await.expect(401);
-}
-
-#[tokio::test]
-async fn remembered_consent_does_not_follow_a_client_to_another_host() {
-    let world = world(open()).await;
-    let client = register(&world, json!({})).await;
-    let (id, mut browser) = (client.field("client_id"), world.browser("ann"));
-    browser.authorize(&id, &[]).await.redirected("code");
-    browser.consent_page(&id, &[]).await.redirected("code");
-
-    let moved = json!({"redirect_uris": ["https://elsewhere.example/cb"]});
-    assert_eq!(
-        manage(&world, Method::POST, &client, moved.clone()).await.expect(405).header("allow"),
-        "GET, PUT, DELETE"
-    );
-    replace(&world, &client, moved).await.expect(200);
-    browser.consent_page(&id, &[]).await.expect_page(200, "elsewhere.example");
 }

@@ -13,7 +13,10 @@ use serde_json::json;
 use tower::{Layer, Service};
 use tower_oauth::store::SqliteStore;
 use tower_oauth::{AuthorizationServer, Guard, Jwks};
-use tower_oauth_compare::{API, CLIENT_CREDENTIALS, ask, basic, bearer, handler, median, resident, row, server, status, tokens};
+use tower_oauth_compare::{
+    API, CLIENT_CREDENTIALS, ask, basic, bearer, handler, median, resident, row, server, status,
+    tokens,
+};
 
 const ISSUER: &str = "https://auth.example.com";
 const ROUNDS: usize = 9;
@@ -54,12 +57,24 @@ pub async fn cache_hits() {
         let tokens = tokens(&server, count).await;
         let key = |token: &[u8]| <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).unwrap();
         let cache = moka::sync::Cache::new(1_000_000);
-        tokens.iter().for_each(|token| cache.insert(key(token.as_bytes()), Arc::new(token.clone())));
+        tokens
+            .iter()
+            .for_each(|token| cache.insert(key(token.as_bytes()), Arc::new(token.clone())));
         let mut floor = tower::ServiceExt::map_request(handler::<()>(), |request: Request<()>| {
-            black_box(cache.get(&key(&request.headers()[http::header::AUTHORIZATION].as_bytes()["Bearer ".len()..])).unwrap());
+            black_box(
+                cache
+                    .get(&key(&request.headers()[http::header::AUTHORIZATION].as_bytes()
+                        ["Bearer ".len()..]))
+                    .unwrap(),
+            );
             request
         });
-        let mut guarded = Guard::builder(API).provider(server.validator()).build().unwrap().require("read").layer(handler::<()>());
+        let mut guarded = Guard::builder(API)
+            .provider(server.validator())
+            .build()
+            .unwrap()
+            .require("read")
+            .layer(handler::<()>());
         time(&mut guarded, &tokens).await;
 
         let (mut floors, mut ours) = (Vec::new(), Vec::new());
@@ -69,8 +84,14 @@ pub async fn cache_hits() {
             ours.push(time(&mut guarded, at_random(&tokens, 200_000)).await - nothing);
         }
         let (floor, ours) = (median(floors), median(ours));
-        let measured = format!("{ours:.2} µs: {:.2}× a digest and a moka hit ({floor:.2} µs)", ours / floor);
-        row(&format!("Guard, a hit among {count} tokens"), measured, "at most 1.25×", Some(ours / floor <= 1.25));
+        let measured =
+            format!("{ours:.2} µs: {:.2}× a digest and a moka hit ({floor:.2} µs)", ours / floor);
+        row(
+            &format!("Guard, a hit among {count} tokens"),
+            measured,
+            "at most 1.25×",
+            Some(ours / floor <= 1.25),
+        );
     }
 }
 
@@ -79,35 +100,85 @@ pub async fn jwts() {
     let key = RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048).unwrap();
     let RsaPublicKeyComponents::<Vec<u8>> { n, e } = key.public_key().into();
     let jwks = json!({"keys": [{"kty": "RSA", "kid": "k", "alg": "RS256", "use": "sig", "n": encode(&n), "e": encode(&e)}]});
-    let (header, now) = (encode(br#"{"alg":"RS256","typ":"JWT","kid":"k"}"#), UNIX_EPOCH.elapsed().unwrap().as_secs());
+    let (header, now) = (
+        encode(br#"{"alg":"RS256","typ":"JWT","kid":"k"}"#),
+        UNIX_EPOCH.elapsed().unwrap().as_secs(),
+    );
     let sign = |number| {
         let claims = json!({"iss": ISSUER, "aud": API, "sub": format!("user{number}"), "scope": "read", "iat": now, "nbf": now, "exp": now + 3000});
-        let (signed, mut signature) = (format!("{header}.{}", encode(claims.to_string().as_bytes())), [0; 256]);
-        key.sign(&RSA_PKCS1_SHA256, &aws_lc_rs::rand::SystemRandom::new(), signed.as_bytes(), &mut signature).unwrap();
+        let (signed, mut signature) =
+            (format!("{header}.{}", encode(claims.to_string().as_bytes())), [0; 256]);
+        key.sign(
+            &RSA_PKCS1_SHA256,
+            &aws_lc_rs::rand::SystemRandom::new(),
+            signed.as_bytes(),
+            &mut signature,
+        )
+        .unwrap();
         format!("{signed}.{}", encode(&signature))
     };
     let tokens: Vec<_> = (0..10_000).map(sign).collect();
 
     // Both peers get a static key set, and check the issuer and the audience as we do.
     let rules = jwt_authorizer::Validation::new().iss(&[ISSUER]).aud(&[API]);
-    let authorizer: jwt_authorizer::Authorizer = jwt_authorizer::JwtAuthorizer::from_jwks_text(&jwks.to_string()).validation(rules).build().await.unwrap();
-    let mut first_peer = jwt_authorizer::IntoLayer::into_layer(authorizer).layer(handler::<axum_core::body::Body>());
-    let rules = tower_oauth2_resource_server::validation::ClaimsValidationSpec::new().iss(ISSUER).aud(&vec![API.into()]).exp(true);
-    let tenant = tower_oauth2_resource_server::tenant::TenantConfiguration::static_builder(jwks.to_string()).claims_validation(rules);
-    let resource_server = <tower_oauth2_resource_server::server::OAuth2ResourceServer>::builder().add_tenant(tenant.build().unwrap());
-    let mut second_peer = resource_server.build().await.unwrap().into_layer().layer(handler::<()>());
+    let authorizer: jwt_authorizer::Authorizer =
+        jwt_authorizer::JwtAuthorizer::from_jwks_text(&jwks.to_string())
+            .validation(rules)
+            .build()
+            .await
+            .unwrap();
+    let mut first_peer =
+        jwt_authorizer::IntoLayer::into_layer(authorizer).layer(handler::<axum_core::body::Body>());
+    let rules = tower_oauth2_resource_server::validation::ClaimsValidationSpec::new()
+        .iss(ISSUER)
+        .aud(&vec![API.into()])
+        .exp(true);
+    let tenant =
+        tower_oauth2_resource_server::tenant::TenantConfiguration::static_builder(jwks.to_string())
+            .claims_validation(rules);
+    let resource_server = <tower_oauth2_resource_server::server::OAuth2ResourceServer>::builder()
+        .add_tenant(tenant.build().unwrap());
+    let mut second_peer =
+        resource_server.build().await.unwrap().into_layer().layer(handler::<()>());
 
     let mut rounds = Vec::new();
     for _ in 0..5 {
-        let mut ours = Guard::builder(API).provider(Jwks::keys(ISSUER, jwks.clone())).build().unwrap().require("read").layer(handler::<()>());
-        let (first, second) = (time(&mut first_peer, &tokens).await, time(&mut second_peer, &tokens).await);
-        rounds.push([first, second, time(&mut ours, &tokens).await, time(&mut ours, at_random(&tokens, 200_000)).await]);
+        let mut ours = Guard::builder(API)
+            .provider(Jwks::keys(ISSUER, jwks.clone()))
+            .build()
+            .unwrap()
+            .require("read")
+            .layer(handler::<()>());
+        let (first, second) =
+            (time(&mut first_peer, &tokens).await, time(&mut second_peer, &tokens).await);
+        rounds.push([
+            first,
+            second,
+            time(&mut ours, &tokens).await,
+            time(&mut ours, at_random(&tokens, 200_000)).await,
+        ]);
     }
-    let [first, second, unseen, seen] = std::array::from_fn(|column| median(rounds.iter().map(|round| round[column])));
-    row("RS256, jwt-authorizer and tower-oauth2-resource-server", format!("{first:.1} µs and {second:.1} µs"), "", None);
+    let [first, second, unseen, seen] =
+        std::array::from_fn(|column| median(rounds.iter().map(|round| round[column])));
+    row(
+        "RS256, jwt-authorizer and tower-oauth2-resource-server",
+        format!("{first:.1} µs and {second:.1} µs"),
+        "",
+        None,
+    );
     let (lead, cost) = (first.min(second) / seen, unseen / first.min(second));
-    row("Guard, 10,000 live RS256 JWTs", format!("{seen:.2} µs: {lead:.0}× the faster peer"), "25×", Some(lead >= 25.0));
-    row("Guard, a first-seen RS256 JWT", format!("{unseen:.1} µs: {cost:.2}× its cost"), "at most 1.15×", Some(cost <= 1.15));
+    row(
+        "Guard, 10,000 live RS256 JWTs",
+        format!("{seen:.2} µs: {lead:.0}× the faster peer"),
+        "25×",
+        Some(lead >= 25.0),
+    );
+    row(
+        "Guard, a first-seen RS256 JWT",
+        format!("{unseen:.1} µs: {cost:.2}× its cost"),
+        "at most 1.15×",
+        Some(cost <= 1.15),
+    );
 }
 
 /// How much more two threads get done than one.
@@ -116,7 +187,13 @@ async fn speed_up(work: impl AsyncFn() + Clone + Send + 'static) -> f64 {
         let started = Instant::now();
         let spawn = |_| {
             let work = work.clone();
-            tokio::task::spawn_blocking(move || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work()))
+            tokio::task::spawn_blocking(move || {
+                tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()
+                    .unwrap()
+                    .block_on(work())
+            })
         };
         futures_util::future::try_join_all((0..threads).map(spawn)).await.unwrap();
         f64::from(threads) / started.elapsed().as_secs_f64()
@@ -129,8 +206,13 @@ async fn speed_up(work: impl AsyncFn() + Clone + Send + 'static) -> f64 {
 }
 
 pub async fn threads() {
-    let report = |work: &str, gain: f64| row(&format!("Two threads, {work}"), format!("{gain:.2}× one"), "1.7×", Some(gain >= 1.7));
-    let sharing_nothing = speed_up(async || (0..1_000_000).for_each(|_| _ = black_box(digest(&SHA256, black_box(&[0; 200]))))).await;
+    let report = |work: &str, gain: f64| {
+        row(&format!("Two threads, {work}"), format!("{gain:.2}× one"), "1.7×", Some(gain >= 1.7))
+    };
+    let sharing_nothing = speed_up(async || {
+        (0..1_000_000).for_each(|_| _ = black_box(digest(&SHA256, black_box(&[0; 200]))))
+    })
+    .await;
     row("Two threads, hashing with nothing shared", format!("{sharing_nothing:.2}× one"), "", None);
 
     let (server, _folder) = on_sqlite().await;
@@ -142,9 +224,18 @@ pub async fn threads() {
     };
     report("issuing", speed_up(issue).await);
     for (name, count) in [("hits among 10,000 tokens", 10_000), ("hits on one token", 1)] {
-        let (tokens, guard) = (tokens(&server, count).await, Guard::builder(API).provider(server.validator()).build().unwrap().require("read"));
+        let (tokens, guard) = (
+            tokens(&server, count).await,
+            Guard::builder(API).provider(server.validator()).build().unwrap().require("read"),
+        );
         time(&mut guard.layer(handler::<()>()), &tokens).await;
-        report(name, speed_up(async move || _ = time(&mut guard.layer(handler::<()>()), at_random(&tokens, 300_000)).await).await);
+        report(
+            name,
+            speed_up(async move || {
+                _ = time(&mut guard.layer(handler::<()>()), at_random(&tokens, 300_000)).await
+            })
+            .await,
+        );
     }
 }
 
@@ -158,5 +249,10 @@ pub async fn memory() {
         resident(std::process::id())
     };
     let (early, late) = (size_after(100_000).await, size_after(4_900_000).await);
-    row("Memory, after 100,000 tokens and after 5 million", format!("{early:.1} MB and {late:.1} MB"), "within 10%", Some(late <= early * 1.1));
+    row(
+        "Memory, after 100,000 tokens and after 5 million",
+        format!("{early:.1} MB and {late:.1} MB"),
+        "within 10%",
+        Some(late <= early * 1.1),
+    );
 }

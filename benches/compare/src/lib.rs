@@ -8,7 +8,9 @@ use http::{Request, Response};
 use http_body_util::BodyExt;
 use serde_json::Value;
 use tower::{Service, ServiceExt};
-use tower_oauth::server::{AuthorizationServerBuilder, Decision, GrantType, NewClient, Owner, TokenRequest};
+use tower_oauth::server::{
+    AuthorizationServerBuilder, Decision, GrantType, NewClient, Owner, TokenRequest,
+};
 use tower_oauth::{AuthorizationServer, OAuthError, async_trait};
 
 pub const API: &str = "https://api.example.com";
@@ -48,19 +50,26 @@ pub fn server(issuer: &str) -> AuthorizationServerBuilder {
 }
 
 pub fn basic(client: &str) -> String {
-    format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(format!("{client}:{SECRET}")))
+    format!(
+        "Basic {}",
+        base64::engine::general_purpose::STANDARD.encode(format!("{client}:{SECRET}"))
+    )
 }
 
 /// The body of a successful token response.
 pub async fn ask(server: &AuthorizationServer, authorization: &str, form: String) -> bytes::Bytes {
-    let request = Request::post("/").header("authorization", authorization).header("content-type", FORM);
+    let request =
+        Request::post("/").header("authorization", authorization).header("content-type", FORM);
     let response = server.token().oneshot(request.body(form).unwrap()).await.unwrap();
     assert_eq!(response.status(), 200);
     response.collect().await.unwrap().to_bytes()
 }
 
 pub fn field(json: &[u8], name: &str) -> String {
-    serde_json::from_slice::<Value>(json).unwrap()[name].as_str().expect("the reply lacks a field").into()
+    serde_json::from_slice::<Value>(json).unwrap()[name]
+        .as_str()
+        .expect("the reply lacks a field")
+        .into()
 }
 
 pub async fn tokens(server: &AuthorizationServer, count: usize) -> Vec<String> {
@@ -76,8 +85,12 @@ pub fn bearer(token: &str) -> Request<()> {
 }
 
 /// A handler that does nothing.
-pub fn handler<B: Default>()
--> impl Service<Request<()>, Response = Response<B>, Error = Infallible, Future = Ready<Result<Response<B>, Infallible>>> + Copy {
+pub fn handler<B: Default>() -> impl Service<
+    Request<()>,
+    Response = Response<B>,
+    Error = Infallible,
+    Future = Ready<Result<Response<B>, Infallible>>,
+> + Copy {
     tower::service_fn(|request: Request<()>| {
         std::hint::black_box(&request);
         std::future::ready(Ok(Response::default()))
@@ -95,7 +108,10 @@ where
 
 /// A line of the table.
 pub fn row(work: &str, measured: String, target: &str, met: Option<bool>) {
-    println!("| {work} | {measured} | {target} | {} |", met.map_or("", |met| if met { "met" } else { "**missed**" }));
+    println!(
+        "| {work} | {measured} | {target} | {} |",
+        met.map_or("", |met| if met { "met" } else { "**missed**" })
+    );
 }
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -20,8 +20,14 @@ pub struct Server {
 
 impl Server {
     pub fn start(mut command: Command) -> Self {
-        let mut child = command.env("SECRET", SECRET).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines().map_while(Result::ok);
+        let mut child = command
+            .env("SECRET", SECRET)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let mut lines =
+            BufReader::new(child.stdout.as_mut().unwrap()).lines().map_while(Result::ok);
         let url = lines.find_map(|line| line.strip_prefix("Listening on ").map(String::from));
         Self { url: url.unwrap_or_else(|| panic!("{command:?} did not start")), child }
     }
@@ -65,12 +71,20 @@ impl Connection {
         self.stream.write_all(request.as_bytes()).await.unwrap();
         self.buffer.clear();
         loop {
-            assert_ne!(self.stream.read_buf(&mut self.buffer).await.unwrap(), 0, "the server hung up");
+            assert_ne!(
+                self.stream.read_buf(&mut self.buffer).await.unwrap(),
+                0,
+                "the server hung up"
+            );
             let mut headers = [httparse::EMPTY_HEADER; 16];
             let mut reply = httparse::Response::new(&mut headers);
             if let httparse::Status::Complete(head) = reply.parse(&self.buffer).unwrap() {
-                let length = reply.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
-                let length: usize = std::str::from_utf8(length.unwrap().value).unwrap().parse().unwrap();
+                let length = reply
+                    .headers
+                    .iter()
+                    .find(|header| header.name.eq_ignore_ascii_case("content-length"));
+                let length: usize =
+                    std::str::from_utf8(length.unwrap().value).unwrap().parse().unwrap();
                 if self.buffer.len() == head + length {
                     return (reply.code.unwrap(), &self.buffer[head..]);
                 }
@@ -89,7 +103,9 @@ impl Connection {
 
 pub fn post(path: &str, client: &str, form: &str) -> String {
     let (authorization, length) = (basic(client), form.len());
-    format!("POST {path} HTTP/1.1\r\nhost: a\r\nauthorization: {authorization}\r\ncontent-type: {FORM}\r\ncontent-length: {length}\r\n\r\n{form}")
+    format!(
+        "POST {path} HTTP/1.1\r\nhost: a\r\nauthorization: {authorization}\r\ncontent-type: {FORM}\r\ncontent-length: {length}\r\n\r\n{form}"
+    )
 }
 
 pub fn get(token: &str) -> String {
@@ -110,7 +126,12 @@ impl std::fmt::Display for Figures {
     }
 }
 
-pub async fn drive(server: &Server, connections: usize, time: Duration, request: impl AsyncFn(&mut Connection)) -> Figures {
+pub async fn drive(
+    server: &Server,
+    connections: usize,
+    time: Duration,
+    request: impl AsyncFn(&mut Connection),
+) -> Figures {
     let mut connections = join_all((0..connections).map(|_| server.connect())).await;
     // The generator never sleeps. If it did, the slower servers alone would pay for waking it.
     let awake = tokio::spawn(async {
@@ -118,7 +139,7 @@ pub async fn drive(server: &Server, connections: usize, time: Duration, request:
             tokio::task::yield_now().await;
         }
     });
-let (started, cpu_before) = (Instant::now(), server.cpu_time());
+    let (started, cpu_before) = (Instant::now(), server.cpu_time());
     let run = async |connection: &mut Connection| {
         let mut latencies = Vec::new();
         while let sent = Instant::now()
@@ -129,24 +150,38 @@ let (started, cpu_before) = (Instant::now(), server.cpu_time());
         }
         latencies
     };
-    let latencies = join_all(connections.iter_mut().map(|connection| run(connection))).await.concat();
+    let latencies =
+        join_all(connections.iter_mut().map(|connection| run(connection))).await.concat();
     awake.abort();
-let count = latencies.len() as f64;
-    let (cpu, per_second) = ((server.cpu_time() - cpu_before) * 1e6 / count, count / started.elapsed().as_secs_f64());
+    let count = latencies.len() as f64;
+    let (cpu, per_second) =
+        ((server.cpu_time() - cpu_before) * 1e6 / count, count / started.elapsed().as_secs_f64());
     Figures { cpu, per_second, p99_ms: percentile(latencies, 0.99) }
 }
 
 /// The median figures of each server, over rounds in which they take turns. The first round warms
 /// them up, and does not count.
-pub async fn interleave<const N: usize>(servers: [&Server; N], request: impl AsyncFn(usize, &mut Connection)) -> [Figures; N] {
+pub async fn interleave<const N: usize>(
+    servers: [&Server; N],
+    request: impl AsyncFn(usize, &mut Connection),
+) -> [Figures; N] {
     let mut rounds = [const { Vec::new() }; N];
     for _ in 0..=ROUNDS {
         for (index, server) in servers.into_iter().enumerate() {
-            rounds[index].push(drive(server, CONNECTIONS, ROUND / 2, async |connection| request(index, connection).await).await);
+            rounds[index].push(
+                drive(server, CONNECTIONS, ROUND / 2, async |connection| {
+                    request(index, connection).await
+                })
+                .await,
+            );
         }
     }
     rounds.map(|rounds| {
         let of = |figure: fn(&Figures) -> f64| median(rounds[1..].iter().map(figure));
-        Figures { cpu: of(|round| round.cpu), per_second: of(|round| round.per_second), p99_ms: of(|round| round.p99_ms) }
+        Figures {
+            cpu: of(|round| round.cpu),
+            per_second: of(|round| round.per_second),
+            p99_ms: of(|round| round.p99_ms),
+        }
     })
 }

@@ -9,7 +9,18 @@ mod servers;
 
 use std::process::Command;
 
-const SECTIONS: [&str; 10] = ["issue", "guard", "jwt", "threads", "route", "refresh", "flood", "revocation", "memory", "scale"];
+const SECTIONS: [&str; 10] = [
+    "issue",
+    "guard",
+    "jwt",
+    "threads",
+    "route",
+    "refresh",
+    "flood",
+    "revocation",
+    "memory",
+    "scale",
+];
 
 /// One of the programs that were built with this one, on these cores.
 fn program(name: &str, cores: &str) -> Command {

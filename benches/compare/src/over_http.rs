@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 use tower::Layer;
 use tower_oauth::{Guard, Introspection};
-use tower_oauth_compare::{API, CLIENT_CREDENTIALS, SECRET, bearer, field, handler, percentile, resident, row, status};
+use tower_oauth_compare::{
+    API, CLIENT_CREDENTIALS, SECRET, bearer, field, handler, percentile, resident, row, status,
+};
 
 use crate::load::{CONNECTIONS, Connection, ROUND, Server, drive, get, interleave, post};
 
@@ -42,16 +44,29 @@ pub async fn token(connection: &mut Connection, client: &str) -> String {
 pub async fn issue() {
     let folder = folder();
     let mut node = std::process::Command::new("taskset");
-    node.args(["-c", "0", "node", "tests/interop/oidc-provider-bench.mjs"]).env("NODE_ENV", "production");
-    let [bare, signing, oauth_as] = ["bare", "bare-signing", "oauth-as"].map(|kind| Server::of_kind(kind, ""));
-    let (opaque, jwt, gateway, oidc) = (ours("ours", &folder), ours("ours-jwt", &folder), gateway(&folder, "0"), Server::start(node));
+    node.args(["-c", "0", "node", "tests/interop/oidc-provider-bench.mjs"])
+        .env("NODE_ENV", "production");
+    let [bare, signing, oauth_as] =
+        ["bare", "bare-signing", "oauth-as"].map(|kind| Server::of_kind(kind, ""));
+    let (opaque, jwt, gateway, oidc) = (
+        ours("ours", &folder),
+        ours("ours-jwt", &folder),
+        gateway(&folder, "0"),
+        Server::start(node),
+    );
 
     // Introspection goes first, while the store of oauth-as is still small.
     let mut requests = Vec::new();
     for server in [&opaque, &opaque, &oauth_as] {
-        requests.push(post("/oauth/introspect", "job", &format!("token={}", token(&mut server.connect().await, "job").await)));
+        requests.push(post(
+            "/oauth/introspect",
+            "job",
+            &format!("token={}", token(&mut server.connect().await, "job").await),
+        ));
     }
-    let ask = async |index: usize, connection: &mut Connection| _ = connection.expect(&requests[index], r#""active":true"#).await;
+    let ask = async |index: usize, connection: &mut Connection| {
+        _ = connection.expect(&requests[index], r#""active":true"#).await
+    };
     let [floor, asked, theirs] = interleave([&bare, &opaque, &oauth_as], ask).await;
     let (share, lead) = (floor.cpu / asked.cpu, theirs.cpu / asked.cpu);
     row("Introspection, bare hyper", floor.to_string(), "", None);
@@ -60,20 +75,45 @@ pub async fn issue() {
     row("Introspection", measured, "0.75, and ahead", Some(share >= 0.75 && lead > 1.0));
 
     let request = post(TOKEN, "job", CLIENT_CREDENTIALS);
-    let ask = async |_, connection: &mut Connection| _ = connection.expect(&request, r#""access_token":""#).await;
+    let ask = async |_, connection: &mut Connection| {
+        _ = connection.expect(&request, r#""access_token":""#).await
+    };
     let [bare, opaque, gateway, oauth_as, oidc, signing, jwt] =
         interleave([&bare, &opaque, &gateway, &oauth_as, &oidc, &signing, &jwt], ask).await;
-    for (name, figures) in [("bare hyper", bare), ("oauth-as", oauth_as), ("oidc-provider", oidc), ("bare hyper and a signature", signing)] {
+    for (name, figures) in [
+        ("bare hyper", bare),
+        ("oauth-as", oauth_as),
+        ("oidc-provider", oidc),
+        ("bare hyper and a signature", signing),
+    ] {
         row(&format!("`client_credentials`, {name}"), figures.to_string(), "", None);
     }
     for (name, figures) in [("opaque", opaque), ("the gateway", gateway)] {
         let [share, rust, node] = [bare, oauth_as, oidc].map(|other| other.cpu / figures.cpu);
-        let measured = format!("{figures}: {share:.2} of hyper, {rust:.2}× oauth-as, {node:.1}× oidc-provider");
-        row(&format!("`client_credentials`, {name}"), measured, "0.75, 1.3×, 12×", Some(share >= 0.75 && rust >= 1.3 && node >= 12.0));
+        let measured = format!(
+            "{figures}: {share:.2} of hyper, {rust:.2}× oauth-as, {node:.1}× oidc-provider"
+        );
+        row(
+            &format!("`client_credentials`, {name}"),
+            measured,
+            "0.75, 1.3×, 12×",
+            Some(share >= 0.75 && rust >= 1.3 && node >= 12.0),
+        );
     }
     let cost = jwt.cpu / signing.cpu;
-    row("`client_credentials`, ES256 JWT", format!("{jwt}: {cost:.2}× the cost"), "at most 1.15×", Some(cost <= 1.15));
-    let bars = [("bare hyper", bare), ("tower-oauth, SQLite", opaque), ("tower-oauth gateway", gateway), ("oauth-as, memory", oauth_as), ("oidc-provider, memory", oidc)];
+    row(
+        "`client_credentials`, ES256 JWT",
+        format!("{jwt}: {cost:.2}× the cost"),
+        "at most 1.15×",
+        Some(cost <= 1.15),
+    );
+    let bars = [
+        ("bare hyper", bare),
+        ("tower-oauth, SQLite", opaque),
+        ("tower-oauth gateway", gateway),
+        ("oauth-as, memory", oauth_as),
+        ("oidc-provider, memory", oidc),
+    ];
     crate::chart::draw(&bars.map(|(name, figures)| (name, bare.cpu / figures.cpu)));
 }
 
@@ -82,14 +122,18 @@ pub async fn route() {
     let issuer = ours("ours", &folder);
     let request = get(&token(&mut issuer.connect().await, "job").await);
     let (bare, guarded) = (Server::of_kind("bare", ""), Server::of_kind("guarded", &issuer.url));
-    let [bare, guarded] = interleave([&bare, &guarded], async |_, connection| _ = connection.expect(&request, "true").await).await;
+    let [bare, guarded] = interleave([&bare, &guarded], async |_, connection| {
+        _ = connection.expect(&request, "true").await
+    })
+    .await;
     let share = bare.cpu / guarded.cpu;
     row("A route, unguarded", bare.to_string(), "", None);
     row("The route, guarded", format!("{guarded}: {share:.2} of that"), "0.9", Some(share >= 0.9));
 }
 
 async fn new_grant(connection: &mut Connection, owner: &str) -> (String, String) {
-    let body = connection.expect(&post(TOKEN, "job", &format!("grant_type=seed&owner={owner}")), "").await;
+    let body =
+        connection.expect(&post(TOKEN, "job", &format!("grant_type=seed&owner={owner}")), "").await;
     (field(body, "access_token"), field(body, "refresh_token"))
 }
 
@@ -105,18 +149,29 @@ pub async fn refresh_next(connection: &mut Connection, tokens: &RefCell<VecDeque
 pub async fn refresh() {
     let folder = folder();
     let sqlite = folder.path().join("oauth.db").to_str().unwrap().to_owned();
-    for (name, store) in [("SQLite", sqlite), ("PostgreSQL", std::env::var("POSTGRES_URL").unwrap())] {
-        let [grouped, single] = ["ours", "ours-one-at-a-time"].map(|kind| Server::of_kind(kind, &store));
+    for (name, store) in
+        [("SQLite", sqlite), ("PostgreSQL", std::env::var("POSTGRES_URL").unwrap())]
+    {
+        let [grouped, single] =
+            ["ours", "ours-one-at-a-time"].map(|kind| Server::of_kind(kind, &store));
         let tokens = RefCell::<VecDeque<_>>::default();
         let seed = async |connection: &mut Connection| {
             let (_, token) = new_grant(connection, &fastrand::u32(..).to_string()).await;
             tokens.borrow_mut().push_back(token);
         };
         drive(&grouped, CONNECTIONS, 3 * ROUND, seed).await;
-        let [grouped, single] = interleave([&grouped, &single], async |_, connection| refresh_next(connection, &tokens).await).await;
+        let [grouped, single] = interleave([&grouped, &single], async |_, connection| {
+            refresh_next(connection, &tokens).await
+        })
+        .await;
         let gain = grouped.per_second / single.per_second;
         row(&format!("Refresh, {name}, one commit at a time"), single.to_string(), "", None);
-        row(&format!("Refresh, {name}"), format!("{grouped}: {gain:.1}× that"), "3×", Some(gain >= 3.0));
+        row(
+            &format!("Refresh, {name}"),
+            format!("{grouped}: {gain:.1}× that"),
+            "3×",
+            Some(gain >= 3.0),
+        );
     }
 }
 
@@ -124,8 +179,17 @@ pub async fn floods() {
     let folder = folder();
     let issuer = ours("ours", &folder);
     let api = Server::of_kind("guarded", &issuer.url);
-    let (issue, call) = (post(TOKEN, "job", CLIENT_CREDENTIALS), get(&token(&mut issuer.connect().await, "job").await));
-    let sign_in: fn() -> String = || post("/oauth/token?flood", "job", &format!("grant_type=password&username={}&password=x", fastrand::u64(..)));
+    let (issue, call) = (
+        post(TOKEN, "job", CLIENT_CREDENTIALS),
+        get(&token(&mut issuer.connect().await, "job").await),
+    );
+    let sign_in: fn() -> String = || {
+        post(
+            "/oauth/token?flood",
+            "job",
+            &format!("grant_type=password&username={}&password=x", fastrand::u64(..)),
+        )
+    };
     let junk: fn() -> String = || get(&fastrand::u128(..).to_string());
     for (work, victim, good, flooded, bad) in [
         ("Issuing, under a flood of sign-ins", &issuer, &issue, &issuer, sign_in),
@@ -133,11 +197,22 @@ pub async fn floods() {
         ("Issuing, under a flood of junk tokens", &issuer, &issue, &api, junk),
         ("Cached callers, under a flood of junk tokens", &api, &call, &api, junk),
     ] {
-        let measure = || drive(victim, 16, 3 * ROUND, async |connection| _ = connection.expect(good, "access_token").await);
+        let measure = || {
+            drive(victim, 16, 3 * ROUND, async |connection| {
+                _ = connection.expect(good, "access_token").await
+            })
+        };
         let calm = measure().await;
-        let flood = drive(flooded, CONNECTIONS, 3 * ROUND, async |connection| assert_ne!(connection.send(&bad()).await.0, 200));
+        let flood = drive(flooded, CONNECTIONS, 3 * ROUND, async |connection| {
+            assert_ne!(connection.send(&bad()).await.0, 200)
+        });
         let (stormy, _) = tokio::join!(measure(), flood);
-        row(work, format!("p99 {:.1} ms, against {:.1} ms without", stormy.p99_ms, calm.p99_ms), "no stall", None);
+        row(
+            work,
+            format!("p99 {:.1} ms, against {:.1} ms without", stormy.p99_ms, calm.p99_ms),
+            "no stall",
+            None,
+        );
     }
 }
 
@@ -145,10 +220,14 @@ pub async fn floods() {
 pub async fn revocation() {
     let folder = folder();
     let issuer = ours("ours", &folder);
-    let provider = Introspection::discover(&issuer.url).credentials("api", SECRET).cache_ttl(Duration::from_secs(3600));
-    let mut guarded = Guard::builder(API).provider(provider).build().unwrap().layer(handler::<()>());
+    let provider = Introspection::discover(&issuer.url)
+        .credentials("api", SECRET)
+        .cache_ttl(Duration::from_secs(3600));
+    let mut guarded =
+        Guard::builder(API).provider(provider).build().unwrap().layer(handler::<()>());
     let fill = async |_| {
-        let (mut connection, mut guarded, mut last) = (issuer.connect().await, guarded.clone(), String::new());
+        let (mut connection, mut guarded, mut last) =
+            (issuer.connect().await, guarded.clone(), String::new());
         for _ in 0..100_000 / 25 {
             last = token(&mut connection, "job").await;
             assert_eq!(status(&mut guarded, bearer(&last)).await, 200);
@@ -192,7 +271,12 @@ pub async fn revocation() {
     for token in bystanders {
         assert_eq!(status(&mut guarded, bearer(&token)).await, 200, "the cache was emptied");
     }
-    row("A revocation reaches a guard with 100,000 tokens cached, p99", each.join(", "), "50 ms", Some(worst <= 50.0));
+    row(
+        "A revocation reaches a guard with 100,000 tokens cached, p99",
+        each.join(", "),
+        "50 ms",
+        Some(worst <= 50.0),
+    );
 }
 
 pub async fn idle_gateway() {

@@ -16,7 +16,8 @@ const SIZES: [usize; 2] = [100_000, 1_000_000];
 /// A store with `size` grants, as many log entries, and a tenth as many clients.
 async fn fill(path: &str, size: usize) -> VecDeque<String> {
     let builder = server("http://127.0.0.1").store(SqliteStore::open(path).await.unwrap());
-    let (server, job) = (builder.access_token_ttl(3600 * ROUND).build().await.unwrap(), basic("job"));
+    let (server, job) =
+        (builder.access_token_ttl(3600 * ROUND).build().await.unwrap(), basic("job"));
     let one = async |number: usize| {
         let tokens = ask(&server, &job, format!("grant_type=seed&owner=user{number}")).await;
         assert!(server.revoke_token(&field(&tokens, "access_token")).await.unwrap());
@@ -31,7 +32,8 @@ async fn fill(path: &str, size: usize) -> VecDeque<String> {
 }
 
 pub async fn run() {
-    let (folder, mut servers, mut grants, mut starts) = (folder(), Vec::new(), Vec::new(), Vec::new());
+    let (folder, mut servers, mut grants, mut starts) =
+        (folder(), Vec::new(), Vec::new(), Vec::new());
     for size in SIZES {
         let path = folder.path().join(size.to_string()).to_str().unwrap().to_owned();
         grants.push(RefCell::new(fill(&path, size).await));
@@ -42,14 +44,24 @@ pub async fn run() {
     }
     let servers = [&servers[0], &servers[1]];
     let (time, memory) = (starts[1].0 / starts[0].0, starts[1].1 / starts[0].1);
-    let measured = format!("{:.2} s and {:.0} MB, then {:.2} s and {:.0} MB", starts[0].0, starts[0].1, starts[1].0, starts[1].1);
-    row("Ten times the data, start-up", format!("{measured}: {time:.1}× and {memory:.1}×"), "at most 10×", Some(time.max(memory) <= 10.0));
+    let measured = format!(
+        "{:.2} s and {:.0} MB, then {:.2} s and {:.0} MB",
+        starts[0].0, starts[0].1, starts[1].0, starts[1].1
+    );
+    row(
+        "Ten times the data, start-up",
+        format!("{measured}: {time:.1}× and {memory:.1}×"),
+        "at most 10×",
+        Some(time.max(memory) <= 10.0),
+    );
 
     let mut live = Vec::new();
     for (server, size) in servers.into_iter().zip(SIZES) {
         let (next, requests) = (Cell::new(0), RefCell::new(Vec::new()));
         let warm = async |connection: &mut Connection| {
-            let token = token(connection, &format!("client{}", next.replace(next.get() + 1) % (size / 10))).await;
+            let token =
+                token(connection, &format!("client{}", next.replace(next.get() + 1) % (size / 10)))
+                    .await;
             requests.borrow_mut().push(post("/oauth/introspect", "api", &format!("token={token}")));
         };
         while next.get() < size / 10 {
@@ -57,11 +69,27 @@ pub async fn run() {
         }
         live.push(requests.take());
     }
-    let issuing = interleave(servers, async |index, connection| _ = token(connection, &format!("client{}", fastrand::usize(..SIZES[index] / 10))).await).await;
-    let asking = interleave(servers, async |index, connection| _ = connection.expect(fastrand::choice(&live[index]).unwrap(), r#""active":true"#).await).await;
-    let refreshing = interleave(servers, async |index, connection| refresh_next(connection, &grants[index]).await).await;
-    for (work, [small, large]) in [("issuing", issuing), ("introspection", asking), ("refresh", refreshing)] {
+    let issuing = interleave(servers, async |index, connection| {
+        _ = token(connection, &format!("client{}", fastrand::usize(..SIZES[index] / 10))).await
+    })
+    .await;
+    let asking = interleave(servers, async |index, connection| {
+        _ = connection.expect(fastrand::choice(&live[index]).unwrap(), r#""active":true"#).await
+    })
+    .await;
+    let refreshing = interleave(servers, async |index, connection| {
+        refresh_next(connection, &grants[index]).await
+    })
+    .await;
+    for (work, [small, large]) in
+        [("issuing", issuing), ("introspection", asking), ("refresh", refreshing)]
+    {
         let cost = large.cpu / small.cpu;
-        row(&format!("Ten times the data, {work}"), format!("{:.1} µs, then {:.1} µs: {cost:.2}×", small.cpu, large.cpu), "at most 1.5×", Some(cost <= 1.5));
+        row(
+            &format!("Ten times the data, {work}"),
+            format!("{:.1} µs, then {:.1} µs: {cost:.2}×", small.cpu, large.cpu),
+            "at most 1.5×",
+            Some(cost <= 1.5),
+        );
     }
 }

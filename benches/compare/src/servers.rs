@@ -12,7 +12,9 @@ use hyper::body::Incoming;
 use tokio::net::TcpListener;
 use tower::{Layer, ServiceExt};
 use tower_oauth::server::{GrantFilter, PeerAddr};
-use tower_oauth::store::{Batch, LogPage, Outcome, PostgresStore, Record, SqliteStore, Store, StoreError};
+use tower_oauth::store::{
+    Batch, LogPage, Outcome, PostgresStore, Record, SqliteStore, Store, StoreError,
+};
 use tower_oauth::{AuthorizationServer, Guard, Introspection, async_trait};
 use tower_oauth_compare::{API, SECRET, client, server};
 
@@ -24,7 +26,9 @@ pub async fn serve(kind: &str, store: &str) {
         "bare-signing" => {
             let key = Arc::new(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap());
             let sign_and_reply = move |request, _| {
-                std::hint::black_box(key.sign(&aws_lc_rs::rand::SystemRandom::new(), &[0; 400]).unwrap());
+                std::hint::black_box(
+                    key.sign(&aws_lc_rs::rand::SystemRandom::new(), &[0; 400]).unwrap(),
+                );
                 fixed_reply(request)
             };
             run(listener, sign_and_reply).await;
@@ -55,12 +59,18 @@ pub async fn serve(kind: &str, store: &str) {
                 store = Arc::new(OneAtATime(store, tokio::sync::Mutex::default()));
             }
             let builder = server(&url).store(store);
-            let server = if kind == "ours-jwt" { builder.jwt_access_tokens() } else { builder }.build().await.unwrap();
+            let server = if kind == "ours-jwt" { builder.jwt_access_tokens() } else { builder }
+                .build()
+                .await
+                .unwrap();
             let (layer, server) = (server.layer(), &*Box::leak(Box::new(server)));
             let service = layer.layer(tower::service_fn(|request| administer(server, request)));
             let respond = move |mut request: Request<Incoming>, peer: SocketAddr| {
                 // The flood of sign-ins poses as many callers, to get past the throttle.
-                let posed = request.uri().query().map(|_| std::net::IpAddr::from(fastrand::u32(..).to_be_bytes()));
+                let posed = request
+                    .uri()
+                    .query()
+                    .map(|_| std::net::IpAddr::from(fastrand::u32(..).to_be_bytes()));
                 request.extensions_mut().insert(PeerAddr::from(posed.unwrap_or(peer.ip())));
                 service.clone().oneshot(request)
             };
@@ -69,8 +79,10 @@ pub async fn serve(kind: &str, store: &str) {
     }
 }
 
-async fn run<F, B>(listener: TcpListener, respond: impl Fn(Request<Incoming>, SocketAddr) -> F + Clone + Send + 'static)
-where
+async fn run<F, B>(
+    listener: TcpListener,
+    respond: impl Fn(Request<Incoming>, SocketAddr) -> F + Clone + Send + 'static,
+) where
     F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
     B: http_body::Body<Data = Bytes, Error = Infallible> + Send + 'static,
 {
@@ -79,19 +91,26 @@ where
         stream.set_nodelay(true).unwrap();
         let respond = respond.clone();
         let service = hyper::service::service_fn(move |request| respond(request, peer));
-        tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(hyper_util::rt::TokioIo::new(stream), service));
+        tokio::spawn(
+            hyper::server::conn::http1::Builder::new()
+                .serve_connection(hyper_util::rt::TokioIo::new(stream), service),
+        );
     }
 }
 
 async fn fixed_reply(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
     const JSON: &str = r#"{"access_token":"2YotnFZFEjr1zCsicMWpAA2YotnFZFEjr1zCsicMWpA","token_type":"Bearer","active":true}"#;
     let _ = request.collect().await;
-    let reply = Response::builder().header("content-type", http::HeaderValue::from_static("application/json"));
+    let reply = Response::builder()
+        .header("content-type", http::HeaderValue::from_static("application/json"));
     Ok(reply.body(JSON.into()).unwrap())
 }
 
 /// What an app does from Rust, for the measurement of revocations.
-async fn administer(server: &AuthorizationServer, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
+async fn administer(
+    server: &AuthorizationServer,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, Infallible> {
     match request.uri().path()[1..].split_once('/').unwrap() {
         ("add-client", id) => drop(server.add_client(client(id)).await.unwrap()),
         ("remove-client", id) => server.remove_client(id).await.unwrap(),
@@ -101,10 +120,16 @@ async fn administer(server: &AuthorizationServer, request: Request<Incoming>) ->
 }
 
 /// Its memory store, with secrets hashed as ours are, and no rate limiter or event sink.
-async fn oauth_as_service(issuer: &str) -> oauth_as::http::AuthorizationService<oauth_as::store::MemoryStorage, oauth_as::server::SystemClock> {
+async fn oauth_as_service(
+    issuer: &str,
+) -> oauth_as::http::AuthorizationService<
+    oauth_as::store::MemoryStorage,
+    oauth_as::server::SystemClock,
+> {
     use oauth_as::client::{Client, ClientAuth, ClientId, SecretHash};
     let config = oauth_as::server::ServerConfig::new(issuer, format!("{issuer}/device"));
-    let server = oauth_as::server::AuthorizationServer::new(config, oauth_as::store::MemoryStorage::new());
+    let server =
+        oauth_as::server::AuthorizationServer::new(config, oauth_as::store::MemoryStorage::new());
     let scopes = oauth_as::ScopeSet::parse("read").unwrap();
     let job = Client {
         client_id: ClientId::new("job"),
@@ -129,7 +154,13 @@ impl Store for OneAtATime {
         self.0.get(kind, key).await
     }
 
-    async fn list(&self, kind: &str, owner: Option<&str>, after: &str, limit: usize) -> Result<Vec<Record>, StoreError> {
+    async fn list(
+        &self,
+        kind: &str,
+        owner: Option<&str>,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
         self.0.list(kind, owner, after, limit).await
     }
 

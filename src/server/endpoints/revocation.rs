@@ -14,7 +14,7 @@ use crate::store::{Batch, StoreError};
 const CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(3 * 60);
 
 pub(in crate::server) enum Revocable {
-    AccessToken(Content),
+    AccessToken(Box<Content>),
     /// A refresh token ends its whole grant (RFC 7009 §2.1).
     Grant(Box<OpenGrant>),
 }
@@ -59,7 +59,10 @@ impl Core {
         // The token may be from a key that this node has yet to learn.
         self.log.catch_up().await?;
         // By another node's clock it may have longer to live.
-        Ok(self.live_token_at(token, self.now() - CLOCK_SKEW).ok().map(Revocable::AccessToken))
+        Ok(self
+            .live_token_at(token, self.now() - CLOCK_SKEW)
+            .ok()
+            .map(|content| Revocable::AccessToken(content.into())))
     }
 
     pub(in crate::server) async fn revoke(&self, token: Revocable) -> Result<(), StoreError> {

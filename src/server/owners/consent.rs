@@ -1,23 +1,16 @@
-//! Asking a resource owner, and remembering a yes.
+//! Asking a resource owner.
 
 use http::HeaderMap;
 use http::header::ACCEPT_LANGUAGE;
-use serde::{Deserialize, Serialize};
 
 use super::visit::FORM_TOKEN;
 use super::{Owner, Visit, pages};
-use crate::clock::Timestamp;
+use crate::OAuthError;
 use crate::error::opaque_debug;
-use crate::protocol::crypto::Digest;
 use crate::protocol::redirect_uri::RedirectUri;
-use crate::protocol::revocation::RevocationId;
-use crate::server::core::Core;
 use crate::server::endpoints::Reply;
 use crate::server::grants::Terms;
-use crate::server::storage::Stored;
-use crate::server::{Client, ClientOrigin, GrantFilter};
-use crate::store::{Batch, StoreError};
-use crate::{OAuthError, Scope};
+use crate::server::{Client, ClientOrigin};
 
 /// A consent page of your own. Closures implement it.
 ///
@@ -196,95 +189,4 @@ fn languages(headers: &HeaderMap) -> Vec<&str> {
     let mut ranges: Vec<_> = ranges.collect();
     ranges.sort_by(|a, b| b.1.total_cmp(&a.1));
     ranges.into_iter().map(|(tag, _)| tag).collect()
-}
-
-/// What an owner has allowed a client, for each resource.
-#[derive(Serialize, Deserialize)]
-pub(in crate::server) struct Remembered {
-    subject: String,
-    pub(in crate::server) client_id: String,
-    pub(in crate::server) client_generation: RevocationId,
-    pub(in crate::server) allowed: std::collections::BTreeMap<String, Scope>,
-    expires_at: Timestamp,
-}
-
-impl Stored for Remembered {
-    const KIND: &'static str = "consent";
-
-    fn owner(&self) -> Option<&str> {
-        Some(&self.subject)
-    }
-
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.expires_at)
-    }
-}
-
-/// A client that nobody vouches for can change its redirect URIs, so a yes holds only for the host
-/// that the owner was shown (RFC 9700 §4.11.2).
-fn key(client: &Client, terms: &Terms, uri: &RedirectUri) -> String {
-    let host = if client.is_verified() { String::new() } else { uri.destination() };
-    Digest::of_parts(&[terms.owner.subject(), client.id(), &host].map(str::as_bytes)).to_base64url()
-}
-
-impl Core {
-    /// Whether the owner has allowed all this before. If so, `batch` fails should that be revoked.
-    pub(in crate::server) async fn has_consent(
-        &self,
-        client: &Client,
-        terms: &Terms,
-        uri: &RedirectUri,
-        batch: &mut Batch,
-    ) -> Result<bool, StoreError> {
-        let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
-        let covers = consent.is_some_and(|consent| {
-            let allowed =
-                |resource| consent.allowed.get(resource).is_some_and(|s| s.covers(&terms.scope));
-            consent.client_generation == client.generation() && terms.resources.iter().all(allowed)
-        });
-        if covers {
-            batch.unchanged(&seen);
-        }
-        Ok(covers)
-    }
-
-    pub(in crate::server) async fn remember_consent(
-        &self,
-        client: &Client,
-        terms: &Terms,
-        uri: &RedirectUri,
-        batch: &mut Batch,
-    ) -> Result<(), StoreError> {
-        let (seen, before) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
-        let before = before.filter(|consent| consent.client_generation == client.generation());
-        let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
-        for resource in &terms.resources {
-            let scope = allowed.entry(resource.clone()).or_default();
-            *scope = Scope::from_tokens(scope.iter().chain(terms.scope.iter()));
-        }
-        let consent = Remembered {
-            subject: terms.owner.subject().into(),
-            client_id: client.id().into(),
-            client_generation: client.generation(),
-            allowed,
-            expires_at: self.now() + self.settings.refresh_token_ttl,
-        };
-        batch.replace(&seen, &consent);
-        Ok(())
-    }
-
-    pub(in crate::server) async fn forget_consent(
-        &self,
-        filter: &GrantFilter,
-    ) -> Result<(), StoreError> {
-        let wanted = |consent: &Remembered| filter.has_client(&consent.client_id);
-        for consents in self.storage.list(filter.subject.as_deref(), wanted).await?.chunks(500) {
-            let mut batch = Batch::new();
-            for (seen, _) in consents {
-                batch.discard(seen);
-            }
-            self.commit(batch).await?;
-        }
-        Ok(())
-    }
 }

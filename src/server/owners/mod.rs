@@ -3,6 +3,7 @@
 mod consent;
 pub(super) mod pages;
 mod passwords;
+mod remembered;
 mod session;
 mod users;
 mod visit;
@@ -14,9 +15,10 @@ use http::request::Parts;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(super) use self::consent::{Answer, Channel, Remembered};
+pub(super) use self::consent::{Answer, Channel};
 pub use self::consent::{Consent, ConsentPage};
 pub(super) use self::passwords::{PasswordHash, Passwords};
+pub(super) use self::remembered::Remembered;
 pub use self::users::NewUser;
 pub(super) use self::visit::{Arrival, Visit};
 use super::core::Core;

@@ -10,10 +10,11 @@ use crate::protocol::Object;
 use crate::protocol::client_metadata::{
     AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT, grants_behind, invalid,
 };
+use crate::server::access::OFFLINE_ACCESS;
 use crate::server::clients::ClientRecord;
 use crate::server::core::Core;
 use crate::server::fetch::check_client_url;
-use crate::server::settings::{OFFLINE_ACCESS, Settings};
+use crate::server::settings::Settings;
 use crate::server::{ClientMetadata, ClientOrigin};
 use crate::{OAuthError, Scope};
 

@@ -26,7 +26,6 @@ const RESERVED_PARAMETERS: &[&str] = &[
 ];
 
 /// The response of RFC 6749 §5.1.
-
 pub(in crate::server) struct Issued {
     access_token: String,
     token_type: &'static str,

@@ -1,6 +1,7 @@
 //! A store in PostgreSQL, for several nodes.
 
 mod connection;
+mod tls;
 mod write;
 
 use std::sync::Arc;

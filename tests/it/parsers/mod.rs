@@ -14,6 +14,9 @@ const PIECES: &[&str] = &[
     "\"", "\\", "#", "{", "}", "[", "]", "null", "-1", "1e999", "é", "\\ud800",
 ];
 
+/// Where, how many bytes go, and what comes in their place.
+type Edit = (Index, usize, Vec<u8>);
+
 fn check(name: &str, target: fn(&[u8]) -> bool) {
     let folder = std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
     let mut seeds: Vec<_> =
@@ -31,7 +34,7 @@ fn check(name: &str, target: fn(&[u8]) -> bool) {
         ..Config::default()
     };
     let refused = Cell::new(0);
-    let property = |(mut input, edits): (Vec<u8>, Vec<(Index, usize, Vec<u8>)>)| {
+    let property = |(mut input, edits): (Vec<u8>, Vec<Edit>)| {
         for (place, length, piece) in edits {
             let start = place.index(input.len() + 1);
             input.splice(start..input.len().min(start + length), piece);

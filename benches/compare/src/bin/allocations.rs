@@ -11,9 +11,15 @@ static ALLOCATOR: &StatsAlloc<std::alloc::System> = &INSTRUMENTED_SYSTEM;
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     const COUNT: usize = 100_000;
-    let server = server("https://auth.example.com").store(MemoryStore::new()).build().await.unwrap();
+    let server =
+        server("https://auth.example.com").store(MemoryStore::new()).build().await.unwrap();
     let tokens = tokens(&server, COUNT).await;
-    let mut guarded = Guard::builder(API).provider(server.validator()).build().unwrap().require("read").layer(handler::<()>());
+    let mut guarded = Guard::builder(API)
+        .provider(server.validator())
+        .build()
+        .unwrap()
+        .require("read")
+        .layer(handler::<()>());
 
     let region = Region::new(ALLOCATOR);
     for token in &tokens {
@@ -32,5 +38,10 @@ async fn main() {
         std::hint::black_box(http::Extensions::new()).insert(number);
     }
     let more = (for_hits as f64 - region.change().allocations as f64) / COUNT as f64;
-    row("Guard, allocations for a hit beyond its extension", format!("{more:.2}"), "at most 1", Some(more <= 1.0));
+    row(
+        "Guard, allocations for a hit beyond its extension",
+        format!("{more:.2}"),
+        "at most 1",
+        Some(more <= 1.0),
+    );
 }

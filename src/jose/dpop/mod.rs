@@ -1,16 +1,17 @@
 //! DPoP proofs (RFC 9449), for the token endpoint and the guard alike.
 
-use std::collections::HashSet;
+mod replay;
+
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
-use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
 use url::{Position, Url};
 
+pub(crate) use self::replay::SeenProofs;
 use super::Jwt;
 use super::key_set::PublicKey;
 use crate::OAuthError;
@@ -21,8 +22,6 @@ use crate::protocol::headers;
 const MAX_PROOF: usize = 8 * 1024;
 /// How far `iat` may be from now, either way.
 const WINDOW: Duration = Duration::from_secs(60);
-/// The most proofs that one span of two windows can hold.
-const MAX_REMEMBERED: usize = 900_000;
 const NONCE_PERIOD_SECS: u64 = 150;
 
 /// A proof that has passed the checks of §4.3, but for its nonce and for replay.
@@ -165,76 +164,10 @@ fn thumbprint(jwk: &Value) -> Option<Digest> {
     Some(Digest::of(format!("{{{}}}", members.join(","))))
 }
 
-/// The proofs that this process has accepted, for as long as they could pass again (§11.1).
-///
-/// When it is full it refuses, because forgetting a proof would let it be replayed.
-#[derive(Default)]
-pub(crate) struct SeenProofs(Mutex<Spans>);
-
-#[derive(Default)]
-struct Spans {
-    current: HashSet<u128>,
-    previous: HashSet<u128>,
-    started_at: Timestamp,
-}
-
-impl SeenProofs {
-    #[cfg(feature = "server")]
-    pub(crate) fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
-        self.0.lock().check(proof)
-    }
-
-    pub(crate) fn accept(&self, proof: &Proof, now: Timestamp) -> Result<(), OAuthError> {
-        self.0.lock().accept(proof, now, MAX_REMEMBERED)
-    }
-}
-
-impl Spans {
-    fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
-        match self.current.contains(&proof.id) || self.previous.contains(&proof.id) {
-            true => Err(invalid("the proof has been used: make a new one for each request")),
-            false => Ok(()),
-        }
-    }
-
-    fn accept(&mut self, proof: &Proof, now: Timestamp, capacity: usize) -> Result<(), OAuthError> {
-        if now.since(self.started_at) >= 2 * WINDOW {
-            (self.previous, self.started_at) = (std::mem::take(&mut self.current), now);
-        }
-        self.check(proof)?;
-        if self.current.len() >= capacity {
-            return Err(OAuthError::temporarily_unavailable("too many DPoP proofs to remember"));
-        }
-        self.current.insert(proof.id);
-        Ok(())
-    }
-}
-
 /// A resource server answers a bad proof with 401 (§7.1), where the token endpoint has 400.
 pub(crate) fn at_resource(error: OAuthError) -> OAuthError {
     match error.status() {
         StatusCode::BAD_REQUEST => error.with_status(StatusCode::UNAUTHORIZED),
         _ => error,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn full_memory_refuses_new_proofs_and_forgets_none_early() {
-        let mut spans = Spans::default();
-        let mut accept = |id, secs: u64| {
-            let proof = Proof { key: Digest::of(""), id, nonce: None };
-            spans
-                .accept(&proof, Timestamp::from_secs(1000 + secs), 2)
-                .map_err(|error| error.status().as_u16())
-        };
-        assert_eq!(
-            [accept(1, 0), accept(2, 119), accept(3, 119), accept(1, 119)],
-            [Ok(()), Ok(()), Err(503), Err(400)]
-        );
-        assert_eq!([accept(3, 120), accept(2, 239), accept(2, 240)], [Ok(()), Err(400), Ok(())]);
     }
 }
