@@ -171,6 +171,12 @@ async fn private_key_jwt_authenticates_once() {
         "invalid_client",
         "client_assertion_type",
     );
+    let nameless = assertion(json!({"sub": "-"}));
+    with_assertion(&world, &nameless, &[("client_id", "keyed")]).await.expect_error(
+        401,
+        "invalid_client",
+        "iss and sub",
+    );
     with_assertion(&world, &good, &[("client_id", "keyed")]).await.expect(200);
     with_assertion(&world, &good, &[]).await.expect_error(401, "invalid_client", "has been used");
     world.client_credentials("keyed", "").await.expect_error(

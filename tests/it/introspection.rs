@@ -133,3 +133,31 @@ async fn resource_server_is_not_told_that_its_own_token_for_another_api_is_activ
         assert_eq!(world.introspect("orders", &token).await["active"], active);
     }
 }
+
+#[tokio::test]
+async fn token_can_be_revoked_while_it_lives_by_any_nodes_clock() {
+    let store = std::sync::Arc::new(tower_oauth::store::MemoryStore::new());
+    let (behind, ahead) = (World::on(&store).await, World::on(&store).await);
+    let token = behind.job_token().await;
+    ahead.hand.advance(secs(930));
+    ahead.revoke("job", &token).await.expect(200);
+    assert!(!behind.is_active(&token).await);
+}
+
+#[tokio::test]
+async fn revocation_holds_on_every_call_until_its_token_is_dead_and_is_then_forgotten() {
+    let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
+    let _local = metrics::set_default_local_recorder(&recorder);
+    let world = World::start().await;
+    let token = world.job_token().await;
+    world.call(&token).await.expect(200);
+    world.revoke("job", &token).await.expect(200);
+    for (wait, cause, held) in
+        [(61, "revoked", 1), (0, "revoked", 1), (800, "revoked", 1), (400, "expired", 0)]
+    {
+        world.hand.advance(secs(wait));
+        world.server.check_ready().await.unwrap();
+        world.call(&token).await.expect_error(401, "invalid_token", cause);
+        assert_has(recorder.handle().render(), &format!("oauth_server_revocations {held}"));
+    }
+}

@@ -2,6 +2,9 @@
 //!
 //! Tests that need more than Rust are ignored: run `.ci/install`, then add `-- --ignored`.
 
+// Some of the support serves only the tests of optional features.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
 mod support;
 
 mod assertions;
@@ -9,6 +12,7 @@ mod authorization;
 mod callers;
 mod client_authentication;
 mod device;
+mod docs;
 mod documents;
 mod dpop;
 mod examples;

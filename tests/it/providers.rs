@@ -428,3 +428,13 @@ async fn junk_does_not_fail_the_readiness_probe() {
     mock.respond(|_| http::StatusCode::UNAUTHORIZED);
     assert_has(guard.check_ready().await.unwrap_err(), "client id and secret");
 }
+
+#[tokio::test]
+async fn credentials_cause_no_introspection_of_jwts_where_there_is_no_stream() {
+    let (key, mock) = (Signer::new("k"), Mock::answering(json!({})).await);
+    let issuer = &mock.site.url;
+    let metadata = json!({"issuer": issuer, "jwks_uri": issuer, "introspection_endpoint": issuer, "active": false});
+    mock.answer(changed(metadata, key.jwks()));
+    let api = guarded_by(Jwks::discover(issuer).credentials("api", "secret")).await;
+    api.call(&key.sign(&claims(json!({"iss": issuer})))).await.expect(200);
+}

@@ -365,3 +365,18 @@ async fn token_of_a_retired_key_leaves_the_cache_within_the_hour() {
     world.server.check_ready().await.unwrap();
     world.call(&forged).await.expect(401);
 }
+
+#[tokio::test]
+async fn verdict_outlasts_a_lost_provider_by_the_cache_ttl_and_no_longer() {
+    for jwt in [false, true] {
+        let scene = Scene::start(jwt).await;
+        let (api, token) = (scene.api().await, scene.world.job_token().await);
+        api.call(&token).await.expect(200);
+        scene.relay.set(Link::Down);
+        eventually("the guard is cut off", async || scene.relay.open_connections() == 0).await;
+        scene.hand.advance(secs(500));
+        api.call(&token).await.expect(200);
+        scene.hand.advance(secs(101));
+        api.call(&token).await.expect(503);
+    }
+}

@@ -1,2 +1,4 @@
 #![no_main]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = targets::form_and_basic(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    targets::form_and_basic(input);
+});

@@ -1,2 +1,4 @@
 #![no_main]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = targets::key_set(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    targets::key_set(input);
+});

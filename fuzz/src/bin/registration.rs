@@ -1,2 +1,4 @@
 #![no_main]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = targets::registration(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    targets::registration(input);
+});

@@ -1,2 +1,4 @@
 #![no_main]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = targets::revocation_stream(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    targets::revocation_stream(input);
+});

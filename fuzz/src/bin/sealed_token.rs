@@ -1,2 +1,4 @@
 #![no_main]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = targets::sealed_token(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    targets::sealed_token(input);
+});
