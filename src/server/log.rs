@@ -158,11 +158,10 @@ impl Follower {
             }
             for (cursor, entry) in page.entries() {
                 apply(&self.core, *cursor, entry).await?;
-                self.cursor = *cursor;
+                (self.cursor, self.last_entry) = (*cursor, Some((*cursor, entry.clone())));
             }
-            match page.entries().last() {
-                Some(last) => self.last_entry = Some(last.clone()),
-                None => self.cursor = page.head(),
+            if page.entries().is_empty() {
+                self.cursor = page.head();
             }
             if self.cursor >= page.head() {
                 break;

@@ -249,3 +249,26 @@ async fn extractor_on_an_unguarded_route_fails_closed() {
         assert_has(&site.get(path).await.expect(500).text, "no Guard layer");
     }
 }
+
+#[tokio::test]
+async fn cache_holds_no_more_than_its_bytes_allow() {
+    let mock = Mock::answering(active(json!({"padding": "x".repeat(8000)}))).await;
+    let uncached = guarded_by(mock.introspection().cache_bytes(0)).await;
+    for calls in 1..3 {
+        assert_eq!((uncached.call("token").await.status, mock.calls()), (200, calls));
+    }
+
+    // Room for five of these tokens, and an index of 64.
+    let api = guarded_by(mock.introspection().cache_bytes(65_536)).await;
+    let tokens: Vec<_> = (0..300).map(|number| number.to_string()).collect();
+    for token in &tokens {
+        api.call(token).await.expect(200);
+    }
+    let asked = mock.calls();
+    api.call(&tokens[299]).await.expect(200);
+    assert_eq!(mock.calls(), asked);
+    for token in tokens[..200].iter().rev() {
+        api.call(token).await.expect(200);
+    }
+    assert_eq!(mock.calls(), asked + 200);
+}

@@ -35,6 +35,7 @@ pub(super) struct TokenCache {
     tokens: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
     index: Arc<Index>,
     reaches: Reaches,
+    bytes: u64,
     clock: Clock,
 }
 
@@ -57,7 +58,7 @@ impl TokenCache {
             .expire_after(UntilUseless(clock.clone()))
             .eviction_listener(move |_, token, _| follower.remove(&token))
             .build_with_hasher(BuildHasherDefault::default());
-        Self { tokens, index, reaches: Reaches::default(), clock }
+        Self { tokens, index, reaches: Reaches::default(), bytes, clock }
     }
 
     /// The token may be past its use.
@@ -69,7 +70,7 @@ impl TokenCache {
     pub(super) fn insert(&self, digest: Key, token: &mut AccessToken) {
         let now = self.clock.now();
         token.settle(digest, &self.reaches, now + LONGEST_TRUST);
-        if token.0.useful_until <= now {
+        if token.0.useful_until <= now || token.weight() as u64 > self.bytes {
             return self.remove(&digest);
         }
         // The index first, so that an eviction always finds the token there.
