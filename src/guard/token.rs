@@ -1,5 +1,6 @@
 //! A token that a provider has vouched for.
 
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -19,7 +20,7 @@ use crate::protocol::revocation::RevocationId;
 /// The guard puts it in the request's extensions. With the `axum` feature it is an extractor, and
 /// so is `Option<AccessToken>` behind an [optional](crate::Guard::optional) guard.
 #[derive(Clone)]
-pub struct AccessToken(pub(super) Arc<Vouched>);
+pub struct AccessToken(pub(super) Arc<Arc<Vouched>>);
 
 /// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
 pub(super) type Key = [u8; 32];
@@ -88,7 +89,7 @@ impl AccessToken {
             revocation_ids,
             claims: json.into(),
         };
-        Ok(Self(Arc::new(Vouched {
+        let vouched = Vouched {
             digest: Key::default(),
             useful_until,
             trusted_until,
@@ -96,7 +97,18 @@ impl AccessToken {
             bound_key: bound_key.map(Box::new),
             reach: Arc::new(Reach { audience: claims.aud, scope }),
             details: details.into(),
-        })))
+        };
+        Ok(Self(Arc::new(vouched.into())))
+    }
+
+    /// A handle whose count of clones is this thread's own. With one count for all, threads that
+    /// serve the same token would take turns at its cache line, and two be slower than one.
+    pub(super) fn for_this_thread(token: &Arc<Vouched>) -> Self {
+        thread_local!(static RECENT: RefCell<[Option<AccessToken>; 16]> = RefCell::default());
+        RECENT.with_borrow_mut(|recent| match &mut recent[usize::from(token.digest[31]) % 16] {
+            Some(own) if Arc::ptr_eq(&*own.0, token) => own.clone(),
+            slot => slot.insert(Self(Arc::new(token.clone()))).clone(),
+        })
     }
 
     /// The resource owner, or `None` when the client acts for itself (`sub` is absent or is the
@@ -137,7 +149,7 @@ impl AccessToken {
 
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
     pub(super) fn settle(&mut self, digest: Key, reaches: &Reaches, at_most: Timestamp) {
-        if let Some(token) = Arc::get_mut(&mut self.0) {
+        if let Some(token) = Arc::get_mut(&mut self.0).and_then(Arc::get_mut) {
             token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
             token.digest = digest;
             reaches.share(&mut token.reach);

@@ -63,8 +63,10 @@ impl TokenCache {
 
     /// The token may be past its use.
     pub(super) fn get(&self, digest: &Key) -> Option<AccessToken> {
-        let indexed = self.index.slot(digest)?.load_full().filter(|token| token.digest == *digest);
-        indexed.map(AccessToken).or_else(|| self.tokens.get(digest))
+        match &*self.index.slot(digest)?.load() {
+            Some(token) if token.digest == *digest => Some(AccessToken::for_this_thread(token)),
+            _ => self.tokens.get(digest),
+        }
     }
 
     pub(super) fn insert(&self, digest: Key, token: &mut AccessToken) {
@@ -91,13 +93,13 @@ impl Index {
     fn insert(&self, token: &AccessToken) {
         self.slots.get_or_init(|| (0..self.size).map(|_| ArcSwapOption::empty()).collect());
         if let Some(slot) = self.slot(&token.0.digest) {
-            slot.store(Some(token.0.clone()));
+            slot.store(Some(Arc::clone(&token.0)));
         }
     }
 
     fn remove(&self, token: &AccessToken) {
         if let Some(slot) = self.slot(&token.0.digest) {
-            slot.compare_and_swap(&Some(token.0.clone()), None);
+            slot.compare_and_swap(&*token.0, None);
         }
     }
 }

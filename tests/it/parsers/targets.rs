@@ -129,7 +129,8 @@ async fn post(
 
 async fn passes(guard: &Guard, request: request::Builder) -> bool {
     let Ok(request) = request.body(()) else { return false };
-    let handler = service_fn(async |_| Ok::<_, Infallible>(Response::new(String::new())));
+    let handler =
+        service_fn(|_| std::future::ready(Ok::<_, Infallible>(Response::new(String::new()))));
     let Ok(response) = guard.layer(handler).oneshot(request).await;
     let has_challenge = response.headers().contains_key("www-authenticate");
     let (status, _) = read(response).await;
