@@ -52,7 +52,7 @@ fn at_random(tokens: &[String], count: usize) -> impl Iterator<Item = &String> {
 }
 
 pub async fn cache_hits() {
-    for count in [1, 10_000, 100_000] {
+    for (count, name) in [(1, "1 token"), (10_000, "10,000 tokens"), (100_000, "100,000 tokens")] {
         let (server, _folder) = on_sqlite().await;
         let tokens = tokens(&server, count).await;
         let key = |token: &[u8]| <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).unwrap();
@@ -87,7 +87,7 @@ pub async fn cache_hits() {
         let measured =
             format!("{ours:.2} µs: {:.2}× a digest and a moka hit ({floor:.2} µs)", ours / floor);
         row(
-            &format!("Guard, a hit among {count} tokens"),
+            &format!("Guard, a hit with {name}"),
             measured,
             "at most 1.25×",
             Some(ours / floor <= 1.25),
