@@ -20,6 +20,7 @@ use crate::protocol::revocation::RevocationId;
 /// The guard puts it in the request's extensions. With the `axum` feature it is an extractor, and
 /// so is `Option<AccessToken>` behind an [optional](crate::Guard::optional) guard.
 #[derive(Clone)]
+#[expect(clippy::redundant_allocation, reason = "the outer count is one thread's own")]
 pub struct AccessToken(pub(super) Arc<Arc<Vouched>>);
 
 /// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
