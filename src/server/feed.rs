@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::clock::Timestamp;
-use crate::protocol::crypto;
+use crate::protocol::crypto::{self, Digest};
 use crate::protocol::revocation::Revocation;
 
 const MAX_FOLLOWERS: usize = 4096;
@@ -19,7 +19,7 @@ pub(super) struct Feed {
 }
 
 struct Entries {
-    by_cursor: Vec<(u64, Revocation)>,
+    by_cursor: Vec<Entry>,
     complete_as_of: Instant,
     has_news: bool,
     /// Counts the times that the log went backwards, which gives cursors a new meaning.
@@ -41,9 +41,17 @@ pub(super) struct Place {
 /// The follower's place is gone, and it must start again.
 pub(super) struct Restarted;
 
-/// It holds the entry's id too, so that a cursor from a restored or another store is noticed.
-fn event_id((cursor, revocation): &(u64, Revocation)) -> String {
-    format!("{cursor}.{}", crypto::encode(revocation.id.0))
+struct Entry {
+    cursor: u64,
+    /// Tells it from what a restored or another store has at this cursor.
+    mark: [u8; 8],
+    revocation: Revocation,
+}
+
+impl Entry {
+    fn event_id(&self) -> String {
+        format!("{}.{}", self.cursor, crypto::encode(self.mark))
+    }
 }
 
 impl Feed {
@@ -58,9 +66,11 @@ impl Feed {
         Self { entries: entries.into(), status: watch::Sender::new(Status::Open), seats }
     }
 
-    pub(super) fn push(&self, cursor: u64, revocation: Revocation) {
+    pub(super) fn push(&self, cursor: u64, as_stored: &[u8], revocation: Revocation) {
+        let digest = Digest::of(as_stored);
+        let mark = std::array::from_fn(|i| digest.bytes()[i]);
         let mut entries = self.entries.write();
-        entries.by_cursor.push((cursor, revocation));
+        entries.by_cursor.push(Entry { cursor, mark, revocation });
         entries.has_news = true;
     }
 
@@ -75,7 +85,7 @@ impl Feed {
 
     pub(super) fn forget_expired(&self, now: Timestamp) {
         let entries = &mut self.entries.write().by_cursor;
-        entries.retain(|(_, revocation)| revocation.until > now.secs());
+        entries.retain(|entry| entry.revocation.until > now.secs());
         entries.shrink_to(entries.len() * 2);
     }
 
@@ -109,8 +119,8 @@ impl Feed {
         let known = last_event_id.and_then(|id| {
             let cursor = id.split_once('.')?.0.parse().ok()?;
             let index =
-                entries.by_cursor.binary_search_by_key(&cursor, |(cursor, _)| *cursor).ok()?;
-            (event_id(&entries.by_cursor[index]) == id).then_some(cursor)
+                entries.by_cursor.binary_search_by_key(&cursor, |entry| entry.cursor).ok()?;
+            (entries.by_cursor[index].event_id() == id).then_some(cursor)
         });
         Place { cursor: known.unwrap_or(0), restarts: entries.restarts }
     }
@@ -127,10 +137,10 @@ impl Feed {
             return Err(Restarted);
         }
         let unread = &entries.by_cursor
-            [entries.by_cursor.partition_point(|(cursor, _)| *cursor <= place.cursor)..];
+            [entries.by_cursor.partition_point(|entry| entry.cursor <= place.cursor)..];
         for entry in unread.iter().take(limit) {
-            each(&event_id(entry), entry.1);
-            place.cursor = entry.0;
+            each(&entry.event_id(), entry.revocation);
+            place.cursor = entry.cursor;
         }
         Ok((unread.len() <= limit).then_some(entries.complete_as_of))
     }

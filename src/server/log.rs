@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 
-use super::core::Core;
+use super::core::{Core, MARGIN};
 use super::feed::Feed;
 
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
+use crate::protocol::crypto;
 use crate::protocol::revocation::{Revocation, RevocationId};
-use crate::store::{Batch, LogEntry, StoreError};
+use crate::store::{Batch, LogEntry, LogPage, StoreError};
 
 const POLL: Duration = Duration::from_millis(250);
 const PAGE: usize = 10_000;
@@ -26,13 +27,16 @@ const MAX_GAP: Duration = Duration::from_secs(60);
 /// The number of the last read, once the follower is gone.
 const STOPPED: u64 = u64::MAX;
 
-/// A log entry, as JSON. An entry that a release does not know fails its reads, and so fails closed.
+/// A log entry, as JSON. An entry that a release does not know fails its reads, and so fails
+/// closed, unless it is wrapped in `skippable`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Change {
     Revoked(RevocationId),
     Client(String),
     Keys,
+    /// Word from a later release, which a node that does not know it may pass over.
+    Skippable(serde_json::Value),
 }
 
 impl Batch {
@@ -46,8 +50,13 @@ impl Batch {
     }
 }
 
+/// No two entries are equal, so meeting one again at its cursor proves that the log is the same.
+/// The 64 random bits are written as white space, which readers of format 1 pass over.
 fn entry(change: &Change, until: Timestamp) -> LogEntry {
-    LogEntry::new(serde_json::to_vec(change).expect("a change is plain JSON"), until.secs())
+    let mut value = serde_json::to_vec(change).expect("a change is plain JSON");
+    let bits = u64::from_le_bytes(crypto::random());
+    value.extend((0..32).map(|pair| b" \t\n\r"[(bits >> (2 * pair)) as usize & 3]));
+    LogEntry::new(value, until.secs())
 }
 
 pub(super) struct Log {
@@ -91,7 +100,7 @@ impl Log {
 pub(super) struct Follower {
     core: Arc<Core>,
     cursor: u64,
-    /// The last entry that was applied, with its cursor.
+    /// The last entry that was applied, with its cursor. Any after it, up to `cursor`, were swept.
     last_entry: Option<(u64, LogEntry)>,
     is_healthy: bool,
     last_success: Timestamp,
@@ -143,24 +152,21 @@ impl Follower {
 
     async fn read(&mut self) -> Result<(), StoreError> {
         let (started, instant) = (self.core.now(), Instant::now());
-        let is_long_gap = started.since(self.last_success) > MAX_GAP;
-        if (is_long_gap || !self.is_healthy) && !self.is_same_log().await? {
-            self.start_over().await?;
-        } else if is_long_gap {
+        if started.since(self.last_success) > MAX_GAP {
             forget_caches(&self.core).await?;
         }
         loop {
-            let page = self.core.storage.read_log(self.cursor, PAGE).await?;
-            if page.head() < self.cursor {
-                tracing::warn!("the log went backwards: was the store restored from a backup?");
+            let before_last = self.last_entry.as_ref().map_or(0, |(at, _)| at.saturating_sub(1));
+            let page = self.core.storage.read_log(before_last, PAGE).await?;
+            let Some(news) = self.news_in(&page) else {
                 self.start_over().await?;
                 continue;
-            }
-            for (cursor, entry) in page.entries() {
+            };
+            for (cursor, entry) in news {
                 apply(&self.core, *cursor, entry).await?;
                 (self.cursor, self.last_entry) = (*cursor, Some((*cursor, entry.clone())));
             }
-            if page.entries().is_empty() {
+            if news.is_empty() {
                 self.cursor = page.head();
             }
             if self.cursor >= page.head() {
@@ -180,22 +186,27 @@ impl Follower {
         Ok(())
     }
 
-    /// A failover can take the log back, and other nodes can fill it up again before this one looks.
-    /// An entry that has been swept proves nothing, so the answer is then no.
-    async fn is_same_log(&self) -> Result<bool, StoreError> {
-        let Some(last @ (cursor, _)) =
-            self.last_entry.as_ref().filter(|(at, _)| *at == self.cursor)
-        else {
-            return Ok(self.cursor == 0);
-        };
-        Ok(self.core.storage.read_log(cursor.saturating_sub(1), 1).await?.entries().first()
-            == Some(last))
+    /// What follows the entries that were read before, or `None` if the page does not start with
+    /// the last of them. A failover can take the log back without failing any read, and other
+    /// nodes can fill it up again before this one looks.
+    fn news_in<'a>(&self, page: &'a LogPage) -> Option<&'a [(u64, LogEntry)]> {
+        let news = page.entries().strip_prefix(self.last_entry.as_slice())?;
+        let goes_on =
+            page.head() >= self.cursor && news.first().is_none_or(|(at, _)| *at > self.cursor);
+        goes_on.then_some(news)
     }
 
     async fn start_over(&mut self) -> Result<(), StoreError> {
+        // An entry that has been swept proves nothing, but is no cause for alarm.
+        let sweepable_by = (self.core.now() + MARGIN).secs();
+        if self.last_entry.as_ref().is_none_or(|(_, entry)| entry.expires_at() > sweepable_by) {
+            tracing::warn!(
+                "the log has lost entries, as after a failover or a restore: reading it again"
+            );
+        }
         forget_caches(&self.core).await?;
         self.core.log.feed.restart();
-        self.cursor = 0;
+        (self.cursor, self.last_entry) = (0, None);
         Ok(())
     }
 }
@@ -210,16 +221,20 @@ impl Drop for Follower {
 }
 
 async fn apply(core: &Core, cursor: u64, entry: &LogEntry) -> Result<(), StoreError> {
-    let unknown =
-        |_| StoreError::new("the log has an entry from a newer release: upgrade this node");
+    let unknown = |_| {
+        StoreError::new(format_args!(
+            "entry {cursor} of the log is damaged, or from a newer release: upgrade this node"
+        ))
+    };
     match serde_json::from_slice(entry.value()).map_err(unknown)? {
         Change::Revoked(id) => {
             let revocation = Revocation { id, until: entry.expires_at() };
             core.log.revocations.add(revocation);
-            core.log.feed.push(cursor, revocation);
+            core.log.feed.push(cursor, entry.value(), revocation);
         }
         Change::Client(id) => core.clients.forget(Some(&id)),
         Change::Keys => core.keys.reload(&core.storage).await?,
+        Change::Skippable(_) => {}
     }
     Ok(())
 }

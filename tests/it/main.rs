@@ -11,6 +11,7 @@ mod assertions;
 mod authorization;
 mod callers;
 mod client_authentication;
+mod continuity;
 mod device;
 mod docs;
 mod documents;

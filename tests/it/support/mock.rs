@@ -84,6 +84,22 @@ impl Flaky {
         self.set_down(false);
     }
 
+    /// A replica that has everything until now, and gets nothing more.
+    pub async fn replica(&self) -> MemoryStore {
+        let (primary, replica) = (self.inner.lock().clone(), MemoryStore::new());
+        let mut batch = Batch::new();
+        for kind in ["keys", "client", "user", "grant"] {
+            for record in primary.list(kind, None, "", usize::MAX).await.unwrap() {
+                batch.put(record);
+            }
+        }
+        for (_, entry) in primary.read_log(0, usize::MAX).await.unwrap().entries() {
+            batch.append(entry.clone());
+        }
+        assert_eq!(replica.commit(batch).await.unwrap(), Outcome::Committed);
+        replica
+    }
+
     pub fn commits(&self) -> usize {
         self.commits.load(SeqCst)
     }

@@ -1,0 +1,61 @@
+//! A revocation is not missed when the store changes under a running node or guard.
+
+use std::sync::Arc;
+
+use tower_oauth::store::{Batch, LogEntry, Outcome, Store};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn failover_that_fails_no_read_hides_no_revocation() {
+    let store = Arc::new(Flaky::default());
+    let node = World::on(&store).await;
+    let (lost, made_since, repeated) =
+        (node.job_token().await, node.job_token().await, node.job_token().await);
+    let api = guarded_by(node.introspection()).await;
+    api.call(&made_since).await.expect(200);
+
+    // Both logs end with the same revocation, at the same cursor.
+    let replica = store.replica().await;
+    let other = World::on(&Arc::new(replica.clone())).await;
+    for (site, token) in
+        [(&node, &lost), (&node, &repeated), (&other, &made_since), (&other, &repeated)]
+    {
+        site.revoke("job", token).await.expect(200);
+    }
+    eventually("the guard has the last event", async || api.call(&repeated).await.status == 401)
+        .await;
+    store.fail_over_to(replica);
+
+    assert!(!node.is_active(&made_since).await && !node.is_active(&lost).await);
+    eventually("the guard has heard", async || api.call(&made_since).await.status == 401).await;
+}
+
+#[tokio::test]
+async fn failover_is_noticed_when_every_entry_has_been_swept() {
+    let store = Arc::new(Flaky::default());
+    let node = World::on(&store).await;
+    let (lost, made_since) = (node.job_token().await, node.job_token().await);
+    let replica = store.replica().await;
+    let other = World::on(&Arc::new(replica.clone())).await;
+    other.revoke("job", &made_since).await.expect(200);
+    node.revoke("job", &lost).await.expect(200);
+    store.sweep(u64::MAX, 100).await.unwrap();
+    assert!(node.is_active(&made_since).await);
+
+    store.fail_over_to(replica);
+    assert!(!node.is_active(&made_since).await);
+}
+
+#[tokio::test]
+async fn unknown_log_entry_is_passed_over_only_if_it_says_so() {
+    let store = Arc::new(Flaky::default());
+    let node = World::on(&store).await;
+    let token = node.job_token().await;
+    for (entry, status) in [(r#"{"skippable":{"hint":1}}"#, 200), (r#"{"banned":1}"#, 503)] {
+        let mut batch = Batch::new();
+        batch.append(LogEntry::new(entry.into(), u64::MAX));
+        assert_eq!(store.commit(batch).await.unwrap(), Outcome::Committed);
+        node.post_as("/oauth/introspect", "api", &[("token", &token)]).await.expect(status);
+    }
+}
