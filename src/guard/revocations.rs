@@ -8,10 +8,13 @@ use parking_lot::RwLock;
 
 use crate::AccessToken;
 use crate::clock::Timestamp;
-use crate::protocol::revocation::{Revocation, RevocationId};
+use crate::protocol::revocation::{KeyList, Revocation, RevocationId};
 
 /// How long after its last word from the log a follower still counts as up to date.
 pub(crate) const MAX_SILENCE: Duration = Duration::from_secs(5);
+
+/// How far the provider's clock may be ahead of ours when it retires a key.
+const CLOCK_SKEW: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub(crate) struct Revocations {
@@ -19,6 +22,12 @@ pub(crate) struct Revocations {
     /// Changes with every addition, so that a cached token is looked up once for each change.
     state: AtomicU64,
     complete_as_of: AtomicU64,
+    /// `None` until the log has been heard from, and then if it names no keys.
+    keys: RwLock<Option<KeyList>>,
+    /// The state from which on the same keys have been in force without a break.
+    unbroken_since: AtomicU64,
+    /// Verdicts that were sought in an earlier state may rest on a key that is gone.
+    void_before: AtomicU64,
 }
 
 impl Revocations {
@@ -27,6 +36,48 @@ impl Revocations {
         let until = ids.entry(revocation.id).or_default();
         *until = revocation.until.max(*until);
         self.state.fetch_add(1, Ordering::Release);
+    }
+
+    /// Records which keys the provider has. If one is gone early, as when the provider has moved to
+    /// another store, no earlier verdict holds.
+    pub(crate) fn note_keys(&self, listed: Option<KeyList>, now: Timestamp) {
+        let mut keys = self.keys.write();
+        let is_first_word = self.unbroken_since.load(Ordering::Acquire) == 0;
+        let has_lost_a_key = match (&*keys, &listed) {
+            (Some(before), Some(listed)) => before
+                .iter()
+                .any(|(id, until)| !listed.contains_key(id) && *until > (now + CLOCK_SKEW).secs()),
+            (before, listed) => !is_first_word && before != listed,
+        };
+        *keys = listed;
+        if is_first_word || has_lost_a_key {
+            let state = self.state.fetch_add(1, Ordering::AcqRel) + 1;
+            self.unbroken_since.store(state, Ordering::Release);
+            if has_lost_a_key {
+                self.void_before.store(state, Ordering::Release);
+            }
+        }
+    }
+
+    /// Whether the provider still stands behind a key, as far as it says.
+    pub(super) fn has_key(&self, id: Option<&str>) -> bool {
+        self.keys.read().as_ref().is_none_or(|keys| id.is_some_and(|id| keys.contains_key(id)))
+    }
+
+    /// For a verdict that is about to be sought.
+    pub(super) fn state(&self) -> u64 {
+        self.state.load(Ordering::Acquire)
+    }
+
+    /// Whether the verdict on a token holds: by its own term, or because the log has been
+    /// followed ever since.
+    pub(super) fn upholds(&self, token: &AccessToken, now: Timestamp) -> bool {
+        let since = |state: &AtomicU64| token.0.sought_in >= state.load(Ordering::Acquire);
+        now < token.0.useful_until
+            && match now < token.0.trusted_until {
+                true => since(&self.void_before),
+                false => self.is_current(now) && since(&self.unbroken_since),
+            }
     }
 
     /// Records that every revocation committed before `time` has been added.

@@ -34,6 +34,8 @@ pub(super) struct Vouched {
     pub(super) useful_until: Timestamp,
     /// When it ends if none is.
     pub(super) trusted_until: Timestamp,
+    /// The state of the revocations when the verdict was sought. Set when it is cached.
+    pub(super) sought_in: u64,
     /// The last state of the revocations in which the token was found alive.
     pub(super) alive_in: AtomicU64,
     pub(super) bound_key: Option<Box<Digest>>,
@@ -94,6 +96,7 @@ impl AccessToken {
             digest: Key::default(),
             useful_until,
             trusted_until,
+            sought_in: 0,
             alive_in: AtomicU64::new(u64::MAX),
             bound_key: bound_key.map(Box::new),
             reach: Arc::new(Reach { audience: claims.aud, scope }),
@@ -149,10 +152,16 @@ impl AccessToken {
     }
 
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
-    pub(super) fn settle(&mut self, digest: Key, reaches: &Reaches, at_most: Timestamp) {
+    pub(super) fn settle(
+        &mut self,
+        digest: Key,
+        sought_in: u64,
+        reaches: &Reaches,
+        at_most: Timestamp,
+    ) {
         if let Some(token) = Arc::get_mut(&mut self.0).and_then(Arc::get_mut) {
             token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
-            token.digest = digest;
+            (token.digest, token.sought_in) = (digest, sought_in);
             reaches.share(&mut token.reach);
         }
     }

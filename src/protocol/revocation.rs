@@ -4,6 +4,7 @@
 //! client's current generation. Revoking any of them publishes that one id. No clock is compared,
 //! and the id says nothing about the token or its subject.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -28,6 +29,10 @@ pub(crate) struct Revocation {
     pub(crate) until: u64,
 }
 
+/// The ids of the keys that a server's live tokens can be from, each with the Unix second from
+/// which none of its tokens is alive. A key that leaves the list before then takes them with it.
+pub(crate) type KeyList = BTreeMap<String, u64>;
+
 /// The longest that the stream stays quiet.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_LINE: usize = 1024;
@@ -37,12 +42,13 @@ const MAX_LINE: usize = 1024;
 pub(crate) enum Event {
     Revoked(Revocation),
     /// Everything committed until this long after the request arrived has been sent.
-    Current(Duration),
+    Current(Duration, Option<KeyList>),
 }
 
 #[derive(Serialize, Deserialize)]
 struct Current {
     elapsed_ms: u64,
+    keys: Option<KeyList>,
 }
 
 impl Event {
@@ -50,9 +56,12 @@ impl Event {
     pub(crate) fn write(&self, id: Option<&str>, text: &mut String) {
         let (name, data) = match self {
             Self::Revoked(revocation) => ("revoked", serde_json::to_string(revocation)),
-            Self::Current(elapsed) => (
+            Self::Current(elapsed, keys) => (
                 "current",
-                serde_json::to_string(&Current { elapsed_ms: elapsed.as_millis() as u64 }),
+                serde_json::to_string(&Current {
+                    elapsed_ms: elapsed.as_millis() as u64,
+                    keys: keys.clone(),
+                }),
             ),
         };
         text.extend(id.into_iter().flat_map(|id| ["id: ", id, "\n"]));
@@ -109,8 +118,9 @@ impl EventParser {
         let Self { id, name, data, .. } = std::mem::take(self);
         let event = match name.as_str() {
             "revoked" => serde_json::from_str(&data).map(Event::Revoked),
-            "current" => serde_json::from_str(&data)
-                .map(|Current { elapsed_ms }| Event::Current(Duration::from_millis(elapsed_ms))),
+            "current" => serde_json::from_str(&data).map(|Current { elapsed_ms, keys }| {
+                Event::Current(Duration::from_millis(elapsed_ms), keys)
+            }),
             _ if data.is_empty() => return Ok(None),
             _ => return Err("an event is of an unknown kind"),
         };

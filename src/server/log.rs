@@ -119,6 +119,7 @@ impl Follower {
             last_success: now,
             last_prune: now,
         };
+        reload_keys(&follower.core).await?;
         follower.read().await?;
         Ok(follower)
     }
@@ -233,7 +234,7 @@ async fn apply(core: &Core, cursor: u64, entry: &LogEntry) -> Result<(), StoreEr
             core.log.feed.push(cursor, entry.value(), revocation);
         }
         Change::Client(id) => core.clients.forget(Some(&id)),
-        Change::Keys => core.keys.reload(&core.storage).await?,
+        Change::Keys => reload_keys(core).await?,
         Change::Skippable(_) => {}
     }
     Ok(())
@@ -241,5 +242,11 @@ async fn apply(core: &Core, cursor: u64, entry: &LogEntry) -> Result<(), StoreEr
 
 async fn forget_caches(core: &Core) -> Result<(), StoreError> {
     core.clients.forget(None);
-    core.keys.reload(&core.storage).await
+    reload_keys(core).await
+}
+
+async fn reload_keys(core: &Core) -> Result<(), StoreError> {
+    core.keys.reload(&core.storage).await?;
+    core.log.revocations.note_keys(Some(core.keys.load().list(core.now())), core.now());
+    Ok(())
 }

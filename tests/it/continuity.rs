@@ -59,3 +59,31 @@ async fn unknown_log_entry_is_passed_over_only_if_it_says_so() {
         node.post_as("/oauth/introspect", "api", &[("token", &token)]).await.expect(status);
     }
 }
+
+#[tokio::test]
+async fn guards_drop_what_they_cached_when_their_server_has_another_store() {
+    for jwt in [false, true] {
+        let format = |builder: AuthorizationServerBuilder| {
+            if jwt { builder.jwt_access_tokens() } else { builder }
+        };
+        let store = Arc::new(Flaky::default());
+        let node = World::with(|builder| format(builder.store(store.clone()))).await;
+        let api = match jwt {
+            true => guarded_by(Jwks::discover(&node.url).credentials("api", SECRET)).await,
+            false => guarded_by(node.introspection()).await,
+        };
+        let (revoked, token) = (node.job_token().await, node.job_token().await);
+        api.call(&revoked).await.expect(200);
+        node.revoke("job", &revoked).await.expect(200);
+        eventually("the guard follows", async || api.call(&revoked).await.status == 401).await;
+        api.call(&token).await.expect(200);
+        node.call(&token).await.expect(200);
+
+        let another = tower_oauth::store::MemoryStore::new();
+        World::with(|builder| format(builder.store(another.clone()))).await;
+        store.fail_over_to(another);
+        assert!(!node.is_active(&token).await);
+        node.call(&token).await.expect(401);
+        eventually("the guard has noticed", async || api.call(&token).await.status == 401).await;
+    }
+}

@@ -69,9 +69,9 @@ impl TokenCache {
         }
     }
 
-    pub(super) fn insert(&self, digest: Key, token: &mut AccessToken) {
+    pub(super) fn insert(&self, digest: Key, sought_in: u64, token: &mut AccessToken) {
         let now = self.clock.now();
-        token.settle(digest, &self.reaches, now + LONGEST_TRUST);
+        token.settle(digest, sought_in, &self.reaches, now + LONGEST_TRUST);
         if token.0.useful_until <= now || token.weight() as u64 > self.bytes {
             return self.remove(&digest);
         }

@@ -206,6 +206,12 @@ struct JwtValidator {
 }
 
 impl JwtValidator {
+    /// Our copy of the key set may still hold a key that the stream no longer lists.
+    fn trust_in(&self, jwt: &Jwt<'_>, now: Timestamp) -> Option<Timestamp> {
+        let is_listed = |own: &Introspector| own.revocations.has_key(jwt.header.kid.as_deref());
+        self.trust(now).filter(|_| self.introspector.as_ref().is_none_or(is_listed))
+    }
+
     /// Until when a good signature may be trusted, or `None` if revocations may have been missed.
     fn trust(&self, now: Timestamp) -> Option<Timestamp> {
         match &self.introspector {
@@ -242,7 +248,7 @@ impl Validator for JwtValidator {
             Ok(jwt) => jwt,
             Err(why) => return Some(Err(Fault::Unproven(why))),
         };
-        let trusted_until = self.trust(now)?;
+        let trusted_until = self.trust_in(&jwt, now)?;
         Some(self.keys.verify_at_once(&jwt)?.and_then(|()| accept(jwt, trusted_until)))
     }
 
@@ -252,7 +258,7 @@ impl Validator for JwtValidator {
         if let Some(introspector) = &self.introspector {
             introspector.endpoints.get().await.map_err(Fault::Unavailable)?;
         }
-        let trusted_until = match (self.trust(self.clock.now()), &self.introspector) {
+        let trusted_until = match (self.trust_in(&jwt, self.clock.now()), &self.introspector) {
             (None, Some(introspector)) => introspector.validate(token).await?.0.trusted_until,
             (until, _) => until.unwrap_or_default(),
         };

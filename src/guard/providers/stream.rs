@@ -134,7 +134,8 @@ impl Follower {
                 metrics::counter!("oauth_guard_revocations_total").increment(1);
                 self.revocations.add(revocation);
             }
-            Event::Current(elapsed) => {
+            Event::Current(elapsed, keys) => {
+                self.revocations.note_keys(keys, self.remote.cache.clock.now());
                 // Counted from our request, not from now: a proxy may have held the event back.
                 let delay = sent.elapsed().saturating_sub(elapsed);
                 self.revocations.mark_complete(self.remote.cache.clock.now() - delay);

@@ -53,15 +53,14 @@ impl Verifier {
     /// The verdict on a token that was valid, unless it is too old to trust.
     pub(in crate::guard) fn remembered(&self, digest: &Key) -> Option<Verdict> {
         let token = self.valid.get(digest)?;
-        let now = self.clock.now();
-        let trusted = now < token.0.useful_until
-            && (now < token.0.trusted_until || self.revocations.is_current(now));
-        trusted.then(|| self.unless_revoked(token))
+        self.revocations.upholds(&token, self.clock.now()).then(|| self.unless_revoked(token))
     }
 
     pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Key) -> Option<Verdict> {
-        self.known_invalid(digest)
-            .or_else(|| Some(self.remember(*digest, self.validator.validate_at_once(token)?)))
+        let state = self.revocations.state();
+        self.known_invalid(digest).or_else(|| {
+            Some(self.remember(*digest, state, self.validator.validate_at_once(token)?))
+        })
     }
 
     /// Asks the validator. Callers with the same token share one task, which outlives them.
@@ -97,9 +96,9 @@ impl Verifier {
         (self.clock.now() < until).then_some(Err(Fault::Invalid(why)))
     }
 
-    fn remember(&self, digest: Key, mut verdict: Verdict) -> Verdict {
+    fn remember(&self, digest: Key, sought_in: u64, mut verdict: Verdict) -> Verdict {
         match &mut verdict {
-            Ok(token) => self.valid.insert(digest, token),
+            Ok(token) => self.valid.insert(digest, sought_in, token),
             Err(Fault::Invalid(why)) => {
                 self.valid.remove(&digest);
                 self.invalid.insert(digest, (why, self.clock.now() + INVALID_TTL));
@@ -148,8 +147,9 @@ struct Flight {
 impl Flight {
     async fn run(self, token: &str) -> Verdict {
         self.verifier.start();
+        let state = self.verifier.revocations.state();
         let verdict = self.verifier.validator.validate(token).await;
-        self.verifier.remember(self.digest, verdict)
+        self.verifier.remember(self.digest, state, verdict)
     }
 }
 

@@ -92,7 +92,9 @@ impl Stream {
             if as_of.elapsed() > MAX_SILENCE {
                 return None;
             }
-            Event::Current(as_of.saturating_duration_since(self.opened)).write(None, &mut chunk);
+            let keys = self.core.keys.load().list(self.core.now());
+            Event::Current(as_of.saturating_duration_since(self.opened), Some(keys))
+                .write(None, &mut chunk);
         }
         Some(chunk.into())
     }

@@ -19,6 +19,7 @@ use super::storage::Storage;
 use crate::clock::Timestamp;
 use crate::jose::{self, Jwt, SigningAlgorithm, SigningKey};
 use crate::protocol::crypto::{self, Digest};
+use crate::protocol::revocation::KeyList;
 use crate::store::{Batch, StoreError};
 use crate::{AuthorizationServer, Error};
 
@@ -143,6 +144,17 @@ impl KeySet {
 
     pub(super) fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Timed<SecretKeys>> {
         self.secret.iter().filter(move |key| now < key.retires_at)
+    }
+
+    /// For followers of the log. A line of the stream has room for the oldest and the newest.
+    pub(super) fn list(&self, now: Timestamp) -> KeyList {
+        const AT_EACH_END: usize = 6;
+        fn ends<K>(keys: &[Timed<K>], now: Timestamp) -> impl Iterator<Item = (String, u64)> {
+            let live = keys.iter().filter(move |key| now < key.retires_at);
+            let ends = live.clone().take(AT_EACH_END).chain(live.rev().take(AT_EACH_END));
+            ends.map(|key| (crypto::hex(key.id), key.retires_at.secs()))
+        }
+        ends(&self.secret, now).chain(ends(&self.signing, now)).collect()
     }
 
     pub(super) fn can_sign(&self) -> bool {
