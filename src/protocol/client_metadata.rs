@@ -108,6 +108,12 @@ impl ClientMetadata {
 
     /// Reads the members that it knows and ignores the rest. `null` and `""` count as absent.
     pub(crate) fn from_json(json: &Object) -> Result<Self, OAuthError> {
+        // Its normal form must pass too: a node of format 1 checks that whenever it reads it.
+        let metadata = Self::check(json)?;
+        Self::check(&metadata.to_json()).map(|_| metadata)
+    }
+
+    fn check(json: &Object) -> Result<Self, OAuthError> {
         let json = Members(json);
         let (grant_types, response_types) = json.grant_and_response_types()?;
         let metadata = Self {
@@ -169,6 +175,66 @@ impl Serialize for ClientMetadata {
 impl<'de> Deserialize<'de> for ClientMetadata {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::from_json(&Object::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+/// Metadata as the store holds it. Reading applies none of the rules for new metadata.
+pub(crate) mod stored {
+    use super::*;
+
+    #[derive(Deserialize)]
+    struct Stored {
+        #[serde(default)]
+        redirect_uris: Vec<String>,
+        token_endpoint_auth_method: String,
+        grant_types: Vec<String>,
+        response_types: Vec<String>,
+        scope: Option<String>,
+        jwks: Option<Value>,
+        jwks_uri: Option<Url>,
+        #[serde(default)]
+        dpop_bound_access_tokens: bool,
+        #[serde(default)]
+        require_pushed_authorization_requests: bool,
+        #[serde(default)]
+        contacts: Vec<String>,
+        #[serde(flatten)]
+        others: BTreeMap<String, Value>,
+    }
+
+    pub(crate) fn serialize<S: Serializer>(
+        metadata: &ClientMetadata,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        metadata.to_json().serialize(serializer)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<ClientMetadata, D::Error> {
+        let stored = Stored::deserialize(deserializer)?;
+        let texts = stored
+            .others
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_str()?.into())));
+        Ok(ClientMetadata {
+            // One that is no longer safe to redirect to is left out.
+            redirect_uris: stored
+                .redirect_uris
+                .iter()
+                .filter_map(|uri| RedirectUri::parse(uri).ok())
+                .collect(),
+            auth_method: stored.token_endpoint_auth_method,
+            grant_types: stored.grant_types,
+            response_types: stored.response_types,
+            scope: stored.scope.map(|text| Scope::from_tokens(text.split(' '))),
+            jwks: stored.jwks.map(|jwks| jwks.to_string()),
+            jwks_uri: stored.jwks_uri,
+            requires_dpop: stored.dpop_bound_access_tokens,
+            requires_pushed_requests: stored.require_pushed_authorization_requests,
+            contacts: stored.contacts,
+            texts: texts.collect(),
+        })
     }
 }
 

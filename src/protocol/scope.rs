@@ -66,6 +66,18 @@ impl Scope {
         Self(text)
     }
 
+    /// Reads a scope from the store, where the limit on requests does not apply.
+    #[cfg(feature = "server")]
+    pub(crate) fn stored<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self::from_tokens(String::deserialize(deserializer)?.split(' ')))
+    }
+
+    /// Whether a request could name all of it. A node of format 1 reads no longer one.
+    #[cfg(feature = "server")]
+    pub(crate) fn is_within_limit(&self) -> bool {
+        self.iter().nth(MAX_TOKENS).is_none()
+    }
+
     #[cfg(feature = "server")]
     pub(crate) fn filter(&self, keep: impl Fn(&str) -> bool) -> Self {
         Self::from_tokens(self.iter().filter(|token| keep(token)))

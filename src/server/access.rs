@@ -45,7 +45,10 @@ impl Settings {
         if scope.is_empty() && !self.scopes.is_empty() && !ceiling.is_some_and(Scope::is_empty) {
             return Err(OAuthError::invalid_scope("scope is missing, and no default applies"));
         }
-        Ok(scope)
+        match scope.is_within_limit() {
+            true => Ok(scope),
+            false => Err(OAuthError::invalid_scope("the default scope is too long: name a scope")),
+        }
     }
 
     /// The audience for a request (RFC 8707 §2), in the server's spelling.

@@ -13,7 +13,8 @@ use super::storage::Storage;
 use super::throttle::Throttles;
 use crate::clock::Timestamp;
 use crate::jose::dpop::SeenProofs;
-use crate::store::{Batch, StoreError};
+use crate::server::storage::Writes;
+use crate::store::StoreError;
 use crate::task::Task;
 
 /// What a revocation, a marker or a key outlives its tokens by. It covers the clocks of nodes and
@@ -70,8 +71,8 @@ impl Core {
     }
 
     /// Whether the batch applied. If it did, this node has also seen its log entries.
-    pub(super) async fn commit(&self, batch: Batch) -> Result<bool, StoreError> {
-        let appends = !batch.log().is_empty();
+    pub(super) async fn commit(&self, batch: Writes) -> Result<bool, StoreError> {
+        let appends = batch.has_log_entries();
         let committed = self.storage.commit(batch).await?;
         if committed && appends {
             // The batch is durable either way, and a node that cannot read stops trusting itself.

@@ -14,7 +14,8 @@ use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::protocol::crypto;
 use crate::protocol::revocation::{Revocation, RevocationId};
-use crate::store::{Batch, LogEntry, LogPage, StoreError};
+use crate::server::storage::Writes;
+use crate::store::{LogEntry, LogPage, StoreError};
 
 const POLL: Duration = Duration::from_millis(250);
 const PAGE: usize = 10_000;
@@ -39,7 +40,7 @@ pub(super) enum Change {
     Skippable(serde_json::Value),
 }
 
-impl Batch {
+impl Writes {
     pub(super) fn revoke(&mut self, id: RevocationId, until: Timestamp) -> &mut Self {
         self.append(entry(&Change::Revoked(id), until))
     }

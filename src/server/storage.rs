@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::Clock;
 use crate::clock::Timestamp;
-use crate::store::{Batch, LogPage, Outcome, Record, Store, StoreError};
+use crate::store::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
 
 const FORMAT: u8 = 1;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -19,6 +19,10 @@ const PAGE: usize = 500;
 
 pub(super) trait Stored: Serialize + DeserializeOwned {
     const KIND: &'static str;
+
+    fn belongs_under(&self, _key: &str) -> bool {
+        true
+    }
 
     fn owner(&self) -> Option<&str> {
         None
@@ -93,11 +97,10 @@ impl Storage {
     fn decode<T: Stored>(&self, record: &Record) -> Result<(Seen, Option<T>), StoreError> {
         let what = || format!("a {} record", T::KIND);
         let value: T = match record.value() {
-            [FORMAT, json @ ..] => serde_json::from_slice(json).ok(),
             [format, ..] if *format > FORMAT => {
                 return Err(StoreError::newer_format(&what(), (*format).into(), FORMAT.into()));
             }
-            _ => None,
+            _ => parse(record),
         }
         .ok_or_else(|| StoreError::new(format_args!("{} is damaged", what())))?;
         let seen =
@@ -106,7 +109,8 @@ impl Storage {
         Ok((seen, live.then_some(value)))
     }
 
-    pub(super) async fn commit(&self, batch: Batch) -> Result<bool, StoreError> {
+    pub(super) async fn commit(&self, Writes { batch, flaw }: Writes) -> Result<bool, StoreError> {
+        flaw.map_or(Ok(()), Err)?;
         if batch.is_empty() {
             return Ok(true);
         }
@@ -139,20 +143,48 @@ async fn in_time<T>(call: impl Future<Output = Result<T, StoreError>>) -> Result
     tokio::time::timeout(TIMEOUT, call).await.map_err(late)?
 }
 
-/// Typed writes.
-impl Batch {
+/// Typed writes for one atomic commit. With a record that would not read back, it cannot be committed.
+#[derive(Default)]
+pub(super) struct Writes {
+    batch: Batch,
+    flaw: Option<StoreError>,
+}
+
+impl Writes {
+    pub(super) fn new() -> Self {
+        Self::default()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.batch.is_empty() && self.flaw.is_none()
+    }
+
+    pub(super) fn has_log_entries(&self) -> bool {
+        !self.batch.log().is_empty()
+    }
+
     pub(super) fn unchanged(&mut self, seen: &Seen) -> &mut Self {
-        self.require(seen.kind, &seen.key, seen.version)
+        self.batch.require(seen.kind, &seen.key, seen.version);
+        self
     }
 
     /// Writes whatever is there.
     pub(super) fn save<T: Stored>(&mut self, key: &str, value: &T) -> &mut Self {
         let mut bytes = vec![FORMAT];
-        serde_json::to_writer(&mut bytes, value).expect("records have string keys alone");
+        let is_written = serde_json::to_writer(&mut bytes, value).is_ok();
         let record = Record::new(T::KIND, key, bytes)
             .owned_by(value.owner().map(String::from))
             .expiring_at(value.expires_at().map(|at| at.millis().div_ceil(1000)));
-        self.put(record)
+        let is_listable = !key.is_empty() && is_key(key) && value.owner().is_none_or(is_key);
+        if is_written && is_listable && parse::<T>(&record).is_some() {
+            self.batch.put(record);
+        } else {
+            self.flaw = Some(StoreError::new(format_args!(
+                "a {} record was not stored, because it would not read back",
+                T::KIND
+            )));
+        }
+        self
     }
 
     /// Writes only over what was seen.
@@ -164,4 +196,20 @@ impl Batch {
     pub(super) fn discard(&mut self, seen: &Seen) -> &mut Self {
         self.delete(seen.kind, &seen.key)
     }
+
+    pub(super) fn delete(&mut self, kind: &str, key: &str) -> &mut Self {
+        self.batch.delete(kind, key);
+        self
+    }
+
+    pub(super) fn append(&mut self, entry: LogEntry) -> &mut Self {
+        self.batch.append(entry);
+        self
+    }
+}
+
+/// A record is whole if it parses, and is filed where its content says.
+fn parse<T: Stored>(record: &Record) -> Option<T> {
+    let value: T = serde_json::from_slice(record.value().strip_prefix(&[FORMAT])?).ok()?;
+    (value.owner() == record.owner() && value.belongs_under(record.key())).then_some(value)
 }

@@ -21,7 +21,7 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::rate::Rate;
-use crate::store::Batch;
+use crate::server::storage::Writes;
 
 /// Failures at one target.
 const GUESSES: Rate = Rate::new(5, Duration::from_secs(15));
@@ -191,7 +191,7 @@ impl Core {
         }
         self.throttles.note_failure_by(caller);
         loop {
-            let mut batch = Batch::new();
+            let mut batch = Writes::new();
             for (key, rate) in &limits {
                 let (seen, failures) = self.storage.read::<Failures>(key).await?;
                 let whole_at = failures.map(|failures| failures.whole_at).unwrap_or_default();

@@ -10,7 +10,8 @@ use crate::protocol::revocation::RevocationId;
 use crate::server::core::Core;
 use crate::server::log::Change;
 use crate::server::storage::Seen;
-use crate::store::{Batch, StoreError};
+use crate::server::storage::Writes;
+use crate::store::StoreError;
 use crate::{AuthorizationServer, Error, ErrorKind};
 
 impl Core {
@@ -22,7 +23,7 @@ impl Core {
         old_generation: Option<RevocationId>,
         new: Option<&ClientRecord>,
     ) -> Result<bool, StoreError> {
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         match new {
             Some(record) => batch.replace(seen, record),
             None => batch.unchanged(seen).discard(seen),

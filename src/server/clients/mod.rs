@@ -65,11 +65,11 @@ pub enum ClientOrigin {
     Document,
 }
 
-/// Its metadata is checked again when it is read, so those checks may never become stricter.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ClientRecord {
     pub(super) id: String,
     pub(super) origin: ClientOrigin,
+    #[serde(with = "crate::protocol::client_metadata::stored")]
     pub(super) metadata: ClientMetadata,
     /// Every token and grant of the client carries this, and ends when it is revoked.
     pub(super) generation: RevocationId,
@@ -79,7 +79,11 @@ pub(super) struct ClientRecord {
     first_party: bool,
     pub(super) introspects: Vec<String>,
     /// What it may ask an owner for beyond its registered scope.
-    #[serde(default, skip_serializing_if = "crate::Scope::is_empty")]
+    #[serde(
+        default,
+        skip_serializing_if = "crate::Scope::is_empty",
+        deserialize_with = "crate::Scope::stored"
+    )]
     pub(super) step_up_scope: crate::Scope,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) registration: Option<SelfRegistration>,
@@ -87,6 +91,10 @@ pub(super) struct ClientRecord {
 
 impl Stored for ClientRecord {
     const KIND: &'static str = "client";
+
+    fn belongs_under(&self, key: &str) -> bool {
+        self.id == key
+    }
 
     /// Declared clients are listed apart, so that a start need not read all the others.
     fn owner(&self) -> Option<&str> {

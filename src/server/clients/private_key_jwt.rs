@@ -11,9 +11,9 @@ use crate::server::core::Core;
 use crate::server::fetch::outage;
 use crate::server::grants::SingleUse;
 use crate::server::peer::Caller;
+use crate::server::storage::Writes;
 use crate::server::trust::LEEWAY;
 use crate::server::{Endpoint, Params};
-use crate::store::Batch;
 
 pub(in crate::server) const PRIVATE_KEY_JWT: &str = "private_key_jwt";
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
@@ -74,7 +74,7 @@ impl Core {
         })?;
         drop(place);
 
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         SingleUse::new(&["client assertion", client.id(), jti], expiry + LEEWAY).spend(&mut batch);
         match self.commit(batch).await? {
             true => Ok(()),

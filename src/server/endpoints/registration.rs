@@ -15,7 +15,7 @@ use crate::server::Secret;
 use crate::server::clients::{ClientRecord, StoredSecret, uses_secret};
 use crate::server::registration::{InitialToken, Mode, SelfRegistration};
 use crate::server::storage::Seen;
-use crate::store::Batch;
+use crate::server::storage::Writes;
 
 pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
     let presented = sources::find(&request.http, &[], None).map_err(OAuthError::invalid_request)?;
@@ -84,7 +84,7 @@ async fn register(request: &Incoming<'_>, token: Option<&str>) -> Result<Reply, 
     });
     let secret = give_secret(&mut record);
     loop {
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.save(&id, &record);
         if let Some(token) = initial_token {
             token.spend(&mut batch);

@@ -7,8 +7,9 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::server::core::{Core, MARGIN};
 use crate::server::grants::OpenGrant;
+use crate::server::storage::Writes;
 use crate::server::tokens::Content;
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 
 /// The most that another node's clock and a guard's leeway are taken to add to a token's life.
 const CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(3 * 60);
@@ -71,7 +72,7 @@ impl Core {
                 self.revoke_grant(&grant, "its refresh token was revoked").await
             }
             Revocable::AccessToken(content) => {
-                let mut batch = Batch::new();
+                let mut batch = Writes::new();
                 batch.revoke(content.id, Timestamp::from_secs(content.expires_at) + MARGIN);
                 self.commit(batch).await?;
                 tracing::info!(client_id = content.client_id, "revoked an access token");

@@ -11,7 +11,7 @@ use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::revocation::RevocationId;
 use crate::server::Owner;
-use crate::store::Batch;
+use crate::server::storage::Writes;
 
 /// A yes from a [`GrantType`](super::GrantType): whom the token is for, and within what limits.
 #[must_use]
@@ -28,7 +28,7 @@ pub struct Decision {
     pub(in crate::server) parameters: Object,
     pub(in crate::server) single_use: Option<SingleUse>,
     /// Committed with the grant, before any token leaves.
-    pub(in crate::server) batch: Batch,
+    pub(in crate::server) batch: Writes,
 }
 
 opaque_debug!(Decision, max_scope, refreshable);
@@ -58,7 +58,7 @@ impl Decision {
             claims: Object::new(),
             parameters: Object::new(),
             single_use: None,
-            batch: Batch::new(),
+            batch: Writes::new(),
         }
     }
 

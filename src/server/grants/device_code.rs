@@ -13,8 +13,9 @@ use crate::protocol::revocation::RevocationId;
 use crate::protocol::user_code::UserCode;
 use crate::server::Client;
 use crate::server::core::Core;
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 use crate::{OAuthError, Scope};
 
 pub(in crate::server) const DEVICE_TTL: Duration = Duration::from_secs(600);
@@ -25,6 +26,7 @@ pub(in crate::server) struct DeviceCode;
 #[derive(Serialize, Deserialize)]
 pub(in crate::server) struct DeviceRequest {
     pub(in crate::server) client_id: String,
+    #[serde(deserialize_with = "Scope::stored")]
     pub(in crate::server) scope: Scope,
     pub(in crate::server) resources: Vec<String>,
     client_generation: RevocationId,
@@ -77,7 +79,7 @@ impl DeviceRequest {
         };
         loop {
             let user_code = UserCode::generate();
-            let mut batch = Batch::new();
+            let mut batch = Writes::new();
             batch.replace(&Seen::nothing::<Self>(crypto::hex(id_of(&user_code).0)), &request);
             if core.commit(batch).await? {
                 return Ok((
@@ -103,8 +105,8 @@ impl DeviceRequest {
     }
 
     /// Records a grant, or with `None`, a denial.
-    pub(in crate::server) fn answer(mut self, seen: &Seen, grant: Option<OpenGrant>) -> Batch {
-        let mut batch = Batch::new();
+    pub(in crate::server) fn answer(mut self, seen: &Seen, grant: Option<OpenGrant>) -> Writes {
+        let mut batch = Writes::new();
         self.state = grant.map_or(State::Denied, |mut grant| {
             grant.keep_until(self.answer_by);
             grant.save(&mut batch);

@@ -7,7 +7,8 @@ use super::record::GrantRecord;
 use crate::protocol::crypto;
 use crate::server::Owner;
 use crate::server::core::Core;
-use crate::store::{Batch, StoreError};
+use crate::server::storage::Writes;
+use crate::store::StoreError;
 use crate::{AuthorizationServer, Error, ErrorKind, Scope};
 
 const REVOKED_PER_COMMIT: usize = 200;
@@ -106,7 +107,7 @@ impl Core {
 
     async fn revoke_all(&self, grants: &[OpenGrant], reason: &str) -> Result<(), StoreError> {
         for grants in grants.chunks(REVOKED_PER_COMMIT) {
-            let mut batch = Batch::new();
+            let mut batch = Writes::new();
             grants.iter().for_each(|grant| grant.revoke(self, &mut batch));
             self.commit(batch).await?;
             for grant in grants {

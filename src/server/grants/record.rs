@@ -8,16 +8,18 @@ use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{Object, crypto};
 use crate::server::core::Core;
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
 use crate::server::throttle::too_many;
 use crate::server::{Client, Owner};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 use crate::{OAuthError, Scope};
 
 /// What the owner agreed to.
 #[derive(Clone, Serialize, Deserialize)]
 pub(in crate::server) struct Terms {
     pub(in crate::server) owner: Owner,
+    #[serde(deserialize_with = "Scope::stored")]
     pub(in crate::server) scope: Scope,
     pub(in crate::server) resources: Vec<String>,
     #[serde(default, skip_serializing_if = "Object::is_empty")]
@@ -47,6 +49,10 @@ pub(super) struct GrantRecord {
 
 impl Stored for GrantRecord {
     const KIND: &'static str = "grant";
+
+    fn belongs_under(&self, key: &str) -> bool {
+        crypto::hex(self.id.0) == key
+    }
 
     fn owner(&self) -> Option<&str> {
         Some(self.terms.owner.subject())
@@ -124,7 +130,7 @@ impl OpenGrant {
         self.record.expires_at = self.record.expires_at.max(time);
     }
 
-    pub(in crate::server) fn save(&self, batch: &mut Batch) {
+    pub(in crate::server) fn save(&self, batch: &mut Writes) {
         if !self.read_only {
             batch.replace(&self.seen, &self.record);
             self.terms().owner.require_still_exists(batch);
@@ -132,7 +138,7 @@ impl OpenGrant {
     }
 
     /// Needs no condition: whatever token a racing request makes, it carries this grant's id.
-    pub(super) fn revoke(&self, core: &Core, batch: &mut Batch) {
+    pub(super) fn revoke(&self, core: &Core, batch: &mut Writes) {
         let _ = core.throttles.revoked_grants.spend(self.terms().owner.subject(), core.now());
         batch.discard(&self.seen).revoke(self.id, core.end_of_live_tokens());
     }

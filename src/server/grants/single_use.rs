@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::server::core::{Core, MARGIN};
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 
 pub(in crate::server) struct SingleUse {
     key: String,
@@ -33,7 +34,7 @@ impl SingleUse {
     }
 
     /// Makes the batch fail if the value has been used.
-    pub(in crate::server) fn spend(&self, batch: &mut Batch) {
+    pub(in crate::server) fn spend(&self, batch: &mut Writes) {
         let marker = Marker { expires_at: self.until + MARGIN };
         batch.replace(&Seen::nothing::<Marker>(self.key.clone()), &marker);
     }

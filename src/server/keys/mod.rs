@@ -20,7 +20,8 @@ use crate::clock::Timestamp;
 use crate::jose::{self, Jwt, SigningAlgorithm, SigningKey};
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::revocation::KeyList;
-use crate::store::{Batch, StoreError};
+use crate::server::storage::Writes;
+use crate::store::StoreError;
 use crate::{AuthorizationServer, Error};
 
 pub(super) type KeyId = [u8; 4];
@@ -101,7 +102,7 @@ async fn update(
             return Ok(ring);
         }
         ring.drop_retired(now);
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.replace(&seen, &ring).announce(&Change::Keys, now);
         if storage.commit(batch).await? {
             return Ok(ring);

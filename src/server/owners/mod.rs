@@ -27,7 +27,7 @@ use super::storage::Seen;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
-use crate::store::Batch;
+use crate::server::storage::Writes;
 use crate::{Error, OAuthError};
 
 const MAX_SUBJECT: usize = 255;
@@ -187,7 +187,7 @@ impl Owner {
     }
 
     /// Keeps a grant from being stored for a user who is being removed.
-    pub(super) fn require_still_exists(&self, batch: &mut Batch) {
+    pub(super) fn require_still_exists(&self, batch: &mut Writes) {
         if let Some(user) = &self.user {
             batch.unchanged(user);
         }

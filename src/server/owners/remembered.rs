@@ -1,6 +1,8 @@
 //! Remembering an owner's yes, so that a client that proves who it is need not ask again.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Scope;
 use crate::clock::Timestamp;
@@ -10,8 +12,9 @@ use crate::protocol::revocation::RevocationId;
 use crate::server::core::Core;
 use crate::server::grants::Terms;
 use crate::server::storage::Stored;
+use crate::server::storage::Writes;
 use crate::server::{Client, GrantFilter};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 
 /// What an owner has allowed a client, for each resource.
 #[derive(Serialize, Deserialize)]
@@ -19,8 +22,14 @@ pub(in crate::server) struct Remembered {
     subject: String,
     pub(in crate::server) client_id: String,
     pub(in crate::server) client_generation: RevocationId,
-    pub(in crate::server) allowed: std::collections::BTreeMap<String, Scope>,
+    #[serde(deserialize_with = "stored_scopes")]
+    pub(in crate::server) allowed: BTreeMap<String, Scope>,
     expires_at: Timestamp,
+}
+
+fn stored_scopes<'de, D: Deserializer<'de>>(json: D) -> Result<BTreeMap<String, Scope>, D::Error> {
+    let texts = BTreeMap::<String, String>::deserialize(json)?.into_iter();
+    Ok(texts.map(|(resource, text)| (resource, Scope::from_tokens(text.split(' ')))).collect())
 }
 
 impl Stored for Remembered {
@@ -49,7 +58,7 @@ impl Core {
         client: &Client,
         terms: &Terms,
         uri: &RedirectUri,
-        batch: &mut Batch,
+        batch: &mut Writes,
     ) -> Result<bool, StoreError> {
         let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
         let covers = consent.is_some_and(|consent| {
@@ -68,14 +77,16 @@ impl Core {
         client: &Client,
         terms: &Terms,
         uri: &RedirectUri,
-        batch: &mut Batch,
+        batch: &mut Writes,
     ) -> Result<(), StoreError> {
         let (seen, before) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
         for resource in &terms.resources {
             let scope = allowed.entry(resource.clone()).or_default();
-            *scope = Scope::from_tokens(scope.iter().chain(terms.scope.iter()));
+            // Past the limit the older yes is forgotten, and the owner is asked for it again.
+            let merged = Scope::from_tokens(scope.iter().chain(terms.scope.iter()));
+            *scope = if merged.is_within_limit() { merged } else { terms.scope.clone() };
         }
         let consent = Remembered {
             subject: terms.owner.subject().into(),
@@ -94,7 +105,7 @@ impl Core {
     ) -> Result<(), StoreError> {
         let wanted = |consent: &Remembered| filter.has_client(&consent.client_id);
         for consents in self.storage.list(filter.subject.as_deref(), wanted).await?.chunks(500) {
-            let mut batch = Batch::new();
+            let mut batch = Writes::new();
             for (seen, _) in consents {
                 batch.discard(seen);
             }

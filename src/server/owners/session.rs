@@ -8,7 +8,8 @@ use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::core::Core;
 use crate::server::storage::Stored;
-use crate::store::{Batch, StoreError};
+use crate::server::storage::Writes;
+use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
 struct Session {
@@ -44,7 +45,7 @@ impl Core {
             signed_in_at: now,
             expires_at: now + self.settings.session_ttl,
         };
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.save(&key(id.as_bytes()), &session);
         if let Some(previous) = previous {
             batch.delete(Session::KIND, &key(previous));
@@ -63,7 +64,7 @@ impl Core {
     }
 
     pub(super) async fn end_session(&self, id: &[u8]) -> Result<(), StoreError> {
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.delete(Session::KIND, &key(id));
         self.commit(batch).await.map(drop)
     }

@@ -8,8 +8,9 @@ use crate::error::opaque_debug;
 use crate::server::GrantFilter;
 use crate::server::clients::DECLARED;
 use crate::server::core::Core;
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 use crate::{AuthorizationServer, Error, ErrorKind};
 
 /// A built-in user to declare or add. The name is the subject of their tokens.
@@ -120,7 +121,7 @@ impl Core {
     }
 
     async fn write_user(&self, seen: &Seen, user: &UserRecord) -> Result<bool, StoreError> {
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.replace(seen, user);
         self.commit(batch).await
     }
@@ -169,7 +170,7 @@ impl AuthorizationServer {
             let locked = UserRecord { password: PasswordHash::unusable(), ..user };
             if core.write_user(&seen, &locked).await? {
                 core.revoke_grants(&GrantFilter::owner(username), "its user was removed").await?;
-                let mut batch = Batch::new();
+                let mut batch = Writes::new();
                 batch.discard(&seen);
                 core.commit(batch).await?;
                 tracing::info!(username, "removed a user");

@@ -8,8 +8,9 @@ use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::server::Secret;
 use crate::server::core::Core;
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
-use crate::store::{Batch, StoreError};
+use crate::store::StoreError;
 use crate::{AuthorizationServer, Error};
 
 const PREFIX: &str = "toit_";
@@ -52,7 +53,7 @@ impl InitialToken {
     }
 
     /// The batch fails if another registration used the token meanwhile.
-    pub(in crate::server) fn spend(self, batch: &mut Batch) {
+    pub(in crate::server) fn spend(self, batch: &mut Writes) {
         let Self(seen, allowance) = self;
         match allowance.uses_left.saturating_sub(1) {
             0 => batch.unchanged(&seen).discard(&seen),
@@ -61,7 +62,7 @@ impl InitialToken {
     }
 
     pub(in crate::server) async fn revoke(self, core: &Core) -> Result<(), StoreError> {
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.discard(&self.0);
         core.commit(batch).await.map(drop)
     }
@@ -82,7 +83,7 @@ impl AuthorizationServer {
             ));
         }
         let (core, token) = (self.core(), Secret::with_prefix(PREFIX));
-        let mut batch = Batch::new();
+        let mut batch = Writes::new();
         batch.save(
             &key(token.expose()),
             &Allowance { uses_left: uses, expires_at: core.now() + ttl },

@@ -9,9 +9,9 @@ use crate::protocol::Object;
 use crate::protocol::client_metadata::IMPLICIT;
 use crate::server::core::Core;
 use crate::server::grants::{CodeBinding, OpenGrant, Terms};
+use crate::server::storage::Writes;
 use crate::server::tokens::{Issuance, check_claims, check_parameters};
 use crate::server::{Decision, Owner};
-use crate::store::Batch;
 
 /// An authorization request that its owner has allowed, and the response in the making.
 pub struct Approval<'a> {
@@ -48,7 +48,7 @@ impl<'a> Approval<'a> {
         core: &Core,
         request: &'a AuthorizationRequest<'a>,
         terms: Terms,
-        mut batch: Batch,
+        mut batch: Writes,
     ) -> Result<Option<String>, OAuthError> {
         let mut approval = Self { request, terms, parameters: Object::new() };
         for hook in &core.settings.authorization_hooks {

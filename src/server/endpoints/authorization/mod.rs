@@ -19,8 +19,8 @@ use super::{Incoming, Reply, reply};
 use crate::OAuthError;
 use crate::server::grants::Terms;
 use crate::server::owners::{Answer, Arrival, Channel, Visit, pages};
+use crate::server::storage::Writes;
 use crate::server::{Client, Params};
-use crate::store::Batch;
 
 /// An error, and who is told.
 enum Failure {
@@ -100,7 +100,7 @@ async fn find_client<'a>(
 async fn interact(
     visit: &Visit<'_>,
     request: &AuthorizationRequest<'_>,
-    mut batch: Batch,
+    mut batch: Writes,
 ) -> Result<Reply, Failure> {
     let (core, client, uri) = (visit.request.core, request.client(), &request.callback.uri);
     let purpose = format!("to continue to {}", visit.name_of(client));

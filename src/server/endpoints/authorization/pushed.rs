@@ -11,9 +11,9 @@ use crate::protocol::crypto::{self, Digest};
 use crate::server::core::Core;
 use crate::server::endpoints::{Incoming, Reply, reply};
 use crate::server::keys::WrappingKey;
+use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
 use crate::server::{Client, Params};
-use crate::store::Batch;
 use crate::{OAuthError, Support};
 
 const PREFIX: &str = "urn:ietf:params:oauth:request_uri:";
@@ -76,7 +76,7 @@ pub(in crate::server::endpoints) async fn push(
     let request_uri = format!("{PREFIX}{}", crypto::encode(crypto::random::<32>()));
     let (key, wrapping) = keys(&request_uri);
     let parameters = wrapping.seal(client.id().as_bytes(), query.into());
-    let mut batch = Batch::new();
+    let mut batch = Writes::new();
     batch.save(&key, &PushedRecord { parameters, expires_at: core.now() + TTL });
     core.commit(batch).await?;
     Ok(reply::json(
@@ -118,8 +118,8 @@ impl Pushed {
     }
 
     /// A batch that uses the request up, and fails if another did first.
-    pub(super) fn spend(&self) -> Batch {
-        let mut batch = Batch::new();
+    pub(super) fn spend(&self) -> Writes {
+        let mut batch = Writes::new();
         batch.unchanged(&self.seen).discard(&self.seen);
         batch
     }
