@@ -99,6 +99,11 @@ pub(crate) fn hex(bytes: impl AsRef<[u8]>) -> String {
     digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])).collect()
 }
 
+#[cfg(feature = "server")]
+pub(crate) fn from_hex(text: &str) -> Option<[u8; 16]> {
+    u128::from_str_radix(text, 16).ok().map(u128::to_be_bytes).filter(|bytes| hex(bytes) == text)
+}
+
 /// Serializes a byte array as base64url in JSON, and as itself in a sealed token.
 pub(crate) mod as_base64url {
     use super::*;

@@ -20,7 +20,11 @@ const PAGE: usize = 500;
 pub(super) trait Stored: Serialize + DeserializeOwned {
     const KIND: &'static str;
 
-    fn belongs_under(&self, _key: &str) -> bool {
+    /// Whether a damaged one may count as absent, because absence allows nothing. Otherwise
+    /// whatever needs it fails.
+    const IS_SAFE_TO_LOSE: bool = true;
+
+    fn is_whole_under(&self, _key: &str) -> bool {
         true
     }
 
@@ -57,6 +61,33 @@ impl Seen {
     }
 }
 
+/// A record that cannot be read.
+pub(super) struct Damaged {
+    bytes: Vec<u8>,
+    error: StoreError,
+}
+
+impl Damaged {
+    /// The first text under this name in what is left of the JSON.
+    pub(super) fn salvage<T: DeserializeOwned>(&self, member: &str) -> Option<T> {
+        let name = format!("\"{member}\":");
+        let start = memchr::memmem::find(&self.bytes, name.as_bytes())? + name.len();
+        serde_json::Deserializer::from_slice(&self.bytes[start..]).into_iter().next()?.ok()
+    }
+
+    /// What a later release wrote is never written over.
+    pub(super) fn may_be_replaced(&self) -> Result<(), StoreError> {
+        newer_format(&self.bytes).map_or(Ok(()), |_| Err(self.error.clone()))
+    }
+}
+
+fn newer_format(bytes: &[u8]) -> Option<u8> {
+    match *bytes {
+        [format @ ..b' ', b'{', ..] if format > FORMAT => Some(format),
+        _ => None,
+    }
+}
+
 pub(super) struct Storage {
     store: Arc<dyn Store>,
     clock: Clock,
@@ -68,45 +99,65 @@ impl Storage {
     }
 
     pub(super) async fn read<T: Stored>(&self, key: &str) -> Result<(Seen, Option<T>), StoreError> {
+        match self.examine(key).await? {
+            (seen, Some(Err(damaged))) if T::IS_SAFE_TO_LOSE => {
+                damaged.may_be_replaced().map(|()| (seen, None))
+            }
+            (seen, found) => Ok((seen, found.transpose().map_err(|damaged| damaged.error)?)),
+        }
+    }
+
+    /// [`read`](Self::read), for those who can do something about damage.
+    pub(super) async fn examine<T: Stored>(
+        &self,
+        key: &str,
+    ) -> Result<(Seen, Option<Result<T, Damaged>>), StoreError> {
         let record = match is_key(key) {
             true => in_time(self.store.get(T::KIND, key)).await?,
             false => None,
         };
-        record.map_or_else(|| Ok((Seen::nothing::<T>(key.into()), None)), |r| self.decode(&r))
+        Ok(record.map_or_else(|| (Seen::nothing::<T>(key.into()), None), |r| self.decode(&r)))
     }
 
-    /// Every live record of a kind, or of one owner, that passes `keep`.
-    pub(super) async fn list<T: Stored>(
+    /// Every live and whole record of a kind, or of one owner.
+    pub(super) async fn list<T: Stored>(&self, owner: Option<&str>) -> Result<Vec<T>, StoreError> {
+        let found = self.examine_all(owner, |_| true).await?;
+        Ok(found.into_iter().filter_map(|(_, value)| value.ok()).collect())
+    }
+
+    /// Every live record of a kind, or of one owner, that passes `keep`, whole or not.
+    pub(super) async fn examine_all<T: Stored>(
         &self,
         owner: Option<&str>,
-        keep: impl Fn(&T) -> bool,
-    ) -> Result<Vec<(Seen, T)>, StoreError> {
+        keep: impl Fn(&Result<T, Damaged>) -> bool,
+    ) -> Result<Vec<(Seen, Result<T, Damaged>)>, StoreError> {
         let (mut found, mut after) = (Vec::new(), String::new());
         while owner.is_none_or(is_key) {
             let page = in_time(self.store.list(T::KIND, owner, &after, PAGE)).await?;
             let Some(last) = page.last() else { break };
             after = last.key().into();
             for record in &page {
-                let (seen, value) = self.decode(record)?;
+                let (seen, value) = self.decode(record);
                 found.extend(value.filter(&keep).map(|value| (seen, value)));
             }
         }
         Ok(found)
     }
 
-    fn decode<T: Stored>(&self, record: &Record) -> Result<(Seen, Option<T>), StoreError> {
-        let what = || format!("a {} record", T::KIND);
-        let value: T = match record.value() {
-            [format, ..] if *format > FORMAT => {
-                return Err(StoreError::newer_format(&what(), (*format).into(), FORMAT.into()));
-            }
-            _ => parse(record),
+    fn decode<T: Stored>(&self, record: &Record) -> (Seen, Option<Result<T, Damaged>>) {
+        let (kind, key) = (T::KIND, record.key());
+        let seen = Seen { kind, key: key.into(), version: Some(record.version()) };
+        if let Some(value) = parse::<T>(record) {
+            let live = value.expires_at().is_none_or(|at| self.clock.now() < at);
+            return (seen, live.then_some(Ok(value)));
         }
-        .ok_or_else(|| StoreError::new(format_args!("{} is damaged", what())))?;
-        let seen =
-            Seen { kind: T::KIND, key: record.key().into(), version: Some(record.version()) };
-        let live = value.expires_at().is_none_or(|at| self.clock.now() < at);
-        Ok((seen, live.then_some(value)))
+        let what = format!("the {kind} record {key:?}");
+        let error = match newer_format(record.value()) {
+            Some(format) => StoreError::newer_format(&what, format.into(), FORMAT.into()),
+            None => StoreError::new(format_args!("{what} is damaged")),
+        };
+        tracing::warn!(kind, key, %error, "cannot read a record");
+        (seen, Some(Err(Damaged { bytes: record.value().into(), error })))
     }
 
     pub(super) async fn commit(&self, Writes { batch, flaw }: Writes) -> Result<bool, StoreError> {
@@ -211,5 +262,5 @@ impl Writes {
 /// A record is whole if it parses, and is filed where its content says.
 fn parse<T: Stored>(record: &Record) -> Option<T> {
     let value: T = serde_json::from_slice(record.value().strip_prefix(&[FORMAT])?).ok()?;
-    (value.owner() == record.owner() && value.belongs_under(record.key())).then_some(value)
+    (value.owner() == record.owner() && value.is_whole_under(record.key())).then_some(value)
 }

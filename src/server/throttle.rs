@@ -160,6 +160,7 @@ struct Failures {
 
 impl Stored for Failures {
     const KIND: &'static str = "failures";
+    const IS_SAFE_TO_LOSE: bool = false;
 
     fn expires_at(&self) -> Option<Timestamp> {
         Some(self.whole_at)

@@ -2,7 +2,7 @@
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Batch, Outcome, StoreError};
+use super::{Batch, Outcome, Record, StoreError};
 
 /// The most batches in one transaction.
 const GROUP_SIZE: usize = 256;
@@ -58,6 +58,25 @@ impl Group {
             let _ = reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
         }
     }
+}
+
+/// A row as a record, or `None` if its key is damaged, so that nothing can ask for it.
+pub(super) fn record(
+    [kind, key]: [&[u8]; 2],
+    (value, version): (Vec<u8>, i64),
+    owner: Option<&[u8]>,
+    expires_at: Option<i64>,
+) -> Option<Record> {
+    let (kind, Ok(key)) = (String::from_utf8_lossy(kind), std::str::from_utf8(key)) else {
+        tracing::warn!(key = %key.escape_ascii(), "a record's key is damaged: delete its row");
+        return None;
+    };
+    let record = Record::with_version(kind, key, value, version);
+    Some(
+        record
+            .owned_by(owner.map(|owner| String::from_utf8_lossy(owner).into()))
+            .expiring_at(expires_at.map(|at| at as u64)),
+    )
 }
 
 /// A time, cursor or limit as the signed integer that SQL has.

@@ -238,11 +238,11 @@ fn head(db: &Connection) -> rusqlite::Result<i64> {
     db.prepare_cached("SELECT log_head FROM tower_oauth_meta")?.query_row([], |row| row.get(0))
 }
 
-fn record(row: &Row<'_>) -> rusqlite::Result<Record> {
-    let (kind, key): (String, String) = (row.get(0)?, row.get(1)?);
-    Ok(Record::with_version(kind, key, row.get(2)?, row.get(3)?)
-        .owned_by(row.get(4)?)
-        .expiring_at(row.get::<_, Option<i64>>(5)?.map(|at| at as u64)))
+fn record(row: &Row<'_>) -> rusqlite::Result<Option<Record>> {
+    let bytes = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_bytes().ok());
+    let address = [bytes(0)?, bytes(1)?].map(Option::unwrap_or_default);
+    let content = (bytes(2)?.unwrap_or_default().into(), row.get(3)?);
+    Ok(group::record(address, content, bytes(4)?, row.get(5)?))
 }
 
 fn failed(error: rusqlite::Error) -> StoreError {
@@ -263,6 +263,7 @@ impl Store for SqliteStore {
             db.prepare_cached("SELECT * FROM tower_oauth_records WHERE kind = ? AND key = ?")?
                 .query_row(address, record)
                 .optional()
+                .map(Option::flatten)
         })
         .await
     }
@@ -284,7 +285,13 @@ impl Store for SqliteStore {
             }
         };
         let values = (kind.to_owned(), owner.map(String::from), after.to_owned(), signed(limit));
-        self.read(move |db| db.prepare_cached(sql)?.query_map(values, record)?.collect()).await
+        self.read(move |db| {
+            db.prepare_cached(sql)?
+                .query_map(values, record)?
+                .filter_map(Result::transpose)
+                .collect()
+        })
+        .await
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {

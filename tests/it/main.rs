@@ -12,6 +12,7 @@ mod authorization;
 mod callers;
 mod client_authentication;
 mod continuity;
+mod damage;
 mod device;
 mod docs;
 mod documents;

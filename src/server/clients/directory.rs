@@ -103,7 +103,7 @@ impl Core {
         Ok(client)
     }
 
-    /// Whether grants of this generation of a client are alive. It fetches no document.
+    /// Whether grants of this generation of a client can be used now. It fetches no document.
     pub(in crate::server) async fn is_live_generation(
         &self,
         id: &str,
@@ -111,10 +111,24 @@ impl Core {
     ) -> Result<bool, StoreError> {
         Ok(match self.stored_client(id).await? {
             Some(client) => client.generation() == generation,
-            None => [true, false]
-                .into_iter()
-                .any(|is_public| Documents::generation(id, is_public) == generation),
+            None => Documents::has_generation(id, generation),
         })
+    }
+
+    /// Whether they can be used now or later, and so must be there to list and to revoke. A stored
+    /// client only hides a document, and a damaged one may be mended.
+    pub(in crate::server) async fn may_live(
+        &self,
+        id: &str,
+        generation: RevocationId,
+    ) -> Result<bool, StoreError> {
+        match self.is_live_generation(id, generation).await {
+            Ok(is_live) => Ok(is_live || Documents::has_generation(id, generation)),
+            Err(error) => match self.storage.examine::<ClientRecord>(id).await?.1 {
+                Some(Err(_)) => Ok(true),
+                _ => Err(error),
+            },
+        }
     }
 }
 

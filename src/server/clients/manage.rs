@@ -7,10 +7,11 @@ use super::secret::StoredSecret;
 use super::{Client, ClientOrigin, ClientRecord, DECLARED, NewClient, Secret, uses_secret};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
+use crate::server::GrantFilter;
 use crate::server::core::Core;
 use crate::server::log::Change;
-use crate::server::storage::Seen;
 use crate::server::storage::Writes;
+use crate::server::storage::{Damaged, Seen};
 use crate::store::StoreError;
 use crate::{AuthorizationServer, Error, ErrorKind};
 
@@ -53,9 +54,26 @@ impl Core {
         }
     }
 
+    /// If its generation cannot be made out, the tokens that it got for itself run to their end.
+    async fn remove_damaged_client(
+        &self,
+        seen: &Seen,
+        damaged: &Damaged,
+    ) -> Result<(), StoreError> {
+        self.revoke_grants(&GrantFilter::client(seen.key()), "its client was damaged").await?;
+        let generation = damaged.salvage("generation").unwrap_or_else(RevocationId::random);
+        self.write_client(seen, Some(generation), None).await.map(drop)
+    }
+
     /// Writes a declared client unless the store has it already.
     async fn declare_client(&self, client: &CheckedClient) -> Result<bool, StoreError> {
-        let (seen, old) = self.storage.read::<ClientRecord>(&client.record.id).await?;
+        let (seen, old) = match self.storage.examine::<ClientRecord>(&client.record.id).await? {
+            (seen, Some(Err(damaged))) => {
+                damaged.may_be_replaced()?;
+                return self.remove_damaged_client(&seen, &damaged).await.map(|()| false);
+            }
+            (seen, old) => (seen, old.and_then(Result::ok)),
+        };
         let mut new = client.record.clone();
         if let Some(old) = &old {
             new.take_over_from(old);
@@ -100,10 +118,10 @@ impl AuthorizationServer {
         Ok(self.core().storage.read(id).await?.1.map(|record: ClientRecord| record.into()))
     }
 
-    /// Every stored client, by id.
+    /// Every stored client, by id. One whose record is damaged is named in the log instead.
     pub async fn clients(&self) -> Result<Vec<Client>, Error> {
-        let records = self.core().storage.list::<ClientRecord>(None, |_| true).await?;
-        Ok(records.into_iter().map(|(_, record)| record.into()).collect())
+        let records = self.core().storage.list::<ClientRecord>(None).await?;
+        Ok(records.into_iter().map(Client::from).collect())
     }
 
     /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
@@ -137,14 +155,32 @@ impl AuthorizationServer {
     pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
         let renew =
             |record| Ok(Some(ClientRecord { generation: RevocationId::random(), ..record }));
-        self.core().change_client(id, renew).await?;
+        let core = self.core();
+        match core.storage.examine::<ClientRecord>(id).await?.1 {
+            Some(Err(damaged)) => {
+                let unknown =
+                    || Error::invalid(format_args!("the client {id:?} is damaged: remove it"));
+                let mut batch = Writes::new();
+                batch.revoke(
+                    damaged.salvage("generation").ok_or_else(unknown)?,
+                    core.end_of_live_tokens(),
+                );
+                core.commit(batch).await?;
+                core.revoke_grants(&GrantFilter::client(id), "its client was damaged").await?;
+            }
+            _ => core.change_client(id, renew).await?,
+        }
         tracing::info!(client_id = id, "revoked a client's tokens");
         Ok(())
     }
 
     /// Removes a client, and ends its tokens and grants.
     pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
-        self.core().change_client(id, |_| Ok(None)).await?;
+        let core = self.core();
+        match core.storage.examine::<ClientRecord>(id).await? {
+            (seen, Some(Err(damaged))) => core.remove_damaged_client(&seen, &damaged).await?,
+            _ => core.change_client(id, |_| Ok(None)).await?,
+        }
         tracing::info!(client_id = id, "removed a client");
         Ok(())
     }
@@ -158,9 +194,12 @@ impl AuthorizationServer {
             while !self.core().declare_client(client).await? {}
         }
         if remove_others {
-            let undeclared = |old: &ClientRecord| clients.iter().all(|new| new.record.id != old.id);
-            for (_, record) in self.core().storage.list(Some(DECLARED), undeclared).await? {
-                self.remove_client(&record.id).await.or_else(Error::unless_not_found)?;
+            for (seen, _) in
+                self.core().storage.examine_all::<ClientRecord>(Some(DECLARED), |_| true).await?
+            {
+                if clients.iter().all(|client| client.record.id != seen.key()) {
+                    self.remove_client(seen.key()).await.or_else(Error::unless_not_found)?;
+                }
             }
         }
         Ok(())

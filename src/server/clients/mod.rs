@@ -91,8 +91,10 @@ pub(super) struct ClientRecord {
 
 impl Stored for ClientRecord {
     const KIND: &'static str = "client";
+    /// A metadata document could take its place.
+    const IS_SAFE_TO_LOSE: bool = false;
 
-    fn belongs_under(&self, key: &str) -> bool {
+    fn is_whole_under(&self, key: &str) -> bool {
         self.id == key
     }
 

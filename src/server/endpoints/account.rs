@@ -26,7 +26,8 @@ pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError>
 
     let mut apps = Vec::new();
     for (client_id, scope) in allowed_apps(core, owner.subject()).await? {
-        let client = core.stored_client(&client_id).await?;
+        // A client that cannot be read goes by its id.
+        let client = core.stored_client(&client_id).await.unwrap_or_default();
         let name = client.as_deref().map_or(client_id.as_str(), |client| visit.name_of(client));
         let revoke = html! { button name="revoke" value=(client_id) { "Revoke access" } };
         apps.push(html! {
@@ -62,11 +63,11 @@ async fn allowed_apps(core: &Core, subject: &str) -> Result<BTreeMap<String, Sco
         let all = apps.entry(client_id.into()).or_default();
         *all = Scope::from_tokens(all.iter().chain(scope.iter()));
     };
-    for grant in core.live_grants(&GrantFilter::owner(subject)).await? {
+    for grant in core.find_grants(&GrantFilter::owner(subject)).await?.whole {
         add(grant.client_id(), &grant.terms().scope);
     }
-    for (_, consent) in core.storage.list::<Remembered>(Some(subject), |_| true).await? {
-        if core.is_live_generation(&consent.client_id, consent.client_generation).await? {
+    for consent in core.storage.list::<Remembered>(Some(subject)).await? {
+        if core.may_live(&consent.client_id, consent.client_generation).await? {
             consent.allowed.values().for_each(|scope| add(&consent.client_id, scope));
         }
     }

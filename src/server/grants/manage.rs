@@ -5,9 +5,10 @@ use std::time::SystemTime;
 use super::OpenGrant;
 use super::record::GrantRecord;
 use crate::protocol::crypto;
+use crate::protocol::revocation::RevocationId;
 use crate::server::Owner;
 use crate::server::core::Core;
-use crate::server::storage::Writes;
+use crate::server::storage::{Damaged, Seen, Writes};
 use crate::store::StoreError;
 use crate::{AuthorizationServer, Error, ErrorKind, Scope};
 
@@ -91,9 +92,23 @@ impl GrantFilter {
         Self { client_id: Some(client_id.into()), ..self }
     }
 
-    pub(in crate::server) fn has_client(&self, client_id: &str) -> bool {
-        self.client_id.as_ref().is_none_or(|wanted| wanted == client_id)
+    /// Whether a record of this owner is wanted. A damaged one is, unless it names another client.
+    pub(in crate::server) fn may_have<T>(
+        &self,
+        found: &Result<T, Damaged>,
+        client_id: impl Fn(&T) -> &String,
+    ) -> bool {
+        self.client_id.as_ref().is_none_or(|wanted| match found {
+            Ok(record) => client_id(record) == wanted,
+            Err(damaged) => damaged.salvage::<String>("client_id").is_none_or(|id| id == *wanted),
+        })
     }
+}
+
+#[derive(Default)]
+pub(in crate::server) struct FoundGrants {
+    pub(in crate::server) whole: Vec<OpenGrant>,
+    damaged: Vec<Seen>,
 }
 
 impl Core {
@@ -119,17 +134,35 @@ impl Core {
         Ok(())
     }
 
+    /// Its key is its id, so its tokens end whatever is left of it.
+    async fn revoke_damaged_grant(&self, seen: &Seen, reason: &str) -> Result<(), StoreError> {
+        let mut batch = Writes::new();
+        batch.discard(seen);
+        if let Some(id) = crypto::from_hex(seen.key()) {
+            batch.revoke(RevocationId(id), self.end_of_live_tokens());
+        }
+        self.commit(batch).await?;
+        tracing::info!(grant_id = seen.key(), reason, "revoked a grant");
+        Ok(())
+    }
+
     /// Leaves out grants whose client is gone, which wait only to be swept.
-    pub(in crate::server) async fn live_grants(
+    pub(in crate::server) async fn find_grants(
         &self,
         filter: &GrantFilter,
-    ) -> Result<Vec<OpenGrant>, StoreError> {
-        let wanted = |record: &GrantRecord| filter.has_client(&record.client_id);
-        let mut grants = Vec::new();
-        for (seen, record) in self.storage.list(filter.subject.as_deref(), wanted).await? {
-            let grant = OpenGrant::from_record(seen, record);
-            if grant.has_live_client(self).await? {
-                grants.push(grant);
+    ) -> Result<FoundGrants, StoreError> {
+        let wanted =
+            |found: &Result<GrantRecord, _>| filter.may_have(found, |grant| &grant.client_id);
+        let mut grants = FoundGrants::default();
+        for (seen, found) in self.storage.examine_all(filter.subject.as_deref(), wanted).await? {
+            match found {
+                Ok(record)
+                    if self.may_live(&record.client_id, record.client_generation).await? =>
+                {
+                    grants.whole.push(OpenGrant::from_record(seen, record));
+                }
+                Ok(_) => {}
+                Err(_) => grants.damaged.push(seen),
             }
         }
         Ok(grants)
@@ -143,18 +176,21 @@ impl Core {
     ) -> Result<usize, StoreError> {
         self.log.catch_up().await?;
         self.forget_consent(filter).await?;
-        let grants = self.live_grants(filter).await?;
-        self.revoke_all(&grants, reason).await?;
-        Ok(grants.len())
+        let FoundGrants { whole, damaged } = self.find_grants(filter).await?;
+        self.revoke_all(&whole, reason).await?;
+        for seen in &damaged {
+            self.revoke_damaged_grant(seen, reason).await?;
+        }
+        Ok(whole.len() + damaged.len())
     }
 }
 
 /// Grants.
 impl AuthorizationServer {
-    /// Lists grants, oldest first.
+    /// Lists grants, oldest first. One whose record is damaged is named in the log instead.
     pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
         self.core().log.catch_up().await?;
-        let grants = self.core().live_grants(&filter).await?.into_iter();
+        let grants = self.core().find_grants(&filter).await?.whole.into_iter();
         let describe = |OpenGrant { record, .. }| Grant {
             id: crypto::hex(record.id.0),
             client_id: record.client_id,
@@ -171,7 +207,11 @@ impl AuthorizationServer {
     pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
         let core = self.core();
         let missing = || Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"));
-        let grant = OpenGrant::read(core, id).await?.ok_or_else(missing)?;
+        let (seen, found) = core.storage.examine::<GrantRecord>(id).await?;
+        let Ok(record) = found.ok_or_else(missing)? else {
+            return Ok(core.revoke_damaged_grant(&seen, "the app or the operator asked").await?);
+        };
+        let grant = OpenGrant::from_record(seen, record);
         let filter =
             GrantFilter::owner(grant.terms().owner.subject()).and_client(grant.client_id());
         core.forget_consent(&filter).await?;

@@ -50,7 +50,7 @@ pub(super) struct GrantRecord {
 impl Stored for GrantRecord {
     const KIND: &'static str = "grant";
 
-    fn belongs_under(&self, key: &str) -> bool {
+    fn is_whole_under(&self, key: &str) -> bool {
         crypto::hex(self.id.0) == key
     }
 

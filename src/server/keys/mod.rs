@@ -58,9 +58,7 @@ impl Keys {
         let ring = update(settings, storage, |ring| {
             let mut changed = ring.raise_token_ttl(settings.access_token_ttl);
             changed |= ring.encrypt_with(&master)?;
-            for family in
-                [Family::Secret].into_iter().chain(settings.signing_algorithm.map(Family::Signing))
-            {
+            for family in needed_families(settings) {
                 if !ring.families().contains(&family) {
                     ring.add(family, Timestamp::default(), &master)?;
                     changed = true;
@@ -73,8 +71,12 @@ impl Keys {
     }
 
     pub(super) async fn reload(&self, storage: &Storage) -> Result<(), StoreError> {
-        let (_, ring) = storage.read(KEY).await?;
-        let ring = ring.ok_or_else(|| StoreError::new("the store has lost the server's keys"))?;
+        let ring = match storage.examine(KEY).await?.1 {
+            Some(Ok(ring)) => ring,
+            // The keys at hand serve until a start replaces the record.
+            Some(Err(damaged)) => return damaged.may_be_replaced(),
+            None => return Err(StoreError::new("the store has lost the server's keys")),
+        };
         self.loaded.store(KeySet::new(&ring, &self.master).map_err(StoreError::new)?.into());
         Ok(())
     }
@@ -89,6 +91,10 @@ impl Keys {
     }
 }
 
+fn needed_families(settings: &Settings) -> impl Iterator<Item = Family> {
+    [Family::Secret].into_iter().chain(settings.signing_algorithm.map(Family::Signing))
+}
+
 /// Changes the ring, and starts again if another node got there first.
 async fn update(
     settings: &Settings,
@@ -97,6 +103,11 @@ async fn update(
 ) -> Result<Ring, Error> {
     loop {
         let (seen, ring) = storage.read::<Ring>(KEY).await?;
+        if seen.version().is_some() && ring.is_none() {
+            tracing::error!(
+                "the keys are damaged: new ones replace them, and every access token ends"
+            );
+        }
         let (mut ring, now) = (ring.unwrap_or_default(), settings.clock.now());
         if !change(&mut ring)? {
             return Ok(ring);
@@ -229,7 +240,12 @@ impl AuthorizationServer {
         let core = self.core();
         let active_from = core.now() + core.settings.key_rotation_delay;
         update(&core.settings, &core.storage, |ring| {
-            let mut families = ring.families().into_iter();
+            ring.raise_token_ttl(core.settings.access_token_ttl);
+            let mut families = ring.families();
+            if families.is_empty() {
+                families = needed_families(&core.settings).collect();
+            }
+            let mut families = families.into_iter();
             families.try_for_each(|family| ring.add(family, active_from, &core.keys.master))?;
             Ok(true)
         })

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{KeyId, MasterKeys};
 use crate::clock::Timestamp;
-use crate::jose::SigningAlgorithm;
+use crate::jose::{SigningAlgorithm, SigningKey};
 use crate::protocol::crypto;
 use crate::server::core::MARGIN;
 use crate::server::storage::Stored;
@@ -23,6 +23,19 @@ pub(super) struct Ring {
 
 impl Stored for Ring {
     const KIND: &'static str = "keys";
+
+    /// An encrypted key that does not open is not damage: the master key may be wrong.
+    fn is_whole_under(&self, _: &str) -> bool {
+        let is_usable = |key: &StoredKey| match (crypto::decode(&key.material), key.family) {
+            (None, _) => false,
+            _ if key.encrypted => true,
+            (Some(root), Family::Secret) => root.len() == 32,
+            (Some(pkcs8), Family::Signing(algorithm)) => {
+                SigningKey::new(algorithm, "", &pkcs8).is_some()
+            }
+        };
+        self.keys.iter().all(is_usable)
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -103,8 +103,11 @@ impl Core {
         &self,
         filter: &GrantFilter,
     ) -> Result<(), StoreError> {
-        let wanted = |consent: &Remembered| filter.has_client(&consent.client_id);
-        for consents in self.storage.list(filter.subject.as_deref(), wanted).await?.chunks(500) {
+        let wanted =
+            |found: &Result<Remembered, _>| filter.may_have(found, |consent| &consent.client_id);
+        for consents in
+            self.storage.examine_all(filter.subject.as_deref(), wanted).await?.chunks(500)
+        {
             let mut batch = Writes::new();
             for (seen, _) in consents {
                 batch.discard(seen);

@@ -112,8 +112,11 @@ impl Core {
     }
 
     async fn existing_user(&self, username: &str) -> Result<(Seen, UserRecord), Error> {
-        match self.storage.read(username).await? {
-            (seen, Some(user)) => Ok((seen, user)),
+        match self.storage.examine(username).await? {
+            (seen, Some(Ok(user))) => Ok((seen, user)),
+            (seen, Some(Err(_))) => {
+                Ok((seen, UserRecord { password: PasswordHash::unusable(), declared: false }))
+            }
             _ => {
                 Err(Error::new(ErrorKind::NotFound, format_args!("there is no user {username:?}")))
             }
@@ -143,7 +146,7 @@ impl AuthorizationServer {
 
     /// The names of all users.
     pub async fn users(&self) -> Result<Vec<String>, Error> {
-        let users = self.core().storage.list::<UserRecord>(None, |_| true).await?;
+        let users = self.core().storage.examine_all::<UserRecord>(None, |_| true).await?;
         Ok(users.into_iter().map(|(seen, _)| seen.key().into()).collect())
     }
 
@@ -196,7 +199,9 @@ impl AuthorizationServer {
             }
         }
         if remove_others {
-            for (seen, _) in core.storage.list::<UserRecord>(Some(DECLARED), |_| true).await? {
+            for (seen, _) in
+                core.storage.examine_all::<UserRecord>(Some(DECLARED), |_| true).await?
+            {
                 if users.iter().all(|user| user.username() != seen.key()) {
                     self.remove_user(seen.key()).await.or_else(Error::unless_not_found)?;
                 }

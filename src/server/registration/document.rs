@@ -45,6 +45,10 @@ impl Documents {
         )
     }
 
+    pub(in crate::server) fn has_generation(url: &str, generation: RevocationId) -> bool {
+        [true, false].into_iter().any(|is_public| Self::generation(url, is_public) == generation)
+    }
+
     /// It differs for a public client, so that a grant made under a key does not outlast the key.
     pub(in crate::server) fn generation(url: &str, is_public: bool) -> RevocationId {
         let digest = Digest::of_parts(&[b"metadata document", url.as_bytes(), &[is_public.into()]]);

@@ -138,14 +138,10 @@ async fn listen(target: Target, head: watch::Sender<u64>) {
     }
 }
 
-fn record(row: &Row) -> Result<Record, Failure> {
-    let text = |column| -> Result<_, Failure> {
-        Ok(row.try_get::<_, Option<Vec<u8>>>(column)?.map(String::from_utf8).transpose()?)
-    };
-    let (kind, key) = (text(0)?.unwrap_or_default(), text(1)?.unwrap_or_default());
-    Ok(Record::with_version(kind, key, row.try_get(2)?, row.try_get(3)?)
-        .owned_by(text(4)?)
-        .expiring_at(row.try_get::<_, Option<i64>>(5)?.map(|at| at as u64)))
+fn record(row: &Row) -> Result<Option<Record>, Failure> {
+    let (address, content) =
+        ([row.try_get(0)?, row.try_get(1)?], (row.try_get(2)?, row.try_get(3)?));
+    Ok(group::record(address, content, row.try_get(4)?, row.try_get(5)?))
 }
 
 #[async_trait]
@@ -157,8 +153,7 @@ impl Store for PostgresStore {
             db.query_typed(&sql, &[(&kind, Type::BYTEA), (&key, Type::BYTEA)])
                 .await?
                 .first()
-                .map(record)
-                .transpose()
+                .map_or(Ok(None), record)
         });
         read.await
     }
@@ -188,7 +183,7 @@ impl Store for PostgresStore {
                     ],
                 )
                 .await?;
-            rows.iter().map(record).collect()
+            rows.iter().map(record).filter_map(Result::transpose).collect()
         });
         read.await
     }
