@@ -206,7 +206,12 @@ pub(crate) mod stored {
         metadata: &ClientMetadata,
         serializer: S,
     ) -> Result<S::Ok, S::Error> {
-        metadata.to_json().serialize(serializer)
+        let mut json = metadata.to_json();
+        // Format 1 takes "" for no limit, and a blank for no scope.
+        if metadata.scope.as_ref().is_some_and(Scope::is_empty) {
+            json.insert("scope".into(), " ".into());
+        }
+        json.serialize(serializer)
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(

@@ -35,6 +35,7 @@ mod model;
 mod mounting;
 mod owners;
 mod parsers;
+mod policy;
 #[cfg(all(unix, feature = "postgres"))]
 mod postgres;
 mod providers;

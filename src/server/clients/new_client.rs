@@ -100,7 +100,8 @@ impl NewClient {
         self.metadata("grant_types", names.into_iter().map(Into::into).collect::<Vec<String>>())
     }
 
-    /// The most that it may ask for. Without this, it may ask for any scope of the server.
+    /// The most that it may ask for. Without this, it may ask for any scope of the server, and
+    /// with a blank one, for none.
     pub fn scope(self, scope: impl Into<String>) -> Self {
         self.metadata("scope", scope.into())
     }
@@ -153,7 +154,10 @@ impl NewClient {
         {
             return Err(mistake("client_id must be 1 to 255 printable ASCII characters"));
         }
-        let metadata = ClientMetadata::from_json(&self.metadata).map_err(described)?;
+        let mut metadata = ClientMetadata::from_json(&self.metadata).map_err(described)?;
+        if self.metadata.get("scope").is_some_and(|scope| scope == "") {
+            metadata.scope = Some(crate::Scope::default());
+        }
         settings.check_client_metadata(&metadata).map_err(described)?;
         if let Some(url) = &metadata.jwks_uri {
             crate::protocol::uri::secure_url("jwks_uri", url.as_str())

@@ -118,7 +118,6 @@ impl ConfigFile {
                     ),
                 ));
             }
-            // To the library, an empty scope is no limit at all.
             if name == "scope" && value == "" {
                 return Err(
                     self.mistake(&key, "it is empty: list scopes, or leave it out to allow any")
