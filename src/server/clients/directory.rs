@@ -87,14 +87,14 @@ impl Core {
         {
             return Ok(Some(client));
         }
-        Box::pin(self.load_client(id)).await
+        Ok(Box::pin(self.load_client(id)).await?.filter(live))
     }
 
     async fn load_client(&self, id: &str) -> Result<Option<Arc<Client>>, StoreError> {
         self.ensure_current().await?;
         let changes_before = *self.clients.changes.lock();
         let (_, record) = self.storage.read::<ClientRecord>(id).await?;
-        let client = record.map(|record| Arc::new(Client::from(record)));
+        let client = record.map(|record| Arc::new(self.settings.client_today(record)));
         let changes = self.clients.changes.lock();
         if let Some(client) = client.as_ref().filter(|_| *changes == changes_before) {
             self.clients.cache.insert(id.into(), client.clone());
@@ -142,7 +142,10 @@ impl Incoming<'_> {
             None if self.core.settings.is_document_url(id) => {
                 Box::pin(self.core.document_client(id, self.caller())).await.map(Some)
             }
-            stored => Ok(stored),
+            stored => match stored.as_ref().and_then(|client| client.bar) {
+                Some(reason) => Err(OAuthError::invalid_client(reason)),
+                None => Ok(stored),
+            },
         }
     }
 }

@@ -115,13 +115,19 @@ impl AuthorizationServer {
 
     /// One stored client.
     pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
-        Ok(self.core().storage.read(id).await?.1.map(|record: ClientRecord| record.into()))
+        Ok(self
+            .core()
+            .storage
+            .read(id)
+            .await?
+            .1
+            .map(|record| self.core().settings.client_today(record)))
     }
 
     /// Every stored client, by id. One whose record is damaged is named in the log instead.
     pub async fn clients(&self) -> Result<Vec<Client>, Error> {
         let records = self.core().storage.list::<ClientRecord>(None).await?;
-        Ok(records.into_iter().map(Client::from).collect())
+        Ok(records.into_iter().map(|record| self.core().settings.client_today(record)).collect())
     }
 
     /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one

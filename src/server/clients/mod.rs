@@ -34,11 +34,13 @@ pub struct Client {
     pub(super) record: ClientRecord,
     /// Its public keys, from their first use for as long as it is cached.
     keys: OnceLock<Option<KeySource>>,
+    /// Why the settings no longer let it in.
+    bar: Option<&'static str>,
 }
 
 impl From<ClientRecord> for Client {
     fn from(record: ClientRecord) -> Self {
-        Self { record, keys: OnceLock::new() }
+        Self { record, keys: OnceLock::new(), bar: None }
     }
 }
 
@@ -175,6 +177,10 @@ impl Client {
     /// The resources whose tokens it may introspect.
     pub fn introspects(&self) -> impl Iterator<Item = &str> {
         self.record.introspects.iter().map(String::as_str)
+    }
+
+    pub(super) fn barred_for(self, bar: Option<&'static str>) -> Self {
+        Self { bar, ..self }
     }
 
     /// Whether the operator vouches for it.

@@ -13,7 +13,7 @@ use crate::protocol::crypto::{self, Digest};
 use crate::protocol::{Object, form, headers};
 use crate::server::Secret;
 use crate::server::clients::{ClientRecord, StoredSecret, uses_secret};
-use crate::server::registration::{InitialToken, Mode, SelfRegistration};
+use crate::server::registration::{InitialToken, Mode, Reviewed, SelfRegistration};
 use crate::server::storage::Seen;
 use crate::server::storage::Writes;
 
@@ -45,7 +45,10 @@ pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError>
         let done = match request.http.method {
             Method::PUT => replace(request, &seen, record, token).await?,
             Method::DELETE => delete(request, &seen, &record).await?,
-            _ => Some(describe(request, StatusCode::OK, &record, token, None)),
+            _ => {
+                let today = request.core.settings.client_today(record);
+                Some(describe(request, StatusCode::OK, &today.record, token, None))
+            }
         };
         if let Some(reply) = done {
             return Ok(reply);
@@ -69,7 +72,7 @@ async fn register(request: &Incoming<'_>, token: Option<&str>) -> Result<Reply, 
     let had_initial_token = initial_token.is_some();
 
     let id = crypto::hex(crypto::random::<16>());
-    let (mut record, software_statement) =
+    let Reviewed { mut record, software_statement, asked } =
         core.review(&id, metadata(request)?, Some(&request.http), had_initial_token).await?;
     if !had_initial_token {
         core.throttles.registrations.spend(request.caller(), core.now())?;
@@ -81,6 +84,7 @@ async fn register(request: &Incoming<'_>, token: Option<&str>) -> Result<Reply, 
         had_initial_token,
         software_statement,
         unused_until: may_lapse.then(|| core.now() + settings.unused_ttl),
+        asked: Some(asked),
     });
     let secret = give_secret(&mut record);
     loop {
@@ -126,12 +130,16 @@ async fn replace(
         }
     }
     let had_initial_token = old.registration.as_ref().is_some_and(|own| own.had_initial_token);
-    let (mut new, software_statement) =
+    let Reviewed { record: mut new, software_statement, asked } =
         core.review(&old.id, json, Some(&request.http), had_initial_token).await?;
     core.throttles.registrations.spend(request.caller(), core.now())?;
 
     new.take_over_from(&old);
-    new.registration = old.registration.map(|own| SelfRegistration { software_statement, ..own });
+    new.registration = old.registration.map(|own| SelfRegistration {
+        software_statement,
+        asked: Some(asked),
+        ..own
+    });
 
     if uses_secret(&new.metadata) {
         new.secrets = old.secrets;

@@ -99,7 +99,7 @@ impl Core {
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
         }
-        let (mut record, _) =
+        let super::Reviewed { mut record, .. } =
             self.review(id, json, None, false).await.map_err(|error| {
                 match error.status().is_server_error() {
                     true => error,

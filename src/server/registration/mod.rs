@@ -4,6 +4,7 @@ mod document;
 mod initial_token;
 mod policy;
 mod statement;
+mod today;
 
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::document::Documents;
 pub(super) use self::initial_token::InitialToken;
+pub(super) use self::policy::Reviewed;
 pub use self::policy::{Application, RegistrationPolicy};
 use super::clients::ClientRecord;
 use super::core::Core;
@@ -78,7 +80,8 @@ impl Registration {
         Self { mode: Mode::Protected, ..Self::off() }
     }
 
-    /// The most that such a client can get, and what it registers if it names no scope.
+    /// The most that such a client can get, and what it registers if it names no scope. It holds
+    /// for the clients that registered earlier too.
     pub fn scope(self, scope: &str) -> Self {
         Self { scope: scope.parse(), ..self }
     }
@@ -147,6 +150,8 @@ pub(super) struct SelfRegistration {
     pub(super) software_statement: Option<String>,
     /// The client goes then, unless it has had a token by that time.
     pub(super) unused_until: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) asked: Option<today::Asked>,
 }
 
 impl Client {

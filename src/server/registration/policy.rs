@@ -5,6 +5,7 @@ use http::request::Parts;
 use serde_json::Value;
 
 use super::statement::{self, Statement};
+use super::today::{Asked, Ruling};
 use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::client_metadata::{
@@ -19,8 +20,12 @@ use crate::server::{ClientMetadata, ClientOrigin};
 use crate::{OAuthError, Scope};
 
 /// The grants that give nothing unless a resource owner allows it on our page.
-const CONSENTED_GRANTS: [&str; 4] = [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
+pub(super) const CONSENTED_GRANTS: [&str; 4] =
+    [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
 const MAX_STORED: usize = 32 * 1024;
+/// The longest name that is remembered, of a scope or a response type that is closed for now.
+const MAX_CLOSED_NAME: usize = 128;
+const MAX_CLOSED_NAMES: usize = 32;
 
 /// Reviews a client that the operator has not seen: to refuse it, or to allow it more or less.
 ///
@@ -63,7 +68,7 @@ pub struct Application<'a> {
     statement: Option<&'a Statement>,
     has_initial_token: bool,
     grant_types: Vec<String>,
-    scope: Scope,
+    scope: Option<Scope>,
     introspects: Vec<String>,
 }
 
@@ -112,7 +117,7 @@ impl Application<'_> {
 
     /// Replaces the most that it can get.
     pub fn set_allowed_scope(&mut self, scope: Scope) {
-        self.scope = scope;
+        self.scope = Some(scope);
     }
 
     /// Lets it introspect every token for a resource.
@@ -121,15 +126,38 @@ impl Application<'_> {
     }
 }
 
+pub(in crate::server) struct Reviewed {
+    /// Without credentials.
+    pub(in crate::server) record: ClientRecord,
+    pub(in crate::server) software_statement: Option<String>,
+    pub(in crate::server) asked: Asked,
+}
+
+pub(super) fn default_grant_types(has_initial_token: bool) -> Vec<String> {
+    let unattended = has_initial_token.then_some("client_credentials");
+    CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect()
+}
+
+/// Every name that is open, and a bounded number of those that may be opened later.
+fn worth_keeping<'a>(
+    names: impl Iterator<Item = &'a str>,
+    is_open: impl Fn(&str) -> bool,
+) -> impl Iterator<Item = &'a str> {
+    let mut room = 0..MAX_CLOSED_NAMES;
+    names.filter(move |name| {
+        is_open(name) || (name.len() <= MAX_CLOSED_NAME && room.next().is_some())
+    })
+}
+
 impl Core {
-    /// The client that this metadata becomes, without credentials, and its software statement.
+    /// The client that this metadata becomes.
     pub(in crate::server) async fn review(
         &self,
         client_id: &str,
         mut json: Object,
         http: Option<&Parts>,
         has_initial_token: bool,
-    ) -> Result<(ClientRecord, Option<String>), OAuthError> {
+    ) -> Result<Reviewed, OAuthError> {
         let (settings, registration) = (&self.settings, &self.settings.registration);
         let statement = statement::apply(self, &mut json).await?;
         if http.is_none() {
@@ -140,7 +168,6 @@ impl Core {
             check_client_url(url).map_err(|problem| invalid(format!("jwks_uri {problem}")))?;
         }
 
-        let unattended = has_initial_token.then_some("client_credentials");
         let mut application = Application {
             client_id,
             http,
@@ -148,15 +175,32 @@ impl Core {
             metadata: &metadata,
             statement: statement.as_ref(),
             has_initial_token,
-            grant_types: CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect(),
-            scope: registration.scope.clone().unwrap_or_default(),
+            grant_types: default_grant_types(has_initial_token),
+            scope: None,
             introspects: Vec::new(),
         };
         if let Some(policy) = &registration.policy {
             policy.review(&mut application).await?;
         }
-        let Application { grant_types, scope: allowed_scope, introspects, .. } = application;
-        let allowed_scope = allowed_scope.filter(|name| settings.describe(name).is_some());
+        let Application { grant_types, scope: ruled, introspects, .. } = application;
+        let open = registration.scope.clone().unwrap_or_default();
+        let allowed_scope =
+            ruled.as_ref().unwrap_or(&open).filter(|name| settings.describe(name).is_some());
+        let is_on = |name: &str| settings.response_type_names().any(|on| on == name);
+        let mut asked = Asked {
+            scope: None,
+            grant_types: metadata
+                .grant_types
+                .iter()
+                .filter(|name| grant_types.contains(name))
+                .cloned()
+                .collect(),
+            response_types: worth_keeping(metadata.response_types(), is_on)
+                .map(String::from)
+                .collect(),
+            ruling: ruled
+                .map(|most| Ruling { beyond_open: most.filter(|name| !open.contains(name)), most }),
+        };
 
         narrow_grants(&mut metadata, &grant_types, settings);
         if metadata.grant_types().all(|name| name == "refresh_token") && introspects.is_empty() {
@@ -173,7 +217,12 @@ impl Core {
         let names_a_scope =
             metadata.scope().is_some_and(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS));
         metadata.scope = Some(match has_stated_scope || names_a_scope {
-            true => narrow_scope(&metadata.scope.unwrap_or_default(), &allowed_scope)?,
+            true => {
+                let named = metadata.scope.unwrap_or_default();
+                let is_defined = |name: &str| settings.describe(name).is_some();
+                asked.scope = Some(Scope::from_tokens(worth_keeping(named.iter(), is_defined)));
+                narrow_scope(&named, &allowed_scope)?
+            }
             false => allowed_scope.clone(),
         });
         settings.check_client_metadata(&metadata)?;
@@ -191,12 +240,16 @@ impl Core {
         {
             return Err(invalid("the metadata is longer than 32 KiB"));
         }
-        Ok((record, statement))
+        Ok(Reviewed { record, software_statement: statement, asked })
     }
 }
 
 /// Keeps what is allowed and turned on, and leaves the two lists consistent (RFC 7591 §2.1).
-fn narrow_grants(metadata: &mut ClientMetadata, allowed: &[String], settings: &Settings) {
+pub(super) fn narrow_grants(
+    metadata: &mut ClientMetadata,
+    allowed: &[String],
+    settings: &Settings,
+) {
     let is_public = metadata.auth_method == "none";
     metadata.grant_types.retain(|name| {
         let needs_credentials =
