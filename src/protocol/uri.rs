@@ -83,8 +83,16 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// Whether two audiences are the same: equal as strings, but for an empty path and `/`.
-pub(crate) fn same_resource(a: &str, b: &str) -> bool {
+/// Whether two resources, or audiences, are the same: equal as strings, but for an empty path and
+/// `/`. The server and the guard compare them in this way alone.
+///
+/// ```
+/// use tower_oauth::same_resource;
+///
+/// assert!(same_resource("https://api.example.com", "https://api.example.com/"));
+/// assert!(!same_resource("https://example.com/api", "https://example.com/api/"));
+/// ```
+pub fn same_resource(a: &str, b: &str) -> bool {
     let with_root = |short: &str, long: &str| {
         long.strip_suffix('/') == Some(short)
             && short.split_once("://").is_some_and(|(_, rest)| !rest.contains(['/', '?']))

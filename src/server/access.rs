@@ -57,7 +57,9 @@ impl Settings {
         requested: impl Iterator<Item = &'a str>,
         ceiling: Option<&[String]>,
     ) -> Result<Vec<String>, OAuthError> {
-        let granted = |resource: &String| ceiling.is_none_or(|all| all.contains(resource));
+        let granted = |resource: &String| {
+            ceiling.is_none_or(|all| all.iter().any(|own| same_resource(own, resource)))
+        };
         let mut audience = Vec::new();
         for requested in requested {
             let resource = self.resource(requested).ok_or_else(|| {

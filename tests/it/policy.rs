@@ -146,3 +146,25 @@ async fn scope_that_the_apps_policy_set_closes_with_the_setting_or_the_policy() 
         );
     }
 }
+
+fn with_one_resource(
+    issuer: &str,
+    store: &MemoryStore,
+    resource: &str,
+) -> AuthorizationServerBuilder {
+    AuthorizationServer::builder(issuer)
+        .store(store.clone())
+        .built_in_users()
+        .scope("read", "")
+        .scope("write", "")
+        .resource(resource)
+}
+
+#[tokio::test]
+async fn grants_and_consent_outlast_another_spelling_of_their_resource() {
+    let store = MemoryStore::new();
+    let tokens = node(&store, open()).await.tokens("web").await;
+    let later = World::from(|issuer| with_one_resource(issuer, &store, &format!("{API}/"))).await;
+    later.call(&later.refresh("web", &tokens.refresh).await.tokens().access).await.expect(200);
+    later.browser("ann").consent_page("web", &[]).await.redirected("code");
+}

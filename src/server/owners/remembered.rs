@@ -9,6 +9,7 @@ use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::protocol::redirect_uri::RedirectUri;
 use crate::protocol::revocation::RevocationId;
+use crate::protocol::uri::same_resource;
 use crate::server::core::Core;
 use crate::server::grants::Terms;
 use crate::server::storage::Stored;
@@ -62,8 +63,12 @@ impl Core {
     ) -> Result<bool, StoreError> {
         let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
         let covers = consent.is_some_and(|consent| {
-            let allowed =
-                |resource| consent.allowed.get(resource).is_some_and(|s| s.covers(&terms.scope));
+            let allowed = |resource: &String| {
+                consent
+                    .allowed
+                    .iter()
+                    .any(|(own, scope)| same_resource(own, resource) && scope.covers(&terms.scope))
+            };
             consent.client_generation == client.generation() && terms.resources.iter().all(allowed)
         });
         if covers {

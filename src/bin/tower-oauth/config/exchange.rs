@@ -1,8 +1,8 @@
 //! From `[[server.token_exchange]]` to a policy.
 
 use anyhow::{Result, bail};
-use tower_oauth::OAuthError;
 use tower_oauth::server::{Exchange, ExchangePolicy};
+use tower_oauth::{OAuthError, same_resource};
 
 use super::ConfigFile;
 use super::schema::{ExchangeRule, Server};
@@ -12,13 +12,10 @@ impl ConfigFile {
         for (index, rule) in server.token_exchange.iter().enumerate() {
             for (name, resources) in [("from", &rule.from), ("to", &rule.to)] {
                 if resources.is_empty()
-                    || !resources.iter().all(|resource| server.resources.contains(resource))
+                    || !resources.iter().all(|resource| lists(&server.resources, resource))
                 {
                     let key = format!("server.token_exchange[{index}].{name}");
-                    bail!(self.mistake(
-                        &key,
-                        "list one or more of server.resources, spelled as they are there"
-                    ));
+                    bail!(self.mistake(&key, "list one or more of server.resources"));
                 }
             }
         }
@@ -27,8 +24,11 @@ impl ConfigFile {
     }
 }
 
+fn lists(list: &[String], resource: &str) -> bool {
+    list.iter().any(|own| same_resource(own, resource))
+}
+
 fn check(rules: &[ExchangeRule], exchange: &Exchange<'_>) -> Result<(), OAuthError> {
-    let lists = |list: &[String], resource: &str| list.iter().any(|own| own == resource);
     let takes_the_token = |rule: &&ExchangeRule| {
         rule.client_id == exchange.client().id()
             && exchange.subject().audience().any(|audience| lists(&rule.from, audience))

@@ -10,7 +10,7 @@ use tower::util::BoxCloneSyncService;
 use tower::{Layer, service_fn};
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 use tower_oauth::guard::{GuardBuilder, HttpClient, Provider, ResourceMetadata, TokenSource};
-use tower_oauth::{AuthorizationServer, Guard, Introspection, Jwks};
+use tower_oauth::{AuthorizationServer, Guard, Introspection, Jwks, same_resource};
 
 use super::Body;
 use super::listener::Shutdown;
@@ -78,11 +78,11 @@ impl Routes {
 
     /// Routes of one resource share a document. A resource that is no https URL has none.
     fn add_metadata(&mut self, file: &ConfigFile, route: &schema::Route, guard: &Guard) {
-        let sharing = file
-            .config
-            .routes
-            .iter()
-            .filter(|other| resource(file, other) == resource(file, route));
+        let sharing = file.config.routes.iter().filter(|other| {
+            resource(file, other)
+                .zip(resource(file, route))
+                .is_some_and(|(a, b)| same_resource(a, b))
+        });
         let scopes: Vec<_> = sharing.flat_map(|other| &other.scopes).map(String::as_str).collect();
         let url = resource(file, route).and_then(|resource| resource.parse::<url::Url>().ok());
         let host = url.map(|url| url.authority().to_owned());
@@ -184,8 +184,7 @@ fn guard(
         } else {
             &server.resources
         };
-        let url = |text: &String| text.parse::<url::Url>().ok();
-        if !audiences.iter().any(|audience| url(audience) == url(resource)) {
+        if !audiences.iter().any(|audience| same_resource(audience, resource)) {
             bail!(mistake(
                 "resource",
                 "no token can have it as its audience: add it to server.resources".into()
