@@ -84,6 +84,25 @@ impl Settings {
         Ok(audience)
     }
 
+    /// `invalid_grant`, which makes a client sign in again, if the settings leave nothing of a grant.
+    pub(super) fn check_anything_left(
+        &self,
+        client: &Client,
+        scope: &Scope,
+        resources: &[String],
+    ) -> Result<(), OAuthError> {
+        let is_open = |name: &str| self.describe(name).is_some() && client.may_ask_for(name);
+        if !scope.is_empty() && !scope.iter().any(is_open) {
+            return Err(OAuthError::invalid_grant(
+                "none of the grant's scope is still open to this client",
+            ));
+        }
+        match resources.iter().any(|resource| self.resource(resource).is_some()) {
+            true => Ok(()),
+            false => Err(OAuthError::invalid_grant("the grant's resources are no longer served")),
+        }
+    }
+
     pub(super) fn resource(&self, name: &str) -> Option<&String> {
         self.resources.iter().find(|resource| same_resource(resource, name))
     }

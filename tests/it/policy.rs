@@ -168,3 +168,33 @@ async fn grants_and_consent_outlast_another_spelling_of_their_resource() {
     later.call(&later.refresh("web", &tokens.refresh).await.tokens().access).await.expect(200);
     later.browser("ann").consent_page("web", &[]).await.redirected("code");
 }
+
+#[tokio::test]
+async fn grant_with_nothing_left_to_give_is_an_invalid_grant() {
+    let store = MemoryStore::new();
+    let first = node(&store, open()).await;
+    let (tokens, code) = (first.tokens("web").await, first.code("web").await);
+    let elsewhere = World::from(|issuer| with_one_resource(issuer, &store, OTHER_API)).await;
+    elsewhere.refresh("web", &tokens.refresh).await.expect_error(
+        400,
+        "invalid_grant",
+        "no longer served",
+    );
+
+    let web = confidential("web", &["authorization_code", "refresh_token"])
+        .redirect_uri(CALLBACK)
+        .scope("admin");
+    let closed =
+        World::from(|issuer| with_one_resource(issuer, &store, API).scope("admin", "").client(web))
+            .await;
+    closed.redeem("web", &code).await.expect_error(400, "invalid_grant", "still open");
+    for scope in ["", "read"] {
+        let form = [("refresh_token", tokens.refresh.as_str()), ("scope", scope)];
+        closed.grant("web", "refresh_token", &form).await.expect_error(
+            400,
+            "invalid_grant",
+            "still open",
+        );
+    }
+    node(&store, open()).await.refresh("web", &tokens.refresh).await.expect(200);
+}

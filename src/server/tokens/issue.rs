@@ -81,6 +81,9 @@ impl Issuance<'_> {
     ) -> Result<Option<Issued>, OAuthError> {
         let Self { core, client, params, .. } = *self;
         let settings = &core.settings;
+        if let Basis::Grant(grant) = &decision.basis {
+            settings.check_anything_left(client, &grant.terms().scope, &grant.terms().resources)?;
+        }
         let requested =
             if decision.ignores_scope_parameter { None } else { params.get("scope")? };
         let scope = settings.grant_scope(client, requested, decision.max_scope.as_ref())?;
