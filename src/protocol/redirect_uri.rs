@@ -79,12 +79,18 @@ impl RedirectUri {
         !self.is_private_use() && uri::is_loopback(&self.url)
     }
 
-    /// What to show a resource owner: the host, or the scheme that picks an app on their device.
+    /// What to show a resource owner: the host, after any scheme that picks an app on their device.
     pub(crate) fn destination(&self) -> String {
         match self.url.host_str() {
             Some(host) if !self.is_private_use() => host.into(),
-            _ => format!("{}://", self.url.scheme()),
+            host => format!("{}://{}", self.url.scheme(), host.unwrap_or_default()),
         }
+    }
+
+    /// How far an owner's yes to this URI reaches. Some private-use schemes open a browser at a
+    /// URL that can stand anywhere in the URI, so there it is this URI alone.
+    pub(crate) fn reach(&self) -> String {
+        if self.is_private_use() { self.text.clone() } else { self.destination() }
     }
 
     /// Equal as strings, but for the port of a loopback URI (RFC 8252 §7.3).

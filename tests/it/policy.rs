@@ -198,3 +198,36 @@ async fn grant_with_nothing_left_to_give_is_an_invalid_grant() {
     }
     node(&store, open()).await.refresh("web", &tokens.refresh).await.expect(200);
 }
+
+#[tokio::test]
+async fn remembered_consent_covers_only_the_destination_that_was_shown() {
+    for (shown, other, on_the_page) in [
+        ("https://good.example/cb", "https://other.example/cb", "good.example"),
+        (
+            "x-safari-https://good.example/cb",
+            "x-safari-https://other.example/cb",
+            "x-safari-https://good.example",
+        ),
+        (
+            "firefox://open-url?url=good.example",
+            "firefox://open-url?url=other.example",
+            "firefox://open-url",
+        ),
+    ] {
+        let declared = confidential("both", &["authorization_code"])
+            .redirect_uri(shown)
+            .redirect_uri(other)
+            .scope("read");
+        let world = World::with(|builder| builder.registration(open()).client(declared)).await;
+        let registered =
+            register(&world, json!({"redirect_uris": [shown, other]})).await.field("client_id");
+        for id in ["both", &registered] {
+            let mut browser = world.browser("ann");
+            let page = browser.consent_page(id, &[("redirect_uri", shown)]).await;
+            page.expect_page(200, &format!("<strong>{on_the_page}</strong>"));
+            browser.submit(&page, &[("decision", "allow")]).await.redirected("code");
+            browser.consent_page(id, &[("redirect_uri", shown)]).await.redirected("code");
+            browser.consent_page(id, &[("redirect_uri", other)]).await.expect_page(200, "Allow");
+        }
+    }
+}

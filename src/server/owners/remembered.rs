@@ -45,11 +45,10 @@ impl Stored for Remembered {
     }
 }
 
-/// A client that nobody vouches for can change its redirect URIs, so a yes holds only for the host
-/// that the owner was shown (RFC 9700 §4.11.2).
-fn key(client: &Client, terms: &Terms, uri: &RedirectUri) -> String {
-    let host = if client.is_verified() { String::new() } else { uri.destination() };
-    Digest::of_parts(&[terms.owner.subject(), client.id(), &host].map(str::as_bytes)).to_base64url()
+/// A yes holds only for the destination that the owner was shown (RFC 9700 §4.11.2).
+fn key(client: &Client, terms: &Terms, destination: &str) -> String {
+    Digest::of_parts(&[terms.owner.subject(), client.id(), destination].map(str::as_bytes))
+        .to_base64url()
 }
 
 impl Core {
@@ -61,7 +60,13 @@ impl Core {
         uri: &RedirectUri,
         batch: &mut Writes,
     ) -> Result<bool, StoreError> {
-        let (seen, consent) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
+        let (mut seen, mut consent) =
+            self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
+        // Format 1 noted no destination for the operator's clients. Where there is only one, it was that.
+        let mut uris = client.metadata().redirect_uris.iter();
+        if consent.is_none() && client.is_verified() && uris.all(|own| own.reach() == uri.reach()) {
+            (seen, consent) = self.storage.read(&key(client, terms, "")).await?;
+        }
         let covers = consent.is_some_and(|consent| {
             let allowed = |resource: &String| {
                 consent
@@ -84,7 +89,8 @@ impl Core {
         uri: &RedirectUri,
         batch: &mut Writes,
     ) -> Result<(), StoreError> {
-        let (seen, before) = self.storage.read::<Remembered>(&key(client, terms, uri)).await?;
+        let (seen, before) =
+            self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
         for resource in &terms.resources {
