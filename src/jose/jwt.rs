@@ -65,6 +65,12 @@ impl<'a> Jwt<'a> {
         claims.is_object().then(|| claims["iss"].as_str().map(String::from))
     }
 
+    /// Whether `typ` names this use, or none (RFC 8725 §3.11).
+    #[cfg(feature = "server")]
+    pub(crate) fn is_untyped_or(&self, expected: &str) -> bool {
+        ["jwt", "jose", expected].iter().any(|name| self.has_type(name))
+    }
+
     /// Whether `typ` is this media type (RFC 7515 §4.1.9). Absent, it counts as `jwt`.
     pub(crate) fn has_type(&self, expected: &str) -> bool {
         let typ = self.header.typ.as_deref().unwrap_or("jwt");

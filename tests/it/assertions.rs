@@ -239,3 +239,52 @@ async fn operators_jwks_uri_may_be_local_and_follows_rotation() {
         "jwks_uri",
     );
 }
+
+#[tokio::test]
+async fn jwt_typed_as_something_else_is_no_assertion_and_no_statement() {
+    let key = Signer::new("k");
+    let keyed = NewClient::confidential("keyed")
+        .grant_types(["client_credentials"])
+        .scope("read")
+        .metadata("token_endpoint_auth_method", "private_key_jwt")
+        .metadata("jwks", key.jwks());
+    let world = World::with(|builder| {
+        builder
+            .trust(
+                TrustedIssuer::new(IDP, [IssuerUse::JwtBearer, IssuerUse::SoftwareStatement])
+                    .jwks(key.jwks()),
+            )
+            .registration(crate::registration::open())
+            .client(confidential("bridge", &[JWT_BEARER]).scope("read"))
+            .client(keyed)
+    })
+    .await;
+    for (typ, expected) in [
+        ("JWT", [true; 3]),
+        ("authorization-grant+jwt", [true, false, false]),
+        ("application/client-authentication+jwt", [false, true, false]),
+        ("software-statement+jwt", [false, false, true]),
+        ("logout+jwt", [false; 3]),
+        ("at+jwt", [false; 3]),
+        ("dpop+jwt", [false; 3]),
+    ] {
+        let sign = |issuer, subject| {
+            key.sign_with(json!({"typ": typ}), &claims(issuer, subject, &world.url, json!({})))
+        };
+        let form = [
+            ("grant_type", "client_credentials"),
+            ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+            ("client_assertion", &sign("keyed", "keyed")),
+        ];
+        let answers = [
+            trade(&world, &sign(IDP, "ann")).await,
+            world.post("/oauth/token", &form).await,
+            crate::registration::register(&world, json!({"software_statement": sign(IDP, "app")}))
+                .await,
+        ];
+        assert!(
+            answers.iter().all(|answer| answer.status < 300 || answer.text.contains("typ is not"))
+        );
+        assert_eq!(answers.map(|answer| answer.status < 300), expected, "{typ}");
+    }
+}

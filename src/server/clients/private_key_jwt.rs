@@ -41,6 +41,9 @@ impl Core {
     ) -> Result<(), OAuthError> {
         let refuse = OAuthError::invalid_client;
         let (settings, claims, now) = (&self.settings, &jwt.claims, self.now());
+        if !jwt.is_untyped_or("client-authentication+jwt") {
+            return Err(refuse("the JWT's typ is not that of a client assertion"));
+        }
         if claims.iss.as_deref() != Some(client.id()) || claims.sub != claims.iss {
             return Err(refuse("the assertion's iss and sub must both be the client_id"));
         }

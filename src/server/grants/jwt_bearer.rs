@@ -24,6 +24,9 @@ impl GrantType for JwtBearer {
         let (settings, now) = (&request.core.settings, request.core.now());
         let refuse = OAuthError::invalid_grant;
         let jwt = Jwt::parse(request.params().require("assertion")?).map_err(refuse)?;
+        if !jwt.is_untyped_or("authorization-grant+jwt") {
+            return Err(refuse("the JWT's typ is not that of an assertion"));
+        }
         let issuer = settings
             .trusted(jwt.claims.iss.as_deref(), IssuerUse::JwtBearer)
             .ok_or_else(|| refuse("the assertion's issuer is not trusted for this grant"))?;

@@ -32,6 +32,9 @@ pub(super) async fn apply(
         None => return Ok(None),
     };
     let jwt = Jwt::parse(&text).map_err(invalid)?;
+    if !jwt.is_untyped_or("software-statement+jwt") {
+        return Err(invalid("the JWT's typ is not that of a software statement"));
+    }
     let issuer = jwt.claims.iss.as_deref().ok_or_else(|| invalid("the statement has no iss"))?;
     let issuer =
         core.settings.trusted(Some(issuer), IssuerUse::SoftwareStatement).ok_or_else(|| {
