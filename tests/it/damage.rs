@@ -310,7 +310,7 @@ async fn whatever_is_committed_reads_back() {
             &crate::pushed::push(
                 &world,
                 "cli",
-                &[("state", &format!("s{:.99}", odd_text(&mut random)))],
+                &[("odd", &format!("{:.99}", odd_text(&mut random)))],
             )
             .await,
         );

@@ -146,3 +146,15 @@ async fn grant_made_under_a_key_ends_when_the_document_drops_it() {
     world.hand.advance(secs(600));
     world.refresh(URL, &token).await.expect_error(400, "invalid_grant", "another client");
 }
+
+#[tokio::test]
+async fn stored_client_does_not_hide_the_grants_of_the_document_that_it_shadows() {
+    let web = Mock::answering(document(json!({}))).await;
+    let world = world(&web).await;
+    let tokens = world.tokens(URL).await;
+    world.server.add_client(NewClient::public(URL).redirect_uri(CALLBACK)).await.unwrap();
+    assert_eq!(world.server.revoke_grants(GrantFilter::owner("ann")).await.unwrap(), 1);
+    world.server.remove_client(URL).await.unwrap();
+    assert!(!world.is_active(&tokens.access).await);
+    world.refresh(URL, &tokens.refresh).await.expect(400);
+}

@@ -158,3 +158,28 @@ async fn exchange_cannot_shed_a_dpop_binding() {
     let answer = exchange(&proving(&world, &key, json!({})), "orders", &bound, &[]).await;
     assert_eq!(claims(&world, &answer).await["cnf"]["jkt"], thumbprint(&key));
 }
+
+#[tokio::test]
+async fn revoking_by_owner_and_client_ends_what_that_client_got_by_exchange() {
+    let store = std::sync::Arc::new(Flaky::default());
+    let world = World::with(|builder| with_exchange(builder.store(store.clone()))).await;
+    let (anns, bobs) =
+        (world.tokens("web").await.access, world.tokens_of("bob", "web").await.access);
+    let trade = async |token| exchange(&world, "orders", token, &[]).await.field("access_token");
+    let (first, for_bob) = (trade(&anns).await, trade(&bobs).await);
+    let commits = store.commits();
+    let second = trade(&anns).await;
+    assert_eq!(store.commits(), commits);
+
+    let filter = tower_oauth::server::GrantFilter::owner("ann").and_client("orders");
+    world.server.revoke_grants(filter).await.unwrap();
+    for (token, is_active) in [
+        (&first, false),
+        (&second, false),
+        (&anns, true),
+        (&for_bob, true),
+        (&trade(&anns).await, true),
+    ] {
+        assert_eq!(world.is_active(token).await, is_active);
+    }
+}

@@ -178,6 +178,7 @@ impl Core {
         self.forget_consent(filter).await?;
         let FoundGrants { whole, damaged } = self.find_grants(filter).await?;
         self.revoke_all(&whole, reason).await?;
+        self.revoke_exchanged(filter).await?;
         for seen in &damaged {
             self.revoke_damaged_grant(seen, reason).await?;
         }
@@ -218,7 +219,8 @@ impl AuthorizationServer {
         Ok(core.revoke_grant(&grant, "the app or the operator asked").await?)
     }
 
-    /// Revokes grants with their tokens and the consent behind them, and returns how many.
+    /// Revokes grants with their tokens and the consent behind them, and returns how many. The tokens
+    /// that those clients got for those owners by exchange end too.
     pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
         Ok(self.core().revoke_grants(&filter, "the app or the operator asked").await?)
     }

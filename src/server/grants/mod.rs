@@ -6,6 +6,7 @@ mod authorization_code;
 mod client_credentials;
 mod decision;
 mod device_code;
+mod exchanged;
 mod jwt_bearer;
 mod manage;
 mod password;

@@ -7,6 +7,7 @@ use super::{Basis, Decision, GrantType, TokenRequest};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
+use crate::server::storage::Writes;
 use crate::server::tokens::Content;
 use crate::server::{Client, Owner};
 use crate::{AccessToken, OAuthError, Scope};
@@ -123,19 +124,27 @@ impl<P: ExchangePolicy> GrantType for TokenExchange<P> {
             .await?;
 
         let tokens = || [Some(&subject), actor.as_ref()].into_iter().flatten();
-        let ancestors: Vec<_> = tokens().flat_map(Content::revocation_ids).collect();
-        if ancestors.len() > MAX_ANCESTORS {
+        let mut ancestors: Vec<_> = tokens().flat_map(Content::revocation_ids).collect();
+        if ancestors.iter().filter(|id| !super::exchanged::is_exchange_id(id)).count()
+            > MAX_ANCESTORS
+        {
             return Err(OAuthError::invalid_request("the token has been exchanged too many times"));
         }
-        let mut decision = Decision::new(Basis::Token {
-            owner: subject.subject.as_ref().map(Owner::new),
-            ancestors,
-        });
+        let not_after =
+            Timestamp::from_secs(tokens().map(|token| token.expires_at).min().unwrap_or(0));
+        let mut batch = Writes::new();
+        if let Some(owner) = &subject.subject {
+            let id = core.exchange_id(client.id(), owner, not_after, &mut batch).await?;
+            if !ancestors.contains(&id) {
+                ancestors.push(id);
+            }
+        }
+        let owner = subject.subject.as_ref().map(Owner::new);
+        let mut decision =
+            Decision { batch, not_after, ..Decision::new(Basis::Token { owner, ancestors }) };
         decision.claims = claims(client, &subject, actor.as_ref())?;
         decision.max_scope = Some(Scope::from_tokens(subject.scope.split(' ')));
         decision.audience = Some(targets);
-        decision.not_after =
-            Timestamp::from_secs(tokens().map(|token| token.expires_at).min().unwrap_or(0));
         Ok(decision.parameter("issued_token_type", issued_type))
     }
 }
