@@ -330,6 +330,7 @@ impl AuthorizationServerBuilder {
         let server = AuthorizationServer::new(Core::start(settings, storage).await?);
         server.declare_clients(clients, self.remove_undeclared).await?;
         server.declare_users(self.users, self.remove_undeclared).await?;
+        super::names::warn_of_clashes(&server.core().storage).await?;
         Ok(server)
     }
 }

@@ -34,6 +34,7 @@ pub(crate) mod handle;
 mod keys;
 mod layer;
 mod log;
+mod names;
 mod owners;
 mod peer;
 mod registration;

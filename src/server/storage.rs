@@ -119,6 +119,19 @@ impl Storage {
         Ok(record.map_or_else(|| (Seen::nothing::<T>(key.into()), None), |r| self.decode(&r)))
     }
 
+    /// Whether anything is stored under the key, even if it has expired or is damaged.
+    pub(super) async fn has<T: Stored>(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(is_key(key) && in_time(self.store.get(T::KIND, key)).await?.is_some())
+    }
+
+    pub(super) async fn key_after<T: Stored>(
+        &self,
+        after: &str,
+    ) -> Result<Option<String>, StoreError> {
+        let page = in_time(self.store.list(T::KIND, None, after, 1)).await?;
+        Ok(page.first().map(|record| record.key().into()))
+    }
+
     /// Every live and whole record of a kind, or of one owner.
     pub(super) async fn list<T: Stored>(&self, owner: Option<&str>) -> Result<Vec<T>, StoreError> {
         let found = self.examine_all(owner, |_| true).await?;

@@ -95,7 +95,8 @@ impl Core {
 
 /// Clients.
 impl AuthorizationServer {
-    /// Adds a client. If it needs a secret and was given none, returns the one that it got.
+    /// Adds a client, whose id must be no user's name. If it needs a secret and was given none,
+    /// returns the one that it got.
     pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
         let core = self.core();
         let CheckedClient { mut record, secret, secret_expires_at } =
@@ -104,11 +105,12 @@ impl AuthorizationServer {
         if let Some(secret) = secret.as_deref().or(generated.as_ref().map(Secret::expose)) {
             record.secrets.push(StoredSecret::given(core, secret, secret_expires_at).await);
         }
-        let seen = Seen::nothing::<ClientRecord>(record.id.clone());
-        if !core.write_client(&seen, None, Some(&record)).await? {
-            let message = format_args!("the client {:?} exists already", record.id);
-            return Err(Error::new(ErrorKind::AlreadyExists, message));
-        }
+        crate::server::names::add::<_, crate::server::owners::UserRecord>(
+            &core.storage,
+            &record.id,
+            &record,
+        )
+        .await?;
         tracing::info!(client_id = record.id, "added a client");
         Ok(generated)
     }

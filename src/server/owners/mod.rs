@@ -20,6 +20,7 @@ pub use self::consent::{Consent, ConsentPage};
 pub(super) use self::passwords::{PasswordHash, Passwords};
 pub(super) use self::remembered::Remembered;
 pub use self::users::NewUser;
+pub(super) use self::users::UserRecord;
 pub(super) use self::visit::{Arrival, Visit};
 use super::core::Core;
 use super::peer::Caller;

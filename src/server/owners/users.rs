@@ -6,7 +6,7 @@ use super::{Owner, PasswordHash, is_subject};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::server::GrantFilter;
-use crate::server::clients::DECLARED;
+use crate::server::clients::{ClientRecord, DECLARED};
 use crate::server::core::Core;
 use crate::server::storage::Writes;
 use crate::server::storage::{Seen, Stored};
@@ -79,7 +79,7 @@ impl NewUser {
 
 /// Sessions name the version of this record, so any write to it ends them.
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(super) struct UserRecord {
+pub(in crate::server) struct UserRecord {
     password: PasswordHash,
     declared: bool,
 }
@@ -132,14 +132,11 @@ impl Core {
 
 /// Built-in users.
 impl AuthorizationServer {
-    /// Adds a user.
+    /// Adds a user. The name must be no client's id.
     pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
         let (core, username) = (self.core(), user.username());
         let record = UserRecord { password: user.hash(core, None).await?, declared: false };
-        if !core.write_user(&Seen::nothing::<UserRecord>(username.into()), &record).await? {
-            let message = format_args!("the user {username:?} exists already");
-            return Err(Error::new(ErrorKind::AlreadyExists, message));
-        }
+        crate::server::names::add::<_, ClientRecord>(&core.storage, username, &record).await?;
         tracing::info!(username, "added a user");
         Ok(())
     }

@@ -7,6 +7,7 @@ mod config;
 mod crashes;
 #[cfg(unix)]
 mod nodes;
+mod operator;
 mod proxy;
 #[cfg(feature = "saml")]
 mod secrecy;
