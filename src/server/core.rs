@@ -45,11 +45,10 @@ pub(super) struct Running {
 
 impl Core {
     pub(super) async fn start(
-        mut settings: Settings,
+        settings: Settings,
         storage: Storage,
     ) -> Result<Running, crate::Error> {
         let keys = Keys::open(&settings, &storage).await?;
-        settings.has_signing_keys = keys.load().can_sign();
         let core = Arc::new(Self {
             keys,
             log: Log::new(),

@@ -26,8 +26,8 @@ struct Routes {
 impl ServerLayer {
     pub(super) fn new(running: Arc<Running>) -> Self {
         let settings = &running.core.settings;
-        let on = Endpoint::ALL.iter().filter(|endpoint| endpoint.is_on(settings));
-        let mut paths: Vec<_> = on.map(|endpoint| (settings.path(*endpoint), *endpoint)).collect();
+        let mut paths: Vec<_> =
+            Endpoint::ALL.iter().map(|endpoint| (settings.path(*endpoint), *endpoint)).collect();
         let well_known = settings.issuer.well_known_paths("oauth-authorization-server");
         paths.extend(well_known.map(|path| (path, Endpoint::Metadata)));
         Self(Arc::new(Routes { running, paths }))
@@ -41,7 +41,9 @@ impl ServerLayer {
 
 impl Routes {
     fn find(&self, path: &str) -> Option<Endpoint> {
-        self.paths.iter().find(|(own, _)| own == path).map(|(_, endpoint)| *endpoint)
+        let mut at_path =
+            self.paths.iter().filter(|(own, _)| own == path).map(|(_, endpoint)| *endpoint);
+        at_path.find(|endpoint| endpoint.is_on(&self.running.core.settings))
     }
 }
 

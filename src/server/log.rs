@@ -248,6 +248,7 @@ async fn forget_caches(core: &Core) -> Result<(), StoreError> {
 
 async fn reload_keys(core: &Core) -> Result<(), StoreError> {
     core.keys.reload(&core.storage).await?;
+    core.settings.has_signing_keys.store(core.keys.load().can_sign(), Ordering::Relaxed);
     core.log.revocations.note_keys(Some(core.keys.load().list(core.now())), core.now());
     Ok(())
 }

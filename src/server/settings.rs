@@ -1,5 +1,6 @@
 //! A server's settings, and their checks.
 
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::clients::PRIVATE_KEY_JWT;
@@ -53,7 +54,8 @@ pub(super) struct Settings {
     /// What signs access tokens, or `None` for opaque ones.
     pub(super) signing_algorithm: Option<crate::jose::SigningAlgorithm>,
     /// It stays true after a change to opaque tokens, for the JWTs that are still alive.
-    pub(super) has_signing_keys: bool,
+    /// Another node can make it true at any time.
+    pub(super) has_signing_keys: AtomicBool,
     pub(super) token_endpoint_as_audience: bool,
     pub(super) registration: super::Registration,
     pub(super) trusted_issuers: Vec<Trusted>,
@@ -94,7 +96,7 @@ impl Settings {
             authorization_hooks: Vec::new(),
             extra_metadata: Object::new(),
             signing_algorithm: None,
-            has_signing_keys: false,
+            has_signing_keys: AtomicBool::new(false),
             token_endpoint_as_audience: false,
             registration: super::Registration::off(),
             trusted_issuers: Vec::new(),

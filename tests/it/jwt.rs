@@ -98,3 +98,15 @@ async fn owner_cannot_pass_for_the_client_of_the_same_name() {
     let code = world.browser("web").authorize("web", &[]).await.redirected("code");
     world.redeem("web", &code).await.expect_error(400, "invalid_grant", "same as the client_id");
 }
+
+#[tokio::test]
+async fn every_node_publishes_the_keys_once_one_of_them_signs() {
+    let store = tower_oauth::store::MemoryStore::new();
+    let opaque = World::with(|builder| builder.store(store.clone())).await;
+    opaque.get("/oauth/jwks").await.expect(404);
+    let token =
+        World::with(|builder| builder.store(store).jwt_access_tokens()).await.job_token().await;
+    assert!(opaque.is_active(&token).await);
+    assert_eq!(published(&opaque).await.len(), 1);
+    assert!(opaque.metadata().await["jwks_uri"].is_string());
+}

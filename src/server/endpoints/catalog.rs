@@ -96,7 +96,7 @@ impl Endpoint {
             | Self::Revocation
             | Self::RevocationStream
             | Self::Metadata => true,
-            Self::Jwks => settings.has_signing_keys,
+            Self::Jwks => settings.has_signing_keys.load(std::sync::atomic::Ordering::Relaxed),
             Self::PushedAuthorization => {
                 settings.owners.exist() && settings.pushed_requests != Support::Off
             }
