@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::core::Core;
+use super::declared::{Declared, Deployment};
 use super::endpoints::authorization::Standard;
 use super::grants::{
     AuthorizationCode, ClientCredentials, DeviceCode, JwtBearer, Password, RefreshToken,
@@ -117,6 +118,9 @@ impl AuthorizationServerBuilder {
 
     /// Removes the clients and users that an earlier start declared and this one does not, with
     /// their tokens. Those that were added at run time or registered themselves stay.
+    ///
+    /// A node that goes back to an earlier set of names, while one with a later set is running, adds
+    /// and removes nothing until that node has been gone for a minute.
     pub fn remove_undeclared(mut self) -> Self {
         self.remove_undeclared = true;
         self
@@ -327,11 +331,16 @@ impl AuthorizationServerBuilder {
         let clients = clients.collect::<Result<Vec<_>, _>>()?;
 
         let storage = Storage::new(store, settings.clock.clone());
-        let server = AuthorizationServer::new(Core::start(settings, storage).await?);
-        server.declare_clients(clients, self.remove_undeclared).await?;
-        server.declare_users(self.users, self.remove_undeclared).await?;
-        super::names::warn_of_clashes(&server.core().storage).await?;
-        Ok(server)
+        let mut running = Core::start(settings, storage).await?;
+        let (core, declared) = (running.core.clone(), Declared { clients, users: self.users });
+        if self.remove_undeclared {
+            let deployment = Deployment::start(&core, declared).await?;
+            running.tasks.push(crate::task::Task::spawn(deployment.run(core.clone())));
+        } else {
+            declared.write(&core, true).await?;
+        }
+        super::names::warn_of_clashes(&core.storage).await?;
+        Ok(AuthorizationServer::new(running))
     }
 }
 

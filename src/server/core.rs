@@ -40,7 +40,7 @@ pub(super) struct Core {
 /// The core with its tasks. The tasks hold only the core, so dropping this ends them.
 pub(super) struct Running {
     pub(super) core: Arc<Core>,
-    _tasks: [Task; 2],
+    pub(super) tasks: Vec<Task>,
 }
 
 impl Core {
@@ -61,8 +61,8 @@ impl Core {
             storage,
         });
         let follower = log::Follower::start(core.clone()).await?;
-        let _tasks = [Task::spawn(follower.run()), Task::spawn(sweep(core.clone()))];
-        Ok(Running { core, _tasks })
+        let tasks = vec![Task::spawn(follower.run()), Task::spawn(sweep(core.clone()))];
+        Ok(Running { core, tasks })
     }
 
     pub(super) fn now(&self) -> Timestamp {

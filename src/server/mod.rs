@@ -26,6 +26,7 @@ mod access;
 mod builder;
 mod clients;
 mod core;
+mod declared;
 mod endpoints;
 mod feed;
 mod fetch;

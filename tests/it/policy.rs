@@ -231,3 +231,23 @@ async fn remembered_consent_covers_only_the_destination_that_was_shown() {
         }
     }
 }
+
+#[test]
+fn node_that_went_back_takes_effect_once_the_later_ones_are_gone() {
+    let store = MemoryStore::new();
+    let start = || World::with(|builder| builder.store(store.clone()).remove_undeclared());
+    let [staying, leaving] = [(); 2].map(|()| tokio::runtime::Runtime::new().unwrap());
+    staying.block_on(start());
+    let new = confidential("new", &["client_credentials"]);
+    leaving.block_on(World::with(|builder| {
+        builder.store(store.clone()).remove_undeclared().client(new)
+    }));
+    let back = staying.block_on(start());
+    assert!(staying.block_on(back.server.client("new")).unwrap().is_some());
+
+    drop(leaving);
+    back.hand.advance(secs(61));
+    staying.block_on(eventually("the client has gone", async || {
+        back.server.client("new").await.unwrap().is_none()
+    }));
+}

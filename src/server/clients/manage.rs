@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::new_client::CheckedClient;
 use super::secret::StoredSecret;
-use super::{Client, ClientOrigin, ClientRecord, DECLARED, NewClient, Secret, uses_secret};
+use super::{Client, ClientOrigin, ClientRecord, NewClient, Secret, uses_secret};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::server::GrantFilter;
@@ -54,6 +54,15 @@ impl Core {
         }
     }
 
+    pub(in crate::server) async fn remove_client(&self, id: &str) -> Result<(), Error> {
+        match self.storage.examine::<ClientRecord>(id).await? {
+            (seen, Some(Err(damaged))) => self.remove_damaged_client(&seen, &damaged).await?,
+            _ => self.change_client(id, |_| Ok(None)).await?,
+        }
+        tracing::info!(client_id = id, "removed a client");
+        Ok(())
+    }
+
     /// If its generation cannot be made out, the tokens that it got for itself run to their end.
     async fn remove_damaged_client(
         &self,
@@ -66,7 +75,10 @@ impl Core {
     }
 
     /// Writes a declared client unless the store has it already.
-    async fn declare_client(&self, client: &CheckedClient) -> Result<bool, StoreError> {
+    pub(in crate::server) async fn declare_client(
+        &self,
+        client: &CheckedClient,
+    ) -> Result<bool, StoreError> {
         let (seen, old) = match self.storage.examine::<ClientRecord>(&client.record.id).await? {
             (seen, Some(Err(damaged))) => {
                 damaged.may_be_replaced()?;
@@ -184,32 +196,6 @@ impl AuthorizationServer {
 
     /// Removes a client, and ends its tokens and grants.
     pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
-        let core = self.core();
-        match core.storage.examine::<ClientRecord>(id).await? {
-            (seen, Some(Err(damaged))) => core.remove_damaged_client(&seen, &damaged).await?,
-            _ => core.change_client(id, |_| Ok(None)).await?,
-        }
-        tracing::info!(client_id = id, "removed a client");
-        Ok(())
-    }
-
-    pub(in crate::server) async fn declare_clients(
-        &self,
-        clients: Vec<CheckedClient>,
-        remove_others: bool,
-    ) -> Result<(), Error> {
-        for client in &clients {
-            while !self.core().declare_client(client).await? {}
-        }
-        if remove_others {
-            for (seen, _) in
-                self.core().storage.examine_all::<ClientRecord>(Some(DECLARED), |_| true).await?
-            {
-                if clients.iter().all(|client| client.record.id != seen.key()) {
-                    self.remove_client(seen.key()).await.or_else(Error::unless_not_found)?;
-                }
-            }
-        }
-        Ok(())
+        self.core().remove_client(id).await
     }
 }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use self::authentication::Authenticated;
 pub use self::authentication::ClientAuthenticator;
 pub(super) use self::directory::Directory;
+pub(super) use self::new_client::CheckedClient;
 pub use self::new_client::NewClient;
 pub(super) use self::private_key_jwt::PRIVATE_KEY_JWT;
 pub use self::secret::Secret;

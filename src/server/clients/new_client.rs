@@ -47,6 +47,12 @@ pub(in crate::server) struct CheckedClient {
     pub(super) secret_expires_at: Option<Timestamp>,
 }
 
+impl CheckedClient {
+    pub(in crate::server) fn id(&self) -> &str {
+        &self.record.id
+    }
+}
+
 impl NewClient {
     /// A client that can keep a secret.
     pub fn confidential(id: impl Into<String>) -> Self {

@@ -162,7 +162,13 @@ impl AuthorizationServer {
 
     /// Removes a user, and ends their sessions, grants and tokens.
     pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
-        let core = self.core();
+        self.core().remove_user(username).await
+    }
+}
+
+impl Core {
+    pub(in crate::server) async fn remove_user(&self, username: &str) -> Result<(), Error> {
+        let core = self;
         loop {
             // The write ends the sessions, and fails any grant that is on its way. The record goes
             // last, so that after a crash in between, removing the user again finishes the job.
@@ -179,31 +185,14 @@ impl AuthorizationServer {
         }
     }
 
-    pub(in crate::server) async fn declare_users(
-        &self,
-        users: Vec<NewUser>,
-        remove_others: bool,
-    ) -> Result<(), Error> {
-        let core = self.core();
-        for user in &users {
-            loop {
-                let (seen, old) = core.storage.read::<UserRecord>(user.username()).await?;
-                let password = user.hash(core, old.as_ref().map(|old| &old.password)).await?;
-                let new = UserRecord { password, declared: true };
-                if old.as_ref() == Some(&new) || core.write_user(&seen, &new).await? {
-                    break;
-                }
+    pub(in crate::server) async fn declare_user(&self, user: &NewUser) -> Result<(), Error> {
+        loop {
+            let (seen, old) = self.storage.read::<UserRecord>(user.username()).await?;
+            let password = user.hash(self, old.as_ref().map(|old| &old.password)).await?;
+            let new = UserRecord { password, declared: true };
+            if old.as_ref() == Some(&new) || self.write_user(&seen, &new).await? {
+                return Ok(());
             }
         }
-        if remove_others {
-            for (seen, _) in
-                core.storage.examine_all::<UserRecord>(Some(DECLARED), |_| true).await?
-            {
-                if users.iter().all(|user| user.username() != seen.key()) {
-                    self.remove_user(seen.key()).await.or_else(Error::unless_not_found)?;
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,121 @@
+//! The order in which sets of declared names took effect, and asking who still runs a later one.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::LISTEN_INTERVAL;
+use crate::clock::Timestamp;
+use crate::protocol::crypto::Digest;
+use crate::server::core::{Core, MARGIN};
+use crate::server::storage::{Stored, Writes};
+use crate::store::StoreError;
+
+const KEY: &str = "declared";
+const MAX_EDITIONS: usize = 16;
+const LOOKS_FOR_AN_ANSWER: u32 = 20;
+const BETWEEN_LOOKS: Duration = LISTEN_INTERVAL.checked_div(5).unwrap();
+
+/// Stands for a set of client ids and usernames.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Edition(Digest);
+
+impl Edition {
+    pub(super) fn of<'a>(
+        clients: impl Iterator<Item = &'a str>,
+        users: impl Iterator<Item = &'a str>,
+    ) -> Self {
+        let digest = |mut names: Vec<&[u8]>| {
+            names.sort_unstable();
+            *Digest::of_parts(&names).bytes()
+        };
+        Self(Digest::of_parts(&[
+            &digest(clients.map(str::as_bytes).collect()),
+            &digest(users.map(str::as_bytes).collect()),
+        ]))
+    }
+}
+
+/// Oldest first.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Roster {
+    editions: Vec<Edition>,
+}
+
+impl Stored for Roster {
+    const KIND: &'static str = "roster";
+}
+
+/// A node that runs one of these editions answers by deleting it.
+#[derive(Serialize, Deserialize)]
+struct RollCall {
+    editions: Vec<Edition>,
+    expires_at: Timestamp,
+}
+
+impl Stored for RollCall {
+    const KIND: &'static str = "roll_call";
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+impl Roster {
+    /// `before` is what the store holds now, which a node of format 1 may have put there.
+    pub(super) async fn make_latest(
+        core: &Core,
+        edition: Edition,
+        before: Edition,
+    ) -> Result<(), StoreError> {
+        loop {
+            let (seen, roster) = core.storage.read::<Self>(KEY).await?;
+            let mut editions = roster.unwrap_or_default().editions;
+            if editions.last() == Some(&edition) {
+                return Ok(());
+            }
+            if !editions.contains(&before) {
+                editions.push(before);
+            }
+            editions.retain(|other| *other != edition);
+            editions.push(edition);
+            editions.drain(..editions.len().saturating_sub(MAX_EDITIONS));
+            let mut batch = Writes::new();
+            batch.replace(&seen, &Self { editions });
+            if core.commit(batch).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// It takes two seconds to say no, but only for an edition that another has replaced.
+    pub(super) async fn has_later_node(core: &Core, edition: Edition) -> Result<bool, StoreError> {
+        let roster = core.storage.read::<Self>(KEY).await?.1.unwrap_or_default();
+        let editions: Vec<_> =
+            roster.editions.into_iter().skip_while(|other| *other != edition).skip(1).collect();
+        if editions.is_empty() {
+            return Ok(false);
+        }
+        let (key, mut batch) = (edition.0.to_base64url(), Writes::new());
+        batch.save(&key, &RollCall { editions, expires_at: core.now() + MARGIN });
+        core.commit(batch).await?;
+        for _ in 0..LOOKS_FOR_AN_ANSWER {
+            tokio::time::sleep(BETWEEN_LOOKS).await;
+            if !core.storage.has::<RollCall>(&key).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub(super) async fn answer_calls(core: &Core, edition: Edition) -> Result<(), StoreError> {
+        let is_for_us = |call: &Result<RollCall, _>| {
+            call.as_ref().is_ok_and(|call| call.editions.contains(&edition))
+        };
+        let mut batch = Writes::new();
+        for (seen, _) in core.storage.examine_all(None, is_for_us).await? {
+            batch.discard(&seen);
+        }
+        core.commit(batch).await.map(drop)
+    }
+}
