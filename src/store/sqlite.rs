@@ -54,7 +54,8 @@ struct Writer {
 type Read = Box<dyn FnOnce(&Connection) + Send>;
 
 impl SqliteStore {
-    /// Opens the file, or creates it readable by its owner alone.
+    /// Opens the file, or creates it readable by its owner alone. A file that anyone can read, or
+    /// a backup that has just been restored, is made so too.
     ///
     /// A file from a newer release is refused and left untouched.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
@@ -108,6 +109,8 @@ fn open_connections(given: &Path) -> Result<(Connection, Connection), StoreError
     let path = std::path::absolute(given).map_err(|error| cannot_open(&error))?;
     create_private(&path).map_err(|error| cannot_open(&error))?;
     let mut writer = connect(&path).map_err(|error| cannot_open(&error))?;
+    #[cfg(unix)]
+    make_private(&path, &writer);
     match migrate(&mut writer).map_err(|error| cannot_open(&error))? {
         FORMAT => {}
         other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
@@ -151,6 +154,32 @@ fn create_private(path: &Path) -> std::io::Result<()> {
     match options.write(true).create_new(true).open(path) {
         Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => Err(error),
         _ => Ok(()),
+    }
+}
+
+/// A restored backup has whatever mode its tool gave it, and is not in WAL mode yet. A group that
+/// was given a store in use keeps it, unless everyone else was let in too.
+#[cfg(unix)]
+fn make_private(path: &Path, db: &Connection) {
+    use std::os::unix::fs::PermissionsExt;
+
+    let Ok(journal) = db.pragma_query_value(None, "journal_mode", |row| row.get::<_, String>(0))
+    else {
+        return;
+    };
+    let unwanted = if journal == "wal" { 0o007 } else { 0o077 };
+    for suffix in ["", "-wal", "-shm"] {
+        let mut file = path.as_os_str().to_owned();
+        file.push(suffix);
+        let Ok(mode) = std::fs::metadata(&file).map(|file| file.permissions().mode()) else {
+            continue;
+        };
+        if mode & unwanted != 0
+            && let Err(error) =
+                std::fs::set_permissions(&file, PermissionsExt::from_mode(mode & 0o700))
+        {
+            tracing::warn!(?file, %error, "others can read the store, and its mode cannot be changed");
+        }
     }
 }
 

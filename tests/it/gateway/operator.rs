@@ -73,3 +73,73 @@ async fn client_taken_out_ends_at_once_and_the_earlier_file_does_not_bring_it_ba
         .await
         .expect_page(400, "names no client");
 }
+
+/// Runs the nth block of commands under a heading of the operations page.
+async fn as_documented(setup: &Setup, heading: &str, nth: usize, url: &str) {
+    let page = include_str!("../../../docs/operations.md").split_once(heading).unwrap().1;
+    let commands = page.split("```sh\n").nth(nth + 1).unwrap().split("```").next().unwrap();
+    let ours = std::path::Path::new(env!("CARGO_BIN_EXE_tower-oauth")).parent().unwrap();
+    let path = format!("{}:{}", ours.display(), std::env::var("PATH").unwrap());
+    let mut shell = Command::new("sh");
+    let output = shell
+        .args(["-ec", commands])
+        .env("URL", url)
+        .env("PATH", path)
+        .current_dir(setup.0.path())
+        .output()
+        .await
+        .unwrap();
+    assert!(output.status.success(), "{commands}{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[cfg(unix)]
+fn mode(setup: &Setup, name: &str) -> u32 {
+    std::os::unix::fs::PermissionsExt::mode(&setup.path(name).metadata().unwrap().permissions())
+        & 0o777
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs PostgreSQL and sqlite3: run .ci/install"]
+async fn documented_backups_can_be_put_back() {
+    let cluster = cluster::Cluster::start();
+    for (nth, store, backup) in
+        [(0, "sqlite:oauth.db".into(), "backup.db"), (1, cluster.url(), "backup.sql")]
+    {
+        let setup = Setup::new(file("", "", "").replace("sqlite:oauth.db", &store));
+        let mut gateway = setup.serve().await;
+        let (tokens, revoked) = (gateway.site.tokens("cli").await, gateway.site.job_token().await);
+        gateway.site.revoke("job", &revoked).await.expect(200);
+        as_documented(&setup, "## Backup and restore", nth, &store).await;
+        assert_eq!(mode(&setup, backup), 0o600);
+        gateway.site.revoke("cli", &tokens.refresh).await.expect(200);
+        gateway.child.kill().await.unwrap();
+
+        as_documented(&setup, "## Backup and restore", nth + 2, &store).await;
+        let restored = setup.serve().await;
+        assert!(
+            restored.site.is_active(&tokens.access).await
+                && !restored.site.is_active(&revoked).await
+        );
+        restored.site.refresh("cli", &tokens.refresh).await.expect(200);
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn restored_file_is_made_private_and_one_shared_with_a_group_is_left() {
+    let setup = Setup::new(file("", "", ""));
+    let set = |mode| {
+        std::fs::set_permissions(
+            setup.path("oauth.db"),
+            std::os::unix::fs::PermissionsExt::from_mode(mode),
+        )
+        .unwrap()
+    };
+    rusqlite::Connection::open(setup.path("oauth.db")).unwrap().execute_batch("VACUUM").unwrap();
+    for (given, expected) in [(0o640, 0o600), (0o644, 0o600), (0o660, 0o660)] {
+        set(given);
+        let _gateway = setup.serve().await;
+        assert_eq!((mode(&setup, "oauth.db"), mode(&setup, "oauth.db-wal") & 0o007), (expected, 0));
+    }
+}
