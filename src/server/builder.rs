@@ -330,7 +330,7 @@ impl AuthorizationServerBuilder {
         let clients = self.clients.into_iter().map(|client| client.check_declared(&settings));
         let clients = clients.collect::<Result<Vec<_>, _>>()?;
 
-        let storage = Storage::new(store, settings.clock.clone());
+        let storage = Storage::open(store, settings.clock.clone()).await?;
         let mut running = Core::start(settings, storage).await?;
         let (core, declared) = (running.core.clone(), Declared { clients, users: self.users });
         if self.remove_undeclared {

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::Clock;
 use crate::clock::Timestamp;
-use crate::store::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
+use crate::store::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError, UNFINISHED};
 
 const FORMAT: u8 = 1;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -94,8 +94,13 @@ pub(super) struct Storage {
 }
 
 impl Storage {
-    pub(super) fn new(store: Arc<dyn Store>, clock: Clock) -> Self {
-        Self { store, clock }
+    pub(super) async fn open(store: Arc<dyn Store>, clock: Clock) -> Result<Self, StoreError> {
+        match in_time(store.get(UNFINISHED.0, UNFINISHED.1)).await? {
+            Some(_) => {
+                Err(StoreError::new("the store is a copy that did not finish: copy it again"))
+            }
+            None => Ok(Self { store, clock }),
+        }
     }
 
     pub(super) async fn read<T: Stored>(&self, key: &str) -> Result<(Seen, Option<T>), StoreError> {

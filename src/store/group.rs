@@ -60,6 +60,15 @@ impl Group {
     }
 }
 
+/// It steps from kind to kind through the index, where `DISTINCT` would read every row.
+pub(super) const KINDS: &str = "
+    WITH RECURSIVE kinds (kind) AS (
+        SELECT (SELECT kind FROM tower_oauth_records ORDER BY kind LIMIT 1)
+        UNION ALL
+        SELECT (SELECT kind FROM tower_oauth_records WHERE kind > kinds.kind ORDER BY kind LIMIT 1)
+        FROM kinds WHERE kind IS NOT NULL
+    ) SELECT kind FROM kinds WHERE kind IS NOT NULL";
+
 /// A row as a record, or `None` if its key is damaged, so that nothing can ask for it.
 pub(super) fn record(
     [kind, key]: [&[u8]; 2],

@@ -93,6 +93,12 @@ impl Store for MemoryStore {
         Ok(records.take_while(|record| record.kind() == kind).take(limit).cloned().collect())
     }
 
+    async fn kinds(&self) -> Result<Vec<String>, StoreError> {
+        let tables = self.tables.read();
+        let kinds: BTreeSet<_> = tables.records.keys().map(|(kind, _)| kind).collect();
+        Ok(kinds.into_iter().cloned().collect())
+    }
+
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
         let mut tables = self.tables.write();
         for condition in batch.conditions() {

@@ -19,6 +19,7 @@
 
 mod batch;
 pub mod conformance;
+mod copy;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod group;
 mod memory;
@@ -34,6 +35,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 pub use self::batch::{Batch, Condition, Outcome};
+pub(crate) use self::copy::UNFINISHED;
+pub use self::copy::copy;
 pub use self::memory::MemoryStore;
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
@@ -63,6 +66,11 @@ pub trait Store: Send + Sync + 'static {
         after: &str,
         limit: usize,
     ) -> Result<Vec<Record>, StoreError>;
+
+    /// The kinds of which there are records. Only [`copy`] needs it.
+    async fn kinds(&self) -> Result<Vec<String>, StoreError> {
+        Err(StoreError::new("this store cannot be copied, or copied to: implement Store::kinds"))
+    }
 
     /// Applies all of a batch if all of its conditions hold, and none of it otherwise. It returns
     /// only when the batch is durable. After an error, either may have happened.
@@ -100,6 +108,10 @@ impl<S: Store + ?Sized> Store for Arc<S> {
         limit: usize,
     ) -> Result<Vec<Record>, StoreError> {
         (**self).list(kind, owner, after, limit).await
+    }
+
+    async fn kinds(&self) -> Result<Vec<String>, StoreError> {
+        (**self).kinds().await
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {

@@ -323,6 +323,10 @@ impl Store for SqliteStore {
         .await
     }
 
+    async fn kinds(&self) -> Result<Vec<String>, StoreError> {
+        self.read(|db| db.prepare(group::KINDS)?.query_map([], |row| row.get(0))?.collect()).await
+    }
+
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
         self.committer.commit(batch).await
     }

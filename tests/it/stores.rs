@@ -67,3 +67,32 @@ async fn new_file_is_readable_by_its_owner_alone() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn copy_of_a_store_that_changed_fails_serves_nobody_and_can_be_made_again() {
+    use futures_util::FutureExt;
+    use tower_oauth::store::{Batch, Record, Store, copy};
+
+    let (from, to) = (MemoryStore::new(), MemoryStore::new());
+    let tokens = World::with(|builder| builder.store(from.clone())).await.tokens("cli").await;
+    let mut batch = Batch::new();
+    for n in 0..1200 {
+        batch.put(Record::new("of a later release", n.to_string(), Vec::new()));
+    }
+    let _ = from.commit(batch).await.unwrap();
+    let delete_one = |count| {
+        if count > 1000 {
+            let mut batch = Batch::new();
+            batch.delete("of a later release", "0");
+            let _ = from.commit(batch).now_or_never().unwrap().unwrap();
+        }
+    };
+    assert_has(copy(&from, &to, delete_one).await.unwrap_err(), "changed while it was copied");
+    assert_has(standard(API).store(to.clone()).build().await.unwrap_err(), "did not finish");
+
+    let mut counts = Vec::new();
+    let copied = copy(&from, &to, |count| counts.push(count)).await.unwrap();
+    assert!(counts.len() > 3 && counts.is_sorted() && counts.last() == Some(&copied));
+    assert_eq!(to.list("of a later release", None, "", 2000).await.unwrap().len(), 1199);
+    assert!(World::with(|builder| builder.store(to)).await.is_active(&tokens.access).await);
+}

@@ -81,7 +81,24 @@ impl PostgresStore {
     /// `sslmode` and `sslrootcert` in the URL mean what they do to libpq: `verify-full` checks the
     /// certificate and the host name, against `sslrootcert` or else the system's roots.
     pub async fn connect(url: &str) -> Result<Self, StoreError> {
+        Self::open(Target::parse(url)?).await
+    }
+
+    /// [`connect`](Self::connect), or `None` if the tables are missing.
+    pub async fn connect_existing(url: &str) -> Result<Option<Self>, StoreError> {
         let target = Target::parse(url)?;
+        let sql = "SELECT to_regclass('tower_oauth_meta') IS NOT NULL";
+        let exists = target
+            .pool(1)?
+            .with(async |db| Ok(db.query_typed_one(sql, &[]).await?.try_get(0)?))
+            .await;
+        match exists.map_err(cannot_open)? {
+            true => Self::open(target).await.map(Some),
+            false => Ok(None),
+        }
+    }
+
+    async fn open(target: Target) -> Result<Self, StoreError> {
         // One for commits and one for sweeps.
         let (readers, writers) = (target.pool(READERS)?, target.pool(2)?);
         let migrate = writers.with(async |db| {
@@ -90,9 +107,7 @@ impl PostgresStore {
                 db.query_typed_one("SELECT format FROM tower_oauth_meta", &[]).await?.try_get(0)?,
             )
         });
-        migrate
-            .await
-            .map_err(|error| StoreError::new(format_args!("cannot open the store: {error}")))?;
+        migrate.await.map_err(cannot_open)?;
 
         let (committer, groups) = group::queue();
         tokio::spawn(write_groups(writers.clone(), groups));
@@ -114,6 +129,10 @@ impl PostgresStore {
 }
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+fn cannot_open(error: StoreError) -> StoreError {
+    StoreError::new(format_args!("cannot open the store: {error}"))
+}
 
 fn check_format(found: i64) -> Result<(), Failure> {
     if found == FORMAT { Ok(()) } else { Err(StoreError::newer_format("it", found, FORMAT).into()) }
@@ -184,6 +203,14 @@ impl Store for PostgresStore {
                 )
                 .await?;
             rows.iter().map(record).filter_map(Result::transpose).collect()
+        });
+        read.await
+    }
+
+    async fn kinds(&self) -> Result<Vec<String>, StoreError> {
+        let read = self.readers.with(async |db| {
+            let rows = db.query_typed(group::KINDS, &[]).await?;
+            rows.iter().map(|row| Ok(String::from_utf8(row.try_get(0)?)?)).collect()
         });
         read.await
     }

@@ -143,3 +143,63 @@ async fn restored_file_is_made_private_and_one_shared_with_a_group_is_left() {
         assert_eq!((mode(&setup, "oauth.db"), mode(&setup, "oauth.db-wal") & 0o007), (expected, 0));
     }
 }
+
+#[tokio::test]
+async fn commands_that_find_no_store_say_so() {
+    let setup = Setup::new(file("", "", ""));
+    for command in [
+        &["grants", "revoke", "--user", "ann"][..],
+        &["tokens", "revoke", "toat_x"],
+        &["clients", "remove", "job"],
+        &["users", "remove", "ann"],
+        &["store", "copy", "--to", "sqlite:never.db"],
+    ] {
+        assert_has(setup.failure(command).await, "there is no store in");
+    }
+    let listed = setup.run(&["clients", "list"], "").await;
+    assert!(
+        listed.ok && listed.out.contains("job") && listed.errors.contains("no store"),
+        "{}",
+        listed.errors
+    );
+    assert_eq!(setup.json(&["users", "list"], "").await, json!([{"username": "ann"}]));
+    assert!(!setup.path("oauth.db").exists());
+
+    assert_has(setup.run(&["users", "add", "cy"], PASSWORD).await.errors, "so one is made");
+    assert_eq!(
+        setup.json(&["users", "list"], "").await,
+        json!([{"username": "ann"}, {"username": "cy"}])
+    );
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn store_moves_to_postgres_and_back_whole() {
+    let (cluster, setup) = (cluster::Cluster::start(), Setup::new(file("", "", "")));
+    let mut gateway = setup.serve().await;
+    let (mut tokens, revoked) = (gateway.site.tokens("cli").await, gateway.site.job_token().await);
+    gateway.site.revoke("job", &revoked).await.expect(200);
+    let mut browser = gateway.site.browser("ann");
+    browser.visit("/oauth/account").await.expect_page(200, "Revoke access");
+    let on_postgres = Setup::new(file("", "", "").replace("sqlite:oauth.db", &cluster.url()));
+    assert_has(
+        on_postgres.failure(&["grants", "revoke", "--user", "ann"]).await,
+        "there is no store in",
+    );
+    assert_eq!(cluster.sql("SELECT to_regclass('tower_oauth_meta')"), "");
+
+    for target in [cluster.url(), "sqlite:back.db".into()] {
+        gateway.child.kill().await.unwrap();
+        as_documented(&setup, "## Moving to another store", 0, &target).await;
+        setup.write("gateway.toml", file("", "", "").replace("sqlite:oauth.db", &target));
+        gateway = setup.serve().await;
+        assert!(
+            gateway.site.is_active(&tokens.access).await && !gateway.site.is_active(&revoked).await
+        );
+        tokens = gateway.site.refresh("cli", &tokens.refresh).await.tokens();
+        browser.site = gateway.site.clone();
+        browser.open("/oauth/account").await.expect_page(200, "Revoke access");
+    }
+    assert_has(setup.failure(&["store", "copy", "--to", &cluster.url()]).await, "not empty");
+}

@@ -5,6 +5,7 @@ mod clients;
 mod grants;
 mod init;
 mod output;
+mod store;
 mod tokens;
 mod users;
 
@@ -15,7 +16,8 @@ use clap::Subcommand;
 
 pub use self::init::Init;
 pub use self::output::print;
-use crate::config::{ConfigFile, Purpose};
+use crate::config::{ConfigFile, Location, Purpose, schema};
+use tower_oauth::AuthorizationServer;
 
 #[derive(Subcommand)]
 pub enum Operation {
@@ -34,6 +36,9 @@ pub enum Operation {
     /// Rotate the server's keys
     #[command(subcommand)]
     Keys(KeysCommand),
+    /// Move to another store
+    #[command(subcommand)]
+    Store(store::Command),
 }
 
 #[derive(Subcommand)]
@@ -44,21 +49,79 @@ pub enum KeysCommand {
 
 impl Operation {
     pub async fn run(self, file: &ConfigFile, as_json: bool) -> Result<()> {
-        let (Some(server), Some(table)) =
-            (file.server(Purpose::Operate).await?, &file.config.server)
-        else {
+        let Some(table) = &file.config.server else {
             bail!("this command works on the store of a [server], and the configuration has none");
         };
+        let location = file.store(table)?;
+        if matches!(location, Location::Memory) {
+            bail!(file.mistake(
+                "server.store",
+                "a memory store lives in the server's own process: use \"sqlite:oauth.db\""
+            ));
+        }
+        let without_store = self.without_store();
+        let server = || open(file, table, &location, without_store);
         let result = match self {
-            Self::Clients(command) => command.run(&server, table).await?,
-            Self::Users(command) => command.run(&server, table).await?,
-            Self::Grants(command) => command.run(&server).await?,
-            Self::Tokens(command) => command.run(&server).await?,
+            Self::Clients(command) => command.run(&server().await?, table).await?,
+            Self::Users(command) => command.run(&server().await?, table).await?,
+            Self::Grants(command) => command.run(&server().await?).await?,
+            Self::Tokens(command) => command.run(&server().await?).await?,
             Self::Keys(KeysCommand::Rotate) => {
-                serde_json::json!({"in_use_from": output::time(server.rotate_keys().await?)})
+                serde_json::json!({"in_use_from": output::time(server().await?.rotate_keys().await?)})
             }
+            Self::Store(command) => command.run(&location).await?,
         };
         print(&if as_json { result.to_string() } else { output::render(&result) })
+    }
+
+    fn without_store(&self) -> WithoutStore {
+        match self {
+            Self::Clients(clients::Command::List)
+            | Self::Users(users::Command::List)
+            | Self::Grants(grants::Command::List(_))
+            | Self::Tokens(tokens::Command::Inspect(_)) => WithoutStore::ShowTheFile,
+            Self::Clients(clients::Command::Add(_))
+            | Self::Users(users::Command::Add { .. })
+            | Self::Tokens(tokens::Command::Initial { .. })
+            | Self::Keys(KeysCommand::Rotate) => WithoutStore::Create,
+            _ => WithoutStore::Fail,
+        }
+    }
+}
+
+/// What a command does where no server has run yet, or the store's name is mistyped.
+#[derive(Clone, Copy)]
+enum WithoutStore {
+    ShowTheFile,
+    Create,
+    Fail,
+}
+
+fn no_store(location: &Location) -> String {
+    format!("there is no store in {location}: check server.store, or start the gateway once")
+}
+
+async fn open(
+    file: &ConfigFile,
+    table: &schema::Server,
+    location: &Location,
+    otherwise: WithoutStore,
+) -> Result<AuthorizationServer> {
+    match (location.open_existing().await?, otherwise) {
+        (Some(store), _) => file.server_on(async { Ok(store) }, table, Purpose::Operate).await,
+        (None, WithoutStore::Fail) => bail!(no_store(location)),
+        (None, WithoutStore::Create) => {
+            eprintln!("note: there was no store in {location}, so one is made");
+            file.server_on(location.open(), table, Purpose::Serve).await
+        }
+        (None, WithoutStore::ShowTheFile) => {
+            eprintln!(
+                "note: there is no store in {location} yet, so this shows what the file declares"
+            );
+            let quiet = tracing::subscriber::NoSubscriber::new();
+            let server = file.server_on(Location::Memory.open(), table, Purpose::Check);
+            tracing::instrument::WithSubscriber::with_subscriber(server, quiet).await
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 mod exchange;
 pub mod schema;
 mod server;
+mod store;
 mod text;
 mod values;
 
@@ -15,6 +16,7 @@ use toml::de::{DeTable, DeValue};
 
 use self::schema::Config;
 pub use self::server::Purpose;
+pub use self::store::Location;
 use self::values::Source;
 pub use self::values::parse_duration;
 

@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Error, Result};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tower_oauth::server::{
     AuthorizationServerBuilder as Builder, IssuerUse, NewClient, NewUser, Registration,
     TrustedIssuer, TrustedProxies,
 };
-use tower_oauth::store::{MemoryStore, PostgresStore, SqliteStore, Store};
+use tower_oauth::store::Store;
 use tower_oauth::{Algorithm, AuthorizationServer};
 
-use super::ConfigFile;
 use super::schema::{self, CLIENT_METADATA, LegacyGrant, RegistrationMode, TokenFormat};
 use super::values::{Source, Span};
+use super::{ConfigFile, Location};
 
 /// What the server is built for.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,6 +35,18 @@ impl ConfigFile {
 
     pub async fn server(&self, purpose: Purpose) -> Result<Option<AuthorizationServer>> {
         let Some(server) = &self.config.server else { return Ok(None) };
+        let location = self.store(server)?;
+        let location = if purpose == Purpose::Check { Location::Memory } else { location };
+        self.server_on(location.open(), server, purpose).await.map(Some)
+    }
+
+    /// The store is opened last, when nothing else in the file can be found wrong.
+    pub async fn server_on(
+        &self,
+        store: impl Future<Output = Result<Arc<dyn Store>>>,
+        server: &schema::Server,
+        purpose: Purpose,
+    ) -> Result<AuthorizationServer> {
         let mut builder = with_switches(server).registration(registration(&server.registration));
         builder = builder.trusted_proxies(self.trusted_proxies()?);
         if !server.token_exchange.is_empty() {
@@ -60,47 +71,7 @@ impl ConfigFile {
             }
             builder = builder.remove_undeclared();
         }
-        let built = builder.store(self.store(server, purpose).await?).build().await;
-        built.map(Some).map_err(|error| self.locate(server, error))
-    }
-
-    async fn store(&self, server: &schema::Server, purpose: Purpose) -> Result<Arc<dyn Store>> {
-        let mut url = self.read("server.store", &server.store)?;
-        if let Some((before, root)) = url.split_once("sslrootcert=")
-            && !matches!(root.split('&').next(), Some(path) if path == "system" || path.starts_with(['/', '%']))
-        {
-            let folder = self.resolve("").to_string_lossy().into_owned();
-            url = format!(
-                "{before}sslrootcert={}{root}",
-                utf8_percent_encode(&folder, NON_ALPHANUMERIC)
-            );
-        }
-        let mistake = |problem| Err(self.mistake("server.store", problem));
-        Ok(match (url.split_once(':'), purpose) {
-            (None, Purpose::Operate) if url == "memory" => {
-                return mistake(
-                    "a memory store lives in the server's own process: use \"sqlite:oauth.db\"",
-                );
-            }
-            (None, _) if url == "memory" => Arc::new(MemoryStore::new()),
-            (Some(("sqlite", path)), _) if !path.is_empty() => match purpose {
-                Purpose::Check => Arc::new(MemoryStore::new()),
-                _ => Arc::new(
-                    SqliteStore::open(self.resolve(path.strip_prefix("//").unwrap_or(path)))
-                        .await?,
-                ),
-            },
-            (Some(("postgres" | "postgresql", _)), Purpose::Check) => {
-                match PostgresStore::check_url(&url) {
-                    Ok(()) => Arc::new(MemoryStore::new()),
-                    Err(error) => return Err(self.mistake("server.store", error)),
-                }
-            }
-            (Some(("postgres" | "postgresql", _)), _) => {
-                Arc::new(PostgresStore::connect(&url).await?)
-            }
-            _ => return mistake(r#"expected "sqlite:PATH", "postgres://..." or "memory""#),
-        })
+        builder.store(store.await?).build().await.map_err(|error| self.locate(server, error))
     }
 
     fn client(&self, key: &str, client: &schema::Client) -> Result<NewClient> {
