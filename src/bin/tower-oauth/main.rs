@@ -4,6 +4,7 @@
 mod commands;
 mod config;
 mod gateway;
+mod logs;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -70,7 +71,12 @@ fn run(Arguments { config: path, command, json }: Arguments) -> anyhow::Result<(
                 commands::print(&format!("{} is valid.", path.display()))
             }
             Command::Serve => gateway::serve(&ConfigFile::load(&path)?).await,
-            Command::Operate(operation) => operation.run(&ConfigFile::load(&path)?, json).await,
+            Command::Operate(operation) => {
+                let file = ConfigFile::load(&path)?;
+                // What a command changes is logged whatever the level, to be repeated after a restore.
+                logs::start(&file.config.log, tracing::Level::INFO);
+                operation.run(&file, json).await
+            }
         }
     })
 }

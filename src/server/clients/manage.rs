@@ -101,7 +101,12 @@ impl Core {
         if serde_json::to_value(&old).ok() == serde_json::to_value(&new).ok() {
             return Ok(true);
         }
-        self.write_client(&seen, old.map(|old| old.generation), Some(&new)).await
+        let is_written =
+            self.write_client(&seen, old.map(|old| old.generation), Some(&new)).await?;
+        if is_written {
+            tracing::info!(client_id = new.id, "wrote a declared client");
+        }
+        Ok(is_written)
     }
 }
 
@@ -123,7 +128,14 @@ impl AuthorizationServer {
             &record,
         )
         .await?;
-        tracing::info!(client_id = record.id, "added a client");
+        let (first_party, introspects) = (record.first_party, &record.introspects);
+        tracing::info!(
+            client_id = record.id,
+            metadata = record.for_log(),
+            first_party,
+            ?introspects,
+            "added a client"
+        );
         Ok(generated)
     }
 
@@ -167,7 +179,8 @@ impl AuthorizationServer {
             Ok(Some(record))
         };
         self.core().change_client(id, rotate).await?;
-        tracing::info!(client_id = id, "rotated a client's secret");
+        let expires_at = expires_at.map(|at| Timestamp::from(at).secs());
+        tracing::info!(client_id = id, ?overlap, expires_at, "rotated a client's secret");
         Ok(secret)
     }
 

@@ -79,7 +79,7 @@ pub(super) struct ClientRecord {
     pub(super) issued_at: Timestamp,
     /// The newest is last.
     pub(super) secrets: Vec<StoredSecret>,
-    first_party: bool,
+    pub(super) first_party: bool,
     pub(super) introspects: Vec<String>,
     /// What it may ask an owner for beyond its registered scope.
     #[serde(
@@ -132,6 +132,14 @@ impl ClientRecord {
             step_up_scope: crate::Scope::default(),
             registration: None,
         }
+    }
+
+    /// Its metadata without its keys, cut short where a stranger chose it.
+    pub(super) fn for_log(&self) -> String {
+        let mut json = self.metadata.to_json();
+        json.remove("jwks");
+        let limit = if self.registration.is_some() { 1024 } else { usize::from(u16::MAX) };
+        format!("{:.limit$}", serde_json::Value::from(json).to_string())
     }
 
     /// Keeps the tokens and grants of the record that this replaces, unless they were made under

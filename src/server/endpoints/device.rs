@@ -81,6 +81,7 @@ async fn ask(
         resources: device.resources.clone(),
         claims: Default::default(),
     };
+    let subject = terms.owner.subject().to_owned();
     let (grant, title, text) =
         match visit.ask(&client, &terms, Channel::Device(&code.to_string()))? {
             Answer::Pending(page) => return Ok(page),
@@ -91,8 +92,17 @@ async fn ask(
             ),
             Answer::Deny => (None, "Device refused", "It has no access. You can close this page."),
         };
+    let grant_id = grant.as_ref().map(|grant| crate::protocol::crypto::hex(grant.id.0));
     match core.commit(device.answer(seen, grant)).await? {
-        true => Ok(pages::page(title, html! { h1 { (title) } p { (text) } })),
+        true => {
+            tracing::info!(
+                grant_id,
+                client_id = client.id(),
+                subject,
+                "an owner answered a device"
+            );
+            Ok(pages::page(title, html! { h1 { (title) } p { (text) } }))
+        }
         false => visit.reload(),
     }
 }

@@ -90,11 +90,12 @@ async fn register(request: &Incoming<'_>, token: Option<&str>) -> Result<Reply, 
     loop {
         let mut batch = Writes::new();
         batch.save(&id, &record);
+        let token_id = initial_token.as_ref().map(|token| token.id().to_owned());
         if let Some(token) = initial_token {
             token.spend(&mut batch);
         }
         if core.commit(batch).await? {
-            tracing::info!(client_id = id, peer = %request.caller(), "a client registered itself");
+            tracing::info!(client_id = id, token_id, peer = %request.caller(), "a client registered itself");
             return Ok(describe(
                 request,
                 StatusCode::CREATED,
@@ -146,7 +147,11 @@ async fn replace(
     }
     let secret = give_secret(&mut new);
     Ok(core.write_client(seen, Some(old.generation), Some(&new)).await?.then(|| {
-        tracing::info!(client_id = new.id, "a client changed its registration");
+        tracing::info!(
+            client_id = new.id,
+            metadata = new.for_log(),
+            "a client changed its registration"
+        );
         describe(request, StatusCode::OK, &new, token, secret)
     }))
 }

@@ -75,7 +75,13 @@ impl Core {
                 let mut batch = Writes::new();
                 batch.revoke(content.id, Timestamp::from_secs(content.expires_at) + MARGIN);
                 self.commit(batch).await?;
-                tracing::info!(client_id = content.client_id, "revoked an access token");
+                let token_id = crate::protocol::crypto::encode(content.id.0);
+                tracing::info!(
+                    token_id,
+                    client_id = content.client_id,
+                    subject = content.subject,
+                    "revoked an access token"
+                );
                 Ok(())
             }
         }

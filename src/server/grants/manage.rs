@@ -127,7 +127,8 @@ impl Core {
             self.commit(batch).await?;
             for grant in grants {
                 let (grant_id, client_id) = (crypto::hex(grant.id.0), grant.client_id());
-                tracing::info!(grant_id, client_id, reason, "revoked a grant");
+                let subject = grant.terms().owner.subject();
+                tracing::info!(grant_id, client_id, subject, reason, "revoked a grant");
             }
             metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
         }
@@ -182,6 +183,12 @@ impl Core {
         for seen in &damaged {
             self.revoke_damaged_grant(seen, reason).await?;
         }
+        tracing::info!(
+            subject = filter.subject,
+            client_id = filter.client_id,
+            reason,
+            "revoked every grant and consent"
+        );
         Ok(whole.len() + damaged.len())
     }
 }

@@ -251,7 +251,7 @@ impl AuthorizationServer {
         })
         .await?;
         core.log.catch_up().await?;
-        tracing::info!("rotated the keys");
+        tracing::info!(in_use_from = active_from.secs(), "rotated the keys");
         Ok(active_from.into())
     }
 }

@@ -190,7 +190,11 @@ impl Core {
             let (seen, old) = self.storage.read::<UserRecord>(user.username()).await?;
             let password = user.hash(self, old.as_ref().map(|old| &old.password)).await?;
             let new = UserRecord { password, declared: true };
-            if old.as_ref() == Some(&new) || self.write_user(&seen, &new).await? {
+            if old.as_ref() == Some(&new) {
+                return Ok(());
+            }
+            if self.write_user(&seen, &new).await? {
+                tracing::info!(username = user.username(), "wrote a declared user");
                 return Ok(());
             }
         }

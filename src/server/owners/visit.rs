@@ -99,7 +99,9 @@ impl<'a> Visit<'a> {
                 return self.sign_in(form, purpose).await.map(Arrival::Detour);
             }
             if let Some(session) = session {
+                let owner = core.session_owner(session).await?;
                 core.end_session(session).await?;
+                tracing::info!(subject = owner.as_ref().map(Owner::subject), "signed a user out");
             }
             return Ok(Arrival::Detour(self.set_cookie(self.reload()?, SESSION_COOKIE, "")));
         }

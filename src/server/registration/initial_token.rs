@@ -48,7 +48,14 @@ impl InitialToken {
         if !Self::looks_like(token) {
             return Ok(None);
         }
-        let (seen, allowance) = core.storage.read(&key(token)).await?;
+        Self::by_id(core, &key(token)).await
+    }
+
+    pub(in crate::server) async fn by_id(
+        core: &Core,
+        id: &str,
+    ) -> Result<Option<Self>, StoreError> {
+        let (seen, allowance) = core.storage.read(id).await?;
         Ok(allowance.map(|allowance| Self(seen, allowance)))
     }
 
@@ -64,7 +71,14 @@ impl InitialToken {
     pub(in crate::server) async fn revoke(self, core: &Core) -> Result<(), StoreError> {
         let mut batch = Writes::new();
         batch.discard(&self.0);
-        core.commit(batch).await.map(drop)
+        core.commit(batch).await?;
+        tracing::info!(token_id = self.id(), "revoked an initial access token");
+        Ok(())
+    }
+
+    /// Its digest, which is no secret.
+    pub(in crate::server) fn id(&self) -> &str {
+        self.0.key()
     }
 }
 
@@ -89,7 +103,12 @@ impl AuthorizationServer {
             &Allowance { uses_left: uses, expires_at: core.now() + ttl },
         );
         core.commit(batch).await?;
-        tracing::info!(uses, ?ttl, "issued an initial access token");
+        tracing::info!(
+            token_id = key(token.expose()),
+            uses,
+            ?ttl,
+            "issued an initial access token"
+        );
         Ok(token)
     }
 }

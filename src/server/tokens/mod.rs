@@ -12,6 +12,8 @@ pub use self::draft::{TokenDraft, TokenHook};
 pub(super) use self::issue::{Issuance, check_parameters};
 use super::core::Core;
 use crate::clock::Timestamp;
+use crate::protocol::crypto;
+use crate::protocol::revocation::RevocationId;
 use crate::{AuthorizationServer, Error};
 
 impl Core {
@@ -59,5 +61,23 @@ impl AuthorizationServer {
         let Some(found) = core.find_revocable(token).await? else { return Ok(false) };
         core.revoke(found).await?;
         Ok(true)
+    }
+
+    /// Revokes an access token by its `jti`, or an initial access token. The log has either as
+    /// `token_id`, so that a revocation can be repeated after a restore.
+    pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
+        let core = self.core();
+        if let Some(token) = super::registration::InitialToken::by_id(core, id).await? {
+            return Ok(token.revoke(core).await?);
+        }
+        let unknown = || Error::new(crate::ErrorKind::NotFound, "that is not the id of a token");
+        let mut batch = super::storage::Writes::new();
+        batch.revoke(
+            RevocationId(crypto::decode_array(id).ok_or_else(unknown)?),
+            core.end_of_live_tokens(),
+        );
+        core.commit(batch).await?;
+        tracing::info!(token_id = id, "revoked an access token");
+        Ok(())
     }
 }

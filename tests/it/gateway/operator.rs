@@ -203,3 +203,78 @@ async fn store_moves_to_postgres_and_back_whole() {
     }
     assert_has(setup.failure(&["store", "copy", "--to", &cluster.url()]).await, "not empty");
 }
+
+#[tokio::test]
+async fn every_revocation_can_be_repeated_from_the_log_after_a_restore() {
+    let setup = Setup::new(file(
+        "log.format = \"json\"",
+        "",
+        "[server.registration]\nmode = \"token\"\nscopes = [\"read\"]",
+    ));
+    let mut gateway = setup.serve().await;
+    setup.json(&["users", "add", "cy"], PASSWORD).await;
+    let secret =
+        setup.json(&["clients", "add", "new", "--scope", "read"], "").await["client_secret"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+    let initial = setup.json(&["tokens", "initial"], "").await["initial_access_token"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    let (site, anns) = (&gateway.site, gateway.site.tokens("cli").await);
+    let tokens = [
+        site.job_token().await,
+        anns.access,
+        site.tokens_of("cy", "cli").await.access,
+        site.client_credentials("new", &secret).await.field("access_token"),
+    ];
+    rusqlite::Connection::open(setup.path("oauth.db"))
+        .unwrap()
+        .execute("VACUUM INTO ?", [setup.path("backup.db").to_str()])
+        .unwrap();
+
+    site.revoke("job", &tokens[0]).await.expect(200);
+    site.revoke("cli", &anns.refresh).await.expect(200);
+    let mut log = gateway.printed("revoked a grant").await;
+    for command in
+        [["users", "remove", "cy"], ["clients", "remove", "new"], ["tokens", "revoke", &initial]]
+    {
+        log += &setup.run(&command, "").await.errors;
+    }
+    assert!(
+        tokens.iter().chain([&initial, &secret, &anns.refresh]).all(|secret| !log.contains(secret))
+    );
+    gateway.child.kill().await.unwrap();
+
+    setup.write(
+        "gateway.toml",
+        std::fs::read_to_string(setup.path("gateway.toml"))
+            .unwrap()
+            .replace("oauth.db", "backup.db"),
+    );
+    let restored = setup.serve().await;
+    assert!(restored.site.is_active(&tokens[0]).await);
+    for line in log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()) {
+        let text = |name: &str| line[name].as_str().unwrap();
+        let command = match text("message") {
+            "revoked an access token" | "revoked an initial access token" => {
+                &["tokens", "revoke", "--id", text("token_id")][..]
+            }
+            "revoked a grant" => &["grants", "revoke", text("grant_id")],
+            "removed a user" => &["users", "remove", text("username")],
+            "removed a client" => &["clients", "remove", text("client_id")],
+            _ => continue,
+        };
+        setup.json(command, "").await;
+    }
+    for token in &tokens {
+        assert!(!restored.site.is_active(token).await);
+    }
+    crate::registration::register(
+        &restored.site.with_header("authorization", format!("Bearer {initial}")),
+        json!({}),
+    )
+    .await
+    .expect(401);
+}

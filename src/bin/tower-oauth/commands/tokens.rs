@@ -15,7 +15,13 @@ pub enum Command {
     /// Show what an access token or a refresh token says, or why it is not active
     Inspect(Token),
     /// Revoke an access token, an initial access token, or a refresh token with its grant
-    Revoke(Token),
+    Revoke {
+        #[command(flatten)]
+        token: Token,
+        /// Instead of the token, its jti or the token_id in the log
+        #[arg(long, conflicts_with = "token", allow_hyphen_values = true)]
+        id: Option<String>,
+    },
     /// Issue an initial access token, with which clients can register, and print it once
     Initial {
         /// How long it works
@@ -47,7 +53,12 @@ impl Command {
     pub async fn run(self, server: &AuthorizationServer) -> Result<Value> {
         Ok(match self {
             Self::Inspect(token) => server.inspect_token(&token.read()?).await?,
-            Self::Revoke(token) => json!({"revoked": server.revoke_token(&token.read()?).await?}),
+            Self::Revoke { id: Some(id), .. } => {
+                server.revoke_token_by_id(&id).await.map(|()| json!({"revoked": true}))?
+            }
+            Self::Revoke { token, .. } => {
+                json!({"revoked": server.revoke_token(&token.read()?).await?})
+            }
             Self::Initial { expires_in, uses } => {
                 let token = server.issue_initial_access_token(expires_in, uses).await?;
                 json!({"initial_access_token": token.expose(), "expires_in": expires_in.as_secs(), "uses": uses})

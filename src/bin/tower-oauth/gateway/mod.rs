@@ -57,7 +57,7 @@ pub async fn serve(file: &ConfigFile) -> Result<()> {
         announcement += &format!("\nMetrics on {}/metrics", listener.url());
         private = Some((listener, observe::start_metrics()?));
     }
-    observe::start_logs(&config.log);
+    crate::logs::start(&config.log, tracing::Level::ERROR);
     let gateway = Arc::new(Gateway::new(file, Purpose::Serve, &shutdown).await?);
     if let Some((listener, metrics)) = private {
         let gateway = gateway.clone();

@@ -1,34 +1,16 @@
-//! Logs, metrics, health and readiness.
+//! Metrics, health and readiness.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::{Gateway, Reply, reply};
 use anyhow::Result;
 use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
-
-use super::{Gateway, Reply, reply};
-use crate::config::schema::{Log, LogFormat};
 
 const BUCKETS: [f64; 10] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10.0];
 const TEXT: &str = "text/plain; charset=utf-8";
-
-pub fn start_logs(log: &Log) {
-    // Other crates stay at warnings: below that, some of them log whole requests.
-    let level = log.level.as_ref().map_or(Level::INFO, |level| level.0);
-    let filter =
-        Targets::new().with_default(level.min(Level::WARN)).with_target("tower_oauth", level);
-    let output = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    let registry = tracing_subscriber::registry().with(filter);
-    match log.format {
-        LogFormat::Text => registry.with(output.with_ansi(false)).init(),
-        LogFormat::Json => registry.with(output.json().flatten_event(true)).init(),
-    }
-}
 
 pub fn start_metrics() -> Result<PrometheusHandle> {
     let handle = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;

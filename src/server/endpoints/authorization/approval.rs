@@ -61,6 +61,8 @@ impl<'a> Approval<'a> {
 
         let (client, params, now) = (request.client(), request.params(), core.now());
         let mut grant = OpenGrant::new(core, client, terms)?;
+        let (grant_id, subject) =
+            (crate::protocol::crypto::hex(grant.id.0), grant.terms().owner.subject().to_owned());
         if request.has_word("code") {
             let binding = CodeBinding {
                 redirect_uri: request.redirect_uri().into(),
@@ -88,7 +90,7 @@ impl<'a> Approval<'a> {
                 return Ok(None);
             }
         }
-        tracing::debug!(client_id = client.id(), scope = %request.scope(), "an owner allowed a client");
+        tracing::info!(grant_id, client_id = client.id(), subject, scope = %request.scope(), "an owner allowed a client");
 
         let text =
             |value: Value| if let Value::String(text) = value { text } else { value.to_string() };
