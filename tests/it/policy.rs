@@ -1,6 +1,6 @@
 //! The settings of today decide, whatever they were when a client registered or a grant was made.
 
-use tower_oauth::server::{Application, GrantFilter, IssuerUse, Registration, TrustedIssuer};
+use tower_oauth::server::{Application, IssuerUse, Registration, TrustedIssuer};
 use tower_oauth::store::MemoryStore;
 
 use crate::registration::{open, register, sign_in_to};

@@ -23,24 +23,34 @@ async fn postgres_store_conforms_beside_the_apps_own_tables() {
     assert_eq!(content(), before);
 }
 
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs PostgreSQL and PgBouncer: run .ci/install"]
-async fn pooler_in_transaction_mode_works_by_polling() {
-    let (cluster, port) = (Cluster::start(), free_port());
+fn point_pooler(cluster: &Cluster, port: u16, at: &Cluster) -> std::path::PathBuf {
     let settings = format!(
         "[databases]\npostgres = host=127.0.0.1 port={} user=oauth\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
-         unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n",
-        cluster.port
+         unix_socket_dir =\nauth_type = any\nadmin_users = oauth\npool_mode = transaction\ndefault_pool_size = 3\n",
+        at.port
     );
+    cluster.write("pooler.ini", &settings)
+}
+
+async fn pooler(cluster: &Cluster) -> (tokio::process::Child, String) {
+    let port = free_port();
     let mut pooler = tokio::process::Command::from(unprivileged("/usr/sbin/pgbouncer"));
-    let _pooler = pooler
+    let pooler = pooler
         .arg("-q")
-        .arg(cluster.write("pooler.ini", &settings))
+        .arg(point_pooler(cluster, port, cluster))
         .kill_on_drop(true)
         .spawn()
         .unwrap();
     let url = format!("postgres://oauth@127.0.0.1:{port}/postgres");
     eventually("the pooler listens", async || PostgresStore::connect(&url).await.is_ok()).await;
+    (pooler, url)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer: run .ci/install"]
+async fn pooler_in_transaction_mode_works_by_polling() {
+    let cluster = Cluster::start();
+    let (_pooler, url) = pooler(&cluster).await;
     conformance::run(PostgresStore::connect(&url).await.unwrap()).await;
 
     cluster.sql("TRUNCATE tower_oauth_log");
@@ -149,4 +159,110 @@ async fn standby_is_never_read_because_it_may_lack_revocations() {
     assert_eq!(cluster.sql("SELECT pg_is_in_recovery()"), "t");
     assert_has(store.read_log(0, 1).await.unwrap_err(), "does not allow writes");
     assert_has(store.get("grant", "1").await.unwrap_err(), "does not allow writes");
+}
+
+async fn node(url: &str) -> World {
+    World::on(&Arc::new(PostgresStore::connect(url).await.unwrap())).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer: run .ci/install"]
+async fn failover_behind_a_pooler_hides_no_revocation_and_nothing_listens_there() {
+    let primary = Cluster::start();
+    let (_pooler, url) = pooler(&primary).await;
+    let world = node(&url).await;
+    let replica = primary.fork();
+    let (lost, later) = (world.job_token().await, world.job_token().await);
+    world.revoke("job", &lost).await.expect(200);
+    node(&replica.url()).await.revoke("job", &later).await.expect(200);
+    let psql = |url: &str, sql| {
+        cluster::succeed(
+            std::process::Command::new(cluster::program("psql")).args(["-XAtc", sql, url]),
+        )
+    };
+    for _ in 0..10 {
+        assert_eq!(psql(&url, "SELECT pg_listening_channels()"), "");
+    }
+
+    point_pooler(&primary, url::Url::parse(&url).unwrap().port().unwrap(), &replica);
+    for command in ["RELOAD", "WAIT_CLOSE"] {
+        psql(&format!("{url}?dbname=pgbouncer"), command);
+    }
+    assert!(!world.is_active(&later).await && !world.is_active(&lost).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn connections_that_the_network_forgot_fail_no_call() {
+    let (cluster, relay) = (Cluster::start(), Relay::start().await);
+    relay.point_at(&format!("127.0.0.1:{}", cluster.port));
+    let store = PostgresStore::connect(&format!(
+        "{}/postgres",
+        relay.site.url.replace("http://", "postgres://oauth@")
+    ))
+    .await
+    .unwrap();
+    race(50, |_| store.get("grant", "1")).await;
+    tokio::time::sleep(secs(1)).await;
+    relay.forget_connections();
+
+    store.get("grant", "1").await.unwrap();
+    store.read_log(0, 1).await.unwrap();
+    store.sweep(0, 1).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn queries_that_hang_or_are_given_up_do_not_grow_the_pool() {
+    let cluster = Cluster::start();
+    let store = PostgresStore::connect(&cluster.url()).await.unwrap();
+    let (lock, connection) =
+        tokio_postgres::connect(&cluster.url(), tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(connection);
+    lock.batch_execute("BEGIN; LOCK tower_oauth_records").await.unwrap();
+    for patience in [1, 1, 5, 5] {
+        race(10, |_| tokio::time::timeout(secs(patience), store.get("grant", "1"))).await;
+    }
+    let waiting =
+        cluster.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
+    assert!(waiting.parse::<u32>().unwrap() <= 7, "{waiting}");
+    drop(lock);
+    eventually("it reads again", async || store.get("grant", "1").await.is_ok()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn read_only_primary_serves_reads_unless_another_host_could_be_the_primary() {
+    let cluster = Cluster::start();
+    let token = node(&cluster.url()).await.job_token().await;
+    let successor = cluster.fork();
+    node(&successor.url()).await.revoke("job", &token).await.expect(200);
+    cluster.stop();
+    cluster.resume("-c default_transaction_read_only=on");
+    let world = node(&cluster.url()).await;
+    world.call(&token).await.expect(200);
+    world.revoke("job", &token).await.expect(503);
+
+    let both = format!(
+        "postgres://oauth@127.0.0.1:{},127.0.0.1:{}/postgres",
+        cluster.port, successor.port
+    );
+    node(&both).await.call(&token).await.expect(401);
+    successor.stop();
+    assert_has(PostgresStore::connect(&both).await.unwrap_err(), "refused");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn running_node_leaves_a_primary_that_was_fenced_off() {
+    let old = Cluster::start();
+    let token = node(&old.url()).await.job_token().await;
+    let new = old.fork();
+    let world =
+        node(&format!("postgres://oauth@127.0.0.1:{},127.0.0.1:{}/postgres", old.port, new.port))
+            .await;
+    old.sql("ALTER SYSTEM SET default_transaction_read_only = on");
+    old.sql("SELECT pg_reload_conf()");
+    node(&new.url()).await.revoke("job", &token).await.expect(200);
+    eventually("it has heard", async || world.call(&token).await.status == 401).await;
 }

@@ -1,7 +1,10 @@
 //! A store in PostgreSQL, for several nodes.
 
-mod connection;
+mod parameters;
+mod pool;
+mod target;
 mod tls;
+mod verifier;
 mod write;
 
 use std::sync::Arc;
@@ -9,17 +12,23 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use self::connection::{Connections, Target};
+use self::pool::Connections;
+use self::target::Target;
 use super::group::{self, Committer, Groups, signed};
 use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
-use crate::error::opaque_debug;
+use crate::error::{opaque_debug, with_sources};
 use crate::task::Task;
 
 const FORMAT: i64 = 1;
 const READERS: usize = 7;
+/// Less than the server waits, so that a connection that hangs is found out.
+const TIMEOUT: Duration = Duration::from_secs(4);
+const STANDBY: &str =
+    "the server is a standby, which does not allow writes: point the URL at the primary";
 const CHANNEL: &str = "tower_oauth_log";
 
 /// The lock makes nodes that start together take turns. Keys are bytes, which sort the same under
@@ -78,8 +87,9 @@ opaque_debug!(PostgresStore);
 impl PostgresStore {
     /// Connects, and creates the tables if they are missing.
     ///
-    /// `sslmode` and `sslrootcert` in the URL mean what they do to libpq: `verify-full` checks the
-    /// certificate and the host name, against `sslrootcert` or else the system's roots.
+    /// The URL, the `PG*` variables and the files in the home folder mean what they do to libpq, and
+    /// what is not supported is refused by name. `sslmode=verify-full` checks the certificate and the
+    /// host name, against `sslrootcert` or else the system's roots.
     pub async fn connect(url: &str) -> Result<Self, StoreError> {
         Self::open(Target::parse(url)?).await
     }
@@ -88,8 +98,7 @@ impl PostgresStore {
     pub async fn connect_existing(url: &str) -> Result<Option<Self>, StoreError> {
         let target = Target::parse(url)?;
         let sql = "SELECT to_regclass('tower_oauth_meta') IS NOT NULL";
-        let exists = target
-            .pool(1)?
+        let exists = Connections::new(&target, 1)?
             .with(async |db| Ok(db.query_typed_one(sql, &[]).await?.try_get(0)?))
             .await;
         match exists.map_err(cannot_open)? {
@@ -100,7 +109,8 @@ impl PostgresStore {
 
     async fn open(target: Target) -> Result<Self, StoreError> {
         // One for commits and one for sweeps.
-        let (readers, writers) = (target.pool(READERS)?, target.pool(2)?);
+        let (readers, writers) =
+            (Connections::new(&target, READERS)?, Connections::new(&target, 2)?);
         let migrate = writers.with(async |db| {
             db.batch_execute(MIGRATE).await?;
             check_format(
@@ -114,7 +124,7 @@ impl PostgresStore {
         let (announce, head) = watch::channel(0);
         Ok(Self {
             readers,
-            log_reader: target.pool(1)?,
+            log_reader: Connections::new(&target, 1)?,
             writers,
             committer,
             head,
@@ -148,12 +158,41 @@ async fn write_groups(writers: Connections, mut groups: Groups) {
 /// Notifications only make followers quicker. They poll as well, so a failure here loses nothing.
 async fn listen(target: Target, head: watch::Sender<u64>) {
     loop {
-        let on_payload =
-            |payload: &str| head.send_modify(|head| *head = payload.parse().unwrap_or(*head));
-        if let Err(error) = target.listen(CHANNEL, on_payload).await {
-            tracing::debug!(%error, "not listening for PostgreSQL's notifications");
+        let pause = match pass_on_notifications(&target, &head).await {
+            Ok(()) => Duration::from_secs(600),
+            Err(error) => {
+                tracing::debug!(%error, "not listening for PostgreSQL's notifications");
+                Duration::from_secs(1)
+            }
+        };
+        tokio::time::sleep(pause).await;
+    }
+}
+
+/// Returns at once behind a pooler, where a `LISTEN` would stay on a session that others get.
+async fn pass_on_notifications(target: &Target, head: &watch::Sender<u64>) -> Result<(), Failure> {
+    let mut session = target.connect().await?;
+    if timeout(TIMEOUT, target.is_pooled(&session)).await?? {
+        return Ok(());
+    }
+    loop {
+        // Repeating it exposes a connection that has died in silence.
+        timeout(TIMEOUT, session.client.batch_execute(&format!("LISTEN {CHANNEL}"))).await??;
+        let again_at = tokio::time::Instant::now() + Duration::from_secs(30);
+        while let Ok(changed) = tokio::time::timeout_at(again_at, session.notified.changed()).await
+        {
+            changed?;
+            head.send_replace(*session.notified.borrow_and_update());
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// The server's own message without its detail, which can quote a row.
+fn describe(failure: &(dyn std::error::Error + 'static)) -> String {
+    let mut chain = std::iter::successors(Some(failure), |error| error.source());
+    match chain.find_map(|error| error.downcast_ref::<tokio_postgres::error::DbError>()) {
+        Some(error) => error.message().into(),
+        None => with_sources(failure),
     }
 }
 
@@ -221,8 +260,10 @@ impl Store for PostgresStore {
 
     async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
         const SQL: &str = "
-            (SELECT log_head, NULL::bytea, format FROM tower_oauth_meta WHERE NOT pg_is_in_recovery() LIMIT 1) UNION ALL
-            (SELECT position, value, expires_at FROM tower_oauth_log WHERE position > $1 ORDER BY position LIMIT $2)";
+            (SELECT log_head, NULL::bytea, format, current_setting('transaction_read_only')::boolean
+             FROM tower_oauth_meta WHERE NOT pg_is_in_recovery() LIMIT 1) UNION ALL
+            (SELECT position, value, expires_at, false FROM tower_oauth_log WHERE position > $1 ORDER BY position LIMIT $2)";
+        let mut is_read_only = false;
         let read = self.log_reader.with(async |db| {
             let (mut head, mut entries) = (None, Vec::new());
             for row in db
@@ -230,6 +271,7 @@ impl Store for PostgresStore {
                 .await?
             {
                 let (position, number): (i64, i64) = (row.try_get(0)?, row.try_get(2)?);
+                is_read_only |= row.try_get::<_, bool>(3)?;
                 match row.try_get(1)? {
                     Some(value) => {
                         entries.push((position as u64, LogEntry::new(value, number as u64)))
@@ -239,12 +281,15 @@ impl Store for PostgresStore {
             }
             entries.sort_by_key(|(position, _)| *position);
             // A pooler can move a connection to a standby after it has been checked.
-            Ok(LogPage::new(
-                entries,
-                head.ok_or("the server is a standby: point the URL at the primary")?,
-            ))
+            Ok(LogPage::new(entries, head.ok_or(STANDBY)?))
         });
-        read.await
+        let page = read.await;
+        // It may have been fenced off, and another host be taking the writes.
+        if is_read_only {
+            self.readers.look_again();
+            self.log_reader.look_again();
+        }
+        page
     }
 
     async fn wait_for_log(&self, after: u64) {

@@ -1,102 +1,138 @@
-//! TLS toward the database, checked as far as the URL asks.
+//! TLS toward the database, as the URL asks for it.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::ClientConfig;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::{TLS12, TLS13};
+use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::parameters::{Parameters, mistake};
+use super::verifier::{Roots, Verifier};
 use crate::store::StoreError;
 
-pub(super) fn load_roots(path: Option<String>) -> Result<RootCertStore, StoreError> {
-    let unreadable = |error| StoreError::new(format_args!("cannot read sslrootcert: {error}"));
-    let certificates = match path {
-        Some(path) => {
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(unreadable)?
-        }
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(certificates) {
-        (0, _) => Err(StoreError::new("found no root certificate: name a PEM file in sslrootcert")),
-        _ => Ok(roots),
-    }
+pub(super) struct Tls {
+    pub(super) connector: MakeRustlsConnect,
+    pub(super) mode: SslMode,
+    pub(super) checks_name: bool,
+    pub(super) is_direct: bool,
+    /// With a root to check against, a failed handshake is never followed by a clear connection.
+    pub(super) may_fall_back: bool,
 }
 
-pub(super) fn connector(
-    roots: Option<RootCertStore>,
-    checks_name: bool,
-) -> Result<MakeRustlsConnect, rustls::Error> {
-    let provider = Arc::new(aws_lc_rs::default_provider());
-    let verifier =
-        Verifier { roots, checks_name, algorithms: provider.signature_verification_algorithms };
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    Ok(MakeRustlsConnect::new(
-        builder
+impl Tls {
+    pub(super) fn new(parameters: &Parameters) -> Result<Self, StoreError> {
+        let is_system = parameters.get("sslrootcert") == Some("system");
+        let modes = ["prefer", "disable", "allow", "require", "verify-ca", "verify-full"];
+        let mode = parameters
+            .one_of("sslmode", &modes)
+            .map(|mode| if is_system { "verify-full" } else { mode })?;
+        let uses_tls = mode != "disable";
+        let root_file = parameters
+            .file("sslrootcert", ".postgresql/root.crt")
+            .filter(|_| uses_tls && !is_system);
+        // Anyone can get a certificate from the system's roots, so there the name must count.
+        let checks_name = mode == "verify-full" || (mode == "verify-ca" && root_file.is_none());
+        let roots = match &root_file {
+            Some(path) => Some(Roots::own(certificates("sslrootcert", path)?)?),
+            None => checks_name.then(Roots::of_the_system).transpose()?,
+        };
+        if let Some(list) =
+            parameters.file("sslcrl", ".postgresql/root.crl").filter(|_| roots.is_some())
+        {
+            return Err(StoreError::new(format_args!(
+                "{} is a default sslcrl, and revocation lists are not checked",
+                list.display()
+            )));
+        }
+        let mode = match mode {
+            "disable" => SslMode::Disable,
+            "prefer" | "allow" => SslMode::Prefer,
+            _ => SslMode::Require,
+        };
+        let is_direct = parameters.one_of("sslnegotiation", &["postgres", "direct"])? == "direct";
+        if is_direct && mode != SslMode::Require {
+            return Err(mistake("needs sslmode=require, or stricter, for sslnegotiation=direct"));
+        }
+
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let may_fall_back = roots.is_none();
+        let verifier =
+            Verifier { roots, checks_name, algorithms: provider.signature_verification_algorithms };
+        let builder = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&versions(parameters)?)
+            .map_err(StoreError::new)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
-            .with_no_client_auth(),
-    ))
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        let mut config =
+            match uses_tls.then(|| own_certificate(parameters, &provider)).transpose()?.flatten() {
+                Some(own) => {
+                    builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own)))
+                }
+                None => builder.with_no_client_auth(),
+            };
+        config.enable_sni = parameters.number("sslsni")? != Some(0);
+        config.alpn_protocols.extend(is_direct.then(|| b"postgresql".into()));
+        Ok(Self {
+            connector: MakeRustlsConnect::new(config),
+            mode,
+            checks_name,
+            is_direct,
+            may_fall_back,
+        })
+    }
 }
 
-/// rustls's own checks, as many of them as the `sslmode` asks for.
-#[derive(Debug)]
-struct Verifier {
-    roots: Option<RootCertStore>,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
+fn versions(
+    parameters: &Parameters,
+) -> Result<Vec<&'static rustls::SupportedProtocolVersion>, StoreError> {
+    let bound =
+        |name, default: u8| match parameters.get(name).map(str::to_ascii_lowercase).as_deref() {
+            None => Ok(default),
+            Some("tlsv1" | "tlsv1.1") => Ok(1),
+            Some("tlsv1.2") => Ok(2),
+            Some("tlsv1.3") => Ok(3),
+            Some(_) => Err(mistake(format_args!("needs a {name} like TLSv1.2"))),
+        };
+    let allowed = bound("ssl_min_protocol_version", 2)?..=bound("ssl_max_protocol_version", 3)?;
+    let versions: Vec<_> = [(3, &TLS13), (2, &TLS12)]
+        .into_iter()
+        .filter(|(minor, _)| allowed.contains(minor))
+        .map(|(_, version)| version)
+        .collect();
+    match versions.is_empty() {
+        true => Err(mistake("has an ssl_max_protocol_version that leaves neither TLS 1.2 nor 1.3")),
+        false => Ok(versions),
+    }
 }
 
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(roots) = &self.roots {
-            let certificate = ParsedCertificate::try_from(certificate)?;
-            verify_server_cert_signed_by_trust_anchor(
-                &certificate,
-                roots,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )?;
-            if self.checks_name {
-                verify_server_name(&certificate, name)?;
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
+fn certificates(name: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, StoreError> {
+    let unreadable = |error| StoreError::new(format_args!("cannot read {name}: {error}"));
+    CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(unreadable)
+}
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        rustls::crypto::verify_tls12_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        rustls::crypto::verify_tls13_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
+fn own_certificate(
+    parameters: &Parameters,
+    provider: &CryptoProvider,
+) -> Result<Option<CertifiedKey>, StoreError> {
+    let is_wanted = parameters.one_of("sslcertmode", &["allow", "disable"])? == "allow";
+    let Some(chain) =
+        parameters.file("sslcert", ".postgresql/postgresql.crt").filter(|_| is_wanted)
+    else {
+        return Ok(None);
+    };
+    let unusable = |error: &dyn std::fmt::Display| {
+        StoreError::new(format_args!("sslcert needs an sslkey in PEM, not encrypted: {error}"))
+    };
+    let path = parameters
+        .file("sslkey", ".postgresql/postgresql.key")
+        .ok_or_else(|| unusable(&"there is none"))?;
+    let key = PrivateKeyDer::from_pem_file(path).map_err(|error| unusable(&error))?;
+    let key = provider.key_provider.load_private_key(key).map_err(|error| unusable(&error))?;
+    Ok(Some(CertifiedKey::new(certificates("sslcert", &chain)?, key)))
 }

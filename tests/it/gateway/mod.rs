@@ -6,6 +6,8 @@ mod config;
 #[cfg(unix)]
 mod crashes;
 #[cfg(unix)]
+mod libpq;
+#[cfg(unix)]
 mod nodes;
 mod operator;
 mod proxy;

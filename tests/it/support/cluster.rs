@@ -86,6 +86,19 @@ impl Cluster {
         succeed(self.control().args(["-w", "-o", &options, "start"]));
     }
 
+    /// A copy of this cluster as it is now, running as a primary of its own.
+    pub fn fork(&self) -> Self {
+        let fork = Self { folder: tempfile::tempdir().unwrap(), port: free_port() };
+        std::fs::set_permissions(fork.folder.path(), PermissionsExt::from_mode(0o777)).unwrap();
+        succeed(
+            unprivileged(program("pg_basebackup"))
+                .args(["-N", "-c", "fast", "-d", &self.url(), "-D"])
+                .arg(fork.path("data")),
+        );
+        fork.resume("");
+        fork
+    }
+
     /// Without a checkpoint, as in a crash.
     pub fn stop(&self) {
         succeed(self.control().args(["-m", "immediate", "stop"]));

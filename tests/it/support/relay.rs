@@ -30,15 +30,22 @@ struct Shared {
     /// If set, only connections whose request has this text suffer from the link.
     only: Mutex<&'static str>,
     open: AtomicUsize,
+    era: AtomicUsize,
     requests: Mutex<String>,
 }
 
 impl Relay {
     pub async fn start() -> Self {
         let (listener, site) = listen().await;
-        let (target, only, open, requests) = Default::default();
-        let shared =
-            Arc::new(Shared { target, link: watch::Sender::new(Link::Up), only, open, requests });
+        let (target, only, open, era, requests) = Default::default();
+        let shared = Arc::new(Shared {
+            target,
+            link: watch::Sender::new(Link::Up),
+            only,
+            open,
+            era,
+            requests,
+        });
         tokio::spawn(accept(listener, shared.clone()));
         Self { site, shared }
     }
@@ -54,6 +61,11 @@ impl Relay {
     pub fn set_for(&self, request: &'static str, link: Link) {
         *self.shared.only.lock() = request;
         self.shared.link.send_replace(link);
+    }
+
+    /// The connections that are open now go silent for good, as when a NAT forgets them.
+    pub fn forget_connections(&self) {
+        self.shared.era.fetch_add(1, SeqCst);
     }
 
     pub fn open_connections(&self) -> usize {
@@ -82,6 +94,7 @@ async fn pass(mut client: TcpStream, shared: &Shared) -> std::io::Result<()> {
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let (mut link, mut seen) = (shared.link.subscribe(), String::new());
+    let era = shared.era.load(SeqCst);
     let (mut up, mut down) = ([0; 8192], [0; 8192]);
     loop {
         let state =
@@ -92,6 +105,7 @@ async fn pass(mut client: TcpStream, shared: &Shared) -> std::io::Result<()> {
             _ = link.changed() => {}
             read = client.read(&mut up) => match read? {
                 0 => return Ok(()),
+                _ if shared.era.load(SeqCst) != era => {}
                 length => {
                     let text = String::from_utf8_lossy(&up[..length]);
                     seen = format!("{}{text}", if text.contains(" HTTP/1.1") { "" } else { &seen });

@@ -1,0 +1,122 @@
+//! Pooled connections that are checked after a rest, and that leave no query behind.
+
+use std::time::Duration;
+
+use deadpool::managed::{self, Metrics, Object, Pool, RecycleError, RecycleResult};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_postgres::Client;
+
+use super::target::{Session, Target};
+use super::{Failure, TIMEOUT, describe};
+use crate::store::StoreError;
+
+/// A connection that has rested this long may have been dropped by the network without a word.
+const REST: Duration = Duration::from_secs(1);
+const PING_TIMEOUT: Duration = Duration::from_secs(1);
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
+
+struct Manager {
+    target: Target,
+    /// The others that had rested until a ping failed are not worth the wait.
+    last_loss: parking_lot::Mutex<Option<std::time::Instant>>,
+}
+
+impl managed::Manager for Manager {
+    type Type = Session;
+    type Error = Failure;
+
+    async fn create(&self) -> Result<Session, Failure> {
+        self.target.connect().await
+    }
+
+    async fn recycle(&self, session: &mut Session, metrics: &Metrics) -> RecycleResult<Failure> {
+        let lost = || Err(RecycleError::message("the connection is lost"));
+        if session.client.is_closed() {
+            return lost();
+        }
+        if metrics.last_used() < REST {
+            return Ok(());
+        }
+        if *self.last_loss.lock() > Some(metrics.recycled.unwrap_or(metrics.created)) {
+            return lost();
+        }
+        if !matches!(timeout(PING_TIMEOUT, session.client.check_connection()).await, Ok(Ok(()))) {
+            *self.last_loss.lock() = Some(std::time::Instant::now());
+            return lost();
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Connections(Pool<Manager>);
+
+impl Connections {
+    pub(super) fn new(target: &Target, size: usize) -> Result<Self, StoreError> {
+        let manager = Manager { target: target.clone(), last_loss: None.into() };
+        Pool::builder(manager).max_size(size).build().map(Self).map_err(StoreError::new)
+    }
+
+    /// Makes the next calls look for the primary again, if the URL has several hosts.
+    pub(super) fn look_again(&self) {
+        if self.0.manager().target.has_several_hosts() {
+            self.0.retain(|_, _| false);
+        }
+    }
+
+    /// Runs `work` on a connection, which is closed if it fails.
+    pub(super) async fn with<T>(
+        &self,
+        work: impl AsyncFnOnce(&Client) -> Result<T, Failure>,
+    ) -> Result<T, StoreError> {
+        let failed = |what: &str| StoreError::new(format_args!("PostgreSQL: {what}"));
+        let late = |_| failed(&format!("no answer within {TIMEOUT:?}"));
+        // Timed apart, or a long queue would have healthy connections taken for hung.
+        let connection =
+            timeout(TIMEOUT, self.0.get()).await.map_err(late)?.map_err(|error| match error {
+                managed::PoolError::Backend(failure) => failed(&describe(&*failure)),
+                other => failed(&other.to_string()),
+            })?;
+        let deadline = Instant::now() + TIMEOUT;
+        let mut in_use = InUse { connection: None, target: &self.0.manager().target, deadline };
+        let result = timeout_at(deadline, work(&in_use.connection.insert(connection).client))
+            .await
+            .map_err(late)?;
+        let connection = in_use.connection.take();
+        result.map_err(|failure| {
+            drop(connection.map(Object::take));
+            failed(&describe(&*failure))
+        })
+    }
+}
+
+/// A server does not notice that a waiting query's client has left. So a connection whose work is
+/// given up keeps its place in the pool until its query has ended, or has been cancelled.
+struct InUse<'a> {
+    connection: Option<Object<Manager>>,
+    target: &'a Target,
+    deadline: Instant,
+}
+
+impl Drop for InUse<'_> {
+    fn drop(&mut self) {
+        let Some(connection) = self.connection.take() else { return };
+        let (target, deadline) = (self.target.clone(), self.deadline);
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+            return drop(Object::take(connection));
+        };
+        runtime.spawn(async move {
+            // It is answered after whatever is under way, and leaves no transaction open.
+            let settle = || connection.client.batch_execute("BEGIN; ROLLBACK");
+            if Instant::now() < deadline
+                && matches!(timeout_at(deadline, settle()).await, Ok(Ok(())))
+            {
+                return;
+            }
+            let cancel = async { target.cancel(&connection).await.and(settle().await) };
+            let _ = timeout(CANCEL_TIMEOUT, cancel).await;
+            // The cancellation may still be on its way, and must not meet another's query.
+            drop(Object::take(connection));
+        });
+    }
+}

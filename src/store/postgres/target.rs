@@ -1,0 +1,258 @@
+//! The hosts of a URL, and connecting to the one that is the primary.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::Type;
+use tokio_postgres::{AsyncMessage, Client, Config};
+
+use super::parameters::{Parameters, mistake};
+use super::tls::Tls;
+use super::{Failure, STANDBY, TIMEOUT, describe};
+use crate::store::StoreError;
+use crate::task::Task;
+
+#[derive(Clone)]
+pub(super) struct Target(Arc<Hosts>);
+
+struct Hosts {
+    configs: Vec<Config>,
+    tls: Tls,
+    /// For each host, so that one that hangs leaves time for the others.
+    time_limit: Duration,
+    needs_writes: bool,
+    /// The one that answered last is tried first.
+    first: AtomicUsize,
+}
+
+/// Dropping it closes the socket, even if a query hangs.
+pub(super) struct Session {
+    pub(super) client: Client,
+    /// The last number that a notification carried.
+    pub(super) notified: watch::Receiver<u64>,
+    _driver: Task,
+}
+
+impl Target {
+    pub(super) fn parse(url: &str) -> Result<Self, StoreError> {
+        let parameters = Parameters::read(url)?;
+        let tls = Tls::new(&parameters)?;
+        let (hosts, addresses, ports) =
+            (parameters.list("host"), parameters.list("hostaddr"), parameters.list("port"));
+        let count = hosts.len().max(addresses.len()).max(1);
+        if ![0, count].contains(&hosts.len())
+            || ![0, count].contains(&addresses.len())
+            || ![0, 1, count].contains(&ports.len())
+        {
+            return Err(mistake("needs a port and a hostaddr for each host, or one port for all"));
+        }
+        let shared = shared_config(&parameters, &tls)?;
+        let at = |list: &[&str], index: usize| {
+            list.get(index).or(list.first()).copied().unwrap_or_default().to_owned()
+        };
+        let config = |index| {
+            host_config(
+                shared.clone(),
+                &parameters,
+                &tls,
+                [&hosts, &addresses, &ports].map(|list| at(list, index)),
+            )
+        };
+
+        let session = match parameters.get("target_session_attrs") {
+            Some("standby" | "read-only") => {
+                return Err(mistake(
+                    "has a target_session_attrs for a standby, which may lack revocations: the store needs the primary",
+                ));
+            }
+            _ => parameters.one_of(
+                "target_session_attrs",
+                &["any", "primary", "read-write", "prefer-standby"],
+            )?,
+        };
+        let first = match parameters.one_of("load_balance_hosts", &["disable", "random"])? {
+            "random" => usize::from(crate::protocol::crypto::random::<1>()[0]),
+            _ => 0,
+        };
+        let given = parameters.number("connect_timeout")?.filter(|seconds| *seconds > 0);
+        Ok(Self(Arc::new(Hosts {
+            configs: (0..count).map(config).collect::<Result<_, _>>()?,
+            time_limit: given
+                .map_or(TIMEOUT, |seconds| Duration::from_secs(seconds.into()))
+                .min(TIMEOUT / count as u32),
+            needs_writes: session == "read-write",
+            first: first.into(),
+            tls,
+        })))
+    }
+
+    /// A primary that is read-only serves only if every other host is known to be a standby: it may
+    /// have been fenced off in a failover.
+    pub(super) async fn connect(&self) -> Result<Session, Failure> {
+        let Hosts { configs, first, time_limit, needs_writes, .. } = &*self.0;
+        let (start, mut read_only, mut problems) =
+            (first.load(Ordering::Relaxed), None, Vec::new());
+        for index in (0..configs.len()).map(|offset| (start + offset) % configs.len()) {
+            let attempt = async {
+                let session = self.open(&configs[index]).await?;
+                let sql =
+                    "SELECT pg_is_in_recovery(), current_setting('transaction_read_only')::boolean";
+                let row = session.client.query_typed_one(sql, &[]).await?;
+                Ok::<_, Failure>((row.try_get(0)?, row.try_get(1)?, session))
+            };
+            match timeout(*time_limit, attempt).await {
+                Ok(Ok((false, false, session))) => {
+                    first.store(index, Ordering::Relaxed);
+                    return Ok(session);
+                }
+                Ok(Ok((false, true, session))) if !needs_writes && read_only.is_none() => {
+                    read_only = Some(session)
+                }
+                Ok(Ok((false, true, _))) => problems.push("the server is read-only".into()),
+                Ok(Ok((true, ..))) => problems.push(STANDBY.into()),
+                Ok(Err(failure)) => problems.push(describe(&*failure)),
+                Err(_) => problems.push(format!("no answer within {time_limit:?}")),
+            }
+        }
+        read_only
+            .filter(|_| problems.iter().all(|problem| problem == STANDBY))
+            .ok_or_else(|| problems.join("; ").into())
+    }
+
+    async fn open(&self, config: &Config) -> Result<Session, Failure> {
+        let tls = &self.0.tls;
+        let (client, mut connection) = match config.connect(tls.connector.clone()).await {
+            // As in libpq, `prefer` goes on in the clear where the server will not have TLS.
+            Err(error)
+                if config.get_ssl_mode() == SslMode::Prefer
+                    && tls.may_fall_back
+                    && refuses_tls(&error) =>
+            {
+                config
+                    .clone()
+                    .ssl_mode(SslMode::Disable)
+                    .connect(tls.connector.clone())
+                    .await
+                    .map_err(|_| error)?
+            }
+            result => result?,
+        };
+        let (notify, notified) = watch::channel(0);
+        let _driver = Task::spawn(async move {
+            while let Some(Ok(message)) =
+                std::future::poll_fn(|cx| connection.poll_message(cx)).await
+            {
+                if let AsyncMessage::Notification(notification) = message {
+                    notify.send_modify(|last| {
+                        *last = notification.payload().parse().unwrap_or(*last)
+                    });
+                }
+            }
+        });
+        Ok(Session { client, notified, _driver })
+    }
+
+    pub(super) fn has_several_hosts(&self) -> bool {
+        self.0.configs.len() > 1
+    }
+
+    pub(super) async fn cancel(&self, session: &Session) -> Result<(), tokio_postgres::Error> {
+        session.client.cancel_token().cancel_query(self.0.tls.connector.clone()).await
+    }
+
+    /// A pooler opens the server's sessions under its own name, and sets ours afterwards.
+    pub(super) async fn is_pooled(&self, session: &Session) -> Result<bool, Failure> {
+        let sql = "SELECT source <> 'client' OR reset_val <> $1 FROM pg_settings WHERE name = 'application_name'";
+        let name = self.0.configs[0].get_application_name();
+        Ok(session.client.query_typed_one(sql, &[(&name, Type::TEXT)]).await?.try_get(0)?)
+    }
+}
+
+fn refuses_tls(error: &tokio_postgres::Error) -> bool {
+    error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)
+        || error.to_string().contains("TLS handshake")
+}
+
+fn shared_config(parameters: &Parameters, tls: &Tls) -> Result<Config, StoreError> {
+    let mut config = Config::new();
+    parameters.get("user").map(|user| config.user(user));
+    parameters.get("dbname").map(|name| config.dbname(name));
+    parameters.get("options").map(|options| config.options(options));
+    let name = parameters.get("application_name").or(parameters.get("fallback_application_name"));
+    config.application_name(name.unwrap_or("tower-oauth")).ssl_mode(tls.mode);
+    if tls.is_direct {
+        config.ssl_negotiation(SslNegotiation::Direct);
+    }
+    config.channel_binding(
+        match parameters.one_of("channel_binding", &["prefer", "require", "disable"])? {
+            "prefer" => ChannelBinding::Prefer,
+            "require" => ChannelBinding::Require,
+            _ => ChannelBinding::Disable,
+        },
+    );
+    if parameters.get("gssencmode") == Some("require") {
+        return Err(mistake(
+            "has gssencmode=require, which is not supported: use sslmode=verify-full",
+        ));
+    }
+    parameters.one_of("gssencmode", &["prefer", "disable"])?;
+
+    let positive =
+        |name| Ok::<_, StoreError>(parameters.number(name)?.filter(|number| *number > 0));
+    let seconds = |count: u32| Duration::from_secs(count.into());
+    config.keepalives(parameters.number("keepalives")? != Some(0));
+    config.keepalives_idle(seconds(positive("keepalives_idle")?.unwrap_or(60)));
+    positive("keepalives_interval")?.map(|count| config.keepalives_interval(seconds(count)));
+    positive("keepalives_count")?.map(|count| config.keepalives_retries(count));
+    positive("tcp_user_timeout")?
+        .map(|millis| config.tcp_user_timeout(Duration::from_millis(millis.into())));
+    Ok(config)
+}
+
+fn host_config(
+    mut config: Config,
+    parameters: &Parameters,
+    tls: &Tls,
+    [host, address, port]: [String; 3],
+) -> Result<Config, StoreError> {
+    let port = if port.is_empty() { Ok(5432) } else { port.parse() };
+    let port = port.map_err(|_| mistake("has a port that is no number from 1 to 65535"))?;
+    let name = [&host, &address]
+        .into_iter()
+        .find(|name| !name.is_empty())
+        .map_or("localhost", String::as_str);
+    parameters.password(name, port).map(|password| config.password(password));
+    config.port(port);
+    if !address.is_empty() {
+        if host.is_empty() && tls.checks_name {
+            return Err(mistake("needs a host beside hostaddr, to check the certificate against"));
+        }
+        config.hostaddr(
+            address.parse().map_err(|_| mistake("has a hostaddr that is no IP address"))?,
+        );
+        config.host(if host.starts_with('/') { &address } else { name });
+    } else if host.starts_with('@') {
+        return Err(mistake(
+            "has a host in the abstract socket name space, which is not supported",
+        ));
+    } else if cfg!(unix) && (host.is_empty() || host.starts_with('/')) {
+        // Debian's folder, and else PostgreSQL's own. A socket never has TLS.
+        let default = if std::path::Path::new("/var/run/postgresql").is_dir() {
+            "/var/run/postgresql"
+        } else {
+            "/tmp"
+        };
+        config
+            .host(if host.is_empty() { default } else { &host })
+            .ssl_mode(SslMode::Disable)
+            .ssl_negotiation(SslNegotiation::Postgres);
+    } else {
+        config.host(name);
+    }
+    Ok(config)
+}
