@@ -14,6 +14,8 @@ mod proxy;
 #[cfg(feature = "saml")]
 mod secrecy;
 mod transport;
+#[cfg(unix)]
+mod upgrade;
 
 use std::path::PathBuf;
 use std::process::Stdio;
@@ -108,7 +110,11 @@ impl Setup {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tower-oauth"));
+        self.command_of(env!("CARGO_BIN_EXE_tower-oauth"), arguments)
+    }
+
+    pub fn command_of(&self, binary: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(binary);
         command
             .args(arguments)
             .arg("--config")
