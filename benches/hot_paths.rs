@@ -10,7 +10,8 @@ use http_body_util::BodyExt;
 use tokio::runtime::Runtime;
 use tower::{Layer, Service, ServiceExt};
 use tower_oauth::server::{AuthorizationServerBuilder, Endpoint, NewClient};
-use tower_oauth::{AuthorizationServer, Guard, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AuthorizationServer, Guard};
 
 const ISSUER: &str = "https://auth.example.com";
 const GRANT: &str = "grant_type=client_credentials";

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use axum::{Router, routing::get};
+use axum::Router;
+use axum::routing::get;
 use tower_oauth::server::{Decision, GrantType, NewClient, Owner, TokenRequest};
-use tower_oauth::{
-    AccessToken, AuthorizationServer, Guard, OAuthError, async_trait, store::MemoryStore,
-};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AccessToken, AuthorizationServer, Guard, OAuthError, async_trait};
 
 const VOUCHER: &str = "urn:example:grant-type:voucher";
 

@@ -6,10 +6,12 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use tower::ServiceBuilder;
 use tower_oauth::server::{NewClient, PeerAddr};
-use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AccessToken, AuthorizationServer, Guard};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {

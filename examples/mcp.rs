@@ -4,19 +4,22 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
+use axum::Router;
+use axum::body::to_bytes;
 use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::{Router, body::to_bytes};
-use http::{StatusCode, request::Parts};
-use rmcp::handler::server::{tool::Extension, wrapper::Parameters};
-use rmcp::transport::streamable_http_server::{
-    StreamableHttpService, session::local::LocalSessionManager,
-};
+use http::StatusCode;
+use http::request::Parts;
+use rmcp::handler::server::tool::Extension;
+use rmcp::handler::server::wrapper::Parameters;
+use rmcp::transport::streamable_http_server::StreamableHttpService;
+use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use rmcp::{schemars, tool, tool_router};
 use tower::{Layer, ServiceExt};
 use tower_oauth::server::{NewUser, Registration};
-use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AccessToken, AuthorizationServer, Guard};
 
 #[derive(Clone, Default)]
 struct Notes(Arc<Mutex<Vec<String>>>);

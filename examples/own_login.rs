@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use axum::Router;
 use axum::extract::{Form, Query, State};
 use axum::response::{Html, IntoResponse, Redirect};
-use axum::{Router, routing::get};
+use axum::routing::get;
 use http::header::{COOKIE, SET_COOKIE};
 use http::request::Parts;
 use tower_oauth::server::{Identity, NewClient, Owner, ResourceOwners, Secret};
-use tower_oauth::{AuthorizationServer, OAuthError, async_trait, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AuthorizationServer, OAuthError, async_trait};
 
 type Fields = HashMap<String, String>;
 

@@ -6,10 +6,12 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use axum::extract::{Query, State};
-use axum::{Json, Router, routing::get};
+use axum::routing::get;
+use axum::{Json, Router};
 use serde_json::{Value, json};
 use tower_oauth::server::{NewClient, NewUser};
-use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::SqliteStore};
+use tower_oauth::store::SqliteStore;
+use tower_oauth::{AccessToken, AuthorizationServer, Guard};
 
 // A real client makes a new pair for each request (RFC 7636). The challenge is the verifier's SHA-256.
 const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";

@@ -2,7 +2,8 @@
 //!
 //! Start the `quickstart` example first. `ISSUER` and `PORT` change the addresses.
 
-use axum::{Router, routing::get};
+use axum::Router;
+use axum::routing::get;
 use tower_oauth::{AccessToken, Guard, Introspection};
 
 #[tokio::main]

@@ -1,8 +1,10 @@
 //! The token endpoint alone, at a path of your choice inside your own gateway.
 
-use axum::{Router, routing::get};
+use axum::Router;
+use axum::routing::get;
 use tower_oauth::server::{Endpoint, NewClient, TokenDraft};
-use tower_oauth::{AccessToken, AuthorizationServer, Guard, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AccessToken, AuthorizationServer, Guard};
 
 #[derive(serde::Deserialize)]
 struct Plan {

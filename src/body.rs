@@ -47,6 +47,18 @@ impl Body {
         Self { kind: Kind::Stream { body } }
     }
 
+    /// Any body as one of these. If it fails, it ends.
+    #[cfg(feature = "server")]
+    pub(crate) fn erase<B: http_body::Body<Data = Bytes> + Send + 'static>(mut body: B) -> Self {
+        if let Some(own) = (&mut body as &mut dyn std::any::Any).downcast_mut::<Self>() {
+            return std::mem::take(own);
+        }
+        let mut body = Box::pin(body);
+        Self::stream(futures_util::stream::poll_fn(move |cx| {
+            body.as_mut().poll_frame(cx).map(|frame| frame?.ok()?.into_data().ok())
+        }))
+    }
+
     /// The same body, as the answer of a layer around a service whose bodies are `B`.
     pub(crate) fn cast<B>(self) -> Body<B> {
         match self.kind {

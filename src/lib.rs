@@ -51,6 +51,7 @@ mod error;
 mod jose;
 mod protocol;
 mod rate;
+mod remote;
 mod route;
 mod task;
 

@@ -23,14 +23,17 @@ opaque_debug!(RouteFuture<F>);
 pin_project! {
     #[project = RouteProjection]
     enum Route<F> {
-        Own { future: BoxFuture<'static, Response<Body>> },
+        Own { future: BoxFuture<'static, Response<Body>>, keeps: Option<Kept> },
         Inner { #[pin] future: F },
     }
 }
 
+/// What must outlive a request, such as a server's tasks.
+type Kept = std::sync::Arc<dyn Send + Sync>;
+
 impl<F> RouteFuture<F> {
-    pub(crate) fn own(future: BoxFuture<'static, Response<Body>>) -> Self {
-        Self { route: Route::Own { future } }
+    pub(crate) fn own(future: BoxFuture<'static, Response<Body>>, keeps: Option<Kept>) -> Self {
+        Self { route: Route::Own { future, keeps } }
     }
 
     pub(crate) fn inner(future: F) -> Self {
@@ -46,7 +49,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().route.project() {
-            RouteProjection::Own { future } => {
+            RouteProjection::Own { future, .. } => {
                 future.as_mut().poll(cx).map(|own| Ok(own.map(Body::cast)))
             }
             RouteProjection::Inner { future } => {

@@ -7,10 +7,11 @@ use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
 use tracing::Instrument;
 
-use super::providers::{self, Fault, Verdict, Verifier};
+use super::providers::{Verdict, Verifier};
 use super::sources::{self, Carrier};
-use super::{Refusal, Route};
+use super::{Refusal, Route, providers};
 use crate::protocol::crypto::Digest;
+use crate::remote::Fault;
 
 /// How far a request got without waiting.
 pub(super) enum Screening {

@@ -4,13 +4,13 @@ use aws_lc_rs::hmac;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
-use super::providers::Fault;
 use super::sources::Carrier;
 use super::{GuardBuilder, Refusal};
 use crate::clock::Timestamp;
 use crate::jose::dpop::{self, Proof, SeenProofs};
 use crate::protocol::crypto::Digest;
 use crate::protocol::{headers, uri};
+use crate::remote::Fault;
 use crate::{AccessToken, Error, OAuthError, Support};
 
 #[derive(Default)]

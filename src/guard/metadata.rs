@@ -136,7 +136,10 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         match request.uri().path() == self.metadata.path() {
-            true => RouteFuture::own(Box::pin(std::future::ready(self.metadata.respond(&request)))),
+            true => RouteFuture::own(
+                Box::pin(std::future::ready(self.metadata.respond(&request))),
+                None,
+            ),
             false => RouteFuture::inner(self.inner.call(request)),
         }
     }

@@ -8,8 +8,8 @@ use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode};
 
 use super::Route;
-use super::providers::Fault;
 use crate::protocol::headers::{JSON, NO_STORE, credentials};
+use crate::remote::Fault;
 use crate::{Algorithm, OAuthError, Support};
 
 /// Why a guard refused a request, for [`on_refusal`](super::GuardBuilder::on_refusal).

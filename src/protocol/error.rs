@@ -30,6 +30,9 @@ struct Details {
     status: StatusCode,
     uri: Option<Cow<'static, str>>,
     cause: Option<String>,
+    /// For the log: the known client that the request named.
+    #[cfg(feature = "server")]
+    client_id: Option<String>,
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
@@ -54,6 +57,8 @@ impl OAuthError {
             status: StatusCode::BAD_REQUEST,
             uri: None,
             cause: None,
+            #[cfg(feature = "server")]
+            client_id: None,
             headers: Vec::new(),
         }))
     }
@@ -152,6 +157,28 @@ impl OAuthError {
 
     pub(crate) fn copy_headers(&self, headers: &mut HeaderMap) {
         headers.extend(self.0.headers.iter().cloned());
+    }
+}
+
+#[cfg(feature = "server")]
+impl OAuthError {
+    pub(crate) fn too_many(what: &'static str, wait: Duration) -> Self {
+        let seconds = wait.as_secs() + 1;
+        Self::new(
+            "temporarily_unavailable",
+            format!("too many {what}; try again in {seconds} seconds"),
+        )
+        .with_status(StatusCode::TOO_MANY_REQUESTS)
+        .with_retry_after(wait)
+    }
+
+    pub(crate) fn about_client(mut self, id: &str) -> Self {
+        self.0.client_id = Some(id.into());
+        self
+    }
+
+    pub(crate) fn client_id(&self) -> Option<&str> {
+        self.0.client_id.as_deref()
     }
 }
 

@@ -3,27 +3,29 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::Core;
-use super::declared::{Declared, Deployment};
-use super::endpoints::authorization::Standard;
-use super::grants::{
-    AuthorizationCode, ClientCredentials, DeviceCode, JwtBearer, Password, RefreshToken,
-    TokenExchange,
-};
-use super::keys::WrappingKey;
-use super::owners::Owners;
-use super::settings::{Settings, no_repeats};
-use super::storage::Storage;
-use super::{
-    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, ExchangePolicy, GrantType,
-    IssuerUse, NewClient, NewUser, ResourceOwners, ResponseType, TokenHook, TrustedIssuer,
-    TrustedProxies,
-};
+use super::handle::AuthorizationServer;
+use super::parts::Parts;
+use super::state::names;
 use crate::error::opaque_debug;
 use crate::jose::SigningAlgorithm;
 use crate::protocol::uri::Issuer;
+use crate::server::authentication::ClientAuthenticator;
+use crate::server::clients::NewClient;
+use crate::server::declared::{Declared, Deployment};
+use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
+use crate::server::grant_types::{ExchangePolicy, GrantType};
+use crate::server::login::{OwnerSource, ResourceOwners};
+use crate::server::owners::NewUser;
+use crate::server::pages::ConsentPage;
+use crate::server::registration::Registration;
+use crate::server::settings::{GrantChoice, Settings, no_repeats};
+use crate::server::state::{Storage, WrappingKey};
+use crate::server::tokens::TokenHook;
+use crate::server::trust::TrustedIssuer;
+use crate::server::wire::{Endpoint, TrustedProxies};
 use crate::store::Store;
-use crate::{Algorithm, AuthorizationServer, Clock, Error, Support};
+use crate::task::Task;
+use crate::{Algorithm, Clock, Error, Support};
 
 /// Sets up an [`AuthorizationServer`]. Mistakes are reported by [`build`](Self::build).
 #[must_use]
@@ -32,36 +34,32 @@ pub struct AuthorizationServerBuilder {
     store: Option<Arc<dyn Store>>,
     clients: Vec<NewClient>,
     users: Vec<NewUser>,
-    pub(super) trusted_issuers: Vec<TrustedIssuer>,
+
     remove_undeclared: bool,
 }
 
 opaque_debug!(AuthorizationServerBuilder);
 
+impl AuthorizationServer {
+    /// Starts a server whose public URL is `issuer`: https, or http on loopback.
+    pub fn builder(issuer: impl Into<String>) -> AuthorizationServerBuilder {
+        AuthorizationServerBuilder::new(&issuer.into())
+    }
+}
+
 impl AuthorizationServerBuilder {
-    pub(super) fn new(issuer: String) -> Self {
-        let settings =
-            Issuer::parse(&issuer).map(Settings::new).map_err(Error::about("issuer", ""));
-        Self {
-            settings,
-            store: None,
-            clients: vec![],
-            users: vec![],
-            trusted_issuers: vec![],
-            remove_undeclared: false,
-        }
+    fn new(issuer: &str) -> Self {
+        let settings = Issuer::parse(issuer).map(Settings::new).map_err(Error::about("issuer", ""));
+        Self { settings, store: None, clients: vec![], users: vec![], remove_undeclared: false }
     }
 
-    pub(super) fn try_set(
-        mut self,
-        change: impl FnOnce(&mut Settings) -> Result<(), Error>,
-    ) -> Self {
+    fn try_set(mut self, change: impl FnOnce(&mut Settings) -> Result<(), Error>) -> Self {
         self.settings =
             self.settings.and_then(|mut settings| change(&mut settings).map(|()| settings));
         self
     }
 
-    pub(super) fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {
+    fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         if let Ok(settings) = &mut self.settings {
             change(settings);
         }
@@ -76,31 +74,31 @@ impl AuthorizationServerBuilder {
 
     /// Defines a scope, with what the consent page says about it.
     pub fn scope(self, name: impl Into<String>, description: impl Into<String>) -> Self {
-        self.set(|settings| settings.scopes.push((name.into(), description.into())))
+        self.set(|settings| settings.offer.scopes.push((name.into(), description.into())))
     }
 
     /// What a request that names no scope gets, as far as its client may have it. Without this,
     /// it gets the scope that the client is registered with.
     pub fn default_scope(self, scope: &str) -> Self {
         let scope = scope.parse().map_err(Error::about("default_scope", ""));
-        self.try_set(|settings| scope.map(|scope| settings.default_scope = Some(scope)))
+        self.try_set(|settings| scope.map(|scope| settings.offer.default_scope = Some(scope)))
     }
 
     /// Adds an API that tokens can be for (RFC 8707). The first is the default audience. With
     /// none, the audience is the issuer.
     pub fn resource(self, resource: impl Into<String>) -> Self {
-        self.set(|settings| settings.resources.push(resource.into()))
+        self.set(|settings| settings.offer.resources.push(resource.into()))
     }
 
     /// Takes resource owners from the app's own login. Turns the code grant on.
     pub fn owners(self, owners: impl ResourceOwners) -> Self {
-        self.try_set(|settings| settings.owners.choose(Owners::App(Box::new(owners))))
+        self.try_set(|settings| settings.owners.choose(OwnerSource::App(Box::new(owners))))
     }
 
     /// Takes resource owners from users in the store, who sign in on a built-in page. Turns the
     /// code grant on.
     pub fn built_in_users(self) -> Self {
-        self.try_set(|settings| settings.owners.choose(Owners::BuiltIn))
+        self.try_set(|settings| settings.owners.choose(OwnerSource::BuiltIn))
     }
 
     /// Declares a user, who is created or updated at each start. Implies
@@ -141,23 +139,23 @@ impl AuthorizationServerBuilder {
 
     /// How long an access token lives. The default is 15 minutes.
     pub fn access_token_ttl(self, ttl: Duration) -> Self {
-        self.set(|settings| settings.access_token_ttl = ttl)
+        self.set(|settings| settings.lifetimes.access_token = ttl)
     }
 
     /// How long a refresh token lives unused, and consent is remembered. The default is 30 days.
     pub fn refresh_token_ttl(self, ttl: Duration) -> Self {
-        self.set(|settings| settings.refresh_token_ttl = ttl)
+        self.set(|settings| settings.lifetimes.refresh_token = ttl)
     }
 
     /// How long a used refresh token still works, for retries and races. Later use revokes its
     /// grant. The default is 10 seconds, and zero makes every reuse a theft.
     pub fn refresh_grace(self, grace: Duration) -> Self {
-        self.set(|settings| settings.refresh_grace = grace)
+        self.set(|settings| settings.lifetimes.refresh_grace = grace)
     }
 
     /// How long an authorization code lives. The default is 60 seconds, and the most 10 minutes.
     pub fn code_ttl(self, ttl: Duration) -> Self {
-        self.set(|settings| settings.code_ttl = ttl)
+        self.set(|settings| settings.lifetimes.code = ttl)
     }
 
     /// How long a built-in user stays signed in. The default is 12 hours.
@@ -180,7 +178,7 @@ impl AuthorizationServerBuilder {
 
     /// Requires PKCE of confidential clients too. Public clients always need it.
     pub fn require_pkce(self) -> Self {
-        self.set(|settings| settings.require_pkce = true)
+        self.set(|settings| settings.offer.require_pkce = true)
     }
 
     /// Holds the server to OAuth 2.1: PKCE for all clients, and no implicit or password grant.
@@ -192,7 +190,7 @@ impl AuthorizationServerBuilder {
     /// Whether clients may or must bind their tokens to a key (RFC 9449). By default they may. A
     /// single client is held to it by its `dpop_bound_access_tokens`.
     pub fn dpop(self, support: Support) -> Self {
-        self.set(|settings| settings.dpop = support)
+        self.set(|settings| settings.offer.dpop = support)
     }
 
     /// Requires a nonce from the server in each DPoP proof.
@@ -203,18 +201,18 @@ impl AuthorizationServerBuilder {
     /// Whether clients may or must push their authorization requests (RFC 9126). By default they
     /// may. A single client is held to it by its `require_pushed_authorization_requests`.
     pub fn pushed_requests(self, support: Support) -> Self {
-        self.set(|settings| settings.pushed_requests = support)
+        self.set(|settings| settings.offer.pushed_requests = support)
     }
 
     /// Turns on the device grant (RFC 8628), for the clients that list it. Token hooks see its
     /// tokens, but [authorization hooks](Self::on_authorization) do not run for it.
     pub fn device_grant(self) -> Self {
-        self.grant_type(DeviceCode)
+        self.set(|settings| settings.grant_types.push(GrantChoice::DeviceCode))
     }
 
     /// Turns on token exchange (RFC 8693), for the clients that list it and as `policy` allows.
     pub fn token_exchange(self, policy: impl ExchangePolicy) -> Self {
-        self.grant_type(TokenExchange(policy))
+        self.set(|settings| settings.grant_types.push(GrantChoice::TokenExchange(Box::new(policy))))
     }
 
     /// Turns on the implicit grant (RFC 6749 §4.2), for the clients that list it. RFC 9700 advises
@@ -226,7 +224,7 @@ impl AuthorizationServerBuilder {
     /// Turns on the password grant (RFC 6749 §4.3), for the clients that list it. RFC 9700 forbids
     /// it.
     pub fn password_grant(self) -> Self {
-        self.grant_type(Password)
+        self.set(|settings| settings.grant_types.push(GrantChoice::Password))
     }
 
     /// Accepts the URL of the token or the pushed request endpoint as the `aud` of a client's
@@ -274,7 +272,9 @@ impl AuthorizationServerBuilder {
 
     /// Replaces the consent page.
     pub fn consent_page(self, page: impl ConsentPage) -> Self {
-        self.set(|settings| settings.consent_page = Some(Box::new(page)))
+        self.set(|settings| {
+            settings.consent_page = Some(Box::new(Box::new(page) as Box<dyn ConsentPage>))
+        })
     }
 
     /// Runs a hook before each access token is issued, to add claims or response parameters, or
@@ -290,7 +290,7 @@ impl AuthorizationServerBuilder {
 
     /// Adds a grant type (RFC 6749 §4.5). Only clients that list its name may use it.
     pub fn grant_type(self, grant: impl GrantType) -> Self {
-        self.set(|settings| settings.grant_types.push(Box::new(grant)))
+        self.set(|settings| settings.grant_types.push(GrantChoice::Own(Box::new(grant))))
     }
 
     /// Adds a response type (RFC 6749 §8.4). Only clients that list its name may use it.
@@ -308,6 +308,27 @@ impl AuthorizationServerBuilder {
         self.set(|settings| drop(settings.extra_metadata.insert(name.into(), value.into())))
     }
 
+    /// Lets clients register themselves.
+    pub fn registration(self, registration: Registration) -> Self {
+        self.set(|settings| settings.registration = registration)
+    }
+
+    /// Accepts assertions or software statements from an issuer.
+    pub fn trust(self, issuer: TrustedIssuer) -> Self {
+        self.set(|settings| settings.trusted_issuers.push(issuer))
+    }
+
+    /// Fetches the URLs that the operator configured, such as a `jwks_uri`, with your own client.
+    pub fn http_client(self, client: crate::guard::HttpClient) -> Self {
+        self.set(|settings| settings.operator_urls.http = client)
+    }
+
+    /// Fetches the URLs that clients supply with your own client, such as one for an egress proxy.
+    /// It is then up to that client to keep host names from leading into your own network.
+    pub fn dangerously_fetch_client_urls_with(self, client: crate::guard::HttpClient) -> Self {
+        self.set(|settings| settings.client_urls.http = client)
+    }
+
     /// Reads the time from this clock, for tests.
     pub fn clock(self, clock: Clock) -> Self {
         self.set(|settings| settings.clock = clock)
@@ -319,56 +340,27 @@ impl AuthorizationServerBuilder {
         let store = self.store.ok_or_else(|| {
             Error::invalid("the server has no store: call .store(SqliteStore::open(path).await?)")
         })?;
-        let trusted = self.trusted_issuers.into_iter().map(|issuer| issuer.check(&settings));
-        settings.trusted_issuers = trusted.collect::<Result<_, _>>()?;
-        add_defaults(&mut settings)?;
-        settings.check()?;
+        let checked = settings.complete()?;
         // Everything is checked before anything is written.
-        no_repeats("client", self.clients.iter().map(|client| client.id().into()))?;
-        no_repeats("user", self.users.iter().map(|user| user.username().into()))?;
+        no_repeats("client", self.clients.iter().map(|client| client.id()))?;
+        no_repeats("user", self.users.iter().map(|user| user.username()))?;
         self.users.iter().try_for_each(NewUser::check)?;
-        let clients = self.clients.into_iter().map(|client| client.check_declared(&settings));
+        let clients = self
+            .clients
+            .into_iter()
+            .map(|client| client.check_declared(&settings.offer, settings.clock.now()));
         let clients = clients.collect::<Result<Vec<_>, _>>()?;
 
         let storage = Storage::open(store, settings.clock.clone()).await?;
-        let mut running = Core::start(settings, storage).await?;
-        let (core, declared) = (running.core.clone(), Declared { clients, users: self.users });
+        let parts = Arc::new(Parts::new(settings, checked, storage).await?);
+        let mut tasks = parts.start().await?;
+        let declared = Declared { clients, users: self.users };
         if self.remove_undeclared {
-            let deployment = Deployment::start(&core, declared).await?;
-            running.tasks.push(crate::task::Task::spawn(deployment.run(core.clone())));
+            tasks.push(Task::spawn(Deployment::start(&parts, declared).await?.run(parts.clone())));
         } else {
-            declared.write(&core, true).await?;
+            declared.write(&parts, true).await?;
         }
-        super::names::warn_of_clashes(&core.storage).await?;
-        Ok(AuthorizationServer::new(running))
+        names::warn_of_clashes(&parts.storage).await?;
+        Ok(AuthorizationServer::new(parts, tasks.into()))
     }
-}
-
-fn add_defaults(settings: &mut Settings) -> Result<(), Error> {
-    if settings.resources.is_empty() {
-        settings.resources.push(settings.issuer.as_str().into());
-    }
-    // A grant type of the app's own may issue refresh tokens.
-    let mut refreshes = !settings.grant_types.is_empty();
-    if settings.owners.exist() {
-        settings.response_types.insert(0, Box::new(Standard("code")));
-        settings.grant_types.insert(0, Box::new(AuthorizationCode));
-        refreshes = true;
-    } else if !settings.response_types.is_empty() {
-        return Err(Error::invalid(
-            "a response type needs resource owners: call .owners() or .built_in_users()",
-        ));
-    }
-    settings.grant_types.insert(0, Box::new(ClientCredentials));
-    if settings.trusts_any_for(IssuerUse::JwtBearer) {
-        settings.grant_types.push(Box::new(JwtBearer));
-    }
-    #[cfg(feature = "saml")]
-    if settings.trusts_any_for(IssuerUse::Saml2Bearer) {
-        settings.grant_types.push(Box::new(super::grants::SamlBearer));
-    }
-    if refreshes {
-        settings.grant_types.push(Box::new(RefreshToken));
-    }
-    Ok(())
 }

@@ -1,16 +1,68 @@
-//! One layer that serves every endpoint.
+//! The endpoints as services, and one layer that serves them all.
 
+use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::{Request, Response};
+use tower::BoxError;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::core::Running;
-use super::{Endpoint, EndpointService, endpoints};
+use super::parts::Parts;
+use crate::Body;
 use crate::error::opaque_debug;
-use crate::{Body, RouteFuture};
+use crate::route::RouteFuture;
+use crate::server::endpoints::Stack;
+use crate::server::middleware::{EndpointHandler, OwnLayers};
+use crate::server::wire::{Endpoint, Reply};
+use crate::task::Task;
+
+/// One endpoint of a server, as a service that is always ready and never fails.
+#[derive(Clone)]
+pub struct EndpointService {
+    routes: Arc<Routes>,
+    index: usize,
+}
+
+opaque_debug!(EndpointService);
+
+impl<B: http_body::Body + Send + 'static> Service<Request<B>> for EndpointService {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = EndpointFuture;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> EndpointFuture {
+        EndpointFuture {
+            reply: self.routes.all[self.index].stack.call(request),
+            _routes: self.routes.clone(),
+        }
+    }
+}
+
+/// The future of an [`EndpointService`].
+pub struct EndpointFuture {
+    reply: BoxFuture<'static, Reply>,
+    /// The server's tasks must outlive the request.
+    _routes: Arc<Routes>,
+}
+
+opaque_debug!(EndpointFuture);
+
+impl Future for EndpointFuture {
+    type Output = Result<Response<Body>, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.reply.as_mut().poll(cx).map(Ok)
+    }
+}
 
 /// Serves a server's endpoints at their paths, and passes other requests through.
 #[derive(Clone)]
@@ -18,32 +70,89 @@ pub struct ServerLayer(Arc<Routes>);
 
 opaque_debug!(ServerLayer);
 
+#[derive(Clone)]
 struct Routes {
-    running: Arc<Running>,
-    paths: Vec<(String, Endpoint)>,
+    parts: Arc<Parts>,
+    /// In the order of `Endpoint::ALL`.
+    all: Vec<Route>,
+    _tasks: Arc<[Task]>,
+}
+
+#[derive(Clone)]
+struct Route {
+    endpoint: Endpoint,
+    paths: Vec<String>,
+    own: OwnLayers,
+    stack: Stack,
 }
 
 impl ServerLayer {
-    pub(super) fn new(running: Arc<Running>) -> Self {
-        let settings = &running.core.settings;
-        let mut paths: Vec<_> =
-            Endpoint::ALL.iter().map(|endpoint| (settings.path(*endpoint), *endpoint)).collect();
-        let well_known = settings.issuer.well_known_paths("oauth-authorization-server");
-        paths.extend(well_known.map(|path| (path, Endpoint::Metadata)));
-        Self(Arc::new(Routes { running, paths }))
+    pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
+        let route = |&endpoint| {
+            let mut paths = vec![parts.site.path(endpoint)];
+            if endpoint == Endpoint::Metadata {
+                paths.extend(parts.site.issuer().well_known_paths("oauth-authorization-server"));
+            }
+            Route {
+                endpoint,
+                paths,
+                own: OwnLayers::default(),
+                stack: parts.stack(endpoint, OwnLayers::default()),
+            }
+        };
+        Self(Arc::new(Routes {
+            all: Endpoint::ALL.iter().map(route).collect(),
+            parts,
+            _tasks: tasks,
+        }))
+    }
+
+    /// Puts a layer of your own around the handler of one endpoint. A later one goes outside it.
+    ///
+    /// It sees a request after the server has checked its method, read its body and, where clients
+    /// authenticate, put an [`AuthenticatedClient`](super::AuthenticatedClient) in its extensions. It
+    /// can read the body again, but the handler goes by the one that came. What it answers gets the
+    /// endpoint's CORS headers. If it fails with an [`OAuthError`], that is the answer, and with any
+    /// other error it is 503.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower::timeout::TimeoutLayer;
+    /// use tower_oauth::server::Endpoint;
+    ///
+    /// # fn example(server: tower_oauth::AuthorizationServer) {
+    /// let oauth = server.layer().wrap(Endpoint::Registration, TimeoutLayer::new(Duration::from_secs(2)));
+    /// let app: axum::Router = axum::Router::new().layer(oauth);
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn wrap<L, S, B>(mut self, endpoint: Endpoint, layer: L) -> Self
+    where
+        L: Layer<EndpointHandler, Service = S> + Send + Sync + 'static,
+        S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>, Future: Send>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+        B: http_body::Body<Data = Bytes> + Send + 'static,
+    {
+        let Routes { parts, all, .. } = Arc::make_mut(&mut self.0);
+        let route = &mut all[endpoint as usize];
+        route.own.push(layer);
+        route.stack = parts.stack(endpoint, route.own.clone());
+        self
     }
 
     /// The endpoint that is served at `path`, for apps that do their own routing.
     pub fn endpoint_at(&self, path: &str) -> Option<EndpointService> {
-        self.0.find(path).map(|endpoint| EndpointService::new(self.0.running.clone(), endpoint))
+        let is_at_path = |route: &&Route| {
+            route.paths.iter().any(|own| own == path) && self.0.parts.site.is_on(route.endpoint)
+        };
+        self.0.all.iter().find(is_at_path).map(|route| self.endpoint(route.endpoint))
     }
-}
 
-impl Routes {
-    fn find(&self, path: &str) -> Option<Endpoint> {
-        let mut at_path =
-            self.paths.iter().filter(|(own, _)| own == path).map(|(_, endpoint)| *endpoint);
-        at_path.find(|endpoint| endpoint.is_on(&self.running.core.settings))
+    pub(super) fn endpoint(&self, endpoint: Endpoint) -> EndpointService {
+        EndpointService { routes: self.0.clone(), index: endpoint as usize }
     }
 }
 
@@ -76,10 +185,9 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let routes = &self.layer.0;
-        match routes.find(request.uri().path()) {
-            Some(endpoint) => {
-                RouteFuture::own(endpoints::call(routes.running.clone(), endpoint, request))
+        match self.layer.endpoint_at(request.uri().path()) {
+            Some(EndpointService { routes, index }) => {
+                RouteFuture::own(routes.all[index].stack.call(request), Some(routes))
             }
             None => RouteFuture::inner(self.inner.call(request)),
         }

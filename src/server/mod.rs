@@ -22,45 +22,55 @@
 //! # }
 //! ```
 
-mod access;
+// Each group is a floor, and imports only from those below it.
 mod builder;
-mod clients;
-mod core;
-mod declared;
-mod endpoints;
-mod feed;
-mod fetch;
-mod grants;
 pub(crate) mod handle;
-mod keys;
 mod layer;
-mod log;
-mod names;
-mod owners;
-mod peer;
-mod registration;
-mod settings;
-mod storage;
-mod throttle;
-mod tokens;
-mod trust;
-mod waiting;
 
+mod declared;
+mod parts;
+mod settings;
+
+mod endpoints;
+
+mod middleware;
+mod pages;
+
+mod grant_types;
+mod wire;
+
+mod authentication;
+mod login;
+mod registration;
+mod trust;
+
+mod tokens;
+
+mod grants;
+
+mod clients;
+mod owners;
+
+mod state;
+
+pub use self::authentication::{AuthenticatedClient, ClientAuthenticator};
 pub use self::builder::AuthorizationServerBuilder;
-pub use self::clients::{Client, ClientAuthenticator, ClientOrigin, NewClient, Secret};
+pub use self::clients::{Client, ClientOrigin, NewClient, Secret};
 pub use self::endpoints::authorization::{
     Approval, AuthorizationHook, AuthorizationRequest, ResponseType,
 };
-pub use self::endpoints::{Endpoint, EndpointFuture, EndpointService};
-pub use self::grants::{
-    Decision, Exchange, ExchangePolicy, Grant, GrantFilter, GrantType, TokenRequest,
-};
-pub use self::layer::{ServerLayer, ServerService};
-pub use self::owners::{Consent, ConsentPage, Identity, NewUser, Owner, ResourceOwners};
-pub use self::peer::{PeerAddr, TrustedProxies};
+pub use self::endpoints::{ClientAuthLayer, ClientAuthService};
+pub use self::grant_types::{Exchange, ExchangePolicy, GrantType, TokenRequest};
+pub use self::grants::{Grant, GrantFilter};
+pub use self::layer::{EndpointFuture, EndpointService, ServerLayer, ServerService};
+pub use self::login::{Identity, ResourceOwners};
+pub use self::middleware::EndpointHandler;
+pub use self::owners::{NewUser, Owner};
+pub use self::pages::{Consent, ConsentPage};
 pub use self::registration::{Application, Registration, RegistrationPolicy};
-pub use self::tokens::{TokenDraft, TokenHook};
+pub use self::tokens::{Decision, TokenDraft, TokenHook};
 pub use self::trust::{IssuerUse, TrustedIssuer};
+pub use self::wire::{Endpoint, PeerAddr, TrustedProxies};
 pub use crate::protocol::client_metadata::ClientMetadata;
 pub use crate::protocol::params::Params;
 pub use crate::protocol::redirect_uri::ResponseMode;

@@ -1,20 +1,27 @@
-//! A server's settings, and their checks.
+//! A server's settings as the builder gathers them, and their checks.
 
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::clients::PRIVATE_KEY_JWT;
-use super::fetch::Fetcher;
-use super::keys::MasterKeys;
-use super::owners::Owners;
-use super::trust::Trusted;
-use super::{
-    AuthorizationHook, ClientAuthenticator, ConsentPage, Endpoint, GrantType, ResponseType,
-    TokenHook, TrustedProxies,
+use crate::jose::SigningAlgorithm;
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, normalize_response_type};
+use crate::protocol::uri::Issuer;
+use crate::protocol::{Object, uri};
+use crate::rate::Rate;
+use crate::server::authentication::ClientAuthenticator;
+use crate::server::clients::{Offer, RegistrationRules};
+use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
+use crate::server::grant_types::{
+    CLIENT_CREDENTIALS, ExchangePolicy, GrantType, JWT_BEARER, PASSWORD, REFRESH_TOKEN,
+    TOKEN_EXCHANGE,
 };
-use crate::protocol::Object;
-use crate::protocol::client_metadata::{DEVICE_CODE, normalize_response_type};
-use crate::protocol::uri::{self, Issuer};
+use crate::server::grants::Lifetimes;
+use crate::server::login::OwnerSource;
+use crate::server::pages::RenderConsent;
+use crate::server::registration::Registration;
+use crate::server::state::MasterKeys;
+use crate::server::tokens::TokenHook;
+use crate::server::trust::{Fetcher, IssuerUse, Trust, TrustedIssuer};
+use crate::server::wire::{Endpoint, Site, TrustedProxies};
 use crate::{Clock, Error, Scope, Support};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -23,44 +30,72 @@ pub(super) struct Settings {
     pub(super) issuer: Issuer,
     pub(super) clock: Clock,
     pub(super) paths: Vec<(Endpoint, String)>,
-    /// Names, and what the consent page says.
-    pub(super) scopes: Vec<(String, String)>,
-    pub(super) default_scope: Option<Scope>,
-    /// Never empty once checked. The first is the default.
-    pub(super) resources: Vec<String>,
-    pub(super) access_token_ttl: Duration,
-    pub(super) refresh_token_ttl: Duration,
-    pub(super) refresh_grace: Duration,
-    pub(super) code_ttl: Duration,
+    /// The names of what is turned on are added by [`complete`](Self::complete).
+    pub(super) offer: Offer,
+    pub(super) lifetimes: Lifetimes,
     pub(super) session_ttl: Duration,
     pub(super) key_rotation_delay: Duration,
     pub(super) revocation_limit: u32,
-    pub(super) require_pkce: bool,
     pub(super) oauth21: bool,
-    pub(super) dpop: Support,
     pub(super) dpop_nonces: bool,
-    pub(super) pushed_requests: Support,
     pub(super) strict_auth_method: bool,
     pub(super) master_keys: MasterKeys,
     pub(super) proxies: TrustedProxies,
-    pub(super) owners: Owners,
-    pub(super) consent_page: Option<Box<dyn ConsentPage>>,
-    pub(super) grant_types: Vec<Box<dyn GrantType>>,
+    pub(super) owners: OwnerSource,
+    pub(super) consent_page: Option<Box<dyn RenderConsent>>,
+    pub(super) grant_types: Vec<GrantChoice>,
     pub(super) response_types: Vec<Box<dyn ResponseType>>,
     pub(super) authenticators: Vec<Box<dyn ClientAuthenticator>>,
     pub(super) token_hooks: Vec<Box<dyn TokenHook>>,
     pub(super) authorization_hooks: Vec<Box<dyn AuthorizationHook>>,
     pub(super) extra_metadata: Object,
     /// What signs access tokens, or `None` for opaque ones.
-    pub(super) signing_algorithm: Option<crate::jose::SigningAlgorithm>,
-    /// It stays true after a change to opaque tokens, for the JWTs that are still alive.
-    /// Another node can make it true at any time.
-    pub(super) has_signing_keys: AtomicBool,
+    pub(super) signing_algorithm: Option<SigningAlgorithm>,
     pub(super) token_endpoint_as_audience: bool,
-    pub(super) registration: super::Registration,
-    pub(super) trusted_issuers: Vec<Trusted>,
+    pub(super) registration: Registration,
+    pub(super) trusted_issuers: Vec<TrustedIssuer>,
     pub(super) operator_urls: Fetcher,
     pub(super) client_urls: Fetcher,
+}
+
+/// A grant type that is turned on, before there are the parts that it needs.
+pub(super) enum GrantChoice {
+    ClientCredentials,
+    AuthorizationCode,
+    RefreshToken,
+    DeviceCode,
+    Password,
+    JwtBearer,
+    #[cfg(feature = "saml")]
+    SamlBearer,
+    TokenExchange(Box<dyn ExchangePolicy>),
+    Own(Box<dyn GrantType>),
+}
+
+impl GrantChoice {
+    /// Its name, and whether a public client may use it.
+    fn offered(&self) -> (String, bool) {
+        let (name, allows_public) = match self {
+            Self::ClientCredentials => (CLIENT_CREDENTIALS, false),
+            Self::AuthorizationCode => (AUTHORIZATION_CODE, true),
+            Self::RefreshToken => (REFRESH_TOKEN, true),
+            Self::DeviceCode => (DEVICE_CODE, true),
+            Self::Password => (PASSWORD, true),
+            Self::JwtBearer => (JWT_BEARER, true),
+            #[cfg(feature = "saml")]
+            Self::SamlBearer => (super::grant_types::SAML_BEARER, true),
+            Self::TokenExchange(_) => (TOKEN_EXCHANGE, false),
+            Self::Own(grant) => (grant.name(), grant.allows_public_clients()),
+        };
+        (name.into(), allows_public)
+    }
+}
+
+/// What follows from settings that have passed their checks.
+pub(super) struct Checked {
+    pub(super) site: Site,
+    pub(super) trust: Trust,
+    pub(super) registration: RegistrationRules,
 }
 
 impl Settings {
@@ -69,25 +104,22 @@ impl Settings {
             issuer,
             clock: Clock::default(),
             paths: Vec::new(),
-            scopes: Vec::new(),
-            default_scope: None,
-            resources: Vec::new(),
-            access_token_ttl: Duration::from_secs(15 * 60),
-            refresh_token_ttl: 30 * DAY,
-            refresh_grace: Duration::from_secs(10),
-            code_ttl: Duration::from_secs(60),
+            offer: Offer::default(),
+            lifetimes: Lifetimes {
+                access_token: Duration::from_secs(15 * 60),
+                refresh_token: 30 * DAY,
+                refresh_grace: Duration::from_secs(10),
+                code: Duration::from_secs(60),
+            },
             session_ttl: DAY / 2,
             key_rotation_delay: Duration::from_secs(10 * 60),
             revocation_limit: 10_000,
-            require_pkce: false,
             oauth21: false,
-            dpop: Support::Optional,
             dpop_nonces: false,
-            pushed_requests: Support::Optional,
             strict_auth_method: false,
             master_keys: MasterKeys::default(),
             proxies: TrustedProxies::default(),
-            owners: Owners::Nobody,
+            owners: OwnerSource::Nobody,
             consent_page: None,
             grant_types: Vec::new(),
             response_types: Vec::new(),
@@ -96,23 +128,99 @@ impl Settings {
             authorization_hooks: Vec::new(),
             extra_metadata: Object::new(),
             signing_algorithm: None,
-            has_signing_keys: AtomicBool::new(false),
             token_endpoint_as_audience: false,
-            registration: super::Registration::off(),
+            registration: Registration::off(),
             trusted_issuers: Vec::new(),
             operator_urls: Fetcher::for_operator_urls(),
             client_urls: Fetcher::for_client_urls(),
         }
     }
 
-    /// The checks that need all the settings.
-    pub(super) fn check(&self) -> Result<(), Error> {
+    /// Adds what follows from the settings, and makes the checks that need all of them.
+    pub(super) fn complete(&mut self) -> Result<Checked, Error> {
+        let site =
+            Site::new(self.issuer.clone(), self.paths.clone(), self.endpoints_that_are_off());
+        let trusted = self
+            .trusted_issuers
+            .drain(..)
+            .map(|issuer| issuer.check(&self.operator_urls, &self.clock));
+        let trusted = trusted.collect::<Result<Vec<_>, _>>()?;
+        no_repeats("trust", trusted.iter().map(|trusted| &trusted.issuer))?;
+        let trust = Trust::new(
+            trusted,
+            self.issuer.as_str().into(),
+            site.url_of_path(&site.path(Endpoint::Token)),
+        );
+
+        self.add_defaults(&trust)?;
+        self.check_lifetimes()?;
+        self.check_offer()?;
+        let registration = self
+            .registration
+            .rules(&self.offer, &trust)
+            .map_err(Error::about("registration", ""))?;
+        no_repeats("path", Endpoint::ALL.iter().map(|endpoint| site.path(*endpoint)))?;
+        Ok(Checked { site, trust, registration })
+    }
+
+    /// How fast one client or one owner may add to the log.
+    pub(super) fn revocation_rate(&self) -> Rate {
+        let interval = (self.lifetimes.access_token / self.revocation_limit).as_millis().max(1);
+        Rate::new(self.revocation_limit, Duration::from_millis(interval as u64))
+    }
+
+    fn endpoints_that_are_off(&self) -> Vec<Endpoint> {
+        let is_on = |endpoint: &Endpoint| match endpoint {
+            Endpoint::Authorization | Endpoint::Account => self.owners.exist(),
+            Endpoint::PushedAuthorization => {
+                self.owners.exist() && self.offer.pushed_requests != Support::Off
+            }
+            Endpoint::DeviceAuthorization | Endpoint::DeviceVerification => {
+                self.grant_types.iter().any(|grant| grant.offered().0 == DEVICE_CODE)
+            }
+            Endpoint::Registration => self.registration.is_on(),
+            _ => true,
+        };
+        Endpoint::ALL.iter().copied().filter(|endpoint| !is_on(endpoint)).collect()
+    }
+
+    fn add_defaults(&mut self, trust: &Trust) -> Result<(), Error> {
+        if self.offer.resources.is_empty() {
+            self.offer.resources.push(self.issuer.as_str().into());
+        }
+        // A grant type of the app's own may issue refresh tokens.
+        let refreshes = !self.grant_types.is_empty() || self.owners.exist();
+        if self.owners.exist() {
+            self.response_types.insert(0, Box::new(Standard("code")));
+            self.grant_types.insert(0, GrantChoice::AuthorizationCode);
+        } else if !self.response_types.is_empty() {
+            return Err(Error::invalid(
+                "a response type needs resource owners: call .owners() or .built_in_users()",
+            ));
+        }
+        self.grant_types.insert(0, GrantChoice::ClientCredentials);
+        self.grant_types
+            .extend(trust.all_for(IssuerUse::JwtBearer).next().map(|_| GrantChoice::JwtBearer));
+        #[cfg(feature = "saml")]
+        self.grant_types
+            .extend(trust.all_for(IssuerUse::Saml2Bearer).next().map(|_| GrantChoice::SamlBearer));
+        self.grant_types.extend(refreshes.then_some(GrantChoice::RefreshToken));
+
+        self.offer.grant_types = self.grant_types.iter().map(GrantChoice::offered).collect();
+        self.offer.response_types =
+            self.response_types.iter().map(|one| normalize_response_type(one.name())).collect();
+        self.offer.added_auth_methods =
+            self.authenticators.iter().map(|one| one.name().into()).collect();
+        Ok(())
+    }
+
+    fn check_lifetimes(&self) -> Result<(), Error> {
         let second = Duration::from_secs(1);
         for (name, value, least, most) in [
-            ("access_token_ttl", self.access_token_ttl, second, 366 * DAY),
-            ("refresh_token_ttl", self.refresh_token_ttl, second, 3660 * DAY),
-            ("refresh_grace", self.refresh_grace, Duration::ZERO, 3600 * second),
-            ("code_ttl", self.code_ttl, second, 600 * second),
+            ("access_token_ttl", self.lifetimes.access_token, second, 366 * DAY),
+            ("refresh_token_ttl", self.lifetimes.refresh_token, second, 3660 * DAY),
+            ("refresh_grace", self.lifetimes.refresh_grace, Duration::ZERO, 3600 * second),
+            ("code_ttl", self.lifetimes.code, second, 600 * second),
             ("session_ttl", self.session_ttl, second, 366 * DAY),
         ] {
             if !(least..=most).contains(&value) {
@@ -122,98 +230,50 @@ impl Settings {
                 return Err(Error::about(name, "")(error));
             }
         }
-        if let Some((name, _)) = self.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
+        Ok(())
+    }
+
+    fn check_offer(&self) -> Result<(), Error> {
+        let offer = &self.offer;
+        if let Some((name, _)) = offer.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
             return Err(Error::about("scope", name)(Error::invalid(format_args!(
                 "the scope {name:?} must be printable ASCII without spaces, quotes or backslashes"
             ))));
         }
-        for resource in &self.resources {
+        for resource in &offer.resources {
             uri::absolute(resource)
                 .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))
                 .map_err(Error::about("resource", resource))?;
         }
-        self.check_defined("default_scope", self.default_scope.as_ref())
+        offer
+            .check_defined("default_scope", offer.default_scope.as_ref())
             .map_err(Error::about("default_scope", ""))?;
-        self.registration.check(self).map_err(Error::about("registration", ""))?;
-        for name in self.grant_type_names() {
-            if matches!(name, "password" | DEVICE_CODE) && !self.owners.exist() {
+        for name in offer.grant_type_names() {
+            if matches!(name, PASSWORD | DEVICE_CODE) && !self.owners.exist() {
                 return Err(Error::invalid(format_args!(
                     "the grant {name} needs owners: call .owners() or .built_in_users()"
                 )));
             }
-            if matches!(name, "password" | "implicit") && self.oauth21 {
+            if matches!(name, PASSWORD | "implicit") && self.oauth21 {
                 let error = Error::invalid(format_args!(
                     "OAuth 2.1 has no {name} grant: turn one of the two off"
                 ));
                 return Err(Error::about("oauth21", "")(error));
             }
         }
-        no_repeats("trust", self.trusted_issuers.iter().map(|trusted| trusted.issuer.clone()))?;
-        let paths = Endpoint::ALL.iter().map(|endpoint| self.path(*endpoint));
-        no_repeats("path", paths)?;
-        no_repeats("scope", self.scopes.iter().map(|(name, _)| name.clone()))?;
-        no_repeats("grant_type", self.grant_types.iter().map(|grant| grant.name().into()))?;
-        no_repeats("response_type", self.response_type_names())?;
-        no_repeats("client_authenticator", self.auth_methods().map(String::from))
-    }
-
-    pub(super) fn check_defined(&self, what: &str, scope: Option<&Scope>) -> Result<(), Error> {
-        match scope.into_iter().flat_map(Scope::iter).find(|name| self.describe(name).is_none()) {
-            Some(name) => Err(Error::invalid(format_args!(
-                "{what} has the scope {name:?}, which the server does not define: add it to its scopes"
-            ))),
-            None => Ok(()),
-        }
-    }
-
-    pub(super) fn describe(&self, scope: &str) -> Option<&str> {
-        self.scopes.iter().find(|(name, _)| name == scope).map(|(_, text)| text.as_str())
-    }
-
-    pub(super) fn path(&self, endpoint: Endpoint) -> String {
-        match self.paths.iter().rfind(|(other, _)| *other == endpoint) {
-            Some((_, path)) => path.clone(),
-            None => endpoint.default_path(&self.issuer),
-        }
-    }
-
-    pub(super) fn url(&self, endpoint: Endpoint) -> Option<String> {
-        endpoint.is_on(self).then(|| self.url_of_path(&self.path(endpoint)))
-    }
-
-    pub(super) fn url_of_path(&self, path: &str) -> String {
-        format!("{}{path}", &self.issuer.url()[..url::Position::BeforePath])
-    }
-
-    pub(super) fn grant_type(&self, name: &str) -> Option<&dyn GrantType> {
-        self.grant_types.iter().find(|grant| grant.name() == name).map(AsRef::as_ref)
-    }
-
-    /// With `implicit`, which never reaches the token endpoint.
-    pub(super) fn grant_type_names(&self) -> impl Iterator<Item = &str> {
-        let has_token = |name: String| name.split(' ').any(|word| word == "token");
-        let implicit = self.response_type_names().any(has_token).then_some("implicit");
-        self.grant_types.iter().map(|grant| grant.name()).chain(implicit)
-    }
-
-    pub(super) fn response_type_names(&self) -> impl Iterator<Item = String> {
-        self.response_types.iter().map(|response| normalize_response_type(response.name()))
-    }
-
-    pub(super) fn auth_methods(&self) -> impl Iterator<Item = &str> {
-        let added = self.authenticators.iter().map(|method| method.name());
-        ["client_secret_basic", "client_secret_post", PRIVATE_KEY_JWT, "none"]
-            .into_iter()
-            .chain(added)
+        no_repeats("scope", offer.scopes.iter().map(|(name, _)| name))?;
+        no_repeats("grant_type", offer.grant_types.iter().map(|(name, _)| name))?;
+        no_repeats("response_type", offer.response_types.iter())?;
+        no_repeats("client_authenticator", offer.auth_methods())
     }
 }
 
 pub(super) fn no_repeats(
     setting: &'static str,
-    names: impl Iterator<Item = String>,
+    names: impl Iterator<Item = impl Into<String>>,
 ) -> Result<(), Error> {
-    let mut seen = std::collections::HashSet::new();
-    match names.filter_map(|name| seen.replace(name)).next() {
+    let mut seen = std::collections::HashSet::<String>::new();
+    match names.filter_map(|name| seen.replace(name.into())).next() {
         Some(name) => Err(Error::about(setting, &name)(Error::invalid(format_args!(
             "{setting} {name:?} is given twice"
         )))),

@@ -2,7 +2,8 @@
 
 use futures_util::{SinkExt, StreamExt};
 use reqwest::Method;
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 use tower_oauth::guard::{GuardBuilder, TestProvider, TokenSource};
 
 use crate::support::*;

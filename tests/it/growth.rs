@@ -41,8 +41,9 @@ async fn grant_that_is_refreshed_ten_thousand_times_takes_the_space_of_one() {
 
 #[tokio::test]
 async fn everything_that_expires_is_swept_unasked() {
-    use crate::assertions::{IDP, JWT_BEARER, claims};
     use tower_oauth::server::{IssuerUse, TrustedIssuer};
+
+    use crate::assertions::{IDP, JWT_BEARER, claims};
 
     let (folder, idp) = (tempfile::tempdir().unwrap(), Signer::new("k"));
     let store = SqliteStore::open(folder.path().join("oauth.db")).await.unwrap();

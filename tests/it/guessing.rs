@@ -1,7 +1,8 @@
 //! Throttling of failed passwords and secrets (RFC 6749 §2.3.1, §4.3.2 and §10.10).
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use http::request::Parts;
 use tower_oauth::server::{Identity, Owner, ResourceOwners, TrustedProxies};

@@ -11,17 +11,16 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
-use super::document::Document;
-use super::remote::{Endpoints, MAX_REPLY, Remote, remote_settings};
+use super::settings::{ProviderSettings, remote_settings};
 use super::stream::Follower;
-use super::{Fault, Ownership, Provider, Validator, Verdict, Verifier};
+use super::{Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
-use crate::guard::http_client::get;
 use crate::guard::revocations::Revocations;
 use crate::protocol::claims::Claims;
 use crate::protocol::uri::{Issuer, secure_url};
 use crate::protocol::{form, headers};
 use crate::rate::Rate;
+use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote, get};
 use crate::task::Task;
 use crate::{AccessToken, Error};
 
@@ -44,20 +43,20 @@ pub struct Introspection {
     issuer: Option<String>,
     endpoint: Option<String>,
     token_prefix: Option<String>,
-    remote: Remote,
+    settings: ProviderSettings,
 }
 
 impl Introspection {
     /// Finds the endpoint in the issuer's metadata (RFC 8414 or OpenID Connect Discovery).
     pub fn discover(issuer: impl Into<String>) -> Self {
-        let remote = Remote::default();
-        Self { issuer: Some(issuer.into()), endpoint: None, token_prefix: None, remote }
+        let settings = ProviderSettings::default();
+        Self { issuer: Some(issuer.into()), endpoint: None, token_prefix: None, settings }
     }
 
     /// Uses this introspection endpoint, and reads no metadata.
     pub fn endpoint(url: impl Into<String>) -> Self {
-        let remote = Remote::default();
-        Self { issuer: None, endpoint: Some(url.into()), token_prefix: None, remote }
+        let settings = ProviderSettings::default();
+        Self { issuer: None, endpoint: Some(url.into()), token_prefix: None, settings }
     }
 
     /// Names the issuer behind an [`endpoint`](Self::endpoint). A reply that names another is
@@ -76,14 +75,14 @@ impl Introspection {
     /// How long a reply is trusted while no revocation stream is being followed, and so how long
     /// a revoked token can then still pass. The default is 60 seconds.
     pub fn cache_ttl(mut self, ttl: Duration) -> Self {
-        self.remote.cache_ttl = Some(ttl);
+        self.settings.cache_ttl = Some(ttl);
         self
     }
 
     remote_settings!();
 
     fn into_verifier(self) -> Result<Verifier, Error> {
-        let remote = self.remote;
+        let remote = &self.settings.remote;
         if remote.authorization.is_none() {
             return Err(Error::invalid(
                 "introspection needs .credentials(client_id, secret) of a client that may introspect",
@@ -99,8 +98,9 @@ impl Introspection {
                 remote.discovered(issuer, "introspection_endpoint")
             }
         };
-        let cache = remote.cache.clone();
-        let introspector = Introspector::new(remote, endpoints, self.issuer, self.token_prefix);
+        let cache = self.settings.cache();
+        let introspector =
+            Introspector::new(self.settings, endpoints, self.issuer, self.token_prefix);
         let revocations = introspector.revocations.clone();
         Ok(Verifier::new(introspector, revocations, cache))
     }
@@ -114,6 +114,7 @@ impl From<Introspection> for Provider {
 
 pub(super) struct Introspector {
     remote: Remote,
+    cache_ttl: Duration,
     follower: OnceLock<Task>,
     pub(super) endpoints: Arc<Document<Endpoints>>,
     issuer: Option<String>,
@@ -125,15 +126,16 @@ pub(super) struct Introspector {
 
 impl Introspector {
     pub(super) fn new(
-        remote: Remote,
+        ProviderSettings { remote, cache_ttl, max_calls, .. }: ProviderSettings,
         endpoints: Arc<Document<Endpoints>>,
         issuer: Option<String>,
         token_prefix: Option<String>,
     ) -> Self {
-        let calls = Semaphore::new(remote.max_calls);
+        let calls = Semaphore::new(max_calls);
         let (revocations, fruitless_calls) = Default::default();
         Self {
             follower: OnceLock::new(),
+            cache_ttl: cache_ttl.unwrap_or(DEFAULT_CACHE_TTL),
             remote,
             endpoints,
             issuer,
@@ -145,7 +147,7 @@ impl Introspector {
     }
 
     pub(super) fn cache_ttl(&self) -> Duration {
-        self.remote.cache_ttl.unwrap_or(DEFAULT_CACHE_TTL)
+        self.cache_ttl
     }
 
     async fn call(&self, token: &str) -> Result<Response<Vec<u8>>, String> {
@@ -172,7 +174,7 @@ impl Introspector {
     }
 
     async fn judge(&self, token: &str) -> Verdict {
-        let clock = &self.remote.cache.clock;
+        let clock = &self.remote.clock;
         let trusted_until = clock.now() + self.cache_ttl();
         let reply = self.call(token).await.map_err(Fault::Unavailable)?;
         read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
@@ -184,7 +186,7 @@ impl Introspector {
         let _permit = tokio::time::timeout(self.remote.timeout, self.calls.acquire())
             .await
             .map_err(|_| busy("every connection to the provider is busy"))?;
-        let asked_at = self.remote.cache.clock.now();
+        let asked_at = self.remote.clock.now();
         FRUITLESS_CALLS
             .check(*self.fruitless_calls.lock(), asked_at)
             .map_err(|_| busy("calls are being held back after a flood of bad tokens"))?;
@@ -265,7 +267,7 @@ impl Validator for Introspector {
     }
 
     async fn ready(&self) -> Result<(), String> {
-        if self.revocations.is_current(self.remote.cache.clock.now()) {
+        if self.revocations.is_current(self.remote.clock.now()) {
             return Ok(());
         }
         // Any verdict shows that the provider is up and accepts our credentials. It is asked past

@@ -1,20 +1,17 @@
 //! Checking JWT access tokens against their issuer's keys (RFC 9068 §4).
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use serde_json::Value;
 
-use super::document::Document;
 use super::introspection::Introspector;
-use super::key_source::{KeySource, read_key_set};
-use super::remote::{Endpoints, MAX_REPLY, Remote, remote_settings};
-use super::{Fault, Ownership, Provider, Validator, Verdict, Verifier};
+use super::settings::{ProviderSettings, remote_settings};
+use super::{Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
-use crate::guard::http_client::get;
 use crate::jose::Jwt;
 use crate::protocol::uri::{Issuer, secure_url};
+use crate::remote::{Endpoints, Fault, KeySource};
 use crate::{AccessToken, Algorithm, Clock, Error};
 
 const DEFAULT_LEEWAY: Duration = Duration::from_secs(10);
@@ -40,7 +37,7 @@ const RECHECK: Duration = Duration::from_secs(3600);
 pub struct Jwks {
     keys: Keys,
     rules: Rules,
-    remote: Remote,
+    settings: ProviderSettings,
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +58,7 @@ struct Rules {
 impl Jwks {
     fn new(issuer: String, keys: Keys) -> Self {
         let rules = Rules { issuer, algorithms: None, leeway: DEFAULT_LEEWAY, strict: false };
-        Self { keys, rules, remote: Remote::default() }
+        Self { keys, rules, settings: ProviderSettings::default() }
     }
 
     /// Finds the keys through the issuer's metadata (RFC 8414 or OpenID Connect Discovery).
@@ -102,14 +99,15 @@ impl Jwks {
     /// How long a verdict is trusted while the provider's revocation stream is out of reach. The
     /// default is 60 seconds. Without a stream it is an hour, and bounds only a withdrawn key.
     pub fn cache_ttl(mut self, ttl: Duration) -> Self {
-        self.remote.cache_ttl = Some(ttl);
+        self.settings.cache_ttl = Some(ttl);
         self
     }
 
     remote_settings!();
 
     fn into_verifier(self) -> Result<Verifier, Error> {
-        let Self { keys, rules, remote } = self;
+        let Self { keys, rules, settings } = self;
+        let remote = &settings.remote;
         if rules.leeway > MAX_LEEWAY {
             return Err(Error::invalid("the leeway is at most 2 minutes: fix the clocks instead"));
         }
@@ -119,13 +117,13 @@ impl Jwks {
                 let endpoints = remote.discovered(Issuer::parse(&rules.issuer)?, "jwks_uri");
                 introspector = remote.authorization.is_some().then(|| {
                     Introspector::new(
-                        remote.clone(),
+                        settings.clone(),
                         endpoints.clone(),
                         Some(rules.issuer.clone()),
                         None,
                     )
                 });
-                fetched_keys(remote.clone(), endpoints)
+                remote.keys(endpoints)
             }
             _ if remote.authorization.is_some() => {
                 return Err(Error::invalid(
@@ -134,21 +132,18 @@ impl Jwks {
             }
             Keys::At(url) => {
                 let jwks = Some(secure_url("the key set's URL", &url)?);
-                fetched_keys(
-                    remote.clone(),
-                    remote.fixed(Endpoints { jwks, ..Endpoints::default() }),
-                )
+                remote.keys(remote.fixed(Endpoints { jwks, ..Endpoints::default() }))
             }
             Keys::Given(jwks) => KeySource::fixed(&jwks)
                 .map_err(|problem| Error::invalid(format_args!("the key set {problem}")))?,
         };
         let revocations =
             introspector.as_ref().map(|own| own.revocations.clone()).unwrap_or_default();
-        let (clock, recheck) = (remote.cache.clock.clone(), remote.cache_ttl.unwrap_or(RECHECK));
+        let (clock, recheck) = (remote.clock.clone(), settings.cache_ttl.unwrap_or(RECHECK));
         Ok(Verifier::new(
             JwtValidator { rules, keys, introspector, clock, recheck },
             revocations,
-            remote.cache,
+            settings.cache(),
         ))
     }
 }
@@ -157,18 +152,6 @@ impl From<Jwks> for Provider {
     fn from(settings: Jwks) -> Self {
         Self::new(settings.into_verifier())
     }
-}
-
-fn fetched_keys(remote: Remote, endpoints: Arc<Document<Endpoints>>) -> KeySource {
-    KeySource::Fetched(Document::new(remote.cache.clock.clone(), move || {
-        let (remote, endpoints) = (remote.clone(), endpoints.clone());
-        async move {
-            metrics::counter!("oauth_guard_key_fetches_total").increment(1);
-            let url = endpoints.get().await?.jwks.clone().ok_or("the provider has no jwks_uri")?;
-            let reply = remote.http.fetch(get(&url)?, remote.timeout, MAX_REPLY).await?;
-            read_key_set(&url, &reply, crate::jose::KeySet::MAX_KEYS)
-        }
-    }))
 }
 
 impl Rules {

@@ -1,11 +1,10 @@
 //! Whoever vouches for tokens, and which of them a token goes to.
 
 mod cache;
-pub(crate) mod document;
+
 pub(crate) mod introspection;
 pub(crate) mod jwks;
-pub(crate) mod key_source;
-mod remote;
+mod settings;
 mod stream;
 mod testing;
 mod verifier;
@@ -19,6 +18,7 @@ pub use self::testing::TestProvider;
 pub(crate) use self::verifier::Verifier;
 use crate::error::opaque_debug;
 use crate::jose::Jwt;
+use crate::remote::Fault;
 use crate::{AccessToken, Error};
 
 /// A source of verdicts on tokens, with its cache.
@@ -45,16 +45,6 @@ impl Provider {
 }
 
 pub(crate) type Verdict = Result<AccessToken, Fault>;
-
-#[derive(Clone, Debug)]
-pub(crate) enum Fault {
-    /// The token is bad. The text goes to the caller.
-    Invalid(&'static str),
-    /// The token is refused for now, but may be good soon, so this is not remembered.
-    Unproven(&'static str),
-    /// There is no verdict. The text goes to the operator.
-    Unavailable(String),
-}
 
 /// How likely an opaque token is to be a provider's.
 #[derive(Clone, Copy, PartialEq, Eq)]

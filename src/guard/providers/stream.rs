@@ -9,12 +9,10 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 use url::Url;
 
-use super::document::Document;
-use super::remote::{Endpoints, Remote};
-use crate::guard::http_client::{Reply, get};
 use crate::guard::revocations::Revocations;
 use crate::protocol::crypto;
 use crate::protocol::revocation::{Event, EventParser, HEARTBEAT};
+use crate::remote::{Document, Endpoints, Remote, Reply, get};
 
 const MAX_QUIET: Duration = HEARTBEAT.saturating_mul(3);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -135,10 +133,10 @@ impl Follower {
                 self.revocations.add(revocation);
             }
             Event::Current(elapsed, keys) => {
-                self.revocations.note_keys(keys, self.remote.cache.clock.now());
+                self.revocations.note_keys(keys, self.remote.clock.now());
                 // Counted from our request, not from now: a proxy may have held the event back.
                 let delay = sent.elapsed().saturating_sub(elapsed);
-                self.revocations.mark_complete(self.remote.cache.clock.now() - delay);
+                self.revocations.mark_complete(self.remote.clock.now() - delay);
                 self.retry = FIRST_RETRY;
                 if std::mem::take(&mut self.has_complained) {
                     tracing::info!("following the provider's revocations");
@@ -152,7 +150,7 @@ impl Follower {
     fn prune(&mut self) {
         if self.last_prune.elapsed() >= CHORE_INTERVAL {
             self.last_prune = Instant::now();
-            self.revocations.forget_expired(self.remote.cache.clock.now());
+            self.revocations.forget_expired(self.remote.clock.now());
         }
     }
 }

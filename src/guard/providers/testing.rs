@@ -7,11 +7,12 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{CacheSettings, Fault, Ownership, Provider, Validator, Verdict, Verifier};
+use super::{CacheSettings, Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto;
+use crate::remote::Fault;
 use crate::{AccessToken, Clock};
 
 /// Makes tokens for tests of guarded handlers, with no server and no network.

@@ -1,7 +1,6 @@
 //! A validator behind its cache.
 
 use std::collections::HashMap;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,10 +12,11 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::cache::{CacheSettings, TokenCache};
-use super::{Fault, Ownership, Validator, Verdict};
+use super::{Ownership, Validator, Verdict};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::guard::token::Key;
+use crate::remote::Fault;
 use crate::{AccessToken, Clock};
 
 const INVALID_CAPACITY: u64 = 10_000;

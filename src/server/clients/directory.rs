@@ -3,23 +3,22 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
+use async_trait::async_trait;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use super::{Client, ClientRecord};
-use crate::OAuthError;
+use super::Clients;
+use super::client::{Client, ClientRecord, PRIVATE_KEY_JWT};
+use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
-use crate::server::core::Core;
-use crate::server::endpoints::Incoming;
-use crate::server::registration::Documents;
-use crate::server::storage::Stored;
+use crate::server::state::{Change, Stored, Subscriber};
 use crate::store::StoreError;
 
 const CACHE_BYTES: u64 = 256 << 20;
 const FIRST_LOOK_SLOTS: usize = 256;
 
-pub(in crate::server) struct Directory {
+pub(super) struct Directory {
     cache: Cache<String, Arc<Client>>,
     /// Clients from `cache` by a hash of their id, for less work than a hit in moka.
     first_look: Box<[ArcSwapOption<Client>]>,
@@ -28,7 +27,7 @@ pub(in crate::server) struct Directory {
 }
 
 impl Directory {
-    pub(in crate::server) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let cache = Cache::builder()
             .max_capacity(CACHE_BYTES)
             .weigher(|_, client: &Arc<Client>| client.weight())
@@ -42,7 +41,7 @@ impl Directory {
     }
 
     /// Drops one client, or all.
-    pub(in crate::server) fn forget(&self, id: Option<&str>) {
+    pub(crate) fn forget(&self, id: Option<&str>) {
         let mut changes = self.changes.lock();
         *changes += 1;
         if let Some(id) = id {
@@ -67,23 +66,19 @@ impl Directory {
 
 impl Client {
     /// About how many bytes it takes in memory.
-    pub(in crate::server) fn weight(&self) -> u32 {
+    pub(crate) fn weight(&self) -> u32 {
         let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
-        let keys =
-            if self.metadata().auth_method == super::PRIVATE_KEY_JWT { 128 * 1024 } else { 0 };
+        let keys = if self.metadata().auth_method == PRIVATE_KEY_JWT { 128 * 1024 } else { 0 };
         u32::try_from(1000 + 6 * json + keys).unwrap_or(u32::MAX)
     }
 }
 
-impl Core {
-    pub(in crate::server) async fn stored_client(
-        &self,
-        id: &str,
-    ) -> Result<Option<Arc<Client>>, StoreError> {
-        let now = self.now();
+impl Clients {
+    pub(crate) async fn find(&self, id: &str) -> Result<Option<Arc<Client>>, StoreError> {
+        let now = self.storage.now();
         let live = |client: &Arc<Client>| client.record.expires_at().is_none_or(|at| now < at);
-        if self.log.revocations.is_current(now)
-            && let Some(client) = self.clients.get(id).filter(live)
+        if self.storage.log().revocations.is_current(now)
+            && let Some(client) = self.directory.get(id).filter(live)
         {
             return Ok(Some(client));
         }
@@ -91,39 +86,39 @@ impl Core {
     }
 
     async fn load_client(&self, id: &str) -> Result<Option<Arc<Client>>, StoreError> {
-        self.ensure_current().await?;
-        let changes_before = *self.clients.changes.lock();
+        self.storage.ensure_current().await?;
+        let changes_before = *self.directory.changes.lock();
         let (_, record) = self.storage.read::<ClientRecord>(id).await?;
-        let client = record.map(|record| Arc::new(self.settings.client_today(record)));
-        let changes = self.clients.changes.lock();
+        let client = record.map(|record| Arc::new(self.today(record)));
+        let changes = self.directory.changes.lock();
         if let Some(client) = client.as_ref().filter(|_| *changes == changes_before) {
-            self.clients.cache.insert(id.into(), client.clone());
-            self.clients.slot(id).store(Some(client.clone()));
+            self.directory.cache.insert(id.into(), client.clone());
+            self.directory.slot(id).store(Some(client.clone()));
         }
         Ok(client)
     }
 
     /// Whether grants of this generation of a client can be used now. It fetches no document.
-    pub(in crate::server) async fn is_live_generation(
+    pub(crate) async fn is_live_generation(
         &self,
         id: &str,
         generation: RevocationId,
     ) -> Result<bool, StoreError> {
-        Ok(match self.stored_client(id).await? {
+        Ok(match self.find(id).await? {
             Some(client) => client.generation() == generation,
-            None => Documents::has_generation(id, generation),
+            None => is_document_generation(id, generation),
         })
     }
 
     /// Whether they can be used now or later, and so must be there to list and to revoke. A stored
     /// client only hides a document, and a damaged one may be mended.
-    pub(in crate::server) async fn may_live(
+    pub(crate) async fn may_live(
         &self,
         id: &str,
         generation: RevocationId,
     ) -> Result<bool, StoreError> {
         match self.is_live_generation(id, generation).await {
-            Ok(is_live) => Ok(is_live || Documents::has_generation(id, generation)),
+            Ok(is_live) => Ok(is_live || is_document_generation(id, generation)),
             Err(error) => match self.storage.examine::<ClientRecord>(id).await?.1 {
                 Some(Err(_)) => Ok(true),
                 _ => Err(error),
@@ -132,20 +127,25 @@ impl Core {
     }
 }
 
-impl Incoming<'_> {
-    /// The client that a request names. One that the operator stored wins over a document.
-    pub(in crate::server) async fn find_client(
-        &self,
-        id: &str,
-    ) -> Result<Option<Arc<Client>>, OAuthError> {
-        match self.core.stored_client(id).await? {
-            None if self.core.settings.is_document_url(id) => {
-                Box::pin(self.core.document_client(id, self.caller())).await.map(Some)
-            }
-            stored => match stored.as_ref().and_then(|client| client.bar) {
-                Some(reason) => Err(OAuthError::invalid_client(reason)),
-                None => Ok(stored),
-            },
+fn is_document_generation(url: &str, generation: RevocationId) -> bool {
+    [true, false].into_iter().any(|is_public| document_generation(url, is_public) == generation)
+}
+
+/// The generation of a client that has a metadata document and no record. It differs for
+/// a public client, so that a grant made under a key does not outlast the key.
+pub(crate) fn document_generation(url: &str, is_public: bool) -> RevocationId {
+    let digest = Digest::of_parts(&[b"metadata document", url.as_bytes(), &[is_public.into()]]);
+    RevocationId(std::array::from_fn(|i| digest.bytes()[i]))
+}
+
+#[async_trait]
+impl Subscriber for Clients {
+    async fn hear(&self, change: Option<&Change>) -> Result<(), StoreError> {
+        match change {
+            None => self.directory.forget(None),
+            Some(Change::Client(id)) => self.directory.forget(Some(id)),
+            Some(_) => {}
         }
+        Ok(())
     }
 }

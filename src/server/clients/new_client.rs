@@ -4,14 +4,13 @@ use std::time::SystemTime;
 
 use serde_json::Value;
 
-use super::{ClientOrigin, ClientRecord, uses_secret};
+use super::client::{ClientOrigin, ClientRecord, uses_secret};
+use super::offer::Offer;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
-use crate::protocol::client_metadata::invalid;
-use crate::server::ClientMetadata;
-use crate::server::settings::Settings;
-use crate::{Error, OAuthError, Support};
+use crate::protocol::client_metadata::ClientMetadata;
+use crate::{Error, OAuthError};
 
 const MAX_ID: usize = 255;
 
@@ -41,14 +40,14 @@ pub struct NewClient {
 opaque_debug!(NewClient, id);
 
 /// A client that has passed its checks, with the secret that is still to be hashed.
-pub(in crate::server) struct CheckedClient {
+pub(crate) struct CheckedClient {
     pub(super) record: ClientRecord,
     pub(super) secret: Option<String>,
     pub(super) secret_expires_at: Option<Timestamp>,
 }
 
 impl CheckedClient {
-    pub(in crate::server) fn id(&self) -> &str {
+    pub(crate) fn id(&self) -> &str {
         &self.record.id
     }
 }
@@ -130,15 +129,16 @@ impl NewClient {
         self
     }
 
-    pub(in crate::server) fn id(&self) -> &str {
+    pub(crate) fn id(&self) -> &str {
         &self.id
     }
 
-    pub(in crate::server) fn check_declared(
+    pub(crate) fn check_declared(
         self,
-        settings: &Settings,
+        offer: &Offer,
+        now: Timestamp,
     ) -> Result<CheckedClient, Error> {
-        let checked = self.check(ClientOrigin::Declared, settings)?;
+        let checked = self.check(ClientOrigin::Declared, offer, now)?;
         if checked.secret.is_none() && uses_secret(&checked.record.metadata) {
             return Err(mistake_in(
                 &checked.record.id,
@@ -151,7 +151,8 @@ impl NewClient {
     pub(super) fn check(
         self,
         origin: ClientOrigin,
-        settings: &Settings,
+        offer: &Offer,
+        now: Timestamp,
     ) -> Result<CheckedClient, Error> {
         let id = &self.id;
         let mistake = |problem: &str| mistake_in(id, problem);
@@ -164,14 +165,12 @@ impl NewClient {
         if self.metadata.get("scope").is_some_and(|scope| scope == "") {
             metadata.scope = Some(crate::Scope::default());
         }
-        settings.check_client_metadata(&metadata).map_err(described)?;
+        offer.check_client_metadata(&metadata).map_err(described)?;
         if let Some(url) = &metadata.jwks_uri {
             crate::protocol::uri::secure_url("jwks_uri", url.as_str())
                 .map_err(|e| mistake(&e.to_string()))?;
         }
-        settings
-            .check_defined("it", metadata.scope())
-            .map_err(|error| mistake(&error.to_string()))?;
+        offer.check_defined("it", metadata.scope()).map_err(|error| mistake(&error.to_string()))?;
         match self.secret.as_deref() {
             Some("") => return Err(mistake("client_secret is empty")),
             Some(_) if !uses_secret(&metadata) => {
@@ -179,9 +178,7 @@ impl NewClient {
             }
             _ => {}
         }
-        if let Some(unknown) =
-            self.introspects.iter().find(|name| settings.resource(name).is_none())
-        {
+        if let Some(unknown) = self.introspects.iter().find(|name| offer.resource(name).is_none()) {
             return Err(mistake(&format!(
                 "introspects {unknown:?}, which is not among the resources"
             )));
@@ -192,7 +189,7 @@ impl NewClient {
         let record = ClientRecord {
             first_party: self.first_party,
             introspects: self.introspects,
-            ..ClientRecord::new(self.id, origin, metadata, settings.clock.now())
+            ..ClientRecord::new(self.id, origin, metadata, now)
         };
         Ok(CheckedClient { record, secret: self.secret, secret_expires_at: self.secret_expires_at })
     }
@@ -200,49 +197,4 @@ impl NewClient {
 
 fn mistake_in(id: &str, problem: &str) -> Error {
     Error::about("client", id)(Error::invalid(format_args!("client {id:?}: {problem}")))
-}
-
-impl Settings {
-    /// Whether this server can serve a client with this metadata.
-    pub(in crate::server) fn check_client_metadata(
-        &self,
-        metadata: &ClientMetadata,
-    ) -> Result<(), OAuthError> {
-        fn among(member: &str, value: &str, on: Vec<String>) -> Result<(), OAuthError> {
-            match on.iter().any(|name| name == value) {
-                true => Ok(()),
-                false => Err(invalid(format!(
-                    "{member} has {value}, which is not turned on; the server has: {}",
-                    on.join(", ")
-                ))),
-            }
-        }
-        let method = metadata.token_endpoint_auth_method();
-        among("token_endpoint_auth_method", method, self.auth_methods().map(Into::into).collect())?;
-        if metadata.requires_dpop && self.dpop == Support::Off {
-            return Err(invalid("dpop_bound_access_tokens is set, but DPoP is turned off"));
-        }
-        if metadata.requires_pushed_requests && self.pushed_requests == Support::Off {
-            return Err(invalid(
-                "require_pushed_authorization_requests is set, but they are turned off",
-            ));
-        }
-        if method == super::PRIVATE_KEY_JWT && metadata.jwks_uri.is_none() {
-            let jwks =
-                metadata.jwks().ok_or_else(|| invalid("private_key_jwt needs jwks or jwks_uri"))?;
-            crate::jose::KeySet::from_json(&jwks, 1)
-                .map_err(|problem| invalid(format!("jwks {problem}")))?;
-        }
-        for name in metadata.grant_types() {
-            among("grant_types", name, self.grant_type_names().map(Into::into).collect())?;
-            if method == "none" && self.grant_type(name).is_some_and(|g| !g.allows_public_clients())
-            {
-                let description = format!("grant_types has {name}, which needs client credentials");
-                return Err(invalid(description));
-            }
-        }
-        (metadata.response_types()).try_for_each(|name| {
-            among("response_types", name, self.response_type_names().collect())
-        })
-    }
 }

@@ -4,16 +4,14 @@ use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::Client;
+use super::Clients;
+use super::client::Client;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::basic::Readings;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::core::Core;
-use crate::server::owners::PasswordHash;
-use crate::server::peer::Caller;
-use crate::server::throttle::too_many;
+use crate::server::state::{Caller, Hasher, PasswordHash};
 
 /// A secret of 256 random bits. The server keeps only its digest, so it is shown once.
 #[derive(Clone)]
@@ -27,7 +25,7 @@ impl Secret {
         Self::with_prefix("")
     }
 
-    pub(in crate::server) fn with_prefix(prefix: &str) -> Self {
+    pub(crate) fn with_prefix(prefix: &str) -> Self {
         Self(format!("{prefix}{}", crypto::hex(crypto::random::<32>())))
     }
 
@@ -38,9 +36,9 @@ impl Secret {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(in crate::server) struct StoredSecret {
+pub(crate) struct StoredSecret {
     hash: SecretHash,
-    pub(in crate::server) expires_at: Option<Timestamp>,
+    pub(crate) expires_at: Option<Timestamp>,
     /// The fast digest of a chosen secret, once a request has matched it. It is never stored.
     #[serde(skip)]
     learned: OnceLock<Digest>,
@@ -54,7 +52,7 @@ enum SecretHash {
 }
 
 impl StoredSecret {
-    pub(in crate::server) fn generated(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
+    pub(crate) fn generated(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
         Self {
             hash: SecretHash::Sha256(Digest::of(&secret.0)),
             expires_at,
@@ -63,11 +61,15 @@ impl StoredSecret {
     }
 
     /// A secret in the form that we generate is taken to have been generated.
-    pub(super) async fn given(core: &Core, secret: &str, expires_at: Option<Timestamp>) -> Self {
+    pub(super) async fn given(
+        hasher: &Hasher,
+        secret: &str,
+        expires_at: Option<Timestamp>,
+    ) -> Self {
         if secret.len() >= 64 && secret.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             return Self::generated(&Secret(secret.into()), expires_at);
         }
-        let hash = SecretHash::Argon2(core.passwords.for_clients.hash(secret).await);
+        let hash = SecretHash::Argon2(hasher.hash(secret).await);
         Self { hash, expires_at, learned: OnceLock::new() }
     }
 
@@ -78,10 +80,10 @@ impl StoredSecret {
         }
     }
 
-    pub(in crate::server) async fn matches(&self, core: &Core, secret: &str) -> bool {
+    pub(crate) async fn matches(&self, hasher: &Hasher, secret: &str) -> bool {
         match (self.digest(), &self.hash) {
             (None, SecretHash::Argon2(hash)) => {
-                let matches = core.passwords.for_clients.verify(secret, Some(hash)).await;
+                let matches = hasher.verify(secret, Some(hash)).await;
                 matches && *self.learned.get_or_init(|| Digest::of(secret)) == Digest::of(secret)
             }
             (digest, _) => digest == Some(&Digest::of(secret)),
@@ -89,22 +91,24 @@ impl StoredSecret {
     }
 }
 
-impl Core {
+impl Clients {
     /// Checks the readings of a presented secret, under the throttle of RFC 6749 §2.3.1.
-    pub(super) async fn check_secret(
+    pub(crate) async fn check_secret(
         &self,
         client: &Client,
         readings: &Readings<'_>,
         caller: Caller,
     ) -> Result<(), OAuthError> {
-        let now = self.now();
-        let (limiter, key) = (&self.throttles.client_secrets, (client.id(), caller));
+        let now = self.storage.now();
+        let (limiter, key) = (&self.failures, (client.id(), caller));
         let secrets = &client.record.secrets;
         // Without an address the throttle is a lock-out, and 256 random bits do not need one.
         let guessable =
             || secrets.iter().any(|secret| matches!(secret.hash, SecretHash::Argon2(_)));
         let check_throttle = || match caller.is_known() || guessable() {
-            true => limiter.check(key, now).map_err(|wait| too_many("failed attempts", wait)),
+            true => limiter
+                .check(key, now)
+                .map_err(|wait| OAuthError::too_many("failed attempts", wait)),
             false => Ok(()),
         };
         check_throttle()?;
@@ -117,7 +121,7 @@ impl Core {
         let mut matched = find_quickly();
         let mut _turn = None;
         if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
-            _turn = Some(Box::pin(self.throttles.secret_lanes.enter(client.id(), caller)).await?);
+            _turn = Some(Box::pin(self.lanes.enter(client.id(), caller)).await?);
             check_throttle()?;
             matched = Box::pin(self.find_slowly(secrets, readings)).await;
         } else if matched.is_none() {
@@ -129,9 +133,8 @@ impl Core {
             Some(_) => Err(OAuthError::invalid_client("the client secret has expired")),
             None => {
                 let _ = limiter.spend(key, now);
-                self.throttles.note_failure_by(caller);
-                Err(OAuthError::invalid_client(super::authentication::FAILED)
-                    .with_cause("wrong secret"))
+                caller.note_failure();
+                Err(OAuthError::invalid_client(FAILED).with_cause("wrong secret"))
             }
         }
     }
@@ -143,7 +146,7 @@ impl Core {
     ) -> Option<&'a StoredSecret> {
         for secret in secrets {
             for reading in readings.iter() {
-                if secret.matches(self, reading).await {
+                if secret.matches(&self.hasher, reading).await {
                     return Some(secret);
                 }
             }
@@ -151,3 +154,5 @@ impl Core {
         None
     }
 }
+
+pub(crate) const FAILED: &str = "the client is unknown, or its credentials are wrong";

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::LISTEN_INTERVAL;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
-use crate::server::core::{Core, MARGIN};
-use crate::server::storage::{Stored, Writes};
+use crate::server::state::{MARGIN, Storage, Stored, Writes};
 use crate::store::StoreError;
 
 const KEY: &str = "declared";
@@ -64,12 +63,12 @@ impl Stored for RollCall {
 impl Roster {
     /// `before` is what the store holds now, which a node of format 1 may have put there.
     pub(super) async fn make_latest(
-        core: &Core,
+        storage: &Storage,
         edition: Edition,
         before: Edition,
     ) -> Result<(), StoreError> {
         loop {
-            let (seen, roster) = core.storage.read::<Self>(KEY).await?;
+            let (seen, roster) = storage.read::<Self>(KEY).await?;
             let mut editions = roster.unwrap_or_default().editions;
             if editions.last() == Some(&edition) {
                 return Ok(());
@@ -82,40 +81,46 @@ impl Roster {
             editions.drain(..editions.len().saturating_sub(MAX_EDITIONS));
             let mut batch = Writes::new();
             batch.replace(&seen, &Self { editions });
-            if core.commit(batch).await? {
+            if storage.commit(batch).await? {
                 return Ok(());
             }
         }
     }
 
     /// It takes two seconds to say no, but only for an edition that another has replaced.
-    pub(super) async fn has_later_node(core: &Core, edition: Edition) -> Result<bool, StoreError> {
-        let roster = core.storage.read::<Self>(KEY).await?.1.unwrap_or_default();
+    pub(super) async fn has_later_node(
+        storage: &Storage,
+        edition: Edition,
+    ) -> Result<bool, StoreError> {
+        let roster = storage.read::<Self>(KEY).await?.1.unwrap_or_default();
         let editions: Vec<_> =
             roster.editions.into_iter().skip_while(|other| *other != edition).skip(1).collect();
         if editions.is_empty() {
             return Ok(false);
         }
         let (key, mut batch) = (edition.0.to_base64url(), Writes::new());
-        batch.save(&key, &RollCall { editions, expires_at: core.now() + MARGIN });
-        core.commit(batch).await?;
+        batch.save(&key, &RollCall { editions, expires_at: storage.now() + MARGIN });
+        storage.commit(batch).await?;
         for _ in 0..LOOKS_FOR_AN_ANSWER {
             tokio::time::sleep(BETWEEN_LOOKS).await;
-            if !core.storage.has::<RollCall>(&key).await? {
+            if !storage.has(RollCall::KIND, &key).await? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    pub(super) async fn answer_calls(core: &Core, edition: Edition) -> Result<(), StoreError> {
+    pub(super) async fn answer_calls(
+        storage: &Storage,
+        edition: Edition,
+    ) -> Result<(), StoreError> {
         let is_for_us = |call: &Result<RollCall, _>| {
             call.as_ref().is_ok_and(|call| call.editions.contains(&edition))
         };
         let mut batch = Writes::new();
-        for (seen, _) in core.storage.examine_all(None, is_for_us).await? {
+        for (seen, _) in storage.examine_all(None, is_for_us).await? {
             batch.discard(&seen);
         }
-        core.commit(batch).await.map(drop)
+        storage.commit(batch).await.map(drop)
     }
 }

@@ -1,54 +1,111 @@
-//! The server's metadata (RFC 8414), derived from what is turned on.
+//! The documents that anyone may read: the metadata (RFC 8414), derived from what is turned on, and
+//! the signing keys.
+
+use std::sync::Arc;
 
 use serde_json::Value;
+use tower::ServiceBuilder;
 
-use super::authorization::mode_of;
-use super::{Endpoint, Incoming, Reply, reply};
-use crate::{Algorithm, Support};
+use super::stack::{Edge, Handler, Stack, turned_off};
+use crate::protocol::Object;
+use crate::server::clients::Offer;
+use crate::server::middleware::{body, cors, errors, methods, observe, peer};
+use crate::server::state::Keys;
+use crate::server::wire::{Call, Endpoint, Reply, Site, reply};
+use crate::{Algorithm, Clock, OAuthError, Support};
 
-pub(super) fn respond(request: &Incoming<'_>) -> Reply {
-    let settings = &request.core.settings;
-    let mut metadata = settings.extra_metadata.clone();
-    let mut set = |name: &str, value: Value| drop(metadata.insert(name.into(), value));
+pub(crate) struct Jwks {
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) clock: Clock,
+}
 
-    set("issuer", settings.issuer.as_str().into());
-    for endpoint in Endpoint::ALL {
-        if let Some((member, url)) = endpoint.metadata_member().zip(settings.url(*endpoint)) {
-            set(member, url.into());
+impl Jwks {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::Jwks, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("GET, HEAD"))
+            .layer(body())
+            .layer(edge.own.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
+    }
+}
+
+impl Handler for Jwks {
+    type Content = Vec<u8>;
+
+    async fn respond(&self, _: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let keys = self.keys.load();
+        keys.can_sign()
+            .then(|| reply::public_json(&keys.jwks(self.clock.now())))
+            .ok_or_else(turned_off)
+    }
+}
+
+pub(crate) struct Metadata {
+    pub(crate) site: Arc<Site>,
+    pub(crate) offer: Arc<Offer>,
+    /// What the app, and the parts that are turned on, add.
+    pub(crate) members: Object,
+}
+
+impl Metadata {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::Metadata, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("GET, HEAD"))
+            .layer(body())
+            .layer(edge.own.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
+    }
+}
+
+impl Handler for Metadata {
+    type Content = Vec<u8>;
+
+    async fn respond(&self, _: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let Self { site, offer, members } = self;
+        let mut metadata = members.clone();
+        let mut set = |name: &str, value: Value| drop(metadata.insert(name.into(), value));
+
+        set("issuer", site.issuer().as_str().into());
+        for endpoint in Endpoint::ALL {
+            if let Some((member, url)) = endpoint.metadata_member().zip(site.url(*endpoint)) {
+                set(member, url.into());
+            }
         }
+        if !offer.scopes.is_empty() {
+            set("scopes_supported", offer.scopes.iter().map(|(name, _)| name.as_str()).collect());
+        }
+        set("grant_types_supported", offer.grant_type_names().collect());
+        set("response_types_supported", offer.response_types.clone().into());
+        for endpoint in ["token", "revocation", "introspection"] {
+            let methods =
+                offer.auth_methods().filter(|name| endpoint != "introspection" || *name != "none");
+            set(&format!("{endpoint}_endpoint_auth_methods_supported"), methods.collect());
+            set(
+                &format!("{endpoint}_endpoint_auth_signing_alg_values_supported"),
+                Algorithm::names().collect(),
+            );
+        }
+        if site.is_on(Endpoint::Authorization) {
+            set("code_challenge_methods_supported", ["S256"].as_slice().into());
+            set("authorization_response_iss_parameter_supported", true.into());
+        }
+        if site.is_on(Endpoint::PushedAuthorization) {
+            set(
+                "require_pushed_authorization_requests",
+                (offer.pushed_requests == Support::Required).into(),
+            );
+        }
+        if offer.dpop != Support::Off {
+            set("dpop_signing_alg_values_supported", Algorithm::names().collect());
+        }
+        Ok(reply::public_json(&metadata))
     }
-    if !settings.scopes.is_empty() {
-        set("scopes_supported", settings.scopes.iter().map(|(name, _)| name.as_str()).collect());
-    }
-    set("grant_types_supported", settings.grant_type_names().collect());
-    set("response_types_supported", settings.response_type_names().collect());
-    for endpoint in ["token", "revocation", "introspection"] {
-        let methods =
-            settings.auth_methods().filter(|name| endpoint != "introspection" || *name != "none");
-        set(&format!("{endpoint}_endpoint_auth_methods_supported"), methods.collect());
-        set(
-            &format!("{endpoint}_endpoint_auth_signing_alg_values_supported"),
-            Algorithm::names().collect(),
-        );
-    }
-    if Endpoint::Authorization.is_on(settings) {
-        let modes: std::collections::BTreeSet<_> =
-            settings.response_types.iter().map(|response| mode_of(&**response).name()).collect();
-        set("response_modes_supported", modes.into_iter().rev().collect());
-        set("code_challenge_methods_supported", ["S256"].as_slice().into());
-        set("authorization_response_iss_parameter_supported", true.into());
-    }
-    if Endpoint::PushedAuthorization.is_on(settings) {
-        set(
-            "require_pushed_authorization_requests",
-            (settings.pushed_requests == Support::Required).into(),
-        );
-    }
-    if settings.dpop != Support::Off {
-        set("dpop_signing_alg_values_supported", Algorithm::names().collect());
-    }
-    if settings.registration.metadata_documents {
-        set("client_id_metadata_document_supported", true.into());
-    }
-    reply::public_json(&metadata)
 }

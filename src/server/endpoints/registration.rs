@@ -1,173 +1,149 @@
 //! The registration endpoint (RFC 7591 §3). With `?client_id=`, it is that client's configuration
 //! endpoint (RFC 7592 §2).
 
+use std::sync::Arc;
+
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
+use tower::ServiceBuilder;
 
-use super::{Incoming, Reply, reply};
+use super::stack::{Edge, Handler, Stack};
 use crate::OAuthError;
 use crate::guard::sources;
 use crate::protocol::client_metadata::invalid;
-use crate::protocol::crypto::{self, Digest};
-use crate::protocol::{Object, form, headers};
-use crate::server::Secret;
-use crate::server::clients::{ClientRecord, StoredSecret, uses_secret};
-use crate::server::registration::{InitialToken, Mode, Reviewed, SelfRegistration};
-use crate::server::storage::Seen;
-use crate::server::storage::Writes;
+use crate::protocol::crypto::Digest;
+use crate::protocol::{form, headers};
+use crate::server::clients::{ClientRecord, Clients, InitialToken, Secret};
+use crate::server::middleware::{body, cors, errors, methods, observe, peer};
+use crate::server::registration::{Registrar, Submission};
+use crate::server::wire::{Call, Endpoint, Head, Reply, Site, reply};
 
-pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
-    let presented = sources::find(&request.http, &[], None).map_err(OAuthError::invalid_request)?;
-    let token = presented.as_ref().map(|token| token.text()).transpose().unwrap_or_default();
-    let query = request.query()?;
-    if request.http.method == Method::POST {
+pub(crate) struct RegistrationEndpoint {
+    pub(crate) site: Arc<Site>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) registrar: Arc<Registrar>,
+}
+
+impl Handler for RegistrationEndpoint {
+    type Content = Vec<u8>;
+
+    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let presented =
+            sources::find(&call.http, &[], None).map_err(OAuthError::invalid_request)?;
+        let token = presented.as_ref().map(|token| token.text()).transpose().unwrap_or_default();
+        let query = call.query()?;
+        if call.http.method != Method::POST {
+            let token = token
+                .ok_or_else(|| unauthorized(None, "the registration access token is missing"))?;
+            return self.manage(call, query.require("client_id")?, token).await;
+        }
         if query.get("client_id")?.is_some() {
             return Err(OAuthError::invalid_request("change a registration with PUT")
                 .with_status(StatusCode::METHOD_NOT_ALLOWED)
                 .with_header(http::header::ALLOW, HeaderValue::from_static("GET, PUT, DELETE")));
         }
-        return register(request, token).await;
-    }
-    let token =
-        token.ok_or_else(|| unauthorized(None, "the registration access token is missing"))?;
-    loop {
-        // A client that does not exist looks like a wrong token (RFC 7592 §2.1).
-        let (seen, record) =
-            request.core.storage.read::<ClientRecord>(query.require("client_id")?).await?;
-        let record = record
-            .filter(|record| {
-                record.registration.as_ref().is_some_and(|own| own.token == Digest::of(token))
-            })
-            .ok_or_else(|| {
-                unauthorized(Some(token), "the registration access token is not this client's")
-            })?;
-        let done = match request.http.method {
-            Method::PUT => replace(request, &seen, record, token).await?,
-            Method::DELETE => delete(request, &seen, &record).await?,
-            _ => {
-                let today = request.core.settings.client_today(record);
-                Some(describe(request, StatusCode::OK, &today.record, token, None))
-            }
-        };
-        if let Some(reply) = done {
-            return Ok(reply);
-        }
+        self.register(call, token).await
     }
 }
 
-async fn register(request: &Incoming<'_>, token: Option<&str>) -> Result<Reply, OAuthError> {
-    let (core, settings) = (request.core, &request.core.settings.registration);
-    // Where none is needed, a stray token that a client sends everywhere does no harm.
-    let token =
-        token.filter(|token| settings.mode == Mode::Protected || InitialToken::looks_like(token));
-    let find_initial_token = async || match token {
-        Some(text) => InitialToken::find(core, text).await?.map(Some).ok_or_else(|| {
-            unauthorized(token, "the initial access token is unknown, expired or used up")
-        }),
-        None if settings.mode == Mode::Open => Ok(None),
-        None => Err(unauthorized(None, "registration needs an initial access token")),
-    };
-    let mut initial_token = find_initial_token().await?;
-    let had_initial_token = initial_token.is_some();
-
-    let id = crypto::hex(crypto::random::<16>());
-    let Reviewed { mut record, software_statement, asked } =
-        core.review(&id, metadata(request)?, Some(&request.http), had_initial_token).await?;
-    if !had_initial_token {
-        core.throttles.registrations.spend(request.caller(), core.now())?;
+impl RegistrationEndpoint {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::Registration, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("POST, GET, PUT, DELETE"))
+            .layer(body())
+            .layer(edge.own.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
     }
-    let access_token = Secret::with_prefix("torg_");
-    let may_lapse = !had_initial_token && record.introspects.is_empty();
-    record.registration = Some(SelfRegistration {
-        token: Digest::of(access_token.expose()),
-        had_initial_token,
-        software_statement,
-        unused_until: may_lapse.then(|| core.now() + settings.unused_ttl),
-        asked: Some(asked),
-    });
-    let secret = give_secret(&mut record);
-    loop {
-        let mut batch = Writes::new();
-        batch.save(&id, &record);
+
+    async fn register(
+        &self,
+        call: &Call<Vec<u8>>,
+        token: Option<&str>,
+    ) -> Result<Reply, OAuthError> {
+        let mut initial_token = self.initial_token(token).await?;
+        let (new, access_token) =
+            self.registrar.admit(submission(call)?, initial_token.is_some()).await?;
         let token_id = initial_token.as_ref().map(|token| token.id().to_owned());
-        if let Some(token) = initial_token {
-            token.spend(&mut batch);
+        while !self.clients.register(&new.record, initial_token).await? {
+            initial_token = self.initial_token(token).await?;
         }
-        if core.commit(batch).await? {
-            tracing::info!(client_id = id, token_id, peer = %request.caller(), "a client registered itself");
-            return Ok(describe(
-                request,
-                StatusCode::CREATED,
-                &record,
-                access_token.expose(),
-                secret,
-            ));
+        tracing::info!(client_id = new.record.id, token_id, peer = %call.caller, "a client registered itself");
+        Ok(describe(
+            &self.url(call),
+            StatusCode::CREATED,
+            &new.record,
+            access_token.expose(),
+            new.secret,
+        ))
+    }
+
+    async fn initial_token(&self, token: Option<&str>) -> Result<Option<InitialToken>, OAuthError> {
+        let is_needed = self.registrar.needs_initial_token();
+        // Where none is needed, a stray token that a client sends everywhere does no harm.
+        match token.filter(|token| is_needed || InitialToken::looks_like(token)) {
+            Some(text) => self.clients.initial_token(text).await?.map(Some).ok_or_else(|| {
+                unauthorized(token, "the initial access token is unknown, expired or used up")
+            }),
+            None if is_needed => {
+                Err(unauthorized(None, "registration needs an initial access token"))
+            }
+            None => Ok(None),
         }
-        initial_token = find_initial_token().await?;
+    }
+
+    /// It starts again if the client changes meanwhile.
+    async fn manage(
+        &self,
+        call: &Call<Vec<u8>>,
+        id: &str,
+        token: &str,
+    ) -> Result<Reply, OAuthError> {
+        let show = |record: &ClientRecord, secret| {
+            describe(&self.url(call), StatusCode::OK, record, token, secret)
+        };
+        loop {
+            // A client that does not exist looks like a wrong token (RFC 7592 §2.1).
+            let (seen, record) = self.clients.record(id).await?;
+            let record = record
+                .filter(|record| {
+                    record.registration.as_ref().is_some_and(|own| own.token == Digest::of(token))
+                })
+                .ok_or_else(|| {
+                    unauthorized(Some(token), "the registration access token is not this client's")
+                })?;
+            let done = match call.http.method {
+                Method::PUT => self
+                    .registrar
+                    .replace(&seen, record, submission(call)?)
+                    .await?
+                    .map(|new| show(&new.record, new.secret)),
+                Method::DELETE => self
+                    .clients
+                    .write_client(&seen, Some(record.generation), None)
+                    .await?
+                    .then(|| {
+                        tracing::info!(client_id = record.id, "a client deleted its registration");
+                        reply::private(StatusCode::NO_CONTENT, None, "")
+                    }),
+                _ => Some(show(&self.clients.today(record).record, None)),
+            };
+            if let Some(reply) = done {
+                return Ok(reply);
+            }
+        }
+    }
+
+    fn url(&self, request: &Head) -> String {
+        self.site.url_of_path(&self.site.public_path(request))
     }
 }
 
-/// `None` if the client changed meanwhile.
-async fn replace(
-    request: &Incoming<'_>,
-    seen: &Seen,
-    old: ClientRecord,
-    token: &str,
-) -> Result<Option<Reply>, OAuthError> {
-    let (core, json) = (request.core, metadata(request)?);
-    if json.get("client_id").is_none_or(|id| *id != *old.id) {
-        return Err(invalid("client_id must be in the body, and be this client's"));
-    }
-    if let Some(secret) =
-        json.get("client_secret").and_then(Value::as_str).filter(|s| !s.is_empty())
-    {
-        let current =
-            old.secrets.last().ok_or_else(|| invalid("this client has no client_secret"))?;
-        if !current.matches(core, secret).await {
-            return Err(invalid(
-                "client_secret must be the current one: a client cannot choose its own",
-            ));
-        }
-    }
-    let had_initial_token = old.registration.as_ref().is_some_and(|own| own.had_initial_token);
-    let Reviewed { record: mut new, software_statement, asked } =
-        core.review(&old.id, json, Some(&request.http), had_initial_token).await?;
-    core.throttles.registrations.spend(request.caller(), core.now())?;
-
-    new.take_over_from(&old);
-    new.registration = old.registration.map(|own| SelfRegistration {
-        software_statement,
-        asked: Some(asked),
-        ..own
-    });
-
-    if uses_secret(&new.metadata) {
-        new.secrets = old.secrets;
-    }
-    let secret = give_secret(&mut new);
-    Ok(core.write_client(seen, Some(old.generation), Some(&new)).await?.then(|| {
-        tracing::info!(
-            client_id = new.id,
-            metadata = new.for_log(),
-            "a client changed its registration"
-        );
-        describe(request, StatusCode::OK, &new, token, secret)
-    }))
-}
-
-async fn delete(
-    request: &Incoming<'_>,
-    seen: &Seen,
-    record: &ClientRecord,
-) -> Result<Option<Reply>, OAuthError> {
-    Ok(request.core.write_client(seen, Some(record.generation), None).await?.then(|| {
-        tracing::info!(client_id = record.id, "a client deleted its registration");
-        reply::private(StatusCode::NO_CONTENT, None, "")
-    }))
-}
-
-fn metadata(request: &Incoming<'_>) -> Result<Object, OAuthError> {
+fn submission(request: &Call<Vec<u8>>) -> Result<Submission<'_>, OAuthError> {
     if !headers::has_media_type(&request.http.headers, "application/json") {
         return Err(invalid("Content-Type must be application/json"));
     }
@@ -178,25 +154,18 @@ fn metadata(request: &Incoming<'_>) -> Result<Object, OAuthError> {
             error.column()
         ))
     };
-    crate::protocol::json::parse(&request.body).map_err(malformed)
-}
-
-fn give_secret(record: &mut ClientRecord) -> Option<Secret> {
-    let secret =
-        (uses_secret(&record.metadata) && record.secrets.is_empty()).then(Secret::generate)?;
-    record.secrets.push(StoredSecret::generated(&secret, None));
-    Some(secret)
+    let json = crate::protocol::json::parse(&request.content).map_err(malformed)?;
+    Ok(Submission { json, http: &request.http, caller: request.caller })
 }
 
 /// RFC 7591 §3.2.1 and RFC 7592 §3. Only a digest of the secret is kept, so it appears once.
 fn describe(
-    request: &Incoming<'_>,
+    endpoint: &str,
     status: StatusCode,
     record: &ClientRecord,
     token: &str,
     secret: Option<Secret>,
 ) -> Reply {
-    let endpoint = request.core.settings.url_of_path(&request.public_path());
     let statement = record.registration.as_ref().and_then(|own| own.software_statement.clone());
     let secret_expiry =
         record.secrets.last().map(|secret| secret.expires_at.unwrap_or_default().secs());

@@ -9,61 +9,88 @@ use bytes::Bytes;
 use http::header::CACHE_CONTROL;
 use http::{HeaderValue, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, watch};
+use tower::ServiceBuilder;
 
-use super::{Incoming, Reply, reply};
+use super::stack::{Edge, Handler, Stack};
 use crate::guard::revocations::MAX_SILENCE;
 use crate::protocol::revocation::{Event, HEARTBEAT};
-use crate::server::Client;
-use crate::server::core::Core;
-use crate::server::feed::{Place, Status};
+use crate::server::authentication::AuthenticatedClient;
+use crate::server::clients::Clients;
+use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
+use crate::server::state::{Keys, Position, Status, Storage};
+use crate::server::wire::{Call, Endpoint, FromClient, Reply, reply};
 use crate::{Body, OAuthError};
 
 /// Then the follower authenticates again, and the drift between the two clocks starts afresh.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 60);
 const EVENTS_PER_CHUNK: usize = 256;
 
-pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
-    let (core, opened) = (request.core, Instant::now());
-    let client = request.authenticate(&request.form()?).await?;
-    let client =
-        request.client.get().filter(|_| client.introspects().next().is_some()).ok_or_else(
-            || {
-                OAuthError::unauthorized_client(
-                    "only a client that introspects for a resource may follow revocations",
-                )
-                .with_status(StatusCode::FORBIDDEN)
-            },
-        )?;
-    let (_seat, status) = core.log.feed.join().map_err(OAuthError::temporarily_unavailable)?;
-    core.log.catch_up().await?;
+#[derive(Clone)]
+pub(crate) struct RevocationStream {
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) clients: Arc<Clients>,
+}
 
-    let last_seen = request.http.headers.get("last-event-id").and_then(|id| id.to_str().ok());
-    let place = core.log.feed.place_after(last_seen);
-    let stream = Stream {
-        core: core.clone(),
-        client: client.clone(),
-        opened,
-        place,
-        status,
-        idle: false,
-        _seat,
-    };
-    let chunks = futures_util::stream::unfold(stream, async |mut stream| {
-        Some((stream.next().await?, stream))
-    });
+impl RevocationStream {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(peer(Endpoint::RevocationStream, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("GET, POST"))
+            .layer(body())
+            .layer(form())
+            .layer(authenticate(edge.authenticator))
+            .layer(edge.own.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
+    }
+}
 
-    let mut reply =
-        reply::private(StatusCode::OK, Some(HeaderValue::from_static("text/event-stream")), "");
-    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
-    reply.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
-    Ok(reply.map(|_| Body::stream(chunks)))
+impl Handler for RevocationStream {
+    type Content = FromClient;
+
+    async fn respond(&self, call: &Call<FromClient>) -> Result<Reply, OAuthError> {
+        let (log, client, opened) = (self.storage.log(), &call.content.client, Instant::now());
+        if client.introspects().next().is_none() {
+            return Err(OAuthError::unauthorized_client(
+                "only a client that introspects for a resource may follow revocations",
+            )
+            .with_status(StatusCode::FORBIDDEN));
+        }
+        let (_seat, status) = log.feed.join().map_err(OAuthError::temporarily_unavailable)?;
+        log.catch_up().await?;
+
+        let last_seen = call.http.headers.get("last-event-id").and_then(|id| id.to_str().ok());
+        let place = log.feed.place_after(last_seen);
+        let stream = Stream {
+            source: self.clone(),
+            client: client.clone(),
+            opened,
+            place,
+            status,
+            idle: false,
+            _seat,
+        };
+        let chunks = futures_util::stream::unfold(stream, async |mut stream| {
+            Some((stream.next().await?, stream))
+        });
+
+        let mut reply =
+            reply::private(StatusCode::OK, Some(HeaderValue::from_static("text/event-stream")), "");
+        reply
+            .headers_mut()
+            .insert(CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
+        reply.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+        Ok(reply.map(|_| Body::stream(chunks)))
+    }
 }
 
 struct Stream {
-    core: Arc<Core>,
-    client: Arc<Client>,
+    source: RevocationStream,
+    client: AuthenticatedClient,
     opened: Instant,
-    place: Place,
+    place: Position,
     status: watch::Receiver<Status>,
     /// Whether the last chunk left nothing to send.
     idle: bool,
@@ -72,11 +99,12 @@ struct Stream {
 
 impl Stream {
     async fn next(&mut self) -> Option<Bytes> {
+        let RevocationStream { storage, keys, clients } = &self.source;
         if self.idle {
             let _ = tokio::time::timeout(HEARTBEAT, self.status.changed()).await;
             // A client that was changed or removed has to authenticate again.
-            let client = self.core.stored_client(self.client.id()).await.ok()??;
-            if !Arc::ptr_eq(&client, &self.client) || self.opened.elapsed() > MAX_DURATION {
+            let client = clients.find(self.client.id()).await.ok()??;
+            if !std::ptr::eq(&*client, &*self.client) || self.opened.elapsed() > MAX_DURATION {
                 return None;
             }
         }
@@ -86,13 +114,13 @@ impl Stream {
         let mut chunk = String::new();
         let write = |id: &str, revocation| Event::Revoked(revocation).write(Some(id), &mut chunk);
         let complete_as_of =
-            self.core.log.feed.read(&mut self.place, EVENTS_PER_CHUNK, write).ok()?;
+            storage.log().feed.read(&mut self.place, EVENTS_PER_CHUNK, write).ok()?;
         self.idle = complete_as_of.is_some();
         if let Some(as_of) = complete_as_of {
             if as_of.elapsed() > MAX_SILENCE {
                 return None;
             }
-            let keys = self.core.keys.load().list(self.core.now());
+            let keys = keys.load().list(storage.now());
             Event::Current(as_of.saturating_duration_since(self.opened), Some(keys))
                 .write(None, &mut chunk);
         }

@@ -1,61 +1,86 @@
-//! The token endpoint (RFC 6749 §3.2): parse, authenticate, let the grant decide, issue.
+//! The token endpoint (RFC 6749 §3.2): the grant type decides, and one shared step issues.
+
+use std::sync::Arc;
 
 use http::StatusCode;
+use tower::ServiceBuilder;
 
-use super::{Incoming, Reply, reply};
-use crate::OAuthError;
+use super::stack::{Edge, Handler, Stack};
+use crate::jose::dpop::invalid;
 use crate::protocol::headers::JSON;
-use crate::server::tokens::Issuance;
-use crate::server::{Client, GrantType, TokenRequest};
+use crate::server::clients::Offer;
+use crate::server::grant_types::{GrantTypes, TokenRequest};
+use crate::server::middleware::{
+    Proofs, authenticate, body, cors, dpop, errors, form, methods, observe, peer, require,
+};
+use crate::server::tokens::{Issuance, Tokens};
+use crate::server::wire::{Call, Endpoint, Proven, Reply, reply};
+use crate::{Clock, OAuthError};
 
 /// A lost race is decided again, and the second decision is nearly always final.
 const MAX_ATTEMPTS: usize = 8;
 
-pub(super) async fn respond(request: &Incoming<'_>) -> Result<Reply, OAuthError> {
-    let (core, params) = (&**request.core, &request.form()?);
-    let grant_type = params.require("grant_type")?;
-    let client = request.authenticate(params).await?;
-    let grant = request.grant_for(&client, grant_type)?;
-    let mut proof = request.proof_from(&client)?;
-    let proof_key = proof.as_ref().map(|proof| proof.key);
-
-    let token_request = TokenRequest { core, http: &request.http, params, client, proof_key };
-    let issuance = Issuance { core, grant_type, client: &client, params, bound_key: proof_key };
-    for _ in 0..MAX_ATTEMPTS {
-        let decision = grant.decide(&token_request).await?;
-        if let Some(proof) = proof.take() {
-            core.seen_proofs.accept(&proof, core.now())?;
-        }
-        if let Some(issued) = issuance.issue(decision).await? {
-            return Ok(reply::private(StatusCode::OK, Some(JSON), issued.to_json()));
-        }
-    }
-    Err(OAuthError::temporarily_unavailable("the grant kept changing under the request"))
+pub(crate) struct Token {
+    pub(crate) offer: Arc<Offer>,
+    pub(crate) grant_types: Arc<GrantTypes>,
+    pub(crate) tokens: Arc<Tokens>,
+    pub(crate) proofs: Arc<Proofs>,
+    pub(crate) clock: Clock,
 }
 
-impl Incoming<'_> {
-    /// The grant type, if the server has it and the client may use it.
-    pub(super) fn grant_for(
-        &self,
-        client: &Client,
-        name: &str,
-    ) -> Result<&dyn GrantType, OAuthError> {
-        let settings = &self.core.settings;
-        let grant = settings.grant_type(name).ok_or_else(|| {
-            let names: Vec<_> = settings.grant_types.iter().map(|grant| grant.name()).collect();
-            let description = format!("grant_type must be one of: {}", names.join(", "));
-            OAuthError::new("unsupported_grant_type", description)
-        })?;
-        if !client.metadata().has_grant_type(name) {
-            return Err(OAuthError::unauthorized_client(format!(
-                "the client's grant_types lack {name}"
-            )));
+impl Token {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::Token, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("POST"))
+            .layer(body())
+            .layer(form())
+            .layer(require("grant_type"))
+            .layer(authenticate(edge.authenticator))
+            .layer(edge.own.layer(reply::error))
+            .layer(dpop(edge.proofs));
+        Stack::new(stack.service(self.into_service()))
+    }
+}
+
+impl Handler for Token {
+    type Content = Proven;
+
+    async fn respond(&self, call: &Call<Proven>) -> Result<Reply, OAuthError> {
+        let Proven { client, params, proof } = &call.content;
+        let grant_type = params.require("grant_type")?;
+        let grant = self.grant_types.open_to(client, grant_type)?;
+        if proof.is_none() && self.offer.requires_dpop_of(client) {
+            return Err(invalid("this client must send a DPoP proof"));
         }
-        if client.is_public() && !grant.allows_public_clients() {
-            return Err(OAuthError::unauthorized_client(format!(
-                "{name} needs client credentials"
-            )));
+        let (mut unspent, proof_key) = (proof.as_ref(), proof.as_ref().map(|proof| proof.key));
+        for _ in 0..MAX_ATTEMPTS {
+            let now = self.clock.now();
+            let request = TokenRequest {
+                http: &call.http,
+                params,
+                client,
+                caller: call.caller,
+                now,
+                proof_key,
+            };
+            let decision = grant.decide(&request).await?;
+            unspent.take().map(|proof| self.proofs.spend(proof)).transpose()?;
+            let issuance = Issuance {
+                tokens: &self.tokens,
+                grant_type,
+                client,
+                params,
+                bound_key: proof_key,
+                now,
+            };
+            if let Some(issued) = issuance.issue(decision).await? {
+                return Ok(reply::private(StatusCode::OK, Some(JSON), issued.to_json()));
+            }
         }
-        Ok(grant)
+        Err(OAuthError::temporarily_unavailable("the grant kept changing under the request"))
     }
 }

@@ -4,12 +4,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::GrantFilter;
+use super::Grants;
+use super::listing::GrantFilter;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
-use crate::server::core::{Core, MARGIN};
-use crate::server::storage::{Stored, Writes};
+use crate::server::state::{MARGIN, Stored, Writes};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -43,13 +43,13 @@ fn new_id() -> RevocationId {
     id
 }
 
-pub(super) fn is_exchange_id(id: &RevocationId) -> bool {
+pub(crate) fn is_exchange_id(id: &RevocationId) -> bool {
     id.0.starts_with(MARK)
 }
 
-impl Core {
+impl Grants {
     /// The id for a token that ends at `until`. Any write that it needs is added to `batch`.
-    pub(super) async fn exchange_id(
+    pub(crate) async fn exchange_id(
         &self,
         client_id: &str,
         subject: &str,
@@ -60,7 +60,7 @@ impl Core {
         let (seen, known) = self.storage.read::<Exchanged>(&key).await?;
         let id = known.as_ref().map_or_else(new_id, |known| known.id);
         if known.is_none_or(|known| known.expires_at < until + MARGIN) {
-            let expires_at = until + MARGIN + self.settings.access_token_ttl;
+            let expires_at = until + MARGIN + self.lifetimes.access_token;
             batch.replace(
                 &seen,
                 &Exchanged { id, client_id: client_id.into(), subject: subject.into(), expires_at },
@@ -80,10 +80,10 @@ impl Core {
                 if let Some(id) =
                     found.as_ref().map_or_else(|damaged| damaged.salvage("id"), |own| Some(own.id))
                 {
-                    batch.revoke(id, self.end_of_live_tokens());
+                    batch.revoke(id, self.keys.end_of_live_tokens());
                 }
             }
-            self.commit(batch).await?;
+            self.storage.commit(batch).await?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 
 pub(super) const CODE: &str = "toac_";
-pub(super) const DEVICE_CODE: &str = "todc_";
+pub(crate) const DEVICE_CODE: &str = "todc_";
 pub(super) const REFRESH_TOKEN: &str = "tort_";
 
 pub(super) fn write(prefix: &str, grant: RevocationId, secret: &[u8]) -> String {
@@ -17,6 +17,6 @@ pub(super) fn read<const N: usize>(prefix: &str, text: &str) -> Option<(Revocati
     Some((RevocationId(*grant), secret.try_into().ok()?))
 }
 
-pub(in crate::server) fn is_grant_secret(text: &str) -> bool {
+pub(crate) fn is_grant_secret(text: &str) -> bool {
     [CODE, DEVICE_CODE, REFRESH_TOKEN].iter().any(|prefix| text.starts_with(prefix))
 }

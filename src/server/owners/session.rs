@@ -2,13 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Owner;
+use super::Owners;
+use super::owner::Owner;
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::core::Core;
-use crate::server::storage::Stored;
-use crate::server::storage::Writes;
+use crate::server::state::{Stored, Writes};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -31,30 +30,30 @@ fn key(id: &[u8]) -> String {
     Digest::of(id).to_base64url()
 }
 
-impl Core {
+impl Owners {
     /// Returns a new id. Whatever session the browser had before ends.
-    pub(super) async fn start_session(
+    pub(crate) async fn start_session(
         &self,
         owner: &Owner,
         previous: Option<&[u8]>,
     ) -> Result<String, StoreError> {
-        let (id, now) = (crypto::encode(crypto::random::<32>()), self.now());
+        let (id, now) = (crypto::encode(crypto::random::<32>()), self.storage.now());
         let session = Session {
             username: owner.subject().into(),
             user_version: owner.user.as_ref().and_then(|user| user.version()),
             signed_in_at: now,
-            expires_at: now + self.settings.session_ttl,
+            expires_at: now + self.session_ttl,
         };
         let mut batch = Writes::new();
         batch.save(&key(id.as_bytes()), &session);
         if let Some(previous) = previous {
             batch.delete(Session::KIND, &key(previous));
         }
-        self.commit(batch).await?;
+        self.storage.commit(batch).await?;
         Ok(id)
     }
 
-    pub(super) async fn session_owner(&self, id: &[u8]) -> Result<Option<Owner>, StoreError> {
+    pub(crate) async fn session_owner(&self, id: &[u8]) -> Result<Option<Owner>, StoreError> {
         let (_, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
         };
@@ -63,9 +62,9 @@ impl Core {
         Ok(is_same_user.then(|| Owner::of_user(seen, session.signed_in_at)))
     }
 
-    pub(super) async fn end_session(&self, id: &[u8]) -> Result<(), StoreError> {
+    pub(crate) async fn end_session(&self, id: &[u8]) -> Result<(), StoreError> {
         let mut batch = Writes::new();
         batch.delete(Session::KIND, &key(id));
-        self.commit(batch).await.map(drop)
+        self.storage.commit(batch).await.map(drop)
     }
 }

@@ -2,16 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Owner, PasswordHash, is_subject};
-use crate::clock::Timestamp;
+use super::Owners;
+use super::owner::{Owner, is_subject};
 use crate::error::opaque_debug;
-use crate::server::GrantFilter;
-use crate::server::clients::{ClientRecord, DECLARED};
-use crate::server::core::Core;
-use crate::server::storage::Writes;
-use crate::server::storage::{Seen, Stored};
+use crate::server::state::{DECLARED, Hasher, PasswordHash, Seen, Stored, Writes, names};
 use crate::store::StoreError;
-use crate::{AuthorizationServer, Error, ErrorKind};
+use crate::{Error, ErrorKind};
 
 /// A built-in user to declare or add. The name is the subject of their tokens.
 #[derive(Clone)]
@@ -39,11 +35,11 @@ impl NewUser {
         Self { username: username.into(), password: Password::Hashed(hash.into()) }
     }
 
-    pub(in crate::server) fn username(&self) -> &str {
+    pub(crate) fn username(&self) -> &str {
         &self.username
     }
 
-    pub(in crate::server) fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         let name = &self.username;
         let problem = match &self.password {
             _ if !is_subject(name) || name.trim() != name => {
@@ -62,11 +58,11 @@ impl NewUser {
     /// `current` if that is this password already, so that the user's sessions go on.
     async fn hash(
         &self,
-        core: &Core,
+        hasher: &Hasher,
         current: Option<&PasswordHash>,
     ) -> Result<PasswordHash, Error> {
         self.check()?;
-        let hasher = &core.passwords.for_users;
+
         match (&self.password, current) {
             (Password::Hashed(hash), _) => PasswordHash::parse(hash),
             (Password::Plain(password), Some(hash)) if hasher.verify(password, current).await => {
@@ -79,36 +75,29 @@ impl NewUser {
 
 /// Sessions name the version of this record, so any write to it ends them.
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(in crate::server) struct UserRecord {
+pub(crate) struct UserRecord {
     password: PasswordHash,
     declared: bool,
 }
 
 impl Stored for UserRecord {
-    const KIND: &'static str = "user";
+    const KIND: &'static str = names::USER;
 
     fn owner(&self) -> Option<&str> {
         self.declared.then_some(DECLARED)
     }
 }
 
-impl Owner {
-    pub(super) fn of_user(user: Seen, signed_in_at: Timestamp) -> Self {
-        let owner = Self::new(user.key()).with_sign_in(signed_in_at.into(), ["pwd"]);
-        Self { user: Some(user.into()), ..owner }
-    }
-}
-
-impl Core {
-    pub(super) async fn check_user(
+impl Owners {
+    pub(crate) async fn check_user(
         &self,
         username: &str,
         password: &str,
     ) -> Result<Option<Owner>, StoreError> {
         let (seen, user) = self.storage.read::<UserRecord>(username.trim()).await?;
         let hash = user.as_ref().map(|user| &user.password);
-        let is_right = self.passwords.for_users.verify(password, hash).await;
-        Ok(is_right.then(|| Owner::of_user(seen, self.now())))
+        let is_right = self.hasher.verify(password, hash).await;
+        Ok(is_right.then(|| Owner::of_user(seen, self.storage.now())))
     }
 
     async fn existing_user(&self, username: &str) -> Result<(Seen, UserRecord), Error> {
@@ -126,69 +115,65 @@ impl Core {
     async fn write_user(&self, seen: &Seen, user: &UserRecord) -> Result<bool, StoreError> {
         let mut batch = Writes::new();
         batch.replace(seen, user);
-        self.commit(batch).await
+        self.storage.commit(batch).await
     }
-}
 
-/// Built-in users.
-impl AuthorizationServer {
     /// Adds a user. The name must be no client's id.
-    pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
-        let (core, username) = (self.core(), user.username());
-        let record = UserRecord { password: user.hash(core, None).await?, declared: false };
-        crate::server::names::add::<_, ClientRecord>(&core.storage, username, &record).await?;
+    pub(crate) async fn add_user(&self, user: NewUser) -> Result<(), Error> {
+        let username = user.username();
+        let record = UserRecord { password: user.hash(&self.hasher, None).await?, declared: false };
+        names::add(&self.storage, names::CLIENT, username, &record).await?;
         tracing::info!(username, "added a user");
         Ok(())
     }
 
     /// The names of all users.
-    pub async fn users(&self) -> Result<Vec<String>, Error> {
-        let users = self.core().storage.examine_all::<UserRecord>(None, |_| true).await?;
+    pub(crate) async fn users(&self) -> Result<Vec<String>, Error> {
+        let users = self.storage.examine_all::<UserRecord>(None, |_| true).await?;
         Ok(users.into_iter().map(|(seen, _)| seen.key().into()).collect())
     }
 
     /// Changes a user's password, and ends their sessions. Their grants stay.
-    pub async fn set_password(&self, username: &str, password: &str) -> Result<(), Error> {
-        let core = self.core();
-        let password = NewUser::new(username, password).hash(core, None).await?;
+    pub(crate) async fn set_password(&self, username: &str, password: &str) -> Result<(), Error> {
+        let password = NewUser::new(username, password).hash(&self.hasher, None).await?;
         loop {
-            let (seen, user) = core.existing_user(username).await?;
-            if core.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
+            let (seen, user) = self.existing_user(username).await?;
+            if self.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
                 tracing::info!(username, "changed a user's password");
                 return Ok(());
             }
         }
     }
 
-    /// Removes a user, and ends their sessions, grants and tokens.
-    pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
-        self.core().remove_user(username).await
-    }
-}
-
-impl Core {
-    pub(in crate::server) async fn remove_user(&self, username: &str) -> Result<(), Error> {
-        let core = self;
-        loop {
-            // The write ends the sessions, and fails any grant that is on its way. The record goes
-            // last, so that after a crash in between, removing the user again finishes the job.
-            let (seen, user) = core.existing_user(username).await?;
-            let locked = UserRecord { password: PasswordHash::unusable(), ..user };
-            if core.write_user(&seen, &locked).await? {
-                core.revoke_grants(&GrantFilter::owner(username), "its user was removed").await?;
-                let mut batch = Writes::new();
-                batch.discard(&seen);
-                core.commit(batch).await?;
-                tracing::info!(username, "removed a user");
-                return Ok(());
+    /// `end_grants` runs once nothing more can be granted to the user.
+    pub(crate) async fn remove_user(
+        &self,
+        username: &str,
+        end_grants: impl Future<Output = Result<usize, StoreError>>,
+    ) -> Result<(), Error> {
+        // The write ends the sessions, and fails any grant that is on its way. The record goes
+        // last, so that after a crash in between, removing the user again finishes the job.
+        let seen = loop {
+            let (seen, user) = self.existing_user(username).await?;
+            if self
+                .write_user(&seen, &UserRecord { password: PasswordHash::unusable(), ..user })
+                .await?
+            {
+                break seen;
             }
-        }
+        };
+        end_grants.await?;
+        let mut batch = Writes::new();
+        batch.discard(&seen);
+        self.storage.commit(batch).await?;
+        tracing::info!(username, "removed a user");
+        Ok(())
     }
 
-    pub(in crate::server) async fn declare_user(&self, user: &NewUser) -> Result<(), Error> {
+    pub(crate) async fn declare_user(&self, user: &NewUser) -> Result<(), Error> {
         loop {
             let (seen, old) = self.storage.read::<UserRecord>(user.username()).await?;
-            let password = user.hash(self, old.as_ref().map(|old| &old.password)).await?;
+            let password = user.hash(&self.hasher, old.as_ref().map(|old| &old.password)).await?;
             let new = UserRecord { password, declared: true };
             if old.as_ref() == Some(&new) {
                 return Ok(());

@@ -12,17 +12,15 @@ use moka::sync::Cache;
 use serde_json::Value;
 use url::Url;
 
+use super::Registrar;
+use super::policy::Reviewed;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::client_metadata::invalid;
-use crate::protocol::crypto::Digest;
-use crate::protocol::revocation::RevocationId;
 use crate::protocol::{Object, uri};
-use crate::server::core::Core;
-use crate::server::fetch::check_client_url;
-use crate::server::peer::Caller;
-use crate::server::settings::Settings;
-use crate::server::{Client, ClientOrigin};
+use crate::server::clients::{Client, ClientOrigin, Offer, document_generation};
+use crate::server::state::Caller;
+use crate::server::trust::{check_client_url, outage};
 
 const MAX_URL: usize = 2048;
 const CACHE_BYTES: u64 = 32 << 20;
@@ -31,10 +29,10 @@ const SHORTEST_TTL: Duration = Duration::from_secs(60);
 const DEFAULT_TTL: Duration = Duration::from_secs(600);
 const LONGEST_TTL: Duration = Duration::from_secs(24 * 3600);
 
-pub(in crate::server) struct Documents(Cache<String, (Arc<Client>, Timestamp)>);
+pub(crate) struct Documents(Cache<String, (Arc<Client>, Timestamp)>);
 
 impl Documents {
-    pub(in crate::server) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let cache =
             Cache::builder().max_capacity(CACHE_BYTES).eviction_policy(EvictionPolicy::lru());
         Self(
@@ -44,52 +42,39 @@ impl Documents {
                 .build(),
         )
     }
-
-    pub(in crate::server) fn has_generation(url: &str, generation: RevocationId) -> bool {
-        [true, false].into_iter().any(|is_public| Self::generation(url, is_public) == generation)
-    }
-
-    /// It differs for a public client, so that a grant made under a key does not outlast the key.
-    pub(in crate::server) fn generation(url: &str, is_public: bool) -> RevocationId {
-        let digest = Digest::of_parts(&[b"metadata document", url.as_bytes(), &[is_public.into()]]);
-        RevocationId(std::array::from_fn(|i| digest.bytes()[i]))
-    }
-}
-
-impl Settings {
-    pub(in crate::server) fn is_document_url(&self, client_id: &str) -> bool {
-        self.registration.metadata_documents && client_id.starts_with("https://")
-    }
 }
 
 fn refuse(problem: &str) -> OAuthError {
     OAuthError::invalid_client(format!("the client's metadata document is refused: {problem}"))
 }
 
-impl Core {
+impl Registrar {
+    pub(crate) fn is_document_url(&self, client_id: &str) -> bool {
+        self.settings.metadata_documents && client_id.starts_with("https://")
+    }
+
     /// A failure is not cached.
-    pub(in crate::server) async fn document_client(
+    pub(crate) async fn document_client(
         &self,
         id: &str,
         caller: Caller,
     ) -> Result<Arc<Client>, OAuthError> {
-        if let Some((client, _)) = self.documents.0.get(id).filter(|(_, until)| self.now() < *until)
+        if let Some((client, _)) =
+            self.documents.0.get(id).filter(|(_, until)| self.clock.now() < *until)
         {
             return Ok(client);
         }
         let url = parse_url(id).map_err(|problem| {
             OAuthError::invalid_client(format!("a client_id that is a URL {problem}"))
         })?;
-        self.throttles.document_fetches.spend(caller, self.now())?;
-        let _place = self.throttles.fetches.take(caller)?;
-        let outage = |cause| {
-            crate::server::fetch::outage("the client's metadata document cannot be fetched", cause)
-        };
-        let reply = self.settings.client_urls.get(&url).await.map_err(outage)?;
+        self.document_fetches.spend(caller, self.clock.now())?;
+        let _place = self.fetcher.admit(caller)?;
+        let unreachable = |cause| outage("the client's metadata document cannot be fetched", cause);
+        let reply = self.fetcher.get(&url).await.map_err(unreachable)?;
         match reply.status() {
             StatusCode::OK => {}
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
-                return Err(outage(format!("{url} answered {status}")));
+                return Err(unreachable(format!("{url} answered {status}")));
             }
             _ => return Err(refuse("its URL must answer 200, without a redirect")),
         }
@@ -99,7 +84,7 @@ impl Core {
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
         }
-        let super::Reviewed { mut record, .. } =
+        let Reviewed { mut record, .. } =
             self.review(id, json, None, false).await.map_err(|error| {
                 match error.status().is_server_error() {
                     true => error,
@@ -107,8 +92,8 @@ impl Core {
                 }
             })?;
         record.origin = ClientOrigin::Document;
-        record.generation = Documents::generation(id, record.metadata.auth_method == "none");
-        let (client, now) = (Arc::new(Client::from(record)), self.now());
+        record.generation = document_generation(id, record.metadata.auth_method == "none");
+        let (client, now) = (Arc::new(Client::from(record)), self.clock.now());
         self.documents.0.insert(id.into(), (client.clone(), now + lifetime(reply.headers(), now)));
         Ok(client)
     }
@@ -126,7 +111,7 @@ fn parse_url(id: &str) -> Result<Url, &'static str> {
 }
 
 /// The document is public, so a shared secret is refused, and the default method is `none`.
-pub(super) fn choose_auth_method(json: &mut Object, settings: &Settings) -> Result<(), OAuthError> {
+pub(super) fn choose_auth_method(json: &mut Object, offer: &Offer) -> Result<(), OAuthError> {
     let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
     let listed = set("token_endpoint_auth_methods_supported")
         .and_then(Value::as_array)
@@ -141,8 +126,7 @@ pub(super) fn choose_auth_method(json: &mut Object, settings: &Settings) -> Resu
     if has_secret || methods.iter().any(|method| method.starts_with("client_secret")) {
         return Err(invalid("it must not use a shared secret"));
     }
-    let supported =
-        methods.iter().find(|method| settings.auth_methods().any(|own| own == **method));
+    let supported = methods.iter().find(|method| offer.auth_methods().any(|own| own == **method));
     let method = Value::from(*supported.or(methods.first()).unwrap_or(&"none"));
     json.insert("token_endpoint_auth_method".into(), method);
     Ok(())

@@ -4,24 +4,19 @@ use async_trait::async_trait;
 use http::request::Parts;
 use serde_json::Value;
 
-use super::statement::{self, Statement};
-use super::today::{Asked, Ruling};
+use super::Registrar;
+use super::document::choose_auth_method;
+use super::statement::Statement;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
-use crate::protocol::client_metadata::{
-    AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT, grants_behind, invalid,
+use crate::protocol::client_metadata::{ClientMetadata, invalid};
+use crate::server::clients::{
+    Asked, CONSENTED_GRANTS, ClientOrigin, ClientRecord, OFFLINE_ACCESS, Ruling,
+    default_grant_types,
 };
-use crate::server::access::OFFLINE_ACCESS;
-use crate::server::clients::ClientRecord;
-use crate::server::core::Core;
-use crate::server::fetch::check_client_url;
-use crate::server::settings::Settings;
-use crate::server::{ClientMetadata, ClientOrigin};
+use crate::server::trust::check_client_url;
 use crate::{OAuthError, Scope};
 
-/// The grants that give nothing unless a resource owner allows it on our page.
-pub(super) const CONSENTED_GRANTS: [&str; 4] =
-    [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
 const MAX_STORED: usize = 32 * 1024;
 /// The longest name that is remembered, of a scope or a response type that is closed for now.
 const MAX_CLOSED_NAME: usize = 128;
@@ -126,16 +121,11 @@ impl Application<'_> {
     }
 }
 
-pub(in crate::server) struct Reviewed {
+pub(crate) struct Reviewed {
     /// Without credentials.
-    pub(in crate::server) record: ClientRecord,
-    pub(in crate::server) software_statement: Option<String>,
-    pub(in crate::server) asked: Asked,
-}
-
-pub(super) fn default_grant_types(has_initial_token: bool) -> Vec<String> {
-    let unattended = has_initial_token.then_some("client_credentials");
-    CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect()
+    pub(crate) record: ClientRecord,
+    pub(crate) software_statement: Option<String>,
+    pub(crate) asked: Asked,
 }
 
 /// Every name that is open, and a bounded number of those that may be opened later.
@@ -149,19 +139,19 @@ fn worth_keeping<'a>(
     })
 }
 
-impl Core {
+impl Registrar {
     /// The client that this metadata becomes.
-    pub(in crate::server) async fn review(
+    pub(super) async fn review(
         &self,
         client_id: &str,
         mut json: Object,
         http: Option<&Parts>,
         has_initial_token: bool,
     ) -> Result<Reviewed, OAuthError> {
-        let (settings, registration) = (&self.settings, &self.settings.registration);
-        let statement = statement::apply(self, &mut json).await?;
+        let (offer, registration) = (&*self.offer, &self.settings);
+        let statement = self.apply_statement(&mut json).await?;
         if http.is_none() {
-            super::document::choose_auth_method(&mut json, settings)?;
+            choose_auth_method(&mut json, offer)?;
         }
         let mut metadata = ClientMetadata::from_json(&json)?;
         if let Some(url) = &metadata.jwks_uri {
@@ -185,8 +175,8 @@ impl Core {
         let Application { grant_types, scope: ruled, introspects, .. } = application;
         let open = registration.scope.clone().unwrap_or_default();
         let allowed_scope =
-            ruled.as_ref().unwrap_or(&open).filter(|name| settings.describe(name).is_some());
-        let is_on = |name: &str| settings.response_type_names().any(|on| on == name);
+            ruled.as_ref().unwrap_or(&open).filter(|name| offer.describe(name).is_some());
+        let is_on = |name: &str| offer.response_types.iter().any(|on| on == name);
         let mut asked = Asked {
             scope: None,
             grant_types: metadata
@@ -202,11 +192,10 @@ impl Core {
                 .map(|most| Ruling { beyond_open: most.filter(|name| !open.contains(name)), most }),
         };
 
-        narrow_grants(&mut metadata, &grant_types, settings);
+        offer.narrow_grants(&mut metadata, &grant_types);
         if metadata.grant_types().all(|name| name == "refresh_token") && introspects.is_empty() {
-            let open = settings
-                .grant_type_names()
-                .filter(|name| grant_types.iter().any(|own| own == name));
+            let open =
+                offer.grant_type_names().filter(|name| grant_types.iter().any(|own| own == name));
             return Err(invalid(format!(
                 "none of its grant_types is open to this client; these are: {}",
                 open.collect::<Vec<_>>().join(", ")
@@ -219,19 +208,23 @@ impl Core {
         metadata.scope = Some(match has_stated_scope || names_a_scope {
             true => {
                 let named = metadata.scope.unwrap_or_default();
-                let is_defined = |name: &str| settings.describe(name).is_some();
+                let is_defined = |name: &str| offer.describe(name).is_some();
                 asked.scope = Some(Scope::from_tokens(worth_keeping(named.iter(), is_defined)));
                 narrow_scope(&named, &allowed_scope)?
             }
             false => allowed_scope.clone(),
         });
-        settings.check_client_metadata(&metadata)?;
+        offer.check_client_metadata(&metadata)?;
 
         let may_step_up = !registration.fixed_scope
             && !has_stated_scope
             && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
-        let mut record =
-            ClientRecord::new(client_id.into(), ClientOrigin::Registered, metadata, self.now());
+        let mut record = ClientRecord::new(
+            client_id.into(),
+            ClientOrigin::Registered,
+            metadata,
+            self.clock.now(),
+        );
         record.introspects = introspects;
         record.step_up_scope = if may_step_up { allowed_scope } else { Scope::default() };
         let statement = statement.map(|statement| statement.text);
@@ -242,34 +235,6 @@ impl Core {
         }
         Ok(Reviewed { record, software_statement: statement, asked })
     }
-}
-
-/// Keeps what is allowed and turned on, and leaves the two lists consistent (RFC 7591 §2.1).
-pub(super) fn narrow_grants(
-    metadata: &mut ClientMetadata,
-    allowed: &[String],
-    settings: &Settings,
-) {
-    let is_public = metadata.auth_method == "none";
-    metadata.grant_types.retain(|name| {
-        let needs_credentials =
-            settings.grant_type(name).is_some_and(|grant| !grant.allows_public_clients());
-        allowed.contains(name)
-            && settings.grant_type_names().any(|on| on == name)
-            && !(is_public && needs_credentials)
-    });
-    let ClientMetadata { grant_types, response_types, .. } = metadata;
-    response_types.retain(|name| {
-        settings.response_type_names().any(|on| on == *name)
-            && grants_behind(name).all(|grant| grant_types.iter().any(|own| own == grant))
-    });
-    grant_types.retain(|name| {
-        !matches!(name.as_str(), AUTHORIZATION_CODE | IMPLICIT)
-            || response_types
-                .iter()
-                .flat_map(|response| grants_behind(response))
-                .any(|grant| grant == name)
-    });
 }
 
 fn narrow_scope(requested: &Scope, allowed: &Scope) -> Result<Scope, OAuthError> {

@@ -9,7 +9,6 @@ use crate::protocol::Object;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::revocation::RevocationId;
-use crate::server::core::Core;
 use crate::{AccessToken, OAuthError};
 
 /// Claims that the server sets, or that a guard would read as the server's.
@@ -37,39 +36,39 @@ const RESERVED: &[&str] = &[
 
 /// The order and types of these fields are format 1 of the sealed token.
 #[derive(Serialize, Deserialize)]
-pub(in crate::server) struct Content {
-    pub(in crate::server) id: RevocationId,
+pub(crate) struct Content {
+    pub(crate) id: RevocationId,
     /// What else it dies with: its client's generation, its grant, a token that it came from.
-    pub(in crate::server) ancestors: Vec<RevocationId>,
-    pub(in crate::server) issued_at: u64,
-    pub(in crate::server) expires_at: u64,
-    pub(in crate::server) client_id: String,
-    pub(in crate::server) subject: Option<String>,
-    pub(in crate::server) scope: String,
-    pub(in crate::server) audience: Vec<String>,
-    pub(in crate::server) bound_key: Option<Digest>,
+    pub(crate) ancestors: Vec<RevocationId>,
+    pub(crate) issued_at: u64,
+    pub(crate) expires_at: u64,
+    pub(crate) client_id: String,
+    pub(crate) subject: Option<String>,
+    pub(crate) scope: String,
+    pub(crate) audience: Vec<String>,
+    pub(crate) bound_key: Option<Digest>,
     /// The app's own claims: a JSON object with at least one member, or nothing.
-    pub(in crate::server) claims: String,
+    pub(crate) claims: String,
 }
 
 impl Content {
-    pub(in crate::server) fn revocation_ids(&self) -> impl Iterator<Item = RevocationId> {
+    pub(crate) fn revocation_ids(&self) -> impl Iterator<Item = RevocationId> {
         std::iter::once(self.id).chain(self.ancestors.iter().copied())
     }
 
-    pub(in crate::server) fn token_type(&self) -> &'static str {
+    pub(crate) fn token_type(&self) -> &'static str {
         if self.bound_key.is_some() { "DPoP" } else { "Bearer" }
     }
 
     /// The reply of RFC 7662 §2.2.
-    pub(in crate::server) fn to_introspection(&self, issuer: &str) -> String {
+    pub(crate) fn to_introspection(&self, issuer: &str) -> String {
         let start = [r#"{"active":true,"token_type":""#, self.token_type(), r#"","iss":"#];
         self.write(&start, issuer, self.subject.as_deref())
     }
 
     /// The token as a guard presents it. No verdict rests on its age.
-    pub(in crate::server) fn describe(&self, core: &Core) -> Result<AccessToken, &'static str> {
-        let json = self.to_introspection(core.settings.issuer.as_str());
+    pub(crate) fn describe(&self, issuer: &str) -> Result<AccessToken, &'static str> {
+        let json = self.to_introspection(issuer);
         AccessToken::new(Claims::parse(&json)?, json, Timestamp::default())
     }
 
@@ -148,7 +147,7 @@ pub(super) fn is_reserved(claim: &str) -> bool {
     RESERVED.contains(&claim)
 }
 
-pub(in crate::server) fn check_claims(claims: &Object) -> Result<(), OAuthError> {
+pub(crate) fn check_claims(claims: &Object) -> Result<(), OAuthError> {
     // They may be stored with a grant, which must read back.
     crate::protocol::json::check(claims).map_err(|error| {
         OAuthError::server_error(format_args!("the app set a claim that cannot be kept: {error}"))

@@ -5,7 +5,9 @@ use serde_json::Value;
 
 use crate::error::opaque_debug;
 use crate::protocol::Object;
-use crate::server::{Client, Owner, Params};
+use crate::protocol::params::Params;
+use crate::server::clients::Client;
+use crate::server::owners::Owner;
 use crate::{OAuthError, Scope};
 
 /// Runs before an access token is issued, and before the code or refresh token is spent.

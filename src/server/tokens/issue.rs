@@ -2,13 +2,19 @@
 
 use std::fmt::Write;
 
-use super::{Content, TokenDraft, check_claims, sealed, signed};
+use super::content::{Content, check_claims};
+use super::decision::{Basis, Decision};
+use super::draft::TokenDraft;
+use super::{Tokens, sealed, signed};
+use crate::clock::Timestamp;
 use crate::protocol::Object;
 use crate::protocol::crypto::{self, Digest};
+use crate::protocol::params::Params;
 use crate::protocol::revocation::RevocationId;
-use crate::server::core::Core;
-use crate::server::grants::{Basis, OpenGrant, Terms};
-use crate::server::{Client, Decision, Params};
+use crate::server::clients::Client;
+use crate::server::grants::{OpenGrant, Terms};
+use crate::server::owners::Owner;
+use crate::server::state::{SingleUse, Writes};
 use crate::{OAuthError, Scope};
 
 /// Half of what the guard accepts, and more than most proxies do.
@@ -26,7 +32,7 @@ const RESERVED_PARAMETERS: &[&str] = &[
 ];
 
 /// The response of RFC 6749 §5.1.
-pub(in crate::server) struct Issued {
+pub(crate) struct Issued {
     access_token: String,
     token_type: &'static str,
     expires_in: u64,
@@ -41,7 +47,7 @@ pub(in crate::server) struct Issued {
 impl Issued {
     /// By hand, because tokens and scopes hold nothing that JSON escapes, and looking for it is a
     /// tenth of a request's work.
-    pub(in crate::server) fn to_json(&self) -> String {
+    pub(crate) fn to_json(&self) -> String {
         let mut json =
             String::with_capacity(self.access_token.len() + self.scope.as_str().len() + 200);
         json.extend([
@@ -65,135 +71,203 @@ impl Issued {
 }
 
 /// The request that a decision answers.
-pub(in crate::server) struct Issuance<'a> {
-    pub(in crate::server) core: &'a Core,
-    pub(in crate::server) grant_type: &'a str,
-    pub(in crate::server) client: &'a Client,
-    pub(in crate::server) params: &'a Params,
-    pub(in crate::server) bound_key: Option<Digest>,
+pub(crate) struct Issuance<'a> {
+    pub(crate) tokens: &'a Tokens,
+    pub(crate) grant_type: &'a str,
+    pub(crate) client: &'a Client,
+    pub(crate) params: &'a Params,
+    pub(crate) bound_key: Option<Digest>,
+    pub(crate) now: Timestamp,
+}
+
+/// How far a token reaches.
+struct Access {
+    scope: Scope,
+    audience: Vec<String>,
+}
+
+/// Whom a token is for, and what it dies with.
+struct Footing {
+    grant: Option<Box<OpenGrant>>,
+    /// The owner, where there is no grant to name one.
+    owner: Option<Owner>,
+    ancestors: Vec<RevocationId>,
+}
+
+impl Footing {
+    fn owner(&self) -> Option<&Owner> {
+        self.grant.as_ref().map(|grant| &grant.terms().owner).or(self.owner.as_ref())
+    }
 }
 
 impl Issuance<'_> {
     /// `None` if another request changed what the decision rests on, so that it must be made again.
-    pub(in crate::server) async fn issue(
-        &self,
-        mut decision: Decision,
-    ) -> Result<Option<Issued>, OAuthError> {
-        let Self { core, client, params, .. } = *self;
-        let settings = &core.settings;
+    pub(crate) async fn issue(&self, mut decision: Decision) -> Result<Option<Issued>, OAuthError> {
+        let access = self.limit_access(&mut decision)?;
+        let mut footing = self.prepare_grant(&mut decision, &access)?;
+        self.run_hooks(&mut decision, &access, footing.owner()).await?;
+        let Access { scope, audience } = access;
+        let content = self.describe(&mut decision, &mut footing, &scope, audience)?;
+        let access_token = self.encode(&content)?;
+        let has_writes = self.client.is_unused() || !decision.batch.is_empty();
+        if has_writes && !Box::pin(self.commit(decision.batch, decision.single_use)).await? {
+            return Ok(None);
+        }
+
+        tracing::debug!(client_id = self.client.id(), grant_type = self.grant_type, %scope, "issued a token");
+        metrics::counter!("oauth_server_tokens_issued_total").increment(1);
+        Ok(Some(Issued {
+            access_token,
+            token_type: content.token_type(),
+            expires_in: content.expires_at.saturating_sub(self.now.secs()),
+            refresh_token: footing.grant.and_then(|grant| grant.refresh_token),
+            scope,
+            parameters: decision.parameters,
+        }))
+    }
+
+    /// What the request asks for, within what the decision and the settings allow.
+    fn limit_access(&self, decision: &mut Decision) -> Result<Access, OAuthError> {
+        let Self { tokens: Tokens { offer, .. }, client, params, .. } = *self;
         if let Basis::Grant(grant) = &decision.basis {
-            settings.check_anything_left(client, &grant.terms().scope, &grant.terms().resources)?;
+            offer.check_anything_left(client, &grant.terms().scope, &grant.terms().resources)?;
         }
         let requested =
             if decision.ignores_scope_parameter { None } else { params.get("scope")? };
-        let scope = settings.grant_scope(client, requested, decision.max_scope.as_ref())?;
-        let audience = match decision.audience {
+        let scope = offer.grant_scope(client, requested, decision.max_scope.as_ref())?;
+        let audience = match decision.audience.take() {
             Some(audience) => audience,
-            None => settings
-                .grant_resources(params.all("resource"), decision.max_resources.as_deref())?,
+            None => {
+                offer.grant_resources(params.all("resource"), decision.max_resources.as_deref())?
+            }
         };
+        Ok(Access { scope, audience })
+    }
 
-        let now = core.now();
-        let expires_at = (now + settings.access_token_ttl).min(decision.not_after).secs();
-        let mut ancestors = vec![client.generation()];
-        let (owner, mut grant) = match decision.basis {
-            Basis::Client => (None, None),
+    /// Starts or prolongs the grant, if there is to be one, and adds it to the decision's writes.
+    fn prepare_grant(
+        &self,
+        decision: &mut Decision,
+        access: &Access,
+    ) -> Result<Footing, OAuthError> {
+        let Self { tokens: Tokens { grants, .. }, client, now, .. } = *self;
+        let mut footing =
+            Footing { grant: None, owner: None, ancestors: vec![client.generation()] };
+        match std::mem::replace(&mut decision.basis, Basis::Client) {
+            Basis::Client => {}
             Basis::Owner(owner) => {
                 let claims = std::mem::take(&mut decision.claims);
-                let terms =
-                    Terms { owner, scope: scope.clone(), resources: audience.clone(), claims };
-                (None, Some(OpenGrant::new(core, client, terms)?))
+                let terms = Terms {
+                    owner,
+                    scope: access.scope.clone(),
+                    resources: access.audience.clone(),
+                    claims,
+                };
+                footing.grant = Some(grants.start(client, terms)?.into());
             }
-            Basis::Grant(grant) => (None, Some(*grant)),
-            Basis::Token { owner, ancestors: inherited } => {
-                ancestors.extend(inherited);
-                (owner, None)
+            Basis::Grant(grant) => footing.grant = Some(grant),
+            Basis::Token { owner, ancestors } => {
+                footing.owner = owner;
+                footing.ancestors.extend(ancestors);
             }
-        };
-        if let Some(grant) = &mut grant {
+        }
+        if let Some(grant) = &mut footing.grant {
+            let lifetimes = grants.lifetimes();
             if decision.refreshable && client.metadata().has_grant_type("refresh_token") {
                 grant.start_refreshing(
-                    settings,
+                    lifetimes,
                     self.bound_key.filter(|_| client.is_public()),
                     now,
                 );
             }
-            grant.keep_until(now + settings.access_token_ttl + settings.refresh_grace);
+            grant.keep_until(now + lifetimes.access_token + lifetimes.refresh_grace);
             grant.save(&mut decision.batch);
-            ancestors.push(grant.id);
+            footing.ancestors.push(grant.id);
             decision.claims.extend(grant.terms().all_claims());
         }
-        let owner = grant.as_ref().map(|grant| &grant.terms().owner).or(owner.as_ref());
+        Ok(footing)
+    }
 
-        let mut draft = TokenDraft {
-            grant_type: self.grant_type,
-            client,
-            params,
-            owner,
-            scope: &scope,
-            audience: &audience,
-            claims: &mut decision.claims,
-            parameters: &mut decision.parameters,
-        };
-        for hook in &settings.token_hooks {
+    async fn run_hooks(
+        &self,
+        decision: &mut Decision,
+        access: &Access,
+        owner: Option<&Owner>,
+    ) -> Result<(), OAuthError> {
+        let Self { grant_type, client, params, .. } = *self;
+        let (Access { scope, audience }, Decision { claims, parameters, .. }) = (access, decision);
+        let mut draft =
+            TokenDraft { grant_type, client, params, owner, scope, audience, claims, parameters };
+        for hook in &self.tokens.settings.hooks {
             hook.before_issue(&mut draft).await?;
         }
-        check_claims(&decision.claims)?;
-        check_parameters(decision.parameters.keys())?;
-        owner.map(|owner| owner.check()).transpose()?;
-        if owner.is_some_and(|owner| owner.subject() == client.id()) {
+        check_claims(claims)?;
+        check_parameters(parameters.keys())
+    }
+
+    fn describe(
+        &self,
+        decision: &mut Decision,
+        footing: &mut Footing,
+        scope: &Scope,
+        audience: Vec<String>,
+    ) -> Result<Content, OAuthError> {
+        let subject =
+            footing.owner().map(|owner| owner.check().map(|()| owner.subject())).transpose()?;
+        if subject == Some(self.client.id()) {
             // Resource servers would take the token for the client's own (RFC 9700 §4.15).
             return Err(OAuthError::invalid_grant(
                 "the owner's subject is the same as the client_id",
             ));
         }
-
-        let content = Content {
+        Ok(Content {
             id: RevocationId(crypto::unique()),
-            ancestors,
-            issued_at: now.secs(),
-            expires_at,
-            client_id: client.id().into(),
-            subject: owner.map(|owner| owner.subject().into()),
+            subject: subject.map(String::from),
+            ancestors: std::mem::take(&mut footing.ancestors),
+            issued_at: self.now.secs(),
+            expires_at: (self.now + self.tokens.grants.lifetimes().access_token)
+                .min(decision.not_after)
+                .secs(),
+            client_id: self.client.id().into(),
             scope: scope.as_str().into(),
             audience,
             bound_key: self.bound_key,
-            claims: Content::pack(decision.claims),
-        };
+            claims: Content::pack(std::mem::take(&mut decision.claims)),
+        })
+    }
 
-        let access_token = match settings.signing_algorithm {
-            None => sealed::seal(&core.keys.load(), &content, now),
-            Some(algorithm) => signed::sign(core, algorithm, &content, now)?,
+    fn encode(&self, content: &Content) -> Result<String, OAuthError> {
+        let (keys, settings) = (self.tokens.keys.load(), &self.tokens.settings);
+        let token = match settings.signing_algorithm {
+            None => sealed::seal(&keys, content, self.now),
+            Some(algorithm) => signed::sign(&keys, algorithm, content, &settings.issuer, self.now)?,
         };
-        if access_token.len() > MAX_TOKEN {
-            return Err(OAuthError::server_error("the claims make the token longer than 16 KiB"));
+        match token.len() <= MAX_TOKEN {
+            true => Ok(token),
+            false => Err(OAuthError::server_error("the claims make the token longer than 16 KiB")),
         }
+    }
 
-        if client.is_unused() {
-            Box::pin(core.note_use_of(client)).await?;
+    /// `false` if another request changed what the writes depend on.
+    async fn commit(
+        &self,
+        batch: Writes,
+        single_use: Option<SingleUse>,
+    ) -> Result<bool, OAuthError> {
+        let Tokens { storage, clients, .. } = self.tokens;
+        if self.client.is_unused() {
+            clients.note_use_of(self.client).await?;
         }
-        if !decision.batch.is_empty() && !Box::pin(core.commit(decision.batch)).await? {
-            return match decision.single_use {
-                Some(marker) if Box::pin(marker.is_spent(core)).await? => {
-                    Err(OAuthError::invalid_grant("the grant works once, and has been used"))
-                }
-                _ => Ok(None),
-            };
+        match (storage.commit(batch).await?, single_use) {
+            (false, Some(marker)) if marker.is_spent(storage).await? => {
+                Err(OAuthError::invalid_grant("the grant works once, and has been used"))
+            }
+            (committed, _) => Ok(committed),
         }
-        tracing::debug!(client_id = client.id(), grant_type = self.grant_type, %scope, "issued a token");
-        metrics::counter!("oauth_server_tokens_issued_total").increment(1);
-        Ok(Some(Issued {
-            access_token,
-            token_type: content.token_type(),
-            expires_in: expires_at.saturating_sub(now.secs()),
-            refresh_token: grant.and_then(|grant| grant.refresh_token),
-            scope,
-            parameters: decision.parameters,
-        }))
     }
 }
 
-pub(in crate::server) fn check_parameters<'a>(
+pub(crate) fn check_parameters<'a>(
     mut names: impl Iterator<Item = &'a String>,
 ) -> Result<(), OAuthError> {
     match names.find(|name| RESERVED_PARAMETERS.contains(&name.as_str())) {

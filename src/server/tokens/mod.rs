@@ -1,83 +1,92 @@
 //! Access tokens: what they say, how they are made, and how they are read back. None is stored.
 
 mod content;
+mod decision;
 mod draft;
+mod introspect;
 mod issue;
+mod revoke;
 mod sealed;
 mod signed;
-pub(super) mod validator;
 
-pub(super) use self::content::{Content, check_claims};
+use std::sync::Arc;
+
+pub(crate) use self::content::{Content, check_claims};
+pub(crate) use self::decision::Basis;
+pub use self::decision::Decision;
 pub use self::draft::{TokenDraft, TokenHook};
-pub(super) use self::issue::{Issuance, check_parameters};
-use super::core::Core;
+pub(crate) use self::issue::{Issuance, check_parameters};
+pub(crate) use self::revoke::Revocable;
 use crate::clock::Timestamp;
-use crate::protocol::crypto;
-use crate::protocol::revocation::RevocationId;
-use crate::{AuthorizationServer, Error};
+use crate::jose::SigningAlgorithm;
+use crate::server::clients::{Clients, Offer};
+use crate::server::grants::{Grants, is_grant_secret};
+use crate::server::state::{Keys, Storage};
+use crate::store::StoreError;
 
-impl Core {
-    /// What a token of ours says, if it is alive as far as this node knows.
-    pub(super) fn live_token(&self, token: &str) -> Result<Content, &'static str> {
-        self.live_token_at(token, self.now())
+pub(crate) struct TokenSettings {
+    pub(crate) issuer: String,
+    /// `None` for opaque tokens.
+    pub(crate) signing_algorithm: Option<SigningAlgorithm>,
+    pub(crate) hooks: Vec<Box<dyn TokenHook>>,
+}
+
+pub(crate) struct Tokens {
+    settings: TokenSettings,
+    storage: Arc<Storage>,
+    keys: Arc<Keys>,
+    offer: Arc<Offer>,
+    clients: Arc<Clients>,
+    grants: Arc<Grants>,
+}
+
+impl Tokens {
+    pub(crate) fn new(
+        settings: TokenSettings,
+        storage: Arc<Storage>,
+        keys: Arc<Keys>,
+        offer: Arc<Offer>,
+        clients: Arc<Clients>,
+        grants: Arc<Grants>,
+    ) -> Self {
+        Self { settings, storage, keys, offer, clients, grants }
     }
 
-    pub(super) fn live_token_at(
-        &self,
-        token: &str,
-        now: Timestamp,
-    ) -> Result<Content, &'static str> {
-        let content = sealed::open(&self.keys.load(), token, now)
-            .or_else(|| signed::open(self, token, now))
+    pub(crate) fn issuer(&self) -> &str {
+        &self.settings.issuer
+    }
+
+    pub(crate) fn are_jwts(&self) -> bool {
+        self.settings.signing_algorithm.is_some()
+    }
+
+    /// After this, no revocation that was acknowledged on any node is missed.
+    pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
+        self.storage.log().catch_up().await
+    }
+
+    /// Whether an opaque text claims to be a token, a code or a refresh token of this server.
+    pub(crate) fn looks_like_ours(&self, token: &str) -> bool {
+        sealed::names_our_key(&self.keys.load(), token, self.storage.now())
+            || is_grant_secret(token)
+    }
+
+    /// What a token of ours says, if it is alive as far as this node knows.
+    pub(crate) fn live_token(&self, token: &str) -> Result<Content, &'static str> {
+        self.live_token_at(token, self.storage.now())
+    }
+
+    fn live_token_at(&self, token: &str, now: Timestamp) -> Result<Content, &'static str> {
+        let keys = self.keys.load();
+        let content = sealed::open(&keys, token, now)
+            .or_else(|| signed::open(&keys, token, now))
             .ok_or("the token is not an access token of this server")?;
         if now.secs() >= content.expires_at {
             return Err("the token has expired");
         }
-        if self.log.revocations.names_any(content.revocation_ids()) {
+        if self.storage.log().revocations.names_any(content.revocation_ids()) {
             return Err("the token has been revoked");
         }
         Ok(content)
-    }
-}
-
-/// Tokens.
-impl AuthorizationServer {
-    /// What introspection says of an access token or a refresh token (RFC 7662 §2.2). For one
-    /// that is not active, `reason` says why.
-    pub async fn inspect_token(&self, token: &str) -> Result<serde_json::Value, Error> {
-        Ok(match self.core().introspect(token, None).await? {
-            Ok(json) => serde_json::from_str(&json).map_err(Error::invalid)?,
-            Err(reason) => serde_json::json!({ "active": false, "reason": reason }),
-        })
-    }
-
-    /// Revokes an access token, an initial access token, or a refresh token with its grant.
-    /// Returns whether it was alive.
-    pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
-        let core = self.core();
-        if let Some(token) = super::registration::InitialToken::find(core, token).await? {
-            return Ok(token.revoke(core).await.map(|()| true)?);
-        }
-        let Some(found) = core.find_revocable(token).await? else { return Ok(false) };
-        core.revoke(found).await?;
-        Ok(true)
-    }
-
-    /// Revokes an access token by its `jti`, or an initial access token. The log has either as
-    /// `token_id`, so that a revocation can be repeated after a restore.
-    pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
-        let core = self.core();
-        if let Some(token) = super::registration::InitialToken::by_id(core, id).await? {
-            return Ok(token.revoke(core).await?);
-        }
-        let unknown = || Error::new(crate::ErrorKind::NotFound, "that is not the id of a token");
-        let mut batch = super::storage::Writes::new();
-        batch.revoke(
-            RevocationId(crypto::decode_array(id).ok_or_else(unknown)?),
-            core.end_of_live_tokens(),
-        );
-        core.commit(batch).await?;
-        tracing::info!(token_id = id, "revoked an access token");
-        Ok(())
     }
 }

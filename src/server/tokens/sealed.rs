@@ -5,10 +5,10 @@
 
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
 
-use super::Content;
+use super::content::Content;
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
-use crate::server::keys::{KeySet, SecretKeys, Timed};
+use crate::server::state::{KeySet, SecretKeys, Timed};
 
 const PREFIX: &str = "toat_";
 const FORMAT: u8 = 1;

@@ -1,31 +1,29 @@
 //! JWT access tokens (RFC 9068).
 
-use super::Content;
-use super::content::is_reserved;
+use super::content::{Content, is_reserved};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, SigningAlgorithm};
 use crate::protocol::Object;
-use crate::server::core::Core;
+use crate::server::state::KeySet;
 
 pub(super) fn sign(
-    core: &Core,
+    keys: &KeySet,
     algorithm: SigningAlgorithm,
     content: &Content,
+    issuer: &str,
     now: Timestamp,
 ) -> Result<String, OAuthError> {
-    let keys = core.keys.load();
     let key = keys
         .active_signer(algorithm, now)
         .ok_or_else(|| OAuthError::server_error("there is no signing key"))?;
-    let token = key.sign_access_token(&content.to_jwt_claims(core.settings.issuer.as_str()));
+    let token = key.sign_access_token(&content.to_jwt_claims(issuer));
     token.map_err(|_| OAuthError::server_error("cannot sign a token"))
 }
 
-pub(super) fn open(core: &Core, token: &str, now: Timestamp) -> Option<Content> {
-    let jwt = Jwt::parse(token)
-        .ok()
-        .filter(|jwt| jwt.has_type("at+jwt") && core.keys.load().signed(jwt, now))?;
+pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content> {
+    let jwt =
+        Jwt::parse(token).ok().filter(|jwt| jwt.has_type("at+jwt") && keys.signed(jwt, now))?;
     let mut own_claims: Object = serde_json::from_str(&jwt.json).ok()?;
     own_claims.retain(|name, _| !is_reserved(name));
     let mut claims = jwt.claims;

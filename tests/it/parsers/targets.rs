@@ -15,7 +15,8 @@ use tokio::sync::mpsc;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_oauth::guard::{HttpClient, Provider, TestProvider, TokenSource};
 use tower_oauth::server::{Endpoint, NewClient, NewUser, Registration};
-use tower_oauth::{AuthorizationServer, Body, Guard, Introspection, Jwks, store::MemoryStore};
+use tower_oauth::store::MemoryStore;
+use tower_oauth::{AuthorizationServer, Body, Guard, Introspection, Jwks};
 
 const ISSUER: &str = "https://a.test";
 const SECRET: &str = "0000000000000000000000000000000000000000000000000000000000000000";

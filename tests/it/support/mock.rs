@@ -1,7 +1,8 @@
 //! A provider and a store that misbehave on request.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;

@@ -13,11 +13,11 @@ use std::io::IsTerminal;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
+use tower_oauth::AuthorizationServer;
 
 pub use self::init::Init;
 pub use self::output::print;
 use crate::config::{ConfigFile, Location, Purpose, schema};
-use tower_oauth::AuthorizationServer;
 
 #[derive(Subcommand)]
 pub enum Operation {

@@ -2,16 +2,16 @@
 
 use serde_json::Value;
 
-use super::AuthorizationRequest;
+use super::Authorization;
+use super::request::AuthorizationRequest;
 use crate::OAuthError;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::client_metadata::IMPLICIT;
-use crate::server::core::Core;
-use crate::server::grants::{CodeBinding, OpenGrant, Terms};
-use crate::server::storage::Writes;
-use crate::server::tokens::{Issuance, check_claims, check_parameters};
-use crate::server::{Decision, Owner};
+use crate::server::grants::{CodeBinding, Terms};
+use crate::server::owners::Owner;
+use crate::server::state::Writes;
+use crate::server::tokens::{Decision, Issuance, check_claims, check_parameters};
 
 /// An authorization request that its owner has allowed, and the response in the making.
 pub struct Approval<'a> {
@@ -45,13 +45,14 @@ impl<'a> Approval<'a> {
 
     /// Stores the grant with `batch`, and returns where the browser goes. `None` if it conflicted.
     pub(super) async fn grant(
-        core: &Core,
+        endpoint: &Authorization,
         request: &'a AuthorizationRequest<'a>,
         terms: Terms,
         mut batch: Writes,
     ) -> Result<Option<String>, OAuthError> {
         let mut approval = Self { request, terms, parameters: Object::new() };
-        for hook in &core.settings.authorization_hooks {
+        let Authorization { rules, storage, grants, tokens, .. } = endpoint;
+        for hook in &rules.hooks {
             hook.approve(&mut approval).await?;
         }
         request.response_type.respond(&mut approval).await?;
@@ -59,8 +60,8 @@ impl<'a> Approval<'a> {
         check_claims(&terms.all_claims())?;
         check_parameters(parameters.keys())?;
 
-        let (client, params, now) = (request.client(), request.params(), core.now());
-        let mut grant = OpenGrant::new(core, client, terms)?;
+        let (client, params, now) = (request.client(), request.params(), storage.now());
+        let mut grant = grants.start(client, terms)?;
         let (grant_id, subject) =
             (crate::protocol::crypto::hex(grant.id.0), grant.terms().owner.subject().to_owned());
         if request.has_word("code") {
@@ -70,15 +71,13 @@ impl<'a> Approval<'a> {
                 challenge: request.challenge,
                 dpop_key: request.dpop_key,
             };
-            parameters.insert(
-                "code".into(),
-                grant.issue_code(binding, now + core.settings.code_ttl).into(),
-            );
+            parameters.insert("code".into(), grants.issue_code(&mut grant, binding).into());
         }
         if request.has_word("token") {
             let mut decision = Decision::under(grant).with_granted_scope();
             decision.batch = batch;
-            let issuance = Issuance { core, grant_type: IMPLICIT, client, params, bound_key: None };
+            let issuance =
+                Issuance { tokens, now, grant_type: IMPLICIT, client, params, bound_key: None };
             let Some(issued) = issuance.issue(decision).await? else { return Ok(None) };
             parameters.extend(
                 serde_json::from_str::<Object>(&issued.to_json())
@@ -86,7 +85,7 @@ impl<'a> Approval<'a> {
             );
         } else {
             grant.save(&mut batch);
-            if !core.commit(batch).await? {
+            if !storage.commit(batch).await? {
                 return Ok(None);
             }
         }

@@ -2,9 +2,10 @@
 
 use async_trait::async_trait;
 
-use super::{Approval, AuthorizationRequest};
+use super::approval::Approval;
+use super::request::AuthorizationRequest;
 use crate::OAuthError;
-use crate::server::ResponseMode;
+use crate::protocol::redirect_uri::ResponseMode;
 
 /// A value of `response_type` (RFC 6749 §8.4). The order of its words does not matter.
 ///
@@ -43,7 +44,7 @@ pub trait ResponseType: Send + Sync + 'static {
 }
 
 /// `code` or `token`, which add nothing to what their word brings.
-pub(in crate::server) struct Standard(pub(in crate::server) &'static str);
+pub(crate) struct Standard(pub(crate) &'static str);
 
 #[async_trait]
 impl ResponseType for Standard {
@@ -56,7 +57,7 @@ impl ResponseType for Standard {
     }
 }
 
-pub(in crate::server) fn mode_of(response_type: &dyn ResponseType) -> ResponseMode {
+pub(crate) fn mode_of(response_type: &dyn ResponseType) -> ResponseMode {
     let has_token = response_type.name().split(' ').any(|word| word == "token");
     if has_token { ResponseMode::Fragment } else { response_type.mode() }
 }

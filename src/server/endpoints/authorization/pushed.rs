@@ -1,19 +1,24 @@
 //! Pushed authorization requests (RFC 9126).
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
+use tower::ServiceBuilder;
 
-use super::{AuthorizationRequest, Callback, encode_within_limit};
+use super::request::{AuthorizationRequest, Callback, RequestRules, encode_within_limit};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::core::Core;
-use crate::server::endpoints::{Incoming, Reply, reply};
-use crate::server::keys::WrappingKey;
-use crate::server::storage::Writes;
-use crate::server::storage::{Seen, Stored};
-use crate::server::{Client, Params};
+use crate::protocol::params::Params;
+use crate::server::clients::{Client, Offer};
+use crate::server::endpoints::pending::PendingRequests;
+use crate::server::endpoints::stack::{Edge, Handler, Stack};
+use crate::server::middleware::{
+    authenticate, body, cors, dpop, errors, form, methods, observe, peer,
+};
+use crate::server::state::{Seen, Storage, Stored, WrappingKey, Writes};
+use crate::server::wire::{Call, Endpoint, Proven, Reply, reply};
 use crate::{OAuthError, Support};
 
 const PREFIX: &str = "urn:ietf:params:oauth:request_uri:";
@@ -42,47 +47,68 @@ fn keys(request_uri: &str) -> (String, WrappingKey) {
     )
 }
 
-pub(in crate::server::endpoints) async fn push(
-    incoming: &Incoming<'_>,
-) -> Result<Reply, OAuthError> {
-    let (core, sent) = (incoming.core, incoming.form()?);
-    let client = incoming.authenticate(&sent).await?;
-    if sent.get("request_uri")?.is_some() {
-        return Err(OAuthError::invalid_request("a pushed request must not have a request_uri"));
+pub(crate) struct Push {
+    pub(crate) rules: Arc<RequestRules>,
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) pending: Arc<PendingRequests>,
+}
+
+impl Push {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::PushedAuthorization, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("POST"))
+            .layer(body())
+            .layer(form())
+            .layer(authenticate(edge.authenticator))
+            .layer(edge.own.layer(reply::error))
+            .layer(dpop(edge.proofs));
+        Stack::new(stack.service(self.into_service()))
     }
-    let mut query =
-        encode_within_limit(&sent, |name| !matches!(name, "client_secret" | "client_assertion"))?;
-    let proof_key = incoming.proof()?.map(|proof| proof.key.to_base64url());
-    match (proof_key, sent.get("dpop_jkt")?) {
-        (Some(key), None) => query += &format!("&dpop_jkt={key}"),
-        (Some(key), Some(named)) if key != named => {
-            return Err(crate::jose::dpop::invalid(
-                "dpop_jkt is not the thumbprint of the proof's key",
+}
+
+impl Handler for Push {
+    type Content = Proven;
+
+    async fn respond(&self, call: &Call<Proven>) -> Result<Reply, OAuthError> {
+        let Proven { client, params: sent, proof } = &call.content;
+        if sent.get("request_uri")?.is_some() {
+            return Err(OAuthError::invalid_request(
+                "a pushed request must not have a request_uri",
             ));
         }
-        _ => {}
-    }
-    let params = Params::parse(query.as_bytes())?;
-    AuthorizationRequest::check(
-        core,
-        &client,
-        &params,
-        &Callback::new(core, &client, &params)?,
-        true,
-    )
-    .await?;
-    incoming.admit_pending_request(&client)?;
+        let mut query = encode_within_limit(sent, |name| {
+            !matches!(name, "client_secret" | "client_assertion")
+        })?;
+        let proof_key = proof.as_ref().map(|proof| proof.key.to_base64url());
+        match (proof_key, sent.get("dpop_jkt")?) {
+            (Some(key), None) => query += &format!("&dpop_jkt={key}"),
+            (Some(key), Some(named)) if key != named => {
+                return Err(crate::jose::dpop::invalid(
+                    "dpop_jkt is not the thumbprint of the proof's key",
+                ));
+            }
+            _ => {}
+        }
+        let params = Params::parse(query.as_bytes())?;
+        let callback = Callback::new(&self.rules, client, &params)?;
+        AuthorizationRequest::check(&self.rules, client, &params, &callback, true).await?;
+        self.pending.admit(client, call.caller)?;
 
-    let request_uri = format!("{PREFIX}{}", crypto::encode(crypto::random::<32>()));
-    let (key, wrapping) = keys(&request_uri);
-    let parameters = wrapping.seal(client.id().as_bytes(), query.into());
-    let mut batch = Writes::new();
-    batch.save(&key, &PushedRecord { parameters, expires_at: core.now() + TTL });
-    core.commit(batch).await?;
-    Ok(reply::json(
-        StatusCode::CREATED,
-        &serde_json::json!({"request_uri": request_uri, "expires_in": TTL.as_secs()}),
-    ))
+        let request_uri = format!("{PREFIX}{}", crypto::encode(crypto::random::<32>()));
+        let (key, wrapping) = keys(&request_uri);
+        let parameters = wrapping.seal(client.id().as_bytes(), query.into());
+        let mut batch = Writes::new();
+        batch.save(&key, &PushedRecord { parameters, expires_at: self.storage.now() + TTL });
+        self.storage.commit(batch).await?;
+        Ok(reply::json(
+            StatusCode::CREATED,
+            &serde_json::json!({"request_uri": request_uri, "expires_in": TTL.as_secs()}),
+        ))
+    }
 }
 
 /// A request that is waiting for its owner. Its pages can be reloaded until there is an answer.
@@ -93,19 +119,20 @@ pub(super) struct Pushed {
 
 impl Pushed {
     pub(super) async fn named_in(
-        core: &Core,
+        storage: &Storage,
+        offer: &Offer,
         client: &Client,
         sent: &Params,
     ) -> Result<Option<Self>, OAuthError> {
         let Some(request_uri) = sent.get("request_uri")? else { return Ok(None) };
-        if core.settings.pushed_requests == Support::Off {
+        if offer.pushed_requests == Support::Off {
             return Err(OAuthError::new(
                 "request_uri_not_supported",
                 "this server takes no request_uri",
             ));
         }
         let (key, wrapping) = keys(request_uri);
-        let (seen, record) = core.storage.read::<PushedRecord>(&key).await?;
+        let (seen, record) = storage.read::<PushedRecord>(&key).await?;
         let query = record
             .and_then(|record| wrapping.open(client.id().as_bytes(), &record.parameters))
             .ok_or_else(|| {

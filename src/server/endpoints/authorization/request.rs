@@ -1,14 +1,16 @@
 //! The checks of an authorization request (RFC 6749 §4.1.1 and §4.2.1), in order.
 
-use super::{ResponseType, mode_of};
+use std::sync::Arc;
+
+use super::extension::{AuthorizationHook, ResponseType, mode_of};
 use crate::error::opaque_debug;
 use crate::protocol::client_metadata::normalize_response_type;
 use crate::protocol::crypto::Digest;
+use crate::protocol::params::Params;
 use crate::protocol::pkce::CodeChallenge;
-use crate::protocol::redirect_uri::RedirectUri;
-use crate::server::core::Core;
-use crate::server::settings::Settings;
-use crate::server::{Client, Params, ResponseMode};
+use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
+use crate::server::clients::{Client, Offer};
+use crate::server::wire::MAX_QUERY;
 use crate::{OAuthError, Scope, Support};
 
 /// Where and how the client is answered. That one exists shows that redirecting there is safe.
@@ -19,9 +21,18 @@ pub(super) struct Callback<'a> {
     issuer: &'a str,
 }
 
+/// What authorization requests are held to.
+pub(crate) struct RequestRules {
+    pub(crate) issuer: String,
+    pub(crate) offer: Arc<Offer>,
+    /// In the order of their names in the offer.
+    pub(crate) response_types: Vec<Box<dyn ResponseType>>,
+    pub(crate) hooks: Vec<Box<dyn AuthorizationHook>>,
+}
+
 impl<'a> Callback<'a> {
     pub(super) fn new(
-        core: &'a Core,
+        rules: &'a RequestRules,
         client: &Client,
         params: &'a Params,
     ) -> Result<Self, OAuthError> {
@@ -38,7 +49,7 @@ impl<'a> Callback<'a> {
         };
         // The client looks for an error where it would look for success, even if its type is off.
         let name = params.all("response_type").next().unwrap_or_default();
-        let mode = match core.settings.response_type(name) {
+        let mode = match rules.response_type(name) {
             Some(response_type) => mode_of(response_type),
             None if name.split(' ').any(|word| word == "token") => ResponseMode::Fragment,
             None => ResponseMode::Query,
@@ -47,7 +58,7 @@ impl<'a> Callback<'a> {
             uri: uri.map_err(OAuthError::invalid_request)?,
             mode,
             state: params.get("state").unwrap_or_default(),
-            issuer: core.settings.issuer.as_str(),
+            issuer: &rules.issuer,
         })
     }
 
@@ -77,59 +88,54 @@ opaque_debug!(AuthorizationRequest<'a>, client, scope);
 
 impl<'a> AuthorizationRequest<'a> {
     pub(super) async fn check(
-        core: &'a Core,
+        rules: &'a RequestRules,
         client: &'a Client,
         params: &'a Params,
         callback: &'a Callback<'a>,
         was_pushed: bool,
     ) -> Result<Self, OAuthError> {
-        let settings = &core.settings;
+        let offer = &*rules.offer;
         if !was_pushed
-            && (settings.pushed_requests == Support::Required
+            && (offer.pushed_requests == Support::Required
                 || client.metadata().requires_pushed_requests)
         {
             return Err(OAuthError::invalid_request(
                 "this client must push its requests first (RFC 9126)",
             ));
         }
-        let dpop_key =
-            params.get("dpop_jkt")?.filter(|_| settings.dpop != Support::Off).map(|text| {
-                Digest::from_base64url(text).ok_or_else(|| {
-                    OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
-                })
-            });
+        let dpop_key = params.get("dpop_jkt")?.filter(|_| offer.dpop != Support::Off).map(|text| {
+            Digest::from_base64url(text).ok_or_else(|| {
+                OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
+            })
+        });
         params.get("state")?;
         let request = Self {
             client,
             params,
             callback,
-            response_type: allowed_response_type(
-                settings,
-                client,
-                params.require("response_type")?,
-            )?,
+            response_type: allowed_response_type(rules, client, params.require("response_type")?)?,
             challenge: CodeChallenge::from_params(params)?,
-            scope: settings.grant_scope(client, params.get("scope")?, None)?,
-            resources: settings.grant_resources(params.all("resource"), None)?,
+            scope: offer.grant_scope(client, params.get("scope")?, None)?,
+            resources: offer.grant_resources(params.all("resource"), None)?,
             dpop_key: dpop_key.transpose()?,
         };
-        request.check_interception(settings)?;
-        for hook in &settings.authorization_hooks {
+        request.check_interception(offer)?;
+        for hook in &rules.hooks {
             hook.check(&request).await?;
         }
         Ok(request)
     }
 
     /// Any app can claim a private-use scheme, so only PKCE makes one safe (RFC 8252 §8.1).
-    fn check_interception(&self, settings: &Settings) -> Result<(), OAuthError> {
+    fn check_interception(&self, offer: &Offer) -> Result<(), OAuthError> {
         let is_private_use = self.callback.uri.is_private_use();
-        let needs_pkce = self.client.is_public() || is_private_use || settings.require_pkce;
+        let needs_pkce = self.client.is_public() || is_private_use || offer.require_pkce;
         if self.has_word("code") && needs_pkce && self.challenge.is_none() {
             return Err(OAuthError::invalid_request(
                 "code_challenge is missing: PKCE with S256 is required",
             ));
         }
-        if self.has_word("token") && settings.requires_dpop_of(self.client) {
+        if self.has_word("token") && offer.requires_dpop_of(self.client) {
             return Err(OAuthError::unauthorized_client(
                 "a token in a redirect cannot be bound with DPoP",
             ));
@@ -173,12 +179,12 @@ impl<'a> AuthorizationRequest<'a> {
 }
 
 fn allowed_response_type<'a>(
-    settings: &'a Settings,
+    rules: &'a RequestRules,
     client: &Client,
     name: &str,
 ) -> Result<&'a dyn ResponseType, OAuthError> {
-    let response_type = settings.response_type(name).ok_or_else(|| {
-        let names: Vec<_> = settings.response_type_names().collect();
+    let response_type = rules.response_type(name).ok_or_else(|| {
+        let names = &rules.offer.response_types;
         let description = format!("response_type must be one of: {}", names.join(", "));
         OAuthError::new("unsupported_response_type", description)
     })?;
@@ -191,10 +197,25 @@ fn allowed_response_type<'a>(
     }
 }
 
-impl Settings {
+impl RequestRules {
+    pub(crate) fn response_modes(&self) -> Vec<&str> {
+        let modes: std::collections::BTreeSet<_> =
+            self.response_types.iter().map(|response| mode_of(&**response).name()).collect();
+        modes.into_iter().rev().collect()
+    }
+
     fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {
         let name = normalize_response_type(name);
-        let index = self.response_type_names().position(|own| own == name)?;
+        let index = self.offer.response_types.iter().position(|own| *own == name)?;
         Some(&*self.response_types[index])
     }
+}
+
+/// They must fit in a URL, because every later step repeats them there.
+pub(super) fn encode_within_limit(
+    params: &Params,
+    keep: impl Fn(&str) -> bool,
+) -> Result<String, OAuthError> {
+    let query = Some(params.encode(keep)).filter(|query| query.len() <= MAX_QUERY);
+    query.ok_or_else(|| OAuthError::invalid_request("the parameters are longer than 16 KiB"))
 }

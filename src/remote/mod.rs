@@ -1,0 +1,55 @@
+//! Talking to another authorization server: the bounded call, discovery, key sets, and our own
+//! credentials there.
+
+mod discovery;
+mod document;
+mod http_client;
+mod key_source;
+
+use std::time::Duration;
+
+use http::HeaderValue;
+
+pub(crate) use self::discovery::Endpoints;
+pub(crate) use self::document::Document;
+pub use self::http_client::HttpClient;
+pub(crate) use self::http_client::{Reply, basic, get};
+pub(crate) use self::key_source::KeySource;
+#[cfg(feature = "server")]
+pub(crate) use self::key_source::read_key_set;
+use crate::Clock;
+
+/// The largest reply that is read from a provider.
+pub(crate) const MAX_REPLY: usize = 1024 * 1024;
+
+/// How another server is called.
+#[derive(Clone, Debug)]
+pub(crate) struct Remote {
+    pub(crate) http: HttpClient,
+    pub(crate) timeout: Duration,
+    /// Marked sensitive, so `Debug` hides it.
+    pub(crate) authorization: Option<HeaderValue>,
+    pub(crate) clock: Clock,
+}
+
+impl Default for Remote {
+    fn default() -> Self {
+        Self {
+            http: HttpClient::default(),
+            timeout: Duration::from_secs(5),
+            authorization: None,
+            clock: Clock::default(),
+        }
+    }
+}
+
+/// Why a token, or another signed statement, is not believed.
+#[derive(Clone, Debug)]
+pub(crate) enum Fault {
+    /// It is bad. The text goes to the caller.
+    Invalid(&'static str),
+    /// It is refused for now, but may be good soon, so this is not remembered.
+    Unproven(&'static str),
+    /// There is no verdict. The text goes to the operator.
+    Unavailable(String),
+}

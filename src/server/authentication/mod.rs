@@ -1,0 +1,259 @@
+//! Client authentication (RFC 6749 §2.3), once for every endpoint that needs it.
+
+mod private_key_jwt;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+
+use crate::OAuthError;
+use crate::jose::Jwt;
+use crate::protocol::basic::{Basic, Readings};
+use crate::protocol::params::Params;
+use crate::protocol::{form, headers};
+use crate::server::clients::{Client, Clients, FAILED, PRIVATE_KEY_JWT, uses_secret};
+use crate::server::registration::Registrar;
+use crate::server::state::{Caller, Storage};
+use crate::server::trust::{Fetcher, Trust};
+
+/// A way for clients to authenticate (RFC 6749 §2.3.2). A client must be registered for it.
+///
+/// ```
+/// use http::request::Parts;
+/// use tower_oauth::server::{Client, ClientAuthenticator, Params};
+/// use tower_oauth::{OAuthError, async_trait};
+///
+/// /// What the app's TLS acceptor puts in each request's extensions.
+/// #[derive(Clone)]
+/// struct Workload(String);
+///
+/// struct ByWorkload;
+///
+/// #[async_trait]
+/// impl ClientAuthenticator for ByWorkload {
+///     fn name(&self) -> &str {
+///         "urn:example:workload"
+///     }
+///
+///     fn client_id(&self, request: &Parts, _: &Params) -> Result<Option<String>, OAuthError> {
+///         Ok(request.extensions.get::<Workload>().map(|workload| workload.0.clone()))
+///     }
+///
+///     async fn verify(&self, _: &Parts, _: &Params, _: &Client) -> Result<(), OAuthError> {
+///         Ok(()) // the handshake was the proof
+///     }
+/// }
+/// ```
+#[async_trait]
+pub trait ClientAuthenticator: Send + Sync + 'static {
+    /// Its `token_endpoint_auth_method`.
+    fn name(&self) -> &str;
+
+    /// The client that the request claims to be, or `None` if it does not use this method.
+    fn client_id(&self, request: &Parts, params: &Params) -> Result<Option<String>, OAuthError>;
+
+    /// Checks the claim. The server does not throttle this, so the proof must be unguessable.
+    async fn verify(
+        &self,
+        request: &Parts,
+        params: &Params,
+        client: &Client,
+    ) -> Result<(), OAuthError>;
+}
+
+pub(crate) enum Proof<'a> {
+    None,
+    Secret { method: &'static str, readings: Readings<'a> },
+    Assertion(Box<Jwt<'a>>),
+    Added(&'a dyn ClientAuthenticator),
+}
+
+/// Who a request says that it is from.
+struct Claim<'a> {
+    id: Option<Readings<'a>>,
+    proof: Proof<'a>,
+}
+
+impl<'a> Claim<'a> {
+    fn add_id(&mut self, id: Option<Readings<'a>>) -> Result<(), OAuthError> {
+        let (Some(known), Some(other)) = (&self.id, &id) else {
+            self.id = self.id.take().or(id);
+            return Ok(());
+        };
+        let shared =
+            known.iter().find(|id| other.iter().any(|other| other == *id)).map(String::from);
+        let two_clients = || OAuthError::invalid_request("the request names two different clients");
+        self.id = Some(Readings::only(shared.ok_or_else(two_clients)?));
+        Ok(())
+    }
+
+    fn add_proof(&mut self, proof: Proof<'a>) -> Result<(), OAuthError> {
+        const TWO_WAYS: &str = "the client authenticates in more than one way";
+        match (std::mem::replace(&mut self.proof, proof), &self.proof) {
+            (Proof::None, _) => Ok(()),
+            // RFC 7521 §4.2.1 names another code than RFC 6749 §5.2.
+            (Proof::Assertion(_), _) | (_, Proof::Assertion(_)) => {
+                Err(OAuthError::invalid_client(TWO_WAYS))
+            }
+            _ => Err(OAuthError::invalid_request(TWO_WAYS)),
+        }
+    }
+}
+
+/// A client that has proved who it is, as far as its kind of client can. It derefs to the [`Client`].
+///
+/// It is in the extensions of the requests that a layer gets from
+/// [`ServerLayer::wrap`](crate::server::ServerLayer::wrap), at the endpoints where clients
+/// authenticate, and of those behind a [`ClientAuthLayer`](crate::server::ClientAuthLayer).
+#[derive(Clone, Debug)]
+pub struct AuthenticatedClient(Arc<Client>);
+
+impl Deref for AuthenticatedClient {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.0
+    }
+}
+
+pub(crate) struct AuthenticationRules {
+    pub(crate) added_methods: Vec<Box<dyn ClientAuthenticator>>,
+    pub(crate) strict_method: bool,
+    pub(crate) token_endpoint_as_audience: bool,
+    pub(crate) pushed_request_endpoint: Option<String>,
+}
+
+pub(crate) struct Authenticator {
+    rules: AuthenticationRules,
+    storage: Arc<Storage>,
+    clients: Arc<Clients>,
+    registrar: Arc<Registrar>,
+    trust: Arc<Trust>,
+    operator_urls: Fetcher,
+    client_urls: Fetcher,
+}
+
+impl Authenticator {
+    pub(crate) fn new(
+        rules: AuthenticationRules,
+        storage: Arc<Storage>,
+        clients: Arc<Clients>,
+        registrar: Arc<Registrar>,
+        trust: Arc<Trust>,
+        [operator_urls, client_urls]: [Fetcher; 2],
+    ) -> Self {
+        Self { rules, storage, clients, registrar, trust, operator_urls, client_urls }
+    }
+
+    pub(crate) async fn authenticate(
+        &self,
+        http: &Parts,
+        params: &Params,
+        caller: Caller,
+    ) -> Result<AuthenticatedClient, OAuthError> {
+        let basic = basic(http)?;
+        let Claim { id, proof } = self.claim(http, basic.as_ref(), params)?;
+        let ids = id.ok_or_else(|| {
+            OAuthError::invalid_client("the request has no client credentials and no client_id")
+        })?;
+        let mut found = None;
+        for id in ids.iter() {
+            found = self.registrar.find_client(id, caller).await?;
+            if found.is_some() {
+                break;
+            }
+        }
+        let found =
+            found.ok_or_else(|| OAuthError::invalid_client(FAILED).with_cause("unknown client"))?;
+        match self.check(&found, proof, (http, params), caller).await {
+            Ok(()) => Ok(AuthenticatedClient(found)),
+            Err(error) => Err(error.about_client(found.id())),
+        }
+    }
+
+    async fn check(
+        &self,
+        client: &Client,
+        proof: Proof<'_>,
+        (http, params): (&Parts, &Params),
+        caller: Caller,
+    ) -> Result<(), OAuthError> {
+        let registered = client.metadata().token_endpoint_auth_method();
+        match proof {
+            Proof::None if client.is_public() => {}
+            Proof::Secret { method, readings }
+                if method == registered
+                    || (uses_secret(client.metadata()) && !self.rules.strict_method) =>
+            {
+                self.clients.check_secret(client, &readings, caller).await?;
+            }
+            Proof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
+                Box::pin(self.check_assertion(client, &jwt, caller)).await?;
+            }
+            Proof::Added(method) if method.name() == registered => {
+                method.verify(http, params, client).await?;
+            }
+            _ => {
+                let description =
+                    format!("the client is registered to authenticate by {registered}");
+                return Err(OAuthError::invalid_client(description));
+            }
+        }
+        Ok(())
+    }
+
+    fn claim<'a>(
+        &'a self,
+        http: &Parts,
+        basic: Option<&'a Basic>,
+        params: &'a Params,
+    ) -> Result<Claim<'a>, OAuthError> {
+        let is_credential = |(name, _)| matches!(name, "client_secret" | "client_assertion");
+        if http.uri.query().is_some_and(|query| form::split(query).any(is_credential)) {
+            return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
+        }
+        let mut claim =
+            Claim { id: params.get("client_id")?.map(Readings::only), proof: Proof::None };
+        if let Some(basic) = basic {
+            claim.add_id(basic.id())?;
+            if let Some(readings) = basic.secret() {
+                claim.add_proof(Proof::Secret { method: "client_secret_basic", readings })?;
+            }
+        }
+        if let Some(readings) = params.get("client_secret")?.map(Readings::only) {
+            claim.add_proof(Proof::Secret { method: "client_secret_post", readings })?;
+        }
+        if let Some(jwt) = private_key_jwt::assertion(params)? {
+            let named = claim.add_id(jwt.claims.sub.clone().map(Readings::only));
+            claim.add_proof(Proof::Assertion(jwt.into()))?;
+            named.map_err(|_| {
+                OAuthError::invalid_client("the assertion's sub is not the client_id")
+            })?;
+        }
+        for method in &self.rules.added_methods {
+            if let Some(id) = method.client_id(http, params)? {
+                claim.add_proof(Proof::Added(&**method))?;
+                claim.add_id(Some(Readings::only(id)))?;
+            }
+        }
+        if matches!(claim.proof, Proof::None | Proof::Secret { .. })
+            && params.get("client_assertion")?.is_some()
+        {
+            return Err(OAuthError::invalid_client(
+                "client_assertion_type is not one that this server takes",
+            ));
+        }
+        Ok(claim)
+    }
+}
+
+fn basic(http: &Parts) -> Result<Option<Basic>, OAuthError> {
+    let header = headers::single(&http.headers, AUTHORIZATION)
+        .map_err(|_| OAuthError::invalid_request("the request has two Authorization headers"))?;
+    let malformed = || OAuthError::invalid_client("Basic credentials are the base64 of id:secret");
+    let credentials = header.and_then(|value| headers::credentials(value, "Basic"));
+    credentials.map(|credentials| Basic::parse(credentials).ok_or_else(malformed)).transpose()
+}

@@ -1,0 +1,92 @@
+//! Client authentication by a signed JWT (RFC 7523 §2.2 and §3).
+
+use std::time::Duration;
+
+use super::Authenticator;
+use crate::OAuthError;
+use crate::jose::Jwt;
+use crate::protocol::params::Params;
+use crate::remote::{Fault, KeySource};
+use crate::server::clients::Client;
+use crate::server::state::{Caller, SingleUse, Writes};
+use crate::server::trust::{LEEWAY, outage};
+
+const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
+/// It bounds how long a marker is kept.
+const MAX_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// The request's client assertion, if it has one.
+pub(super) fn assertion(params: &Params) -> Result<Option<Jwt<'_>>, OAuthError> {
+    match (params.get("client_assertion_type")?, params.get("client_assertion")?) {
+        (Some(ASSERTION_TYPE), _) => Jwt::parse(params.require("client_assertion")?)
+            .map(Some)
+            .map_err(OAuthError::invalid_client),
+        (None, Some(_)) => Err(OAuthError::invalid_request("client_assertion_type is missing")),
+        // Another type may be for an authenticator of the app's own.
+        _ => Ok(None),
+    }
+}
+
+impl Authenticator {
+    pub(super) async fn check_assertion(
+        &self,
+        client: &Client,
+        jwt: &Jwt<'_>,
+        caller: Caller,
+    ) -> Result<(), OAuthError> {
+        let refuse = OAuthError::invalid_client;
+        let (claims, now) = (&jwt.claims, self.storage.now());
+        if !jwt.is_untyped_or("client-authentication+jwt") {
+            return Err(refuse("the JWT's typ is not that of a client assertion"));
+        }
+        if claims.iss.as_deref() != Some(client.id()) || claims.sub != claims.iss {
+            return Err(refuse("the assertion's iss and sub must both be the client_id"));
+        }
+        // Another server could name our token endpoint as its own, and pass on what it is sent.
+        let is_for_us = match claims.aud.as_slice() {
+            [only] if only == self.trust.own_issuer() => true,
+            all @ [_, ..] if self.rules.token_endpoint_as_audience => {
+                let pushed = &self.rules.pushed_request_endpoint;
+                all.iter()
+                    .all(|one| self.trust.is_own_audience(one) || Some(one) == pushed.as_ref())
+            }
+            _ => false,
+        };
+        if !is_for_us {
+            return Err(refuse(
+                "the assertion's aud must be this server's issuer, and nothing else",
+            ));
+        }
+        claims.check_times(now, LEEWAY).map_err(refuse)?;
+        let (Some(jti), Some(expiry)) =
+            (&claims.jti, claims.exp.filter(|exp| *exp <= now + MAX_LIFETIME + LEEWAY))
+        else {
+            return Err(refuse("the assertion needs a jti, and an exp within the hour"));
+        };
+
+        let keys = self.keys_of(client).ok_or_else(|| refuse("the client has no usable keys"))?;
+        let place = (!client.is_verified()).then(|| self.client_urls.admit(caller)).transpose()?;
+        keys.verify(jwt).await.map_err(|fault| match fault {
+            Fault::Invalid(why) | Fault::Unproven(why) => refuse(why),
+            Fault::Unavailable(cause) => outage("the client's jwks_uri gave no usable keys", cause),
+        })?;
+        drop(place);
+
+        let mut batch = Writes::new();
+        SingleUse::new(&["client assertion", client.id(), jti], expiry + LEEWAY).spend(&mut batch);
+        match self.storage.commit(batch).await? {
+            true => Ok(()),
+            false => Err(refuse("the assertion's jti has been used")),
+        }
+    }
+
+    fn keys_of<'a>(&self, client: &'a Client) -> Option<&'a KeySource> {
+        let metadata = client.metadata();
+        let fetcher = if client.is_verified() { &self.operator_urls } else { &self.client_urls };
+        let load = || match &metadata.jwks_uri {
+            Some(url) => Some(fetcher.key_source(url.clone(), self.storage.clock().clone())),
+            None => KeySource::fixed(&metadata.jwks()?).ok(),
+        };
+        client.keys.get_or_init(load).as_ref()
+    }
+}

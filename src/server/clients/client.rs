@@ -1,0 +1,222 @@
+//! A client, and what is stored about it.
+
+use std::sync::OnceLock;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::secret::StoredSecret;
+use super::today::Asked;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::client_metadata::ClientMetadata;
+use crate::protocol::crypto::Digest;
+use crate::protocol::revocation::RevocationId;
+use crate::protocol::uri::same_resource;
+use crate::remote::KeySource;
+use crate::server::state::{DECLARED, Stored, names};
+
+/// A client that the server knows.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) record: ClientRecord,
+    /// Its public keys, from their first use for as long as it is cached.
+    pub(crate) keys: OnceLock<Option<KeySource>>,
+    /// Why the settings no longer let it in.
+    pub(crate) bar: Option<&'static str>,
+}
+
+impl From<ClientRecord> for Client {
+    fn from(record: ClientRecord) -> Self {
+        Self { record, keys: OnceLock::new(), bar: None }
+    }
+}
+
+opaque_debug!(ClientRecord, id, origin, metadata);
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Client").field(&self.record).finish()
+    }
+}
+
+/// How a client came to be known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ClientOrigin {
+    /// From the builder, or the gateway's file.
+    Declared,
+    /// From [`add_client`](crate::AuthorizationServer::add_client).
+    Added,
+    /// It registered itself (RFC 7591).
+    Registered,
+    /// Its id is the URL of its metadata document.
+    Document,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct ClientRecord {
+    pub(crate) id: String,
+    pub(crate) origin: ClientOrigin,
+    #[serde(with = "crate::protocol::client_metadata::stored")]
+    pub(crate) metadata: ClientMetadata,
+    /// Every token and grant of the client carries this, and ends when it is revoked.
+    pub(crate) generation: RevocationId,
+    pub(crate) issued_at: Timestamp,
+    /// The newest is last.
+    pub(crate) secrets: Vec<StoredSecret>,
+    pub(crate) first_party: bool,
+    pub(crate) introspects: Vec<String>,
+    /// What it may ask an owner for beyond its registered scope.
+    #[serde(
+        default,
+        skip_serializing_if = "crate::Scope::is_empty",
+        deserialize_with = "crate::Scope::stored"
+    )]
+    pub(crate) step_up_scope: crate::Scope,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) registration: Option<SelfRegistration>,
+}
+
+impl Stored for ClientRecord {
+    const KIND: &'static str = names::CLIENT;
+    /// A metadata document could take its place.
+    const IS_SAFE_TO_LOSE: bool = false;
+
+    fn is_whole_under(&self, key: &str) -> bool {
+        self.id == key
+    }
+
+    fn owner(&self) -> Option<&str> {
+        (self.origin == ClientOrigin::Declared).then_some(DECLARED)
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        self.registration.as_ref()?.unused_until
+    }
+}
+
+impl ClientRecord {
+    pub(crate) fn new(
+        id: String,
+        origin: ClientOrigin,
+        metadata: ClientMetadata,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            id,
+            origin,
+            metadata,
+            generation: RevocationId::random(),
+            issued_at: now,
+            secrets: Vec::new(),
+            first_party: false,
+            introspects: Vec::new(),
+            step_up_scope: crate::Scope::default(),
+            registration: None,
+        }
+    }
+
+    /// Its metadata without its keys, cut short where a stranger chose it.
+    pub(crate) fn for_log(&self) -> String {
+        let mut json = self.metadata.to_json();
+        json.remove("jwks");
+        let limit = if self.registration.is_some() { 1024 } else { usize::from(u16::MAX) };
+        format!("{:.limit$}", serde_json::Value::from(json).to_string())
+    }
+
+    /// Keeps the tokens and grants of the record that this replaces, unless they were made under
+    /// credentials and could now be used without any.
+    pub(crate) fn take_over_from(&mut self, old: &Self) {
+        self.issued_at = old.issued_at;
+        if self.metadata.auth_method != "none" || old.metadata.auth_method == "none" {
+            self.generation = old.generation;
+        }
+    }
+}
+
+impl Client {
+    /// The `client_id`.
+    pub fn id(&self) -> &str {
+        &self.record.id
+    }
+
+    /// What it is registered with.
+    pub fn metadata(&self) -> &ClientMetadata {
+        &self.record.metadata
+    }
+
+    /// How it came to be known.
+    pub fn origin(&self) -> ClientOrigin {
+        self.record.origin
+    }
+
+    /// When it was first stored.
+    pub fn issued_at(&self) -> SystemTime {
+        self.record.issued_at.into()
+    }
+
+    /// Whether it has no credentials (RFC 6749 §2.1).
+    pub fn is_public(&self) -> bool {
+        self.metadata().auth_method == "none"
+    }
+
+    /// Whether resource owners are spared the consent page.
+    pub fn is_first_party(&self) -> bool {
+        self.record.first_party
+    }
+
+    /// The resources whose tokens it may introspect.
+    pub fn introspects(&self) -> impl Iterator<Item = &str> {
+        self.record.introspects.iter().map(String::as_str)
+    }
+
+    pub(crate) fn barred_for(self, bar: Option<&'static str>) -> Self {
+        Self { bar, ..self }
+    }
+
+    /// Whether the operator vouches for it.
+    pub(crate) fn is_verified(&self) -> bool {
+        matches!(self.origin(), ClientOrigin::Declared | ClientOrigin::Added)
+    }
+
+    pub(crate) fn generation(&self) -> RevocationId {
+        self.record.generation
+    }
+
+    /// Only the operator can leave a client's scope open.
+    pub(crate) fn may_ask_for(&self, scope: &str) -> bool {
+        self.metadata().scope().map_or(self.is_verified(), |own| own.contains(scope))
+            || self.record.step_up_scope.contains(scope)
+    }
+
+    pub(crate) fn serves_any(&self, audience: &[String]) -> bool {
+        self.introspects().any(|own| audience.iter().any(|resource| same_resource(own, resource)))
+    }
+}
+
+pub(crate) fn uses_secret(metadata: &ClientMetadata) -> bool {
+    matches!(metadata.auth_method.as_str(), "client_secret_basic" | "client_secret_post")
+}
+
+pub(crate) const PRIVATE_KEY_JWT: &str = "private_key_jwt";
+
+/// What is stored about a client because it registered itself.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SelfRegistration {
+    /// Of the registration access token.
+    pub(crate) token: Digest,
+    pub(crate) had_initial_token: bool,
+    pub(crate) software_statement: Option<String>,
+    /// The client goes then, unless it has had a token by that time.
+    pub(crate) unused_until: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) asked: Option<Asked>,
+}
+
+impl Client {
+    pub(crate) fn is_unused(&self) -> bool {
+        self.record.expires_at().is_some()
+    }
+}

@@ -1,0 +1,126 @@
+//! What a client that registered itself may do now. Its record says what it asked for, and the
+//! settings of today say how much of that it gets.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Clients;
+use super::client::{Client, ClientRecord};
+use crate::Scope;
+use crate::jose::Jwt;
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT};
+use crate::server::grants::DEVICE_CODE;
+
+/// A registration before the settings narrowed it. A node of format 1 neither writes nor keeps
+/// this, and the client is then taken to have asked for what it got.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Asked {
+    /// `None` asks for whatever is open.
+    pub(crate) scope: Option<Scope>,
+    /// Those that the app's policy left.
+    pub(crate) grant_types: Vec<String>,
+    pub(crate) response_types: Vec<String>,
+    pub(crate) ruling: Option<Ruling>,
+}
+
+/// A scope that the app's policy set. The policy needs the request, so it is not asked again.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Ruling {
+    #[serde(deserialize_with = "Scope::stored")]
+    pub(crate) most: Scope,
+    /// The part of it that was not open to all.
+    #[serde(deserialize_with = "Scope::stored")]
+    pub(crate) beyond_open: Scope,
+}
+
+impl Asked {
+    fn inferred_from(record: &ClientRecord) -> Self {
+        let scope = record.metadata.scope.clone().unwrap_or_default();
+        let most = Scope::from_tokens(scope.iter().chain(record.step_up_scope.iter()));
+        Self {
+            scope: Some(scope),
+            grant_types: record.metadata.grant_types.clone(),
+            response_types: record.metadata.response_types.clone(),
+            ruling: Some(Ruling { beyond_open: most.clone(), most }),
+        }
+    }
+}
+
+/// The settings of registration that hold for as long as a client lives.
+pub(crate) struct RegistrationRules {
+    pub(crate) open_scope: Scope,
+    pub(crate) fixed_scope: bool,
+    pub(crate) has_policy: bool,
+    pub(crate) requires_statement: bool,
+    pub(crate) statement_issuers: Vec<String>,
+    pub(crate) unused_ttl: Duration,
+}
+
+impl Clients {
+    pub(crate) fn today(&self, mut record: ClientRecord) -> Client {
+        let Some(mut own) = record.registration.take() else { return record.into() };
+        let (registration, has_policy) = (&self.rules, self.rules.has_policy);
+        let asked = own.asked.take().unwrap_or_else(|| Asked::inferred_from(&record));
+        let statement = own.software_statement.as_deref().and_then(|text| Jwt::parse(text).ok());
+
+        let open = registration.open_scope.clone();
+        let allowed = match asked.ruling.filter(|_| has_policy) {
+            Some(Ruling { most, beyond_open }) => most.filter(|name| {
+                (open.contains(name) || beyond_open.contains(name))
+                    && self.offer.describe(name).is_some()
+            }),
+            None => open,
+        };
+        let metadata = &mut record.metadata;
+        metadata.scope =
+            Some(asked.scope.map_or_else(
+                || allowed.clone(),
+                |scope| scope.filter(|name| allowed.contains(name)),
+            ));
+
+        let grant_types = match has_policy {
+            true => asked.grant_types.clone(),
+            false => default_grant_types(own.had_initial_token),
+        };
+        (metadata.grant_types, metadata.response_types) = (asked.grant_types, asked.response_types);
+        self.offer.narrow_grants(metadata, &grant_types);
+
+        let has_stated_scope = statement.as_ref().is_some_and(|jwt| {
+            serde_json::from_str::<serde_json::Value>(&jwt.json)
+                .is_ok_and(|claims| !claims["scope"].is_null())
+        });
+        let may_step_up = !registration.fixed_scope
+            && !has_stated_scope
+            && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
+        record.step_up_scope = if may_step_up { allowed } else { Scope::default() };
+        record.introspects.retain(|_| has_policy);
+
+        let bar = match statement.map(|jwt| jwt.claims.iss) {
+            None if registration.requires_statement => {
+                Some("the client has no software statement, and this server now requires one")
+            }
+            Some(issuer)
+                if issuer
+                    .as_ref()
+                    .is_none_or(|issuer| !registration.statement_issuers.contains(issuer)) =>
+            {
+                Some("the issuer of the client's software statement is no longer trusted")
+            }
+            _ => None,
+        };
+        own.unused_until =
+            own.unused_until.map(|at| at.min(record.issued_at + registration.unused_ttl));
+        record.registration = Some(own);
+        Client::from(record).barred_for(bar)
+    }
+}
+
+/// The grants that give nothing unless a resource owner allows it on our page.
+pub(crate) const CONSENTED_GRANTS: [&str; 4] =
+    [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
+
+pub(crate) fn default_grant_types(has_initial_token: bool) -> Vec<String> {
+    let unattended = has_initial_token.then_some("client_credentials");
+    CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect()
+}

@@ -1,0 +1,26 @@
+//! Rationing the pushed and device requests that strangers can make the server store.
+
+use crate::server::clients::Client;
+use crate::server::state::{Admission, Caller};
+use crate::{Clock, OAuthError};
+
+const PER_MINUTE: u32 = 300;
+
+pub(crate) struct PendingRequests {
+    admission: Admission,
+    clock: Clock,
+}
+
+impl PendingRequests {
+    pub(crate) fn new(clock: Clock) -> Self {
+        Self { admission: Admission::new("requests that wait for an owner", PER_MINUTE), clock }
+    }
+
+    /// Anyone can name a public client, or register one.
+    pub(super) fn admit(&self, client: &Client, caller: Caller) -> Result<(), OAuthError> {
+        match client.is_public() || !client.is_verified() {
+            true => self.admission.spend(caller, self.clock.now()),
+            false => Ok(()),
+        }
+    }
+}

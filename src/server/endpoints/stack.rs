@@ -1,0 +1,98 @@
+//! The two ends of an endpoint's stack: its handler, and the one box around it all.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{Request, StatusCode};
+use tower::{ServiceBuilder, ServiceExt};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::OAuthError;
+use crate::server::authentication::Authenticator;
+use crate::server::middleware::{OwnLayers, Proofs, cors, errors, observe, peer};
+use crate::server::pages::html;
+use crate::server::wire::{Call, Endpoint, Payload, Reply, TrustedProxies, Unread, reply};
+
+/// What the layers of every stack are made from.
+pub(crate) struct Edge {
+    pub(crate) proxies: TrustedProxies,
+    pub(crate) authenticator: Arc<Authenticator>,
+    pub(crate) proofs: Arc<Proofs>,
+    pub(crate) own: OwnLayers,
+}
+
+pub(super) trait Handler: Send + Sync + Sized + 'static {
+    /// What the layers above must have made of the request.
+    type Content: Payload;
+
+    fn respond(
+        &self,
+        call: &Call<Self::Content>,
+    ) -> impl Future<Output = Result<Reply, OAuthError>> + Send;
+
+    fn into_service(
+        self,
+    ) -> impl Service<Call<Self::Content>, Response = Reply, Error = OAuthError, Future: Send>
+    + Clone
+    + Send
+    + Sync
+    + 'static {
+        let handler = Arc::new(self);
+        tower::service_fn(move |call: Call<Self::Content>| {
+            let handler = handler.clone();
+            async move {
+                handler.respond(&call).await.map_err(|error| match call.content.client() {
+                    Some(client) => error.about_client(client.id()),
+                    None => error,
+                })
+            }
+        })
+    }
+}
+
+/// An endpoint with all its layers.
+#[derive(Clone)]
+pub(crate) struct Stack(Arc<dyn Fn(Request<Unread>) -> BoxFuture<'static, Reply> + Send + Sync>);
+
+impl Stack {
+    pub(super) fn new<S>(service: S) -> Self
+    where
+        S: Service<Request<Unread>, Response = Reply, Error = Infallible, Future: Send>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        Self(Arc::new(move |request| {
+            service.clone().oneshot(request).map(|Ok(reply)| reply).boxed()
+        }))
+    }
+
+    /// What stands in for an endpoint that is turned off.
+    pub(crate) fn off(endpoint: Endpoint, proxies: TrustedProxies) -> Self {
+        let is_page = matches!(
+            endpoint,
+            Endpoint::Authorization | Endpoint::Account | Endpoint::DeviceVerification
+        );
+        let stack = ServiceBuilder::new()
+            .layer(peer(endpoint, proxies))
+            .layer(observe())
+            .layer(errors(if is_page { html::refusal } else { reply::error }))
+            .service_fn(async |_| Err(turned_off()));
+        if is_page { Self::new(stack) } else { Self::new(cors().layer(stack)) }
+    }
+
+    pub(crate) fn call<B: http_body::Body + Send + 'static>(
+        &self,
+        request: Request<B>,
+    ) -> BoxFuture<'static, Reply> {
+        (self.0)(request.map(Unread::new))
+    }
+}
+
+pub(super) fn turned_off() -> OAuthError {
+    OAuthError::invalid_request("this endpoint is turned off").with_status(StatusCode::NOT_FOUND)
+}

@@ -1,0 +1,63 @@
+//! The authorization code grant (RFC 6749 §4.1.3).
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{GrantType, TokenRequest};
+use crate::OAuthError;
+use crate::protocol::client_metadata::AUTHORIZATION_CODE;
+use crate::protocol::pkce::CodeChallenge;
+use crate::server::grants::Grants;
+use crate::server::tokens::Decision;
+
+pub(crate) struct AuthorizationCode(pub(crate) Arc<Grants>);
+
+#[async_trait]
+impl GrantType for AuthorizationCode {
+    fn name(&self) -> &str {
+        AUTHORIZATION_CODE
+    }
+
+    fn allows_public_clients(&self) -> bool {
+        true
+    }
+
+    async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
+        let (grants, params) = (&self.0, request.params());
+        let unknown = || OAuthError::invalid_grant("the code is unknown, expired or revoked");
+        let mut grant = grants.by_code(params.require("code")?).await?.ok_or_else(unknown)?;
+        let is_own = grant.belongs_to(request.client());
+        let code = grant.code().ok_or_else(unknown)?;
+
+        if !is_own {
+            return Err(OAuthError::invalid_grant("the code was issued to another client"));
+        }
+        match params.get("redirect_uri")? {
+            None if code.binding.redirect_uri_was_sent => {
+                return Err(OAuthError::invalid_request("redirect_uri is missing"));
+            }
+            Some(uri) if uri != code.binding.redirect_uri => {
+                return Err(OAuthError::invalid_grant(
+                    "redirect_uri differs from the one in the authorization request",
+                ));
+            }
+            _ => {}
+        }
+        CodeChallenge::verify(code.binding.challenge, params.get("code_verifier")?)?;
+        request.check_bound_key(code.binding.dpop_key)?;
+
+        // Only now, so that someone who has merely seen the code cannot end the grant with it.
+        if code.redeemed {
+            grants.revoke_grant(&grant, "its code was used twice").await?;
+            return Err(OAuthError::invalid_grant(
+                "the code has been used; its tokens are now revoked",
+            ));
+        }
+        if request.now >= code.expires_at {
+            return Err(unknown());
+        }
+        code.redeemed = true;
+        Ok(Decision::under(grant).with_granted_scope().refreshable())
+    }
+}

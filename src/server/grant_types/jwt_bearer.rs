@@ -1,0 +1,58 @@
+//! The JWT bearer grant (RFC 7523 §2.1 and §3).
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::assertion::Assertion;
+use super::{GrantType, JWT_BEARER, TokenRequest};
+use crate::OAuthError;
+use crate::jose::Jwt;
+use crate::server::tokens::Decision;
+use crate::server::trust::{IssuerUse, Trust};
+
+pub(crate) struct JwtBearer(pub(crate) Arc<Trust>);
+
+#[async_trait]
+impl GrantType for JwtBearer {
+    fn name(&self) -> &str {
+        JWT_BEARER
+    }
+
+    fn allows_public_clients(&self) -> bool {
+        true
+    }
+
+    async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
+        let (trust, now) = (&*self.0, request.now);
+        let refuse = OAuthError::invalid_grant;
+        let jwt = Jwt::parse(request.params().require("assertion")?).map_err(refuse)?;
+        if !jwt.is_untyped_or("authorization-grant+jwt") {
+            return Err(refuse("the JWT's typ is not that of an assertion"));
+        }
+        let issuer = trust
+            .trusted(jwt.claims.iss.as_deref(), IssuerUse::JwtBearer)
+            .ok_or_else(|| refuse("the assertion's issuer is not trusted for this grant"))?;
+        issuer.verify(&jwt, now, refuse).await?;
+
+        let mut claims = jwt.claims;
+        if !claims.aud.iter().any(|audience| trust.is_own_audience(audience)) {
+            return Err(refuse(
+                "the assertion's aud must be this server's issuer or token endpoint",
+            ));
+        }
+        if claims.bound_key() != Ok(None) {
+            return Err(refuse("the assertion is bound to a key, and is no bearer assertion"));
+        }
+        let scope = claims.take_scope();
+        let assertion = Assertion {
+            issuer,
+            // Not the signature, of which ECDSA allows a second form.
+            id: claims.jti.unwrap_or_else(|| jwt.signed_part.into()),
+            subject: claims.sub.unwrap_or_default(),
+            expires_at: claims.exp.ok_or_else(|| refuse("the assertion has no exp"))?,
+        };
+        let decision = assertion.decide(now)?;
+        Ok(Decision { max_scope: scope, ..decision })
+    }
+}

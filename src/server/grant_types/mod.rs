@@ -1,0 +1,154 @@
+//! Grant types, a file each. A grant type only decides: `tokens` does the rest.
+
+mod assertion;
+mod authorization_code;
+mod client_credentials;
+mod device_code;
+mod jwt_bearer;
+mod password;
+mod refresh_token;
+#[cfg(feature = "saml")]
+mod saml_bearer;
+mod token_exchange;
+
+use async_trait::async_trait;
+use http::request::Parts;
+
+pub(crate) use self::authorization_code::AuthorizationCode;
+pub(crate) use self::client_credentials::ClientCredentials;
+pub(crate) use self::device_code::DeviceCode;
+pub(crate) use self::jwt_bearer::JwtBearer;
+pub(crate) use self::password::Password;
+pub(crate) use self::refresh_token::RefreshToken;
+#[cfg(feature = "saml")]
+pub(crate) use self::saml_bearer::SamlBearer;
+pub(crate) use self::token_exchange::TokenExchange;
+pub use self::token_exchange::{Exchange, ExchangePolicy};
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::crypto::Digest;
+use crate::protocol::params::Params;
+use crate::server::authentication::AuthenticatedClient;
+use crate::server::clients::Client;
+use crate::server::state::Caller;
+use crate::server::tokens::Decision;
+
+pub(crate) const CLIENT_CREDENTIALS: &str = "client_credentials";
+pub(crate) const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+pub(crate) const PASSWORD: &str = "password";
+pub(crate) const REFRESH_TOKEN: &str = "refresh_token";
+#[cfg(feature = "saml")]
+pub(crate) const SAML_BEARER: &str = "urn:ietf:params:oauth:grant-type:saml2-bearer";
+pub(crate) const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+
+/// The grant types that are turned on.
+pub(crate) struct GrantTypes(pub(crate) Vec<Box<dyn GrantType>>);
+
+impl GrantTypes {
+    /// The grant type, if the server has it and the client may use it.
+    pub(crate) fn open_to(
+        &self,
+        client: &Client,
+        name: &str,
+    ) -> Result<&dyn GrantType, OAuthError> {
+        let grant = self.0.iter().find(|grant| grant.name() == name).ok_or_else(|| {
+            let names: Vec<_> = self.0.iter().map(|grant| grant.name()).collect();
+            OAuthError::new(
+                "unsupported_grant_type",
+                format!("grant_type must be one of: {}", names.join(", ")),
+            )
+        })?;
+        if !client.metadata().has_grant_type(name) {
+            return Err(OAuthError::unauthorized_client(format!(
+                "the client's grant_types lack {name}"
+            )));
+        }
+        if client.is_public() && !grant.allows_public_clients() {
+            return Err(OAuthError::unauthorized_client(format!(
+                "{name} needs client credentials"
+            )));
+        }
+        Ok(&**grant)
+    }
+}
+
+/// A way to get a token at the token endpoint (RFC 6749 §4.5). The built-in grants implement it too.
+///
+/// The server has authenticated the client and checked that it lists this grant type. Afterwards
+/// it applies `scope` and `resource`, stores the grant and makes the tokens.
+///
+/// ```
+/// use tower_oauth::server::{Decision, GrantType, Owner, TokenRequest};
+/// use tower_oauth::{OAuthError, async_trait};
+///
+/// struct Badge;
+///
+/// #[async_trait]
+/// impl GrantType for Badge {
+///     fn name(&self) -> &str {
+///         "urn:example:grant-type:badge"
+///     }
+///
+///     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
+///         match holder_of(request.params().require("badge")?) {
+///             Some(holder) => Ok(Decision::for_owner(Owner::new(holder))),
+///             None => Err(OAuthError::invalid_grant("the badge is unknown")),
+///         }
+///     }
+/// }
+/// # fn holder_of(_: &str) -> Option<String> { None }
+/// ```
+#[async_trait]
+pub trait GrantType: Send + Sync + 'static {
+    /// The value of `grant_type`. Yours should be an absolute URI.
+    fn name(&self) -> &str;
+
+    /// Whether a client without credentials may use it. By default it may not.
+    fn allows_public_clients(&self) -> bool {
+        false
+    }
+
+    /// Says who the token is for, or refuses. It may run again if its request loses a race.
+    async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError>;
+}
+
+/// A request at the token endpoint, from a client that has been authenticated.
+pub struct TokenRequest<'a> {
+    pub(crate) http: &'a Parts,
+    pub(crate) params: &'a Params,
+    pub(crate) client: &'a AuthenticatedClient,
+    pub(crate) caller: Caller,
+    pub(crate) now: Timestamp,
+    /// The key of a valid DPoP proof.
+    pub(crate) proof_key: Option<Digest>,
+}
+
+opaque_debug!(TokenRequest<'a>);
+
+impl TokenRequest<'_> {
+    /// The client.
+    pub fn client(&self) -> &Client {
+        self.client
+    }
+
+    /// The parameters in the body.
+    pub fn params(&self) -> &Params {
+        self.params
+    }
+
+    /// The request's headers and extensions.
+    pub fn http(&self) -> &Parts {
+        self.http
+    }
+
+    /// Refuses a request that does not prove the key that its code or refresh token is bound to.
+    fn check_bound_key(&self, bound_key: Option<Digest>) -> Result<(), OAuthError> {
+        match bound_key {
+            Some(key) if self.proof_key != Some(key) => Err(OAuthError::invalid_grant(
+                "the grant is bound to a DPoP key, and the request has no proof by that key",
+            )),
+            _ => Ok(()),
+        }
+    }
+}

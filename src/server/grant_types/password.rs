@@ -1,0 +1,36 @@
+//! The resource owner password credentials grant (RFC 6749 §4.3).
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{GrantType, PASSWORD, TokenRequest};
+use crate::OAuthError;
+use crate::server::login::Login;
+use crate::server::tokens::Decision;
+
+pub(crate) struct Password(pub(crate) Arc<Login>);
+
+#[async_trait]
+impl GrantType for Password {
+    fn name(&self) -> &str {
+        PASSWORD
+    }
+
+    fn allows_public_clients(&self) -> bool {
+        true
+    }
+
+    async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
+        let (params, caller) = (request.params(), request.caller);
+
+        match self
+            .0
+            .check_password(params.require("username")?, params.require("password")?, caller)
+            .await?
+        {
+            Some(owner) => Ok(Decision::for_owner(owner).refreshable()),
+            None => Err(OAuthError::invalid_grant("the username or password is wrong")),
+        }
+    }
+}

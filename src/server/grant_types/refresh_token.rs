@@ -1,0 +1,67 @@
+//! The refresh token grant (RFC 6749 §6), with rotation and reuse detection (RFC 9700 §4.14.2).
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{GrantType, REFRESH_TOKEN, TokenRequest};
+use crate::OAuthError;
+use crate::server::grants::{Grants, Standing};
+use crate::server::tokens::Decision;
+
+pub(crate) struct RefreshToken(pub(crate) Arc<Grants>);
+
+#[async_trait]
+impl GrantType for RefreshToken {
+    fn name(&self) -> &str {
+        REFRESH_TOKEN
+    }
+
+    fn allows_public_clients(&self) -> bool {
+        true
+    }
+
+    async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
+        let grants = &self.0;
+        let unknown =
+            || OAuthError::invalid_grant("the refresh token is unknown, expired or revoked");
+        let token = request.params().require("refresh_token")?;
+        let (mut grant, standing) = grants.by_refresh_token(token).await?.ok_or_else(unknown)?;
+        if !grant.belongs_to(request.client()) {
+            return Err(OAuthError::invalid_grant(
+                "the refresh token was issued to another client, or its client's tokens are revoked",
+            ));
+        }
+        let refresh = grant.refresh().ok_or_else(unknown)?;
+        let standing = match (request.check_bound_key(refresh.dpop_key), standing) {
+            (Err(_), Standing::JustSpent(_) | Standing::Spent) if refresh.began_unbound => {
+                Standing::Spent
+            }
+            (checked, standing) => checked.map(|()| standing)?,
+        };
+
+        // RFC 9449 §5: a public client's refresh token is bound from its first proof on.
+        let key = request.proof_key.filter(|_| request.client().is_public());
+        match standing {
+            Standing::Current(secrets, _) => {
+                refresh.dpop_key = key;
+                let next = refresh.rotate(secrets, grants.lifetimes(), request.now);
+                grant.send(next);
+            }
+            Standing::JustSpent(_) if key.is_some() && refresh.dpop_key.is_none() => {
+                return Err(OAuthError::invalid_grant(
+                    "the refresh token has been used, without a DPoP proof",
+                ));
+            }
+            Standing::JustSpent(current) => grant.send_again(current),
+            Standing::Spent => {
+                grants.revoke_grant(&grant, "a spent refresh token was used again").await?;
+                return Err(OAuthError::invalid_grant(
+                    "the refresh token has been used; its grant is now revoked",
+                ));
+            }
+            Standing::Expired => return Err(unknown()),
+        }
+        Ok(Decision::under(grant))
+    }
+}

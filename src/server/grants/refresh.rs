@@ -1,0 +1,155 @@
+//! Refresh tokens (RFC 6749 §6), with rotation and reuse detection (RFC 9700 §4.14.2).
+//!
+//! A token holds two secrets. The *family* secret is the same for all of a grant's tokens, so that
+//! any old one is recognised without being stored. The *rotating* secret is derived from the one
+//! before it and a stored salt, so that every retry gets the same successor from hashes alone.
+
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use serde::{Deserialize, Serialize};
+
+use super::record::OpenGrant;
+use super::{Grants, Lifetimes, secret};
+use crate::clock::Timestamp;
+use crate::protocol::crypto;
+use crate::protocol::crypto::Digest;
+use crate::store::StoreError;
+
+/// The most rotations that stay within the grace window.
+const MAX_RECENT: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Refresh {
+    family: Digest,
+    current: Digest,
+    expires_at: Timestamp,
+    /// Oldest first. Each leads to the next, and the last to `current`.
+    recent: Vec<Rotation>,
+    pub(crate) dpop_key: Option<Digest>,
+    /// Whether the first token was bound to no key. Whoever bound a later one may be a thief.
+    pub(crate) began_unbound: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Rotation {
+    spent: Digest,
+    #[serde(with = "crypto::as_base64url")]
+    salt: [u8; 16],
+    at: Timestamp,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Secrets([u8; 48]);
+
+/// Where a token stands among those of its grant.
+pub(crate) enum Standing {
+    Current(Secrets, Timestamp),
+    /// Spent within the grace window. These are the secrets of the current token.
+    JustSpent(Secrets),
+    Spent,
+    Expired,
+}
+
+impl Secrets {
+    fn family(&self) -> Digest {
+        Digest::of(&self.0[..16])
+    }
+
+    fn rotating(&self) -> Digest {
+        Digest::of(&self.0[16..])
+    }
+
+    fn successor(mut self, salt: &[u8; 16]) -> Self {
+        let next = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.0[16..]), salt);
+        self.0[16..].copy_from_slice(next.as_ref());
+        self
+    }
+}
+
+impl Refresh {
+    fn standing(&self, secrets: Secrets, grace: Duration, now: Timestamp) -> Standing {
+        let digest = secrets.rotating();
+        if now >= self.expires_at {
+            return Standing::Expired;
+        }
+        if digest == self.current {
+            return Standing::Current(secrets, self.expires_at);
+        }
+        let mut since =
+            self.recent.iter().skip_while(|rotation| rotation.spent != digest).peekable();
+        match since.peek() {
+            Some(rotation) if now.since(rotation.at) < grace => Standing::JustSpent(
+                since.fold(secrets, |secrets, next| secrets.successor(&next.salt)),
+            ),
+            _ => Standing::Spent,
+        }
+    }
+
+    pub(crate) fn rotate(
+        &mut self,
+        secrets: Secrets,
+        lifetimes: Lifetimes,
+        now: Timestamp,
+    ) -> Secrets {
+        let salt = crypto::random();
+        self.recent.push(Rotation { spent: self.current, salt, at: now });
+        let lapsed =
+            self.recent.iter().take_while(|old| now.since(old.at) >= lifetimes.refresh_grace);
+        self.recent.drain(..lapsed.count().max(self.recent.len().saturating_sub(MAX_RECENT)));
+        let next = secrets.successor(&salt);
+        self.current = next.rotating();
+        self.expires_at = now + lifetimes.refresh_token;
+        next
+    }
+}
+
+impl OpenGrant {
+    pub(crate) fn start_refreshing(
+        &mut self,
+        lifetimes: Lifetimes,
+        dpop_key: Option<Digest>,
+        now: Timestamp,
+    ) {
+        let (secrets, expires_at) = (Secrets(crypto::random()), now + lifetimes.refresh_token);
+        let (family, current) = (secrets.family(), secrets.rotating());
+        let began_unbound = dpop_key.is_none();
+        self.record.refresh =
+            Some(Refresh { family, current, expires_at, recent: vec![], dpop_key, began_unbound });
+        self.send(secrets);
+    }
+
+    pub(crate) fn refresh(&mut self) -> Option<&mut Refresh> {
+        self.record.refresh.as_mut()
+    }
+
+    /// Repeats the answer to an earlier request, which changes nothing.
+    pub(crate) fn send_again(&mut self, secrets: Secrets) {
+        self.read_only = true;
+        self.send(secrets);
+    }
+
+    pub(crate) fn send(&mut self, secrets: Secrets) {
+        self.refresh_token = Some(secret::write(secret::REFRESH_TOKEN, self.id, &secrets.0));
+        self.keep_until(self.record.refresh.as_ref().map(|r| r.expires_at).unwrap_or_default());
+    }
+}
+
+impl Grants {
+    /// The grant that a refresh token, current or old, was issued under.
+    pub(crate) async fn by_refresh_token(
+        &self,
+        token: &str,
+    ) -> Result<Option<(OpenGrant, Standing)>, StoreError> {
+        let Some((id, secrets)) = secret::read(secret::REFRESH_TOKEN, token) else {
+            return Ok(None);
+        };
+        let secrets = Secrets(secrets);
+        Ok(self.read(id).await?.and_then(|grant| {
+            let refresh = grant.record.refresh.as_ref().filter(|r| r.family == secrets.family())?;
+            let standing =
+                refresh.standing(secrets, self.lifetimes.refresh_grace, self.storage.now());
+            Some((grant, standing))
+        }))
+    }
+}

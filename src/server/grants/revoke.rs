@@ -1,0 +1,124 @@
+//! Finding and revoking grants.
+
+use super::Grants;
+use super::listing::{Grant, GrantFilter};
+use super::record::{GrantRecord, OpenGrant};
+use crate::protocol::crypto;
+use crate::protocol::revocation::RevocationId;
+use crate::server::state::{Seen, Writes};
+use crate::store::StoreError;
+
+const REVOKED_PER_COMMIT: usize = 200;
+
+#[derive(Default)]
+struct FoundGrants {
+    whole: Vec<OpenGrant>,
+    damaged: Vec<Seen>,
+}
+
+impl Grants {
+    pub(crate) async fn list(&self, filter: &GrantFilter) -> Result<Vec<Grant>, StoreError> {
+        let grants = self.find_grants(filter).await?.whole.into_iter();
+        Ok(grants.map(|grant| Grant::of(grant.record)).collect())
+    }
+
+    /// Whether there was such a grant. Its client has to ask the owner again.
+    pub(crate) async fn revoke_by_id(&self, id: &str, reason: &str) -> Result<bool, StoreError> {
+        match self.storage.examine::<GrantRecord>(id).await? {
+            (_, None) => return Ok(false),
+            (seen, Some(Err(_))) => self.revoke_damaged_grant(&seen, reason).await?,
+            (seen, Some(Ok(record))) => {
+                self.forget_consent(
+                    &GrantFilter::owner(record.terms.owner.subject()).and_client(&record.client_id),
+                )
+                .await?;
+                self.revoke_grant(&OpenGrant::from_record(seen, record), reason).await?;
+            }
+        }
+        Ok(true)
+    }
+
+    pub(crate) async fn revoke_grant(
+        &self,
+        grant: &OpenGrant,
+        reason: &str,
+    ) -> Result<(), StoreError> {
+        self.revoke_all(std::slice::from_ref(grant), reason).await
+    }
+
+    async fn revoke_all(&self, grants: &[OpenGrant], reason: &str) -> Result<(), StoreError> {
+        for grants in grants.chunks(REVOKED_PER_COMMIT) {
+            let mut batch = Writes::new();
+            // It needs no condition: whatever token a racing request makes, it carries the grant's id.
+            for grant in grants {
+                let _ = self.revoked.spend(grant.terms().owner.subject(), self.storage.now());
+                batch.discard(&grant.seen).revoke(grant.id, self.keys.end_of_live_tokens());
+            }
+            self.storage.commit(batch).await?;
+            for grant in grants {
+                let (grant_id, client_id) = (crypto::hex(grant.id.0), grant.client_id());
+                let subject = grant.terms().owner.subject();
+                tracing::info!(grant_id, client_id, subject, reason, "revoked a grant");
+            }
+            metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// Its key is its id, so its tokens end whatever is left of it.
+    async fn revoke_damaged_grant(&self, seen: &Seen, reason: &str) -> Result<(), StoreError> {
+        let mut batch = Writes::new();
+        batch.discard(seen);
+        if let Some(id) = crypto::from_hex(seen.key()) {
+            batch.revoke(RevocationId(id), self.keys.end_of_live_tokens());
+        }
+        self.storage.commit(batch).await?;
+        tracing::info!(grant_id = seen.key(), reason, "revoked a grant");
+        Ok(())
+    }
+
+    /// Leaves out grants whose client is gone, which wait only to be swept.
+    async fn find_grants(&self, filter: &GrantFilter) -> Result<FoundGrants, StoreError> {
+        let wanted =
+            |found: &Result<GrantRecord, _>| filter.may_have(found, |grant| &grant.client_id);
+        let mut grants = FoundGrants::default();
+        for (seen, found) in self.storage.examine_all(filter.subject.as_deref(), wanted).await? {
+            match found {
+                Ok(record)
+                    if self
+                        .clients
+                        .may_live(&record.client_id, record.client_generation)
+                        .await? =>
+                {
+                    grants.whole.push(OpenGrant::from_record(seen, record));
+                }
+                Ok(_) => {}
+                Err(_) => grants.damaged.push(seen),
+            }
+        }
+        Ok(grants)
+    }
+
+    /// Consent goes first, so that no client can come straight back without asking.
+    pub(crate) async fn revoke_grants(
+        &self,
+        filter: &GrantFilter,
+        reason: &str,
+    ) -> Result<usize, StoreError> {
+        self.storage.log().catch_up().await?;
+        self.forget_consent(filter).await?;
+        let FoundGrants { whole, damaged } = self.find_grants(filter).await?;
+        self.revoke_all(&whole, reason).await?;
+        self.revoke_exchanged(filter).await?;
+        for seen in &damaged {
+            self.revoke_damaged_grant(seen, reason).await?;
+        }
+        tracing::info!(
+            subject = filter.subject,
+            client_id = filter.client_id,
+            reason,
+            "revoked every grant and consent"
+        );
+        Ok(whole.len() + damaged.len())
+    }
+}

@@ -1,0 +1,98 @@
+//! The handle that an app keeps.
+
+mod operations;
+mod validator;
+
+use std::sync::Arc;
+
+use crate::Error;
+use crate::error::opaque_debug;
+use crate::guard::Provider;
+use crate::server::endpoints::ClientAuthLayer;
+use crate::server::layer::{EndpointService, ServerLayer};
+use crate::server::pages::is_own_cookie;
+use crate::server::parts::Parts;
+use crate::server::wire::Endpoint;
+use crate::task::Task;
+
+/// An OAuth 2.0 authorization server. See the [module](crate::server) for an example.
+///
+/// Clones are cheap. Its background tasks end when the last clone, service and guard is dropped.
+#[derive(Clone)]
+pub struct AuthorizationServer {
+    parts: Arc<Parts>,
+    tasks: Arc<[Task]>,
+    layer: ServerLayer,
+    validator: Provider,
+}
+
+opaque_debug!(AuthorizationServer);
+
+impl AuthorizationServer {
+    pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
+        let (layer, validator) = (
+            ServerLayer::new(parts.clone(), tasks.clone()),
+            validator::provider(&parts, tasks.clone()),
+        );
+        Self { parts, tasks, layer, validator }
+    }
+
+    /// A layer that serves every endpoint that is turned on, and passes other requests through.
+    ///
+    /// It compares whole paths, so put it on the outermost router, and outside any guard.
+    pub fn layer(&self) -> ServerLayer {
+        self.layer.clone()
+    }
+
+    /// A layer that authenticates this server's clients in front of an endpoint of your own.
+    pub fn client_auth(&self) -> ClientAuthLayer {
+        ClientAuthLayer::new(
+            self.parts.authenticator.clone(),
+            self.parts.proxies.clone(),
+            self.tasks.clone(),
+        )
+    }
+
+    /// Whether a cookie is one of the server's own, which a proxy must keep from its upstreams.
+    pub fn is_own_cookie(name: &str) -> bool {
+        is_own_cookie(name)
+    }
+
+    /// One endpoint, which answers at whatever path it is mounted. If that is not its default,
+    /// set [`path`](AuthorizationServerBuilder::path) too, so that the metadata names it.
+    pub fn endpoint(&self, endpoint: Endpoint) -> EndpointService {
+        self.layer.endpoint(endpoint)
+    }
+
+    /// The token endpoint: short for `endpoint(Endpoint::Token)`.
+    pub fn token(&self) -> EndpointService {
+        self.endpoint(Endpoint::Token)
+    }
+
+    /// A provider for a [`Guard`](crate::Guard) in this process. It makes no HTTP call, and sees
+    /// a revocation made through this server at once.
+    pub fn validator(&self) -> Provider {
+        self.validator.clone()
+    }
+
+    /// The issuer identifier.
+    pub fn issuer(&self) -> &str {
+        self.parts.site.issuer().as_str()
+    }
+
+    /// The public URL of an endpoint, or `None` if it is turned off.
+    pub fn url(&self, endpoint: Endpoint) -> Option<String> {
+        self.parts.site.url(endpoint)
+    }
+
+    /// Ends the revocation streams, and refuses new ones. Call it when a graceful shutdown starts,
+    /// which would otherwise wait for them.
+    pub fn close_streams(&self) {
+        self.parts.storage.log().feed.close();
+    }
+
+    /// Whether the store answers, for a readiness probe.
+    pub async fn check_ready(&self) -> Result<(), Error> {
+        Ok(self.parts.storage.log().catch_up().await?)
+    }
+}

@@ -1,0 +1,157 @@
+//! What an app or an operator does to a running server's clients, users, grants, tokens and keys.
+
+use std::time::{Duration, SystemTime};
+
+use super::AuthorizationServer;
+use crate::protocol::crypto;
+use crate::protocol::revocation::RevocationId;
+use crate::server::clients::{Client, NewClient, Secret};
+use crate::server::grants::{Grant, GrantFilter};
+use crate::server::owners::NewUser;
+use crate::{Error, ErrorKind};
+
+const ASKED: &str = "the app or the operator asked";
+
+/// Clients.
+impl AuthorizationServer {
+    /// Adds a client, whose id must be no user's name. If it needs a secret and was given none,
+    /// returns the one that it got.
+    pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
+        self.parts.clients.add(client).await
+    }
+
+    /// One stored client.
+    pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
+        let clients = &self.parts.clients;
+        Ok(clients.record(id).await?.1.map(|record| clients.today(record)))
+    }
+
+    /// Every stored client, by id. One whose record is damaged is named in the log instead.
+    pub async fn clients(&self) -> Result<Vec<Client>, Error> {
+        Ok(self.parts.clients.list().await?)
+    }
+
+    /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
+    /// before it works for `overlap` more, and any older one no longer.
+    pub async fn rotate_client_secret(
+        &self,
+        id: &str,
+        overlap: Duration,
+        expires_at: Option<SystemTime>,
+    ) -> Result<Secret, Error> {
+        self.parts.clients.rotate_secret(id, overlap, expires_at).await
+    }
+
+    /// Ends every token, grant and remembered consent of a client, which can then get new ones.
+    pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
+        self.parts.end_grants_if_damaged(id).await?;
+        self.parts.clients.renew(id).await?;
+        tracing::info!(client_id = id, "revoked a client's tokens");
+        Ok(())
+    }
+
+    /// Removes a client, and ends its tokens and grants.
+    pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
+        self.parts.remove_client(id).await
+    }
+
+    /// Issues a token that allows `uses` registrations within `ttl`.
+    /// [`revoke_token`](Self::revoke_token) ends it early.
+    pub async fn issue_initial_access_token(
+        &self,
+        ttl: Duration,
+        uses: u32,
+    ) -> Result<Secret, Error> {
+        self.parts.clients.issue_initial_token(ttl, uses).await
+    }
+}
+
+/// Built-in users.
+impl AuthorizationServer {
+    /// Adds a user. The name must be no client's id.
+    pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
+        self.parts.owners.add_user(user).await
+    }
+
+    /// The names of all users.
+    pub async fn users(&self) -> Result<Vec<String>, Error> {
+        self.parts.owners.users().await
+    }
+
+    /// Changes a user's password, and ends their sessions. Their grants stay.
+    pub async fn set_password(&self, username: &str, password: &str) -> Result<(), Error> {
+        self.parts.owners.set_password(username, password).await
+    }
+
+    /// Removes a user, and ends their sessions, grants and tokens.
+    pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
+        self.parts.remove_user(username).await
+    }
+}
+
+/// Grants.
+impl AuthorizationServer {
+    /// Lists grants, oldest first. One whose record is damaged is named in the log instead.
+    pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
+        self.parts.storage.log().catch_up().await?;
+        Ok(self.parts.grants.list(&filter).await?)
+    }
+
+    /// Revokes one grant with its tokens. Its client has to ask the owner again.
+    pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
+        match self.parts.grants.revoke_by_id(id, ASKED).await? {
+            true => Ok(()),
+            false => Err(Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"))),
+        }
+    }
+
+    /// Revokes grants with their tokens and the consent behind them, and returns how many. The
+    /// tokens that those clients got for those owners by exchange end too.
+    pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
+        Ok(self.parts.grants.revoke_grants(&filter, ASKED).await?)
+    }
+}
+
+/// Tokens and keys.
+impl AuthorizationServer {
+    /// What introspection says of an access token or a refresh token (RFC 7662 §2.2). For one
+    /// that is not active, `reason` says why.
+    pub async fn inspect_token(&self, token: &str) -> Result<serde_json::Value, Error> {
+        Ok(match self.parts.tokens.introspect(token, None).await? {
+            Ok(json) => serde_json::from_str(&json).map_err(Error::invalid)?,
+            Err(reason) => serde_json::json!({ "active": false, "reason": reason }),
+        })
+    }
+
+    /// Revokes an access token, an initial access token, or a refresh token with its grant.
+    /// Returns whether it was alive.
+    pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
+        let (clients, tokens) = (&self.parts.clients, &self.parts.tokens);
+        if let Some(token) = clients.initial_token(token).await? {
+            return Ok(clients.revoke_initial_token(token).await.map(|()| true)?);
+        }
+        let Some(found) = tokens.find_revocable(token).await? else { return Ok(false) };
+        tokens.revoke(found).await?;
+        Ok(true)
+    }
+
+    /// Revokes an access token by its `jti`, or an initial access token. The log has either as
+    /// `token_id`, so that a revocation can be repeated after a restore.
+    pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
+        if let Some(token) = self.parts.clients.initial_token_by_id(id).await? {
+            return Ok(self.parts.clients.revoke_initial_token(token).await?);
+        }
+        let unknown = || Error::new(ErrorKind::NotFound, "that is not the id of a token");
+        Ok(self
+            .parts
+            .tokens
+            .revoke_by_id(RevocationId(crypto::decode_array(id).ok_or_else(unknown)?))
+            .await?)
+    }
+
+    /// Makes new keys, and returns when they come into use. Every node knows and publishes them
+    /// before then, and the old ones stay until their last token has expired.
+    pub async fn rotate_keys(&self) -> Result<SystemTime, Error> {
+        self.parts.keys.rotate().await.map(Into::into)
+    }
+}

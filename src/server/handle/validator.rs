@@ -1,0 +1,63 @@
+//! The server as the provider of a guard in the same process.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::guard::Provider;
+use crate::guard::providers::{CacheSettings, Ownership, Validator, Verdict, Verifier};
+use crate::remote::Fault;
+use crate::server::parts::Parts;
+use crate::server::state::Storage;
+use crate::server::tokens::Tokens;
+use crate::task::Task;
+
+pub(super) fn provider(parts: &Parts, tasks: Arc<[Task]>) -> Provider {
+    let (storage, tokens) = (parts.storage.clone(), parts.tokens.clone());
+    let revocations = storage.log().revocations.clone();
+    let cache = CacheSettings { clock: storage.clock().clone(), ..Default::default() };
+    Provider::new(Ok(Verifier::new(
+        InProcess { storage, tokens, _tasks: tasks },
+        revocations,
+        cache,
+    )))
+}
+
+struct InProcess {
+    storage: Arc<Storage>,
+    tokens: Arc<Tokens>,
+    _tasks: Arc<[Task]>,
+}
+
+impl InProcess {
+    fn read(&self, token: &str) -> Verdict {
+        // Checking again is cheap, and the token may be from a key that this node has yet to learn.
+        let content = self.tokens.live_token(token);
+        content.and_then(|content| content.describe(self.tokens.issuer())).map_err(Fault::Unproven)
+    }
+}
+
+#[async_trait]
+impl Validator for InProcess {
+    fn issuer(&self) -> Option<&str> {
+        Some(self.tokens.issuer())
+    }
+
+    /// A refresh token or a code that is sent here by mistake must go no further.
+    fn owns_opaque(&self, token: &str) -> Ownership {
+        if self.tokens.looks_like_ours(token) { Ownership::Certain } else { Ownership::Excluded }
+    }
+
+    fn validate_at_once(&self, token: &str) -> Option<Verdict> {
+        self.storage.log().revocations.is_current(self.storage.now()).then(|| self.read(token))
+    }
+
+    async fn validate(&self, token: &str) -> Verdict {
+        self.ready().await.map_err(Fault::Unavailable)?;
+        self.read(token)
+    }
+
+    async fn ready(&self) -> Result<(), String> {
+        self.storage.ensure_current().await.map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,86 @@
+//! Logs and metrics.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use pin_project_lite::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+use tracing::Instrument;
+use tracing::instrument::Instrumented;
+
+use crate::OAuthError;
+use crate::server::state::Caller;
+use crate::server::wire::{Call, Endpoint, Refused, Reply};
+
+pub(crate) fn observe<S>() -> impl Layer<S, Service = Observe<S>> {
+    tower_layer::layer_fn(Observe)
+}
+
+#[derive(Clone)]
+pub(crate) struct Observe<S>(S);
+
+impl<S: Service<Call<T>, Response = Reply>, T> Service<Call<T>> for Observe<S> {
+    type Response = Reply;
+    type Error = S::Error;
+    type Future = Instrumented<Observed<S::Future>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, call: Call<T>) -> Self::Future {
+        let (endpoint, caller) = (call.endpoint, call.caller);
+        let span = tracing::debug_span!("oauth", endpoint = endpoint.name());
+        Observed { future: self.0.call(call), endpoint, caller }.instrument(span)
+    }
+}
+
+pin_project! {
+    pub(crate) struct Observed<F> {
+        #[pin]
+        future: F,
+        endpoint: Endpoint,
+        caller: Caller,
+    }
+}
+
+impl<F: Future<Output = Result<Reply, E>>, E> Future for Observed<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let mut reply = ready!(this.future.poll(cx))?;
+        count(*this.endpoint);
+        if let Some(Refused(error)) = reply.extensions_mut().remove() {
+            report(this.endpoint.name(), *this.caller, &error);
+        }
+        Poll::Ready(Ok(reply))
+    }
+}
+
+/// A label that is not a literal is allocated on each use, so the busy endpoints have their own.
+fn count(endpoint: Endpoint) {
+    const NAME: &str = "oauth_server_requests_total";
+    let counter = match endpoint {
+        Endpoint::Token => metrics::counter!(NAME, "endpoint" => "token"),
+        Endpoint::Introspection => metrics::counter!(NAME, "endpoint" => "introspect"),
+        _ => metrics::counter!(NAME, "endpoint" => endpoint.name()),
+    };
+    counter.increment(1);
+}
+
+/// Tells the operator why a request was refused.
+pub(crate) fn report(endpoint: &'static str, peer: Caller, error: &OAuthError) {
+    let (client_id, code) = (error.client_id(), error.code());
+    let (reason, cause) = (error.description(), error.cause());
+    if error.status().is_server_error() {
+        tracing::error!(endpoint, client_id, %peer, error = code, cause, "cannot answer a request");
+    } else if code == "authorization_pending" {
+        // A device's normal polling is no refusal.
+        return;
+    } else {
+        tracing::info!(endpoint, client_id, %peer, error = code, reason, cause, "refused a request");
+    }
+    metrics::counter!("oauth_server_refusals_total", "endpoint" => endpoint, "error" => code.to_owned()).increment(1);
+}

@@ -1,0 +1,206 @@
+//! Asking a resource owner.
+
+use async_trait::async_trait;
+use http::HeaderMap;
+use http::header::ACCEPT_LANGUAGE;
+
+use super::html;
+use super::visit::{FORM_TOKEN, Visit};
+use crate::OAuthError;
+use crate::error::opaque_debug;
+use crate::protocol::redirect_uri::RedirectUri;
+use crate::server::clients::{Client, ClientOrigin};
+use crate::server::grants::Terms;
+use crate::server::owners::Owner;
+use crate::server::wire::Reply;
+
+/// A consent page of your own. Closures implement it.
+///
+/// The page needs a form that posts to [`Consent::form_action`], with the
+/// [`hidden_fields`](Consent::hidden_fields) and two buttons named `decision`, with the values
+/// `allow` and `deny`. Every text is raw, and some come from strangers: escape them all.
+#[diagnostic::on_unimplemented(
+    note = "a closure needs its type: `|consent: &Consent<'_>| -> String`"
+)]
+pub trait ConsentPage: Send + Sync + 'static {
+    /// The whole HTML document. The server adds the headers that forbid framing and caching.
+    fn render(&self, consent: &Consent<'_>) -> String;
+}
+
+impl<F: Fn(&Consent<'_>) -> String + Send + Sync + 'static> ConsentPage for F {
+    fn render(&self, consent: &Consent<'_>) -> String {
+        self(consent)
+    }
+}
+
+/// A page of the app's own, whether or not it waits for anything.
+#[async_trait]
+pub(crate) trait RenderConsent: Send + Sync + 'static {
+    async fn render(&self, consent: &Consent<'_>) -> Result<String, OAuthError>;
+}
+
+#[async_trait]
+impl RenderConsent for Box<dyn ConsentPage> {
+    async fn render(&self, consent: &Consent<'_>) -> Result<String, OAuthError> {
+        Ok(ConsentPage::render(&**self, consent))
+    }
+}
+
+/// What a consent page asks.
+pub struct Consent<'a> {
+    pub(super) visit: &'a Visit<'a>,
+    client: &'a Client,
+    terms: &'a Terms,
+    pub(super) channel: Channel<'a>,
+    form_token: String,
+}
+
+opaque_debug!(Consent<'a>, client);
+
+/// How the answer reaches the client.
+#[derive(Clone, Copy)]
+pub(crate) enum Channel<'a> {
+    Redirect(&'a RedirectUri),
+    /// A device that shows this user code.
+    Device(&'a str),
+}
+
+pub(crate) enum Answer {
+    Allow,
+    Deny,
+    /// The owner has yet to see this page.
+    Pending(Reply),
+}
+
+impl Consent<'_> {
+    /// The client that asks.
+    pub fn client(&self) -> &Client {
+        self.client
+    }
+
+    /// The client's name in the browser's language, or else its id.
+    pub fn client_name(&self) -> &str {
+        self.visit.name_of(self.client)
+    }
+
+    /// `client_uri`, `logo_uri`, `tos_uri` or `policy_uri`, in the browser's language.
+    pub fn client_link(&self, field: &str) -> Option<&str> {
+        self.client.metadata().localized(field, &languages(self.headers()))
+    }
+
+    /// Whether the operator vouches for the client. If not, its name and links are its own claim,
+    /// and the page should say so.
+    pub fn is_verified(&self) -> bool {
+        self.client.is_verified()
+    }
+
+    /// Who is being asked.
+    pub fn owner(&self) -> &Owner {
+        &self.terms.owner
+    }
+
+    /// Each scope's name, and what it means in words.
+    pub fn scopes(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.terms.scope.iter().map(|name| (name, self.visit.pages.describe(name)))
+    }
+
+    /// The APIs that the tokens will be for.
+    pub fn resources(&self) -> impl Iterator<Item = &str> {
+        self.terms.resources.iter().map(String::as_str)
+    }
+
+    /// The host, or an app's `scheme://`, that the browser goes to next. `None` for a device.
+    pub fn redirect_host(&self) -> Option<String> {
+        match self.channel {
+            Channel::Redirect(uri) => Some(uri.destination()),
+            Channel::Device(_) => None,
+        }
+    }
+
+    /// For a device, the code that it must be showing. The page should ask the owner to compare.
+    pub fn user_code(&self) -> Option<&str> {
+        match self.channel {
+            Channel::Redirect(_) => None,
+            Channel::Device(code) => Some(code),
+        }
+    }
+
+    /// For a client with a metadata document, the host that serves it, which the page should show.
+    pub fn document_host(&self) -> Option<String> {
+        let url = url::Url::parse(self.client.id())
+            .ok()
+            .filter(|_| self.client.origin() == ClientOrigin::Document)?;
+        url.host_str().map(String::from)
+    }
+
+    /// The request's headers.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.visit.request.http.headers
+    }
+
+    /// Where the form posts to.
+    pub fn form_action(&self) -> &str {
+        self.visit.here()
+    }
+
+    /// The names and values that the form must send back.
+    pub fn hidden_fields(&self) -> impl Iterator<Item = (&str, &str)> {
+        [(FORM_TOKEN, self.form_token.as_str())].into_iter()
+    }
+}
+
+impl Visit<'_> {
+    pub(crate) fn name_of<'c>(&self, client: &'c Client) -> &'c str {
+        let languages = languages(&self.request.http.headers);
+        client.metadata().localized("client_name", &languages).unwrap_or(client.id())
+    }
+
+    pub(crate) async fn ask(
+        &self,
+        client: &Client,
+        terms: &Terms,
+        channel: Channel<'_>,
+    ) -> Result<Answer, OAuthError> {
+        // Defaults can change under an unchanged URL, so the form is bound to what the page showed.
+        let resources = terms.resources.join(" ");
+        let destination = match channel {
+            Channel::Redirect(uri) => uri.as_str(),
+            Channel::Device(code) => code,
+        };
+        let facts = [
+            "consent",
+            terms.owner.subject(),
+            client.id(),
+            terms.scope.as_str(),
+            &resources,
+            destination,
+        ];
+        if let Some(form) = self.submitted(&facts)? {
+            return match form.require("decision")? {
+                "allow" => Ok(Answer::Allow),
+                "deny" => Ok(Answer::Deny),
+                _ => Err(OAuthError::invalid_request("decision must be allow or deny")),
+            };
+        }
+        let consent =
+            Consent { visit: self, client, terms, channel, form_token: self.form_token(&facts) };
+        let page = match &self.pages.consent_page {
+            Some(page) => html::custom(page.render(&consent).await?),
+            None => html::consent(&consent),
+        };
+        Ok(Answer::Pending(self.show(page)))
+    }
+}
+
+/// The browser's languages, most wanted first (RFC 9110 §12.5.4).
+fn languages(headers: &HeaderMap) -> Vec<&str> {
+    let header = headers.get(ACCEPT_LANGUAGE).and_then(|value| value.to_str().ok());
+    let ranges = header.unwrap_or_default().split(',').take(32).filter_map(|range| {
+        let (tag, weight) = range.split_once(';').unwrap_or((range, "q=1"));
+        let weight: f32 = weight.trim().get(2..)?.parse().ok()?;
+        (weight > 0.0).then_some((tag.trim(), weight))
+    });
+    let mut ranges: Vec<_> = ranges.collect();
+    ranges.sort_by(|a, b| b.1.total_cmp(&a.1));
+    ranges.into_iter().map(|(tag, _)| tag).collect()
+}

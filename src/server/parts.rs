@@ -1,0 +1,291 @@
+//! Making each part of a server, and handing it the parts and settings that it needs.
+
+use std::sync::Arc;
+
+use crate::Error;
+use crate::protocol::Object;
+use crate::server::authentication::{AuthenticationRules, Authenticator};
+use crate::server::clients::{Clients, Offer};
+use crate::server::endpoints::{
+    Edge, PendingRequests, Stack, account, authorization, device, introspection, metadata,
+    registration, revocation, revocation_stream, token,
+};
+use crate::server::grant_types::{
+    AuthorizationCode, ClientCredentials, DeviceCode, GrantType, GrantTypes, JwtBearer, Password,
+    RefreshToken, TokenExchange,
+};
+use crate::server::grants::{GrantFilter, Grants};
+use crate::server::login::Login;
+use crate::server::middleware::{OwnLayers, Proofs};
+use crate::server::owners::Owners;
+use crate::server::pages::Pages;
+use crate::server::registration::Registrar;
+use crate::server::settings::{Checked, GrantChoice, Settings};
+use crate::server::state::{Follower, Guesses, KeySettings, Keys, Limiter, Storage};
+use crate::server::tokens::{TokenSettings, Tokens};
+use crate::server::wire::{Endpoint, Site, TrustedProxies};
+use crate::store::StoreError;
+use crate::task::Task;
+
+pub(super) struct Parts {
+    pub(super) storage: Arc<Storage>,
+    pub(super) keys: Arc<Keys>,
+    pub(super) site: Arc<Site>,
+    pub(super) offer: Arc<Offer>,
+    pub(super) clients: Arc<Clients>,
+    pub(super) owners: Arc<Owners>,
+    pub(super) grants: Arc<Grants>,
+    pub(super) tokens: Arc<Tokens>,
+    pub(super) authenticator: Arc<Authenticator>,
+    pub(super) proxies: TrustedProxies,
+    registrar: Arc<Registrar>,
+    guesses: Arc<Guesses>,
+    grant_types: Arc<GrantTypes>,
+    pages: Arc<Pages>,
+    proofs: Arc<Proofs>,
+    pending: Arc<PendingRequests>,
+    revocation_limit: Arc<Limiter>,
+    request_rules: Arc<authorization::RequestRules>,
+    metadata: Object,
+}
+
+impl Parts {
+    /// Makes the keys, if this is the first start.
+    pub(super) async fn new(
+        settings: Settings,
+        checked: Checked,
+        storage: Storage,
+    ) -> Result<Self, Error> {
+        let revocation_rate = settings.revocation_rate();
+        let Settings { clock, lifetimes, signing_algorithm, client_urls, .. } = settings;
+        let (storage, offer, trust) =
+            (Arc::new(storage), Arc::new(settings.offer), Arc::new(checked.trust));
+        let issuer = settings.issuer.as_str().to_owned();
+
+        let key_settings = KeySettings {
+            master: settings.master_keys,
+            signing_algorithm,
+            token_ttl: lifetimes.access_token,
+            rotation_delay: settings.key_rotation_delay,
+        };
+        let keys = Arc::new(Keys::open(storage.clone(), key_settings).await?);
+        let guesses = Arc::new(Guesses::new(storage.clone()));
+        let site = Arc::new(checked.site.publishing(keys.clone()));
+
+        let clients = Arc::new(Clients::new(
+            storage.clone(),
+            keys.clone(),
+            offer.clone(),
+            checked.registration,
+        ));
+        let owners = Arc::new(Owners::new(storage.clone(), settings.session_ttl));
+        let grants = Arc::new(Grants::new(
+            storage.clone(),
+            keys.clone(),
+            clients.clone(),
+            lifetimes,
+            revocation_rate,
+        ));
+        let token_settings = TokenSettings {
+            issuer: issuer.clone(),
+            signing_algorithm,
+            hooks: settings.token_hooks,
+        };
+        let tokens = Arc::new(Tokens::new(
+            token_settings,
+            storage.clone(),
+            keys.clone(),
+            offer.clone(),
+            clients.clone(),
+            grants.clone(),
+        ));
+
+        let login = Arc::new(Login::new(settings.owners, owners.clone(), guesses.clone()));
+        let registrar = Arc::new(Registrar::new(
+            settings.registration,
+            offer.clone(),
+            trust.clone(),
+            clients.clone(),
+            client_urls.clone(),
+            clock.clone(),
+        ));
+        let rules = AuthenticationRules {
+            added_methods: settings.authenticators,
+            strict_method: settings.strict_auth_method,
+            token_endpoint_as_audience: settings.token_endpoint_as_audience,
+            pushed_request_endpoint: site.url(Endpoint::PushedAuthorization),
+        };
+        let fetchers = [settings.operator_urls, client_urls];
+        let authenticator = Authenticator::new(
+            rules,
+            storage.clone(),
+            clients.clone(),
+            registrar.clone(),
+            trust.clone(),
+            fetchers,
+        )
+        .into();
+
+        let grant_type = |choice| -> Box<dyn GrantType> {
+            match choice {
+                GrantChoice::ClientCredentials => Box::new(ClientCredentials),
+                GrantChoice::AuthorizationCode => Box::new(AuthorizationCode(grants.clone())),
+                GrantChoice::RefreshToken => Box::new(RefreshToken(grants.clone())),
+                GrantChoice::DeviceCode => Box::new(DeviceCode::new(grants.clone())),
+                GrantChoice::Password => Box::new(Password(login.clone())),
+                GrantChoice::JwtBearer => Box::new(JwtBearer(trust.clone())),
+                #[cfg(feature = "saml")]
+                GrantChoice::SamlBearer => Box::new(super::grant_types::SamlBearer(trust.clone())),
+                GrantChoice::TokenExchange(policy) => Box::new(TokenExchange {
+                    policy,
+                    offer: offer.clone(),
+                    grants: grants.clone(),
+                    tokens: tokens.clone(),
+                }),
+                GrantChoice::Own(grant) => grant,
+            }
+        };
+        let grant_types =
+            GrantTypes(settings.grant_types.into_iter().map(grant_type).collect()).into();
+
+        let request_rules = authorization::RequestRules {
+            issuer,
+            offer: offer.clone(),
+            response_types: settings.response_types,
+            hooks: settings.authorization_hooks,
+        };
+        let mut metadata = settings.extra_metadata;
+        if site.is_on(Endpoint::Authorization) {
+            metadata
+                .insert("response_modes_supported".into(), request_rules.response_modes().into());
+        }
+        if registrar.takes_documents() {
+            metadata.insert("client_id_metadata_document_supported".into(), true.into());
+        }
+        Ok(Self {
+            pages: Pages::new(
+                site.clone(),
+                offer.clone(),
+                keys.clone(),
+                login,
+                owners.clone(),
+                clock.clone(),
+                settings.consent_page,
+            )
+            .into(),
+            proofs: Proofs::new(
+                offer.dpop,
+                settings.dpop_nonces,
+                site.clone(),
+                keys.clone(),
+                clock.clone(),
+            )
+            .into(),
+            pending: PendingRequests::new(clock).into(),
+            revocation_limit: Limiter::new(revocation_rate).into(),
+            request_rules: request_rules.into(),
+            proxies: settings.proxies,
+            storage,
+            keys,
+            site,
+            offer,
+            clients,
+            owners,
+            grants,
+            tokens,
+            authenticator,
+            registrar,
+            guesses,
+            grant_types,
+            metadata,
+        })
+    }
+
+    /// Learns every revocation in force, and starts the tasks that keep the node current.
+    pub(super) async fn start(&self) -> Result<Vec<Task>, StoreError> {
+        let follower =
+            Follower::start(self.storage.clone(), vec![self.clients.clone(), self.keys.clone()])
+                .await?;
+        Ok(vec![Task::spawn(follower.run()), Task::spawn(self.storage.clone().keep_sweeping())])
+    }
+
+    pub(super) fn stack(&self, endpoint: Endpoint, own: OwnLayers) -> Stack {
+        let (proxies, clock) = (self.proxies.clone(), self.storage.clock().clone());
+        // The key set can come on later.
+        if endpoint != Endpoint::Jwks && !self.site.is_on(endpoint) {
+            return Stack::off(endpoint, proxies);
+        }
+        let edge = Edge {
+            proxies,
+            authenticator: self.authenticator.clone(),
+            proofs: self.proofs.clone(),
+            own,
+        };
+        let (storage, keys, site, offer) =
+            (self.storage.clone(), self.keys.clone(), self.site.clone(), self.offer.clone());
+        let (clients, grants, tokens) =
+            (self.clients.clone(), self.grants.clone(), self.tokens.clone());
+        let (registrar, grant_types, pages) =
+            (self.registrar.clone(), self.grant_types.clone(), self.pages.clone());
+        let (rules, pending, guesses) =
+            (self.request_rules.clone(), self.pending.clone(), self.guesses.clone());
+        match endpoint {
+            Endpoint::Token => {
+                token::Token { offer, grant_types, tokens, proofs: self.proofs.clone(), clock }
+                    .stack(edge)
+            }
+            Endpoint::Introspection => introspection::Introspection { tokens }.stack(edge),
+            Endpoint::Revocation => {
+                revocation::Revocation { tokens, limit: self.revocation_limit.clone(), clock }
+                    .stack(edge)
+            }
+            Endpoint::Authorization => {
+                authorization::Authorization { rules, pages, registrar, storage, grants, tokens }
+                    .stack(edge)
+            }
+            Endpoint::Account => account::Account { pages, clients, grants }.stack(edge),
+            Endpoint::Registration => {
+                registration::RegistrationEndpoint { site, clients, registrar }.stack(edge)
+            }
+            Endpoint::RevocationStream => {
+                revocation_stream::RevocationStream { storage, keys, clients }.stack(edge)
+            }
+            Endpoint::Jwks => metadata::Jwks { keys, clock }.stack(edge),
+            Endpoint::PushedAuthorization => {
+                authorization::Push { rules, storage, pending }.stack(edge)
+            }
+            Endpoint::DeviceAuthorization => {
+                device::DeviceAuthorization { site, offer, grant_types, grants, pending }
+                    .stack(edge)
+            }
+            Endpoint::DeviceVerification => {
+                device::DeviceVerification { pages, registrar, grants, guesses }.stack(edge)
+            }
+            Endpoint::Metadata => {
+                metadata::Metadata { site, offer, members: self.metadata.clone() }.stack(edge)
+            }
+        }
+    }
+
+    /// A damaged client's generation may be lost, so its grants are ended one by one.
+    pub(super) async fn end_grants_if_damaged(&self, client_id: &str) -> Result<(), StoreError> {
+        if self.clients.is_damaged(client_id).await? {
+            self.grants
+                .revoke_grants(&GrantFilter::client(client_id), "its client was damaged")
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn remove_client(&self, id: &str) -> Result<(), Error> {
+        self.end_grants_if_damaged(id).await?;
+        self.clients.remove(id).await
+    }
+
+    pub(super) async fn remove_user(&self, username: &str) -> Result<(), Error> {
+        let filter = GrantFilter::owner(username);
+        self.owners
+            .remove_user(username, self.grants.revoke_grants(&filter, "its user was removed"))
+            .await
+    }
+}

@@ -1,0 +1,107 @@
+//! Making a registration (RFC 7591 §3), and replacing and deleting it (RFC 7592 §2).
+
+use http::request::Parts;
+use serde_json::Value;
+
+use super::Registrar;
+use super::policy::Reviewed;
+use crate::OAuthError;
+use crate::protocol::client_metadata::invalid;
+use crate::protocol::crypto::Digest;
+use crate::protocol::{Object, crypto};
+use crate::server::clients::{ClientRecord, Secret, SelfRegistration, StoredSecret, uses_secret};
+use crate::server::state::{Caller, Seen};
+
+/// What a client sent, and from where.
+pub(crate) struct Submission<'a> {
+    pub(crate) json: Object,
+    pub(crate) http: &'a Parts,
+    pub(crate) caller: Caller,
+}
+
+/// A client, with the secret that it has just been given, if any.
+pub(crate) struct Registered {
+    pub(crate) record: ClientRecord,
+    pub(crate) secret: Option<Secret>,
+}
+
+impl Registrar {
+    /// A new client that is not stored yet, and its registration access token.
+    pub(crate) async fn admit(
+        &self,
+        Submission { json, http, caller }: Submission<'_>,
+        had_initial_token: bool,
+    ) -> Result<(Registered, Secret), OAuthError> {
+        let id = crypto::hex(crypto::random::<16>());
+        let Reviewed { mut record, software_statement, asked } =
+            self.review(&id, json, Some(http), had_initial_token).await?;
+        if !had_initial_token {
+            self.registrations.spend(caller, self.clock.now())?;
+        }
+        let access_token = Secret::with_prefix("torg_");
+        let may_lapse = !had_initial_token && record.introspects.is_empty();
+        record.registration = Some(SelfRegistration {
+            token: Digest::of(access_token.expose()),
+            had_initial_token,
+            software_statement,
+            unused_until: may_lapse.then(|| self.clock.now() + self.settings.unused_ttl),
+            asked: Some(asked),
+        });
+        Ok((with_secret(record), access_token))
+    }
+
+    /// `None` if the client changed meanwhile.
+    pub(crate) async fn replace(
+        &self,
+        seen: &Seen,
+        old: ClientRecord,
+        Submission { json, http, caller }: Submission<'_>,
+    ) -> Result<Option<Registered>, OAuthError> {
+        if json.get("client_id").is_none_or(|id| *id != *old.id) {
+            return Err(invalid("client_id must be in the body, and be this client's"));
+        }
+        if let Some(secret) =
+            json.get("client_secret").and_then(Value::as_str).filter(|s| !s.is_empty())
+        {
+            let current =
+                old.secrets.last().ok_or_else(|| invalid("this client has no client_secret"))?;
+            if !self.clients.is_secret(current, secret).await {
+                return Err(invalid(
+                    "client_secret must be the current one: a client cannot choose its own",
+                ));
+            }
+        }
+        let had_initial_token = old.registration.as_ref().is_some_and(|own| own.had_initial_token);
+        let Reviewed { record: mut new, software_statement, asked } =
+            self.review(&old.id, json, Some(http), had_initial_token).await?;
+        self.registrations.spend(caller, self.clock.now())?;
+
+        new.take_over_from(&old);
+        new.registration = old.registration.map(|own| SelfRegistration {
+            software_statement,
+            asked: Some(asked),
+            ..own
+        });
+        if uses_secret(&new.metadata) {
+            new.secrets = old.secrets;
+        }
+        let new = with_secret(new);
+        Ok(self.clients.write_client(seen, Some(old.generation), Some(&new.record)).await?.then(
+            || {
+                tracing::info!(
+                    client_id = old.id,
+                    metadata = new.record.for_log(),
+                    "a client changed its registration"
+                );
+                new
+            },
+        ))
+    }
+}
+
+fn with_secret(mut record: ClientRecord) -> Registered {
+    let secret =
+        (uses_secret(&record.metadata) && record.secrets.is_empty()).then(Secret::generate);
+    record.secrets.extend(secret.iter().map(|secret| StoredSecret::generated(secret, None)));
+    Registered { record, secret }
+}

@@ -1,0 +1,132 @@
+//! Whether and how clients may register.
+
+use std::time::Duration;
+
+use super::policy::RegistrationPolicy;
+use crate::error::opaque_debug;
+use crate::server::clients::{Offer, RegistrationRules};
+use crate::server::trust::{IssuerUse, Trust};
+use crate::{Error, Scope};
+
+/// Whether and how clients may register themselves.
+///
+/// ```
+/// use tower_oauth::{AuthorizationServer, server::Registration};
+///
+/// let builder = AuthorizationServer::builder("https://auth.example.com")
+///     .scope("notes:read", "Read your notes")
+///     .registration(Registration::open().scope("notes:read"));
+/// ```
+#[must_use]
+pub struct Registration {
+    pub(super) mode: Mode,
+    pub(super) scope: Result<Scope, Error>,
+    pub(super) metadata_documents: bool,
+    pub(super) fixed_scope: bool,
+    pub(super) requires_statement: bool,
+    pub(super) unused_ttl: Duration,
+    pub(super) per_minute: u32,
+    pub(super) policy: Option<Box<dyn RegistrationPolicy>>,
+}
+
+opaque_debug!(Registration, mode, scope);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Mode {
+    Off,
+    Open,
+    Protected,
+}
+
+impl Registration {
+    /// No registration endpoint. This is the default.
+    pub fn off() -> Self {
+        Self {
+            mode: Mode::Off,
+            scope: Ok(Scope::default()),
+            metadata_documents: false,
+            fixed_scope: false,
+            requires_statement: false,
+            unused_ttl: Duration::from_secs(24 * 3600),
+            per_minute: 60,
+            policy: None,
+        }
+    }
+
+    /// Anyone may register, for the grants that ask a resource owner.
+    pub fn open() -> Self {
+        Self { mode: Mode::Open, ..Self::off() }
+    }
+
+    /// Registering takes an [initial access token](crate::AuthorizationServer::issue_initial_access_token),
+    /// which allows `client_credentials` too.
+    pub fn protected() -> Self {
+        Self { mode: Mode::Protected, ..Self::off() }
+    }
+
+    /// The most that such a client can get, and what it registers if it names no scope. It holds
+    /// for the clients that registered earlier too.
+    pub fn scope(self, scope: &str) -> Self {
+        Self { scope: scope.parse(), ..self }
+    }
+
+    /// Also accepts the https URL of a Client ID Metadata Document as a `client_id`, whatever the
+    /// mode. Such a client is treated as an open registration, but is not stored.
+    pub fn metadata_documents(self) -> Self {
+        Self { metadata_documents: true, ..self }
+    }
+
+    /// Holds a client to the scope that it registered.
+    ///
+    /// By default, one that only uses grants that ask an owner may later ask for anything that it
+    /// could have registered. MCP clients rely on that to step up.
+    pub fn without_step_up(self) -> Self {
+        Self { fixed_scope: true, ..self }
+    }
+
+    /// Requires a software statement from a [trusted issuer](crate::server::TrustedIssuer).
+    pub fn require_software_statement(self) -> Self {
+        Self { requires_statement: true, ..self }
+    }
+
+    /// How long an open registration lasts if it never gets a token. The default is a day.
+    pub fn unused_ttl(self, ttl: Duration) -> Self {
+        Self { unused_ttl: ttl, ..self }
+    }
+
+    /// How many registrations and updates one address may make in a minute, on one node. All
+    /// addresses together may make five times that. The default is 60.
+    pub fn rate_limit(self, per_minute: u32) -> Self {
+        Self { per_minute: per_minute.max(1), ..self }
+    }
+
+    /// Lets the app review each registration and update.
+    pub fn policy(self, policy: impl RegistrationPolicy) -> Self {
+        Self { policy: Some(Box::new(policy)), ..self }
+    }
+
+    pub(crate) fn is_on(&self) -> bool {
+        self.mode != Mode::Off
+    }
+
+    /// Checks the settings, and gives those that hold for as long as a client lives.
+    pub(crate) fn rules(&self, offer: &Offer, trust: &Trust) -> Result<RegistrationRules, Error> {
+        let statement_issuers: Vec<_> =
+            trust.all_for(IssuerUse::SoftwareStatement).map(|one| one.issuer.clone()).collect();
+        let scope = self.scope.as_ref().map_err(Clone::clone)?;
+        offer.check_defined("registration", Some(scope))?;
+        if self.requires_statement && statement_issuers.is_empty() {
+            return Err(Error::invalid(
+                "registration requires a software statement, but no issuer is trusted for them",
+            ));
+        }
+        Ok(RegistrationRules {
+            open_scope: scope.clone(),
+            fixed_scope: self.fixed_scope,
+            has_policy: self.policy.is_some(),
+            requires_statement: self.requires_statement,
+            statement_issuers,
+            unused_ttl: self.unused_ttl,
+        })
+    }
+}

@@ -1,0 +1,134 @@
+//! The server's keys: made at the first start, shared through the store, rotated with an overlap.
+
+mod master;
+mod ring;
+mod set;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+use async_trait::async_trait;
+
+pub(crate) use self::master::{MasterKeys, WrappingKey};
+use self::ring::{Family, KEY, Ring};
+pub(crate) use self::set::{KeySet, SecretKeys, Timed};
+use super::follower::Subscriber;
+use super::record::MARGIN;
+use super::storage::Storage;
+use super::writes::{Change, Writes};
+use crate::Error;
+use crate::clock::Timestamp;
+use crate::jose::SigningAlgorithm;
+use crate::store::StoreError;
+
+pub(crate) struct KeySettings {
+    pub(crate) master: MasterKeys,
+    /// What this node signs access tokens with, if it does.
+    pub(crate) signing_algorithm: Option<SigningAlgorithm>,
+    pub(crate) token_ttl: Duration,
+    pub(crate) rotation_delay: Duration,
+}
+
+pub(crate) struct Keys {
+    storage: Arc<Storage>,
+    settings: KeySettings,
+    loaded: ArcSwap<KeySet>,
+}
+
+impl Keys {
+    pub(crate) async fn open(storage: Arc<Storage>, settings: KeySettings) -> Result<Self, Error> {
+        let ring = update(&storage, |ring| settings.complete(ring)).await?;
+        Ok(Self {
+            loaded: ArcSwap::from_pointee(KeySet::new(&ring, &settings.master)?),
+            storage,
+            settings,
+        })
+    }
+
+    pub(crate) fn load(&self) -> Guard<Arc<KeySet>> {
+        self.loaded.load()
+    }
+
+    /// When every access token issued until now, by any node, is surely dead.
+    pub(crate) fn end_of_live_tokens(&self) -> Timestamp {
+        self.storage.now() + self.load().longest_token_ttl + MARGIN
+    }
+
+    /// Returns when the new keys come into use.
+    pub(crate) async fn rotate(&self) -> Result<Timestamp, Error> {
+        let active_from = self.storage.now() + self.settings.rotation_delay;
+        update(&self.storage, |ring| {
+            self.settings.complete(ring)?;
+            let mut families = ring.families().into_iter();
+            families.try_for_each(|family| ring.add(family, active_from, &self.settings.master))?;
+            Ok(true)
+        })
+        .await?;
+        self.storage.log().catch_up().await?;
+        tracing::info!(in_use_from = active_from.secs(), "rotated the keys");
+        Ok(active_from)
+    }
+}
+
+#[async_trait]
+impl Subscriber for Keys {
+    async fn hear(&self, change: Option<&Change>) -> Result<(), StoreError> {
+        if !matches!(change, None | Some(Change::Keys)) {
+            return Ok(());
+        }
+        let ring = match self.storage.examine(KEY).await?.1 {
+            Some(Ok(ring)) => ring,
+            // The keys at hand serve until a start replaces the record.
+            Some(Err(damaged)) => return damaged.may_be_replaced(),
+            None => return Err(StoreError::new("the store has lost the server's keys")),
+        };
+        self.loaded
+            .store(KeySet::new(&ring, &self.settings.master).map_err(StoreError::new)?.into());
+        let now = self.storage.now();
+        self.storage.log().revocations.note_keys(Some(self.load().list(now)), now);
+        Ok(())
+    }
+}
+
+impl KeySettings {
+    /// Gives the ring what this node needs, and says whether it lacked any of it.
+    fn complete(&self, ring: &mut Ring) -> Result<bool, Error> {
+        let mut changed = ring.raise_token_ttl(self.token_ttl);
+        changed |= ring.encrypt_with(&self.master)?;
+        for family in
+            [Family::Secret].into_iter().chain(self.signing_algorithm.map(Family::Signing))
+        {
+            if !ring.families().contains(&family) {
+                ring.add(family, Timestamp::default(), &self.master)?;
+                changed = true;
+            }
+        }
+        Ok(changed)
+    }
+}
+
+/// Changes the ring, and starts again if another node got there first.
+async fn update(
+    storage: &Storage,
+    change: impl Fn(&mut Ring) -> Result<bool, Error>,
+) -> Result<Ring, Error> {
+    loop {
+        let (seen, ring) = storage.read::<Ring>(KEY).await?;
+        if seen.version().is_some() && ring.is_none() {
+            tracing::error!(
+                "the keys are damaged: new ones replace them, and every access token ends"
+            );
+        }
+        let (mut ring, now) = (ring.unwrap_or_default(), storage.now());
+        if !change(&mut ring)? {
+            return Ok(ring);
+        }
+        ring.drop_retired(now);
+        let mut batch = Writes::new();
+        batch.replace(&seen, &ring).announce(&Change::Keys, now);
+        if storage.write(batch).await? {
+            return Ok(ring);
+        }
+    }
+}

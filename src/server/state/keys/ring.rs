@@ -1,0 +1,162 @@
+//! The keys as the store holds them: one record, so that nodes agree on all of it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::master::MasterKeys;
+use crate::clock::Timestamp;
+use crate::jose::{SigningAlgorithm, SigningKey};
+use crate::protocol::crypto;
+use crate::server::state::record::{MARGIN, Stored};
+use crate::{Error, ErrorKind};
+
+pub(super) const KEY: &str = "ring";
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Ring {
+    longest_token_ttl_secs: u64,
+    /// Oldest first.
+    pub(super) keys: Vec<StoredKey>,
+}
+
+impl Stored for Ring {
+    const KIND: &'static str = "keys";
+
+    /// An encrypted key that does not open is not damage: the master key may be wrong.
+    fn is_whole_under(&self, _: &str) -> bool {
+        let is_usable = |key: &StoredKey| match (crypto::decode(&key.material), key.family) {
+            (None, _) => false,
+            _ if key.encrypted => true,
+            (Some(root), Family::Secret) => root.len() == 32,
+            (Some(pkcs8), Family::Signing(algorithm)) => {
+                SigningKey::new(algorithm, "", &pkcs8).is_some()
+            }
+        };
+        self.keys.iter().all(is_usable)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct StoredKey {
+    #[serde(with = "crypto::as_base64url")]
+    pub(super) id: KeyId,
+    pub(super) family: Family,
+    pub(super) active_from: Timestamp,
+    material: String,
+    encrypted: bool,
+}
+
+/// Keys of one family succeed each other.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Family {
+    Secret,
+    Signing(SigningAlgorithm),
+}
+
+impl Ring {
+    pub(super) fn longest_token_ttl(&self) -> Duration {
+        Duration::from_secs(self.longest_token_ttl_secs)
+    }
+
+    pub(super) fn raise_token_ttl(&mut self, ttl: Duration) -> bool {
+        let before = self.longest_token_ttl_secs;
+        self.longest_token_ttl_secs = before.max(ttl.as_secs());
+        before != self.longest_token_ttl_secs
+    }
+
+    pub(super) fn families(&self) -> Vec<Family> {
+        let newest = self.keys.iter().filter(|key| self.successors(key).next().is_none());
+        newest.map(|key| key.family).collect()
+    }
+
+    fn successors(&self, key: &StoredKey) -> impl Iterator<Item = &StoredKey> {
+        let later = self.keys.iter().skip_while(move |other| other.id != key.id).skip(1);
+        later.filter(move |other| other.family == key.family)
+    }
+
+    /// When the last token that `key` could have made is surely dead.
+    pub(super) fn retires_at(&self, key: &StoredKey) -> Timestamp {
+        let replaced_at = self.successors(key).map(|successor| successor.active_from).min();
+        replaced_at.map_or(Timestamp::MAX, |at| at + self.longest_token_ttl() + MARGIN)
+    }
+
+    pub(super) fn drop_retired(&mut self, now: Timestamp) {
+        let retired = self.keys.iter().filter(|key| self.retires_at(key) <= now);
+        let retired: Vec<_> = retired.map(|key| key.id).collect();
+        self.keys.retain(|key| !retired.contains(&key.id));
+    }
+
+    pub(super) fn add(
+        &mut self,
+        family: Family,
+        active_from: Timestamp,
+        master: &MasterKeys,
+    ) -> Result<(), Error> {
+        let material = match family {
+            Family::Secret => crypto::random::<32>().to_vec(),
+            Family::Signing(algorithm) => algorithm
+                .generate()
+                .map_err(|_| Error::new(ErrorKind::Unavailable, "cannot generate a key"))?,
+        };
+        let id = loop {
+            let id = crypto::random();
+            if self.keys.iter().all(|key| key.id != id) {
+                break id;
+            }
+        };
+        let mut key =
+            StoredKey { id, family, active_from, material: String::new(), encrypted: false };
+        key.set_material(material, master);
+        self.keys.push(key);
+        Ok(())
+    }
+
+    /// Puts every key under the current master key, and says whether any was not.
+    pub(super) fn encrypt_with(&mut self, master: &MasterKeys) -> Result<bool, Error> {
+        let mut changed = false;
+        for key in &mut self.keys {
+            let material = key.material(master)?;
+            if let Some(current) = &master.current
+                && !(key.encrypted && current.open(&key.id, &key.material).is_some())
+            {
+                key.set_material(material, master);
+                changed = true;
+            }
+        }
+        Ok(changed)
+    }
+}
+
+impl StoredKey {
+    fn set_material(&mut self, material: Vec<u8>, master: &MasterKeys) {
+        self.encrypted = master.current.is_some();
+        self.material = match &master.current {
+            Some(master) => master.seal(&self.id, material),
+            None => crypto::encode(material),
+        };
+    }
+
+    pub(super) fn material(&self, master: &MasterKeys) -> Result<Vec<u8>, Error> {
+        let (material, problem) = match &master.current {
+            _ if !self.encrypted => {
+                (crypto::decode(&self.material), "the store's key record is damaged")
+            }
+            None => (
+                None,
+                "the store's keys are encrypted: give the master_key that they were made with",
+            ),
+            Some(current) => (
+                [Some(current), master.previous.as_ref()]
+                    .into_iter()
+                    .find_map(|master| master?.open(&self.id, &self.material)),
+                "the master_key is not the one that the store's keys are encrypted with; \
+                 to change it, give the old one as previous_master_key",
+            ),
+        };
+        material.ok_or_else(|| Error::invalid(problem)).map_err(Error::about("master_key", ""))
+    }
+}
+
+pub(crate) type KeyId = [u8; 4];

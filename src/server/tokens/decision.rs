@@ -1,0 +1,121 @@
+//! What a grant type decides.
+
+use std::time::SystemTime;
+
+use serde_json::Value;
+
+use crate::Scope;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::protocol::Object;
+use crate::protocol::revocation::RevocationId;
+use crate::server::grants::OpenGrant;
+use crate::server::owners::Owner;
+use crate::server::state::{SingleUse, Writes};
+
+/// A yes from a [`GrantType`](crate::server::GrantType): whom the token is for, and within what limits.
+#[must_use]
+pub struct Decision {
+    pub(crate) basis: Basis,
+    pub(crate) max_scope: Option<Scope>,
+    pub(crate) max_resources: Option<Vec<String>>,
+    /// Set by a grant type that has read the request's resources itself.
+    pub(crate) audience: Option<Vec<String>>,
+    pub(crate) ignores_scope_parameter: bool,
+    pub(crate) not_after: Timestamp,
+    pub(crate) refreshable: bool,
+    pub(crate) claims: Object,
+    pub(crate) parameters: Object,
+    pub(crate) single_use: Option<SingleUse>,
+    /// Committed with the grant, before any token leaves.
+    pub(crate) batch: Writes,
+}
+
+opaque_debug!(Decision, max_scope, refreshable);
+
+pub(crate) enum Basis {
+    Client,
+    /// A grant is to be stored for this owner.
+    Owner(Owner),
+    Grant(Box<OpenGrant>),
+    /// Another token, which this one dies with.
+    Token {
+        owner: Option<Owner>,
+        ancestors: Vec<RevocationId>,
+    },
+}
+
+impl Decision {
+    pub(crate) fn new(basis: Basis) -> Self {
+        Self {
+            basis,
+            max_scope: None,
+            max_resources: None,
+            audience: None,
+            ignores_scope_parameter: false,
+            not_after: Timestamp::MAX,
+            refreshable: false,
+            claims: Object::new(),
+            parameters: Object::new(),
+            single_use: None,
+            batch: Writes::new(),
+        }
+    }
+
+    /// A token for the client itself. Nothing is stored, and there is no refresh token.
+    pub fn for_client() -> Self {
+        Self::new(Basis::Client)
+    }
+
+    /// A token for a resource owner, under a new grant that can be listed and revoked.
+    pub fn for_owner(owner: Owner) -> Self {
+        Self::new(Basis::Owner(owner))
+    }
+
+    /// A token within what a stored grant allows.
+    pub(crate) fn under(grant: OpenGrant) -> Self {
+        let terms = grant.terms();
+        let (max_scope, max_resources) = (Some(terms.scope.clone()), Some(terms.resources.clone()));
+        Self { max_scope, max_resources, ..Self::new(Basis::Grant(grant.into())) }
+    }
+
+    /// Takes the scope of the grant, in a request where `scope` is not a parameter.
+    pub(crate) fn with_granted_scope(self) -> Self {
+        Self { ignores_scope_parameter: true, ..self }
+    }
+
+    /// The most that the token may have, and what it gets if the request names no scope.
+    pub fn limit_scope(self, scope: Scope) -> Self {
+        Self { max_scope: Some(scope), ..self }
+    }
+
+    /// Ends this access token at `time`, if that is before its usual end.
+    pub fn expire_by(self, time: SystemTime) -> Self {
+        Self { not_after: time.into(), ..self }
+    }
+
+    /// Adds a refresh token, if there is an owner and the client lists `refresh_token`.
+    pub fn refreshable(self) -> Self {
+        Self { refreshable: true, ..self }
+    }
+
+    /// Lets `value` get a token only once, on all nodes, until `until`. After that time, refusing
+    /// it is up to you. `realm` keeps your values apart from those of other grants.
+    pub fn single_use(mut self, realm: &str, value: &str, until: SystemTime) -> Self {
+        let marker = SingleUse::new(&["grant", realm, value], until.into());
+        marker.spend(&mut self.batch);
+        Self { single_use: Some(marker), ..self }
+    }
+
+    /// Adds a claim to the token, and to those that are refreshed from it.
+    pub fn claim(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.claims.insert(name.into(), value.into());
+        self
+    }
+
+    /// Adds a parameter to the token response (RFC 6749 §8.2).
+    pub fn parameter(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.parameters.insert(name.into(), value.into());
+        self
+    }
+}

@@ -1,0 +1,66 @@
+//! What is said of a token that someone presents (RFC 7662).
+
+use serde_json::json;
+
+use super::Tokens;
+use crate::server::clients::Client;
+use crate::server::grants::{Standing, is_grant_secret};
+use crate::store::StoreError;
+
+const NOT_THEIRS: &str =
+    "the token is another client's, or for a resource that the caller does not serve";
+
+impl Tokens {
+    /// The reply for an active token, or why it is not. With no `caller`, the operator asks.
+    pub(crate) async fn introspect(
+        &self,
+        token: &str,
+        caller: Option<&Client>,
+    ) -> Result<Result<String, &'static str>, StoreError> {
+        // So that no revocation that was acknowledged, on any node, is missed.
+        self.storage.log().catch_up().await?;
+        if is_grant_secret(token) {
+            return Box::pin(self.introspect_refresh_token(token, caller)).await;
+        }
+        Ok(self.live_token(token).and_then(|content| {
+            // RFC 7662 §4: a resource server hears yes only for a token that is good at its resource.
+            let may_know = |caller: &Client| match caller.introspects().next() {
+                Some(_) => caller.serves_any(&content.audience),
+                None => caller.id() == content.client_id,
+            };
+            match caller.is_none_or(may_know) {
+                true => Ok(content.to_introspection(self.issuer())),
+                false => Err(NOT_THEIRS),
+            }
+        }))
+    }
+
+    /// The reply has no audience, so that no resource server can take it for an access token.
+    async fn introspect_refresh_token(
+        &self,
+        token: &str,
+        caller: Option<&Client>,
+    ) -> Result<Result<String, &'static str>, StoreError> {
+        let Some((grant, Standing::Current(_, expires_at))) =
+            self.grants.by_refresh_token(token).await?
+        else {
+            return Ok(Err("the refresh token is unknown, expired, used or revoked"));
+        };
+        if caller.is_some_and(|caller| caller.id() != grant.client_id()) {
+            return Ok(Err(NOT_THEIRS));
+        }
+        if !self.grants.has_live_client(&grant).await? {
+            return Ok(Err("the client's tokens have been revoked"));
+        }
+        let reply = json!({
+            "active": true,
+            "token_use": "refresh_token",
+            "iss": self.issuer(),
+            "sub": grant.terms().owner.subject(),
+            "client_id": grant.client_id(),
+            "scope": grant.terms().scope,
+            "exp": expires_at.secs(),
+        });
+        Ok(Ok(reply.to_string()))
+    }
+}

@@ -1,0 +1,133 @@
+//! A request on its way down a stack. Each layer says, by the type of the content, what it has done.
+
+use std::ops::Deref;
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::StatusCode;
+use http::request::Parts;
+
+use super::endpoint::Endpoint;
+use crate::body::{ReadError, read_limited};
+use crate::jose::dpop::Proof;
+use crate::protocol::headers;
+use crate::protocol::headers::FORM;
+use crate::protocol::params::Params;
+use crate::server::authentication::AuthenticatedClient;
+use crate::server::state::Caller;
+use crate::{Body, OAuthError};
+
+pub(crate) const MAX_QUERY: usize = 16 * 1024;
+const MAX_BODY: usize = 128 * 1024;
+
+pub(crate) struct Call<T> {
+    /// Boxed, because every layer moves it.
+    pub(crate) head: Box<Head>,
+    pub(crate) content: T,
+}
+
+pub(crate) struct Head {
+    pub(crate) http: Parts,
+    pub(crate) caller: Caller,
+    pub(crate) endpoint: Endpoint,
+}
+
+/// A body of any type, which is read if it is awaited.
+pub(crate) struct Unread(pub(crate) BoxFuture<'static, Result<Vec<u8>, ReadError>>);
+
+/// A form, and the client that has proved that it sent it.
+#[derive(Clone)]
+pub(crate) struct FromClient {
+    pub(crate) client: AuthenticatedClient,
+    pub(crate) params: Params,
+}
+
+/// The same, with a DPoP proof that is valid and has not been seen, if it has one.
+pub(crate) struct Proven {
+    pub(crate) client: AuthenticatedClient,
+    pub(crate) params: Params,
+    pub(crate) proof: Option<Proof>,
+}
+
+pub(crate) trait Payload: Send + Sync + 'static {
+    fn client(&self) -> Option<&AuthenticatedClient> {
+        None
+    }
+
+    /// The body that it was read from, or one that means the same.
+    fn to_body(&self) -> Body;
+}
+
+impl Payload for Vec<u8> {
+    fn to_body(&self) -> Body {
+        Bytes::copy_from_slice(self).into()
+    }
+}
+
+impl Payload for FromClient {
+    fn client(&self) -> Option<&AuthenticatedClient> {
+        Some(&self.client)
+    }
+
+    fn to_body(&self) -> Body {
+        self.params.encode(|_| true).into()
+    }
+}
+
+impl Payload for Proven {
+    fn client(&self) -> Option<&AuthenticatedClient> {
+        Some(&self.client)
+    }
+
+    fn to_body(&self) -> Body {
+        self.params.encode(|_| true).into()
+    }
+}
+
+impl<T> Deref for Call<T> {
+    type Target = Head;
+
+    fn deref(&self) -> &Head {
+        &self.head
+    }
+}
+
+impl Head {
+    pub(crate) fn query(&self) -> Result<Params, OAuthError> {
+        Params::parse(self.http.uri.query().unwrap_or_default().as_bytes())
+    }
+}
+
+impl Call<Vec<u8>> {
+    pub(crate) fn form(&self) -> Result<Params, OAuthError> {
+        if !self.content.is_empty() && !headers::has_media_type(&self.http.headers, FORM) {
+            return Err(OAuthError::invalid_request(format!("Content-Type must be {FORM}")));
+        }
+        Params::parse(&self.content)
+    }
+}
+
+impl Unread {
+    pub(crate) fn new(body: impl http_body::Body + Send + 'static) -> Self {
+        Self(Box::pin(read_limited(body, MAX_BODY)))
+    }
+
+    pub(crate) async fn read(mut self) -> Result<Vec<u8>, OAuthError> {
+        // No timer is set for a body that came with its headers, as nearly all do.
+        let result = match std::future::poll_fn(|cx| Poll::Ready(self.0.as_mut().poll(cx))).await {
+            Poll::Ready(result) => Ok(result),
+            Poll::Pending => Box::pin(tokio::time::timeout(Duration::from_secs(10), self.0)).await,
+        };
+        let (status, problem) = match result {
+            Ok(Ok(body)) => return Ok(body),
+            Ok(Err(ReadError::TooLarge)) => {
+                (StatusCode::PAYLOAD_TOO_LARGE, "the body is longer than 128 KiB")
+            }
+            Ok(Err(ReadError::Broken)) => (StatusCode::BAD_REQUEST, "the body broke off"),
+            Err(_) => (StatusCode::REQUEST_TIMEOUT, "the body came too slowly"),
+        };
+        Err(OAuthError::invalid_request(problem).with_status(status))
+    }
+}

@@ -1,0 +1,13 @@
+//! Requests and replies as they pass through an endpoint's stack, and where the endpoints are.
+
+mod call;
+mod endpoint;
+mod peer;
+pub(crate) mod reply;
+mod site;
+
+pub(crate) use self::call::{Call, FromClient, Head, MAX_QUERY, Payload, Proven, Unread};
+pub use self::endpoint::Endpoint;
+pub use self::peer::{PeerAddr, TrustedProxies};
+pub(crate) use self::reply::{Refused, Reply};
+pub(crate) use self::site::Site;
