@@ -27,6 +27,7 @@ use crate::{Error, OAuthError};
 #[async_trait]
 #[diagnostic::on_unimplemented(
     note = "a closure needs its types: `|request: &Parts, return_to: &str| -> Identity`",
+    note = "for an async closure, call `.owners_async()`",
     note = "for the built-in sign-in page, call `.built_in_users()` instead"
 )]
 pub trait ResourceOwners: Send + Sync + 'static {

@@ -23,6 +23,8 @@
 //! ```
 
 // Each group is a floor, and imports only from those below it.
+mod async_hooks;
+
 mod builder;
 pub(crate) mod handle;
 mod layer;

@@ -76,7 +76,30 @@ async fn small_examples_work_as_printed() {
 #[tokio::test]
 #[ignore = "needs the examples built"]
 async fn own_login_example_issues_a_token_for_its_user() {
-    let example = start("own_login", Path::new("."), &[]).await;
+    signs_in_and_issues_a_token("own_login").await;
+}
+
+#[tokio::test]
+#[ignore = "needs the examples built"]
+async fn sessions_example_issues_a_token_for_its_user() {
+    signs_in_and_issues_a_token("sessions").await;
+}
+
+#[tokio::test]
+#[ignore = "needs curl, and the examples built"]
+async fn own_layers_example_works_as_printed() {
+    let example = start("own_layers", Path::new("."), &[]).await;
+    let printed = follow(&example.printed("/hello").await).await;
+    assert!(
+        printed.contains("access_token")
+            && printed.contains("slow_down")
+            && printed.ends_with("Hello, job\n"),
+        "{printed}"
+    );
+}
+
+async fn signs_in_and_issues_a_token(name: &str) {
+    let example = start(name, Path::new("."), &[]).await;
     let site = &example.site;
     let login =
         site.get("/oauth/authorize?response_type=code&client_id=printer").await.header("location");

@@ -20,6 +20,7 @@ mod dpop;
 mod examples;
 mod exchange;
 mod extensions;
+mod floors;
 #[cfg(feature = "cli")]
 mod gateway;
 mod growth;
@@ -28,6 +29,7 @@ mod guessing;
 mod interop;
 mod introspection;
 mod jwt;
+mod layers;
 mod legacy_grants;
 mod limits;
 mod management;

@@ -9,7 +9,7 @@ use super::stack::{Edge, Handler, Stack};
 use crate::OAuthError;
 use crate::protocol::headers::JSON;
 use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
-use crate::server::tokens::Tokens;
+use crate::server::tokens::{NOT_THEIRS, Tokens};
 use crate::server::wire::{Call, Endpoint, FromClient, Reply, reply};
 
 pub(crate) struct Introspection {

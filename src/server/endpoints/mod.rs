@@ -13,7 +13,7 @@ pub(crate) mod revocation_stream;
 mod stack;
 pub(crate) mod token;
 
-pub(crate) use self::authorization::{AuthorizationHook, ResponseType, Standard};
+pub(crate) use self::authorization::{Approval, AuthorizationHook, ResponseType, Standard};
 pub use self::client_auth::{ClientAuthLayer, ClientAuthService};
 pub(crate) use self::pending::PendingRequests;
 pub(crate) use self::stack::{Edge, Stack};

@@ -7,7 +7,7 @@ use crate::server::clients::Client;
 use crate::server::grants::{Standing, is_grant_secret};
 use crate::store::StoreError;
 
-const NOT_THEIRS: &str =
+pub(crate) const NOT_THEIRS: &str =
     "the token is another client's, or for a resource that the caller does not serve";
 
 impl Tokens {

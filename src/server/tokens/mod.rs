@@ -15,6 +15,7 @@ pub(crate) use self::content::{Content, check_claims};
 pub(crate) use self::decision::Basis;
 pub use self::decision::Decision;
 pub use self::draft::{TokenDraft, TokenHook};
+pub(crate) use self::introspect::NOT_THEIRS;
 pub(crate) use self::issue::{Issuance, check_parameters};
 pub(crate) use self::revoke::Revocable;
 use crate::clock::Timestamp;
