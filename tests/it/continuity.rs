@@ -29,6 +29,7 @@ async fn failover_that_fails_no_read_hides_no_revocation() {
 
     assert!(!node.is_active(&made_since).await && !node.is_active(&lost).await);
     eventually("the guard has heard", async || api.call(&made_since).await.status == 401).await;
+    assert!(!other.is_active(&lost).await, "what the failover lost is put back");
 }
 
 #[tokio::test]

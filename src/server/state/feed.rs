@@ -89,10 +89,10 @@ impl Feed {
         entries.shrink_to(entries.len() * 2);
     }
 
-    pub(crate) fn restart(&self) {
+    pub(crate) fn restart(&self) -> impl Iterator<Item = Revocation> + use<> {
         let mut entries = self.entries.write();
-        entries.by_cursor.clear();
         entries.restarts += 1;
+        std::mem::take(&mut entries.by_cursor).into_iter().map(|entry| entry.revocation)
     }
 
     pub(crate) fn close(&self) {

@@ -1,5 +1,6 @@
 //! Reading the log into this node's mirror, and telling those who have subscribed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -9,9 +10,9 @@ use async_trait::async_trait;
 use super::log::STOPPED;
 use super::record::MARGIN;
 use super::storage::Storage;
-use super::writes::Change;
+use super::writes::{Change, Writes};
 use crate::clock::Timestamp;
-use crate::protocol::revocation::Revocation;
+use crate::protocol::revocation::{Revocation, RevocationId};
 use crate::store::{LogEntry, LogPage, StoreError};
 
 const POLL: Duration = Duration::from_millis(250);
@@ -34,6 +35,8 @@ pub(crate) struct Follower {
     cursor: u64,
     /// The last entry that was applied, with its cursor. Any after it, up to `cursor`, were swept.
     last_entry: Option<(u64, LogEntry)>,
+    /// Revocations that the log had, and has not shown again since it was last read from the start.
+    lost: HashMap<RevocationId, u64>,
     is_healthy: bool,
     last_success: Timestamp,
     last_prune: Timestamp,
@@ -51,6 +54,7 @@ impl Follower {
             subscribers,
             cursor: 0,
             last_entry: None,
+            lost: HashMap::new(),
             is_healthy: true,
             last_success: now,
             last_prune: now,
@@ -110,6 +114,7 @@ impl Follower {
                 break;
             }
         }
+        self.put_back_lost().await;
         self.last_success = started;
         let storage = &self.storage;
         storage.log.revocations.mark_complete(started);
@@ -142,7 +147,9 @@ impl Follower {
             );
         }
         self.tell(None).await?;
-        self.storage.log.feed.restart();
+        self.lost.extend(
+            self.storage.log.feed.restart().map(|revocation| (revocation.id, revocation.until)),
+        );
         (self.cursor, self.last_entry) = (0, None);
         Ok(())
     }
@@ -158,7 +165,29 @@ impl Drop for Follower {
 }
 
 impl Follower {
-    async fn apply(&self, cursor: u64, entry: &LogEntry) -> Result<(), StoreError> {
+    /// Other nodes, and this one after a restart, would not know them. A failure leaves them for
+    /// the next read.
+    async fn put_back_lost(&mut self) {
+        if self.lost.is_empty() {
+            return;
+        }
+        // One that is about to expire may have been swept by a node whose clock is ahead.
+        let soon = (self.storage.now() + MAX_GAP).secs();
+        self.lost.retain(|_, until| *until > soon);
+        let (some, mut batch) =
+            (Vec::from_iter(self.lost.keys().copied().take(PAGE / 10)), Writes::new());
+        for id in &some {
+            batch.revoke(*id, Timestamp::from_secs(self.lost[id]));
+        }
+        if self.storage.write(batch).await.is_ok() {
+            some.iter().for_each(|id| {
+                self.lost.remove(id);
+            });
+            self.lost.shrink_to(self.lost.len() * 2);
+        }
+    }
+
+    async fn apply(&mut self, cursor: u64, entry: &LogEntry) -> Result<(), StoreError> {
         let unknown = |_| {
             StoreError::new(format_args!(
                 "entry {cursor} of the log is damaged, or from a newer release: upgrade this node"
@@ -167,6 +196,7 @@ impl Follower {
         match serde_json::from_slice(entry.value()).map_err(unknown)? {
             Change::Revoked(id) => {
                 let revocation = Revocation { id, until: entry.expires_at() };
+                self.lost.remove(&id);
                 self.storage.log.revocations.add(revocation);
                 self.storage.log.feed.push(cursor, entry.value(), revocation);
                 Ok(())
