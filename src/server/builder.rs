@@ -117,8 +117,8 @@ impl AuthorizationServerBuilder {
     /// Removes the clients and users that an earlier start declared and this one does not, with
     /// their tokens. Those that were added at run time or registered themselves stay.
     ///
-    /// A node that goes back to an earlier set of names, while one with a later set is running, adds
-    /// and removes nothing until that node has been gone for a minute.
+    /// A node that goes back to an earlier set of names, while one with a later set is running,
+    /// changes nothing until that node has been gone for a minute.
     pub fn remove_undeclared(mut self) -> Self {
         self.remove_undeclared = true;
         self
@@ -358,7 +358,7 @@ impl AuthorizationServerBuilder {
         if self.remove_undeclared {
             tasks.push(Task::spawn(Deployment::start(&parts, declared).await?.run(parts.clone())));
         } else {
-            declared.write(&parts, true).await?;
+            declared.write(&parts).await?;
         }
         names::warn_of_clashes(&parts.storage).await?;
         Ok(AuthorizationServer::new(parts, tasks.into()))

@@ -162,8 +162,11 @@ async fn record_of_a_later_format_is_not_written_over() {
         let store = MemoryStore::new();
         node(&store).await;
         rewrite(&store, kind, key, |_| b"\x02{}".to_vec()).await;
-        let refused = standard(API).store(store.clone()).build().await.unwrap_err();
-        assert_has(refused, "upgrade tower-oauth");
+        let started = standard(API).store(store.clone()).build().await;
+        assert_eq!(
+            started.is_err_and(|error| error.to_string().contains("upgrade tower-oauth")),
+            kind == "keys"
+        );
         assert_eq!(store.get(kind, key).await.unwrap().unwrap().value(), b"\x02{}");
     }
 }

@@ -15,6 +15,7 @@ use crate::Error;
 use crate::server::clients::{CheckedClient, ClientRecord};
 use crate::server::owners::{NewUser, UserRecord};
 use crate::server::state::names;
+use crate::store::StoreError;
 
 const LISTEN_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a node that holds back waits for the later nodes to return, as from a restart.
@@ -33,16 +34,16 @@ pub(crate) struct Deployment {
 }
 
 impl Declared {
-    /// Creates or updates each. Without `creates`, it only updates.
-    pub(super) async fn write(&self, parts: &Parts, creates: bool) -> Result<(), Error> {
+    /// Creates or updates each, unless a later release has written it.
+    pub(super) async fn write(&self, parts: &Parts) -> Result<(), Error> {
         for client in &self.clients {
-            if creates || parts.storage.has(names::CLIENT, client.id()).await? {
+            if parts.storage.may_replace::<ClientRecord>(client.id()).await? {
                 parts.end_grants_if_damaged(client.id()).await?;
                 while !parts.clients.declare_client(client).await? {}
             }
         }
         for user in &self.users {
-            if creates || parts.storage.has(names::USER, user.username()).await? {
+            if parts.storage.may_replace::<UserRecord>(user.username()).await? {
                 parts.owners.declare_user(user).await?;
             }
         }
@@ -56,15 +57,20 @@ impl Deployment {
             declared.clients.iter().map(CheckedClient::id),
             declared.users.iter().map(NewUser::username),
         );
-        let is_holding_back = Roster::has_later_node(&parts.storage, edition).await?;
-        let deployment = Self { declared, edition, is_holding_back };
-        if is_holding_back {
-            tracing::warn!(
-                "a running node declares a later set of clients and users, so none is added or removed until it has gone"
-            );
-            deployment.declared.write(parts, false).await?;
-        } else {
-            deployment.take_effect(parts).await?;
+        let mut deployment = Self { declared, edition, is_holding_back: true };
+        let claim = async {
+            let is_free = !Roster::has_later_node(&parts.storage, edition).await?;
+            Ok::<_, StoreError>(if is_free { Some(deployment.claim(parts).await?) } else { None })
+        };
+        match claim.await {
+            Ok(Some(before)) => deployment.take_effect(parts, before).await?,
+            Ok(None) => tracing::warn!(
+                "a running node declares a later set of clients and users, so this node's wait until it has gone"
+            ),
+            // A store that is read-only for now still serves.
+            Err(error) => {
+                tracing::warn!(%error, "the declared clients and users wait until the store takes writes")
+            }
         }
         Ok(deployment)
     }
@@ -88,15 +94,19 @@ impl Deployment {
                 if !matches!(Roster::has_later_node(&parts.storage, edition).await, Ok(false)) {
                     last_heard = asked_at;
                 } else if asked_at.since(last_heard) >= PATIENCE {
-                    let result = self.take_effect(&parts).await;
-                    self.is_holding_back = result.inspect_err(|error| tracing::warn!(%error, "cannot write the declared clients and users")).is_err();
+                    let result =
+                        async { self.take_effect(&parts, self.claim(&parts).await?).await };
+                    if let Err(error) = result.await {
+                        tracing::warn!(%error, "cannot write the declared clients and users");
+                    }
                 }
             }
         };
         tokio::join!(answer, wait).0
     }
 
-    async fn take_effect(&self, parts: &Parts) -> Result<(), Error> {
+    /// Makes this edition the latest, and returns the clients and users that were declared before.
+    async fn claim(&self, parts: &Parts) -> Result<[Vec<String>; 2], StoreError> {
         let (clients, users) = (
             names::declared::<ClientRecord>(&parts.storage).await?,
             names::declared::<UserRecord>(&parts.storage).await?,
@@ -104,7 +114,15 @@ impl Deployment {
         let before =
             Edition::of(clients.iter().map(String::as_str), users.iter().map(String::as_str));
         Roster::make_latest(&parts.storage, self.edition, before).await?;
-        self.declared.write(parts, true).await?;
+        Ok([clients, users])
+    }
+
+    async fn take_effect(
+        &mut self,
+        parts: &Parts,
+        [clients, users]: [Vec<String>; 2],
+    ) -> Result<(), Error> {
+        self.declared.write(parts).await?;
         for id in
             clients.iter().filter(|id| self.declared.clients.iter().all(|own| own.id() != *id))
         {
@@ -116,6 +134,7 @@ impl Deployment {
         {
             parts.remove_user(name).await.or_else(Error::unless_not_found)?;
         }
+        self.is_holding_back = false;
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::LISTEN_INTERVAL;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
-use crate::server::state::{MARGIN, Storage, Stored, Writes};
+use crate::server::state::{MARGIN, Seen, Storage, Stored, Writes};
 use crate::store::StoreError;
 
 const KEY: &str = "declared";
@@ -61,6 +61,11 @@ impl Stored for RollCall {
 }
 
 impl Roster {
+    async fn read(storage: &Storage) -> Result<(Seen, Vec<Edition>), StoreError> {
+        let (seen, roster) = storage.examine::<Self>(KEY).await?;
+        Ok((seen, roster.and_then(Result::ok).unwrap_or_default().editions))
+    }
+
     /// `before` is what the store holds now, which a node of format 1 may have put there.
     pub(super) async fn make_latest(
         storage: &Storage,
@@ -68,15 +73,17 @@ impl Roster {
         before: Edition,
     ) -> Result<(), StoreError> {
         loop {
-            let (seen, roster) = storage.read::<Self>(KEY).await?;
-            let mut editions = roster.unwrap_or_default().editions;
+            let (seen, mut editions) = Self::read(storage).await?;
             if editions.last() == Some(&edition) {
                 return Ok(());
             }
             if !editions.contains(&before) {
                 editions.push(before);
             }
-            editions.retain(|other| *other != edition);
+            // Going back forgets the later ones, so that they count as new if they return.
+            editions.truncate(
+                editions.iter().position(|other| *other == edition).unwrap_or(usize::MAX),
+            );
             editions.push(edition);
             editions.drain(..editions.len().saturating_sub(MAX_EDITIONS));
             let mut batch = Writes::new();
@@ -92,9 +99,13 @@ impl Roster {
         storage: &Storage,
         edition: Edition,
     ) -> Result<bool, StoreError> {
-        let roster = storage.read::<Self>(KEY).await?.1.unwrap_or_default();
-        let editions: Vec<_> =
-            roster.editions.into_iter().skip_while(|other| *other != edition).skip(1).collect();
+        let editions: Vec<_> = Self::read(storage)
+            .await?
+            .1
+            .into_iter()
+            .skip_while(|other| *other != edition)
+            .skip(1)
+            .collect();
         if editions.is_empty() {
             return Ok(false);
         }

@@ -73,6 +73,12 @@ impl Storage {
         Ok(record.map_or_else(|| (Seen::nothing::<T>(key.into()), None), |r| self.decode(&r)))
     }
 
+    pub(crate) async fn may_replace<T: Stored>(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(
+            !matches!(self.examine::<T>(key).await?.1, Some(Err(damaged)) if damaged.may_be_replaced().is_err()),
+        )
+    }
+
     /// Whether anything is stored under the key, even if it has expired or is damaged.
     pub(crate) async fn has(&self, kind: &str, key: &str) -> Result<bool, StoreError> {
         Ok(is_key(key) && in_time(self.store.get(kind, key)).await?.is_some())

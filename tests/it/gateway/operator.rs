@@ -42,9 +42,10 @@ async fn node_with_the_earlier_file_leaves_what_the_later_added_until_all_go_bac
     let tokens =
         [later.site.tokens("new-cli").await.access, later.site.tokens_of("cy", "cli").await.access];
 
-    setup.write("gateway.toml", file("", "", ""));
+    setup.write("gateway.toml", file("", "", "").replacen(SECRET, &SECRET.replace('5', "6"), 1));
     let earlier = setup.serve().await;
     earlier.printed("declares a later set").await;
+    later.site.client_credentials("job", SECRET).await.expect(200);
     for token in &tokens {
         assert!(earlier.site.is_active(token).await);
     }
@@ -53,6 +54,8 @@ async fn node_with_the_earlier_file_leaves_what_the_later_added_until_all_go_bac
     for token in &tokens {
         assert!(!earlier.site.is_active(token).await);
     }
+    setup.write("gateway.toml", with_newcomers());
+    setup.serve().await.site.tokens("new-cli").await;
 }
 
 #[tokio::test]
