@@ -359,3 +359,16 @@ async fn metadata_whose_normal_form_is_refused_is_not_stored() {
             .expect_error(400, METADATA, "jwks_uri");
     }
 }
+
+#[tokio::test]
+async fn one_damaged_key_under_a_master_key_is_replaced() {
+    let store = MemoryStore::new();
+    let start = || {
+        World::with(|builder| builder.store(store.clone()).master_key(SECRET).jwt_access_tokens())
+    };
+    let token = start().await.job_token().await;
+    edit(&store, "keys", "ring", |json| json["keys"][1]["material"] = base64url([7; 80]).into())
+        .await;
+    let world = start().await;
+    assert!(!world.is_active(&token).await && world.is_active(&world.job_token().await).await);
+}

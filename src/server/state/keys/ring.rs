@@ -115,7 +115,21 @@ impl Ring {
 
     /// Puts every key under the current master key, and says whether any was not.
     pub(super) fn encrypt_with(&mut self, master: &MasterKeys) -> Result<bool, Error> {
-        let mut changed = false;
+        // If the master key opens one key, it is not at fault for the others.
+        let count = self.keys.len();
+        if self.keys.iter().any(|key| key.encrypted && key.material(master).is_ok()) {
+            self.keys.retain(|key| {
+                key.material(master)
+                    .inspect_err(|_| {
+                        tracing::error!(
+                            id = crypto::hex(key.id),
+                            "a key is damaged, and its tokens end"
+                        )
+                    })
+                    .is_ok()
+            });
+        }
+        let mut changed = self.keys.len() != count;
         for key in &mut self.keys {
             let material = key.material(master)?;
             if let Some(current) = &master.current
