@@ -225,3 +225,17 @@ async fn declared_client_that_turns_public_loses_the_grants_made_under_its_secre
         "revoked",
     );
 }
+
+#[tokio::test]
+async fn tokens_of_a_grant_that_the_store_has_lost_end_by_its_id() {
+    let store = std::sync::Arc::new(Flaky::default());
+    let world = World::on(&store).await;
+    let backup = store.replica().await;
+    let token = world.tokens("cli").await.access;
+    let grant =
+        world.server.grants(tower_oauth::server::GrantFilter::all()).await.unwrap().remove(0);
+    store.fail_over_to(backup);
+    world.server.revoke_grant(grant.id()).await.unwrap_err();
+    world.server.revoke_token_by_id(grant.id()).await.unwrap();
+    assert!(!world.is_active(&token).await);
+}

@@ -118,10 +118,10 @@ impl ClientRecord {
         }
     }
 
-    /// Its metadata without its keys, cut short where a stranger chose it.
+    /// Its metadata, cut short where a stranger chose it.
     pub(crate) fn for_log(&self) -> String {
         let mut json = self.metadata.to_json();
-        json.remove("jwks");
+        json.extend(self.metadata.scope().map(|scope| ("scope".into(), scope.as_str().into())));
         let limit = if self.registration.is_some() { 1024 } else { usize::from(u16::MAX) };
         format!("{:.limit$}", serde_json::Value::from(json).to_string())
     }

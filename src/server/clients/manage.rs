@@ -8,6 +8,7 @@ use super::initial_token::InitialToken;
 use super::new_client::{CheckedClient, NewClient};
 use super::secret::{Secret, StoredSecret};
 use crate::clock::Timestamp;
+use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 use crate::server::state::{Change, Seen, Writes, names};
 use crate::store::StoreError;
@@ -27,13 +28,22 @@ impl Clients {
             Some(record) => batch.replace(seen, record),
             None => batch.unchanged(seen).discard(seen),
         };
-        if let Some(old) = old_generation {
+        let ended = old_generation.filter(|old| new.is_none_or(|record| record.generation != *old));
+        if old_generation.is_some() {
             batch.announce(&Change::Client(seen.key().into()), self.storage.now());
-            if new.is_none_or(|record| record.generation != old) {
-                batch.revoke(old, self.keys.end_of_live_tokens());
-            }
         }
-        self.storage.commit(batch).await
+        if let Some(old) = ended {
+            batch.revoke(old, self.keys.end_of_live_tokens());
+        }
+        let is_written = self.storage.commit(batch).await?;
+        if let Some(old) = ended.filter(|_| is_written) {
+            tracing::info!(
+                client_id = seen.key(),
+                token_id = crypto::encode(old.0),
+                "ended a client's access tokens"
+            );
+        }
+        Ok(is_written)
     }
 
     async fn change_client(

@@ -136,7 +136,8 @@ impl AuthorizationServer {
     }
 
     /// Revokes an access token by its `jti`, or an initial access token. The log has either as
-    /// `token_id`, so that a revocation can be repeated after a restore.
+    /// `token_id`, so that a revocation can be repeated after a restore. A `grant_id`, or the `token_id`
+    /// that is logged with a client, ends all their access tokens, even if the store no longer has them.
     pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
         if let Some(token) = self.parts.clients.initial_token_by_id(id).await? {
             return Ok(self.parts.clients.revoke_initial_token(token).await?);
@@ -145,7 +146,9 @@ impl AuthorizationServer {
         Ok(self
             .parts
             .tokens
-            .revoke_by_id(RevocationId(crypto::decode_array(id).ok_or_else(unknown)?))
+            .revoke_by_id(RevocationId(
+                crypto::decode_array(id).or(crypto::from_hex(id)).ok_or_else(unknown)?,
+            ))
             .await?)
     }
 

@@ -155,6 +155,7 @@ async fn commands_that_find_no_store_say_so() {
         &["tokens", "revoke", "toat_x"],
         &["clients", "remove", "job"],
         &["users", "remove", "ann"],
+        &["keys", "rotate"],
         &["store", "copy", "--to", "sqlite:never.db"],
     ] {
         assert_has(setup.failure(command).await, "there is no store in");

@@ -82,8 +82,7 @@ impl Operation {
             | Self::Tokens(tokens::Command::Inspect(_)) => WithoutStore::ShowTheFile,
             Self::Clients(clients::Command::Add(_))
             | Self::Users(users::Command::Add { .. })
-            | Self::Tokens(tokens::Command::Initial { .. })
-            | Self::Keys(KeysCommand::Rotate) => WithoutStore::Create,
+            | Self::Tokens(tokens::Command::Initial { .. }) => WithoutStore::Create,
             _ => WithoutStore::Fail,
         }
     }
