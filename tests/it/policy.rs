@@ -12,6 +12,13 @@ async fn node(store: &MemoryStore, registration: Registration) -> World {
 
 #[tokio::test]
 async fn blank_scope_is_no_scope() {
+    let world = node(&MemoryStore::new(), open()).await;
+    world.grant("job", "client_credentials", &[("scope", " ")]).await.expect_error(
+        400,
+        "invalid_scope",
+        "missing",
+    );
+    assert_eq!(register(&world, json!({"scope": " "})).await.expect(201).json().get("scope"), None);
     for blank in ["", " "] {
         let world = World::with(|builder| {
             builder.client(confidential("declared", &["client_credentials"]).scope(blank))

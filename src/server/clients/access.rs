@@ -25,6 +25,11 @@ impl Offer {
             Some(_) if !client.may_ask_for(name) => Some("is not one that this client may ask for"),
             Some(_) => None,
         };
+        // White space alone is not the omission that RFC 6749 §3.1 speaks of.
+        let own_scope = client
+            .metadata()
+            .scope()
+            .filter(|_| requested.is_none_or(|text| !text.trim().is_empty()));
         let requested: Scope = (requested.unwrap_or_default().parse())
             .map_err(|error: Error| OAuthError::invalid_scope(error.to_string()))?;
         for name in requested.iter().filter(|name| *name != OFFLINE_ACCESS) {
@@ -40,7 +45,7 @@ impl Offer {
         if !scope.is_empty() {
             return Ok(scope);
         }
-        let default = ceiling.or(self.default_scope.as_ref()).or(client.metadata().scope());
+        let default = ceiling.or(self.default_scope.as_ref()).or(own_scope);
         let scope = default.map(|scope| scope.filter(allowed)).unwrap_or_default();
         if scope.is_empty() && !self.scopes.is_empty() && !ceiling.is_some_and(Scope::is_empty) {
             return Err(OAuthError::invalid_scope("scope is missing, and no default applies"));

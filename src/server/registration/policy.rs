@@ -206,6 +206,9 @@ impl Registrar {
         let names_a_scope =
             metadata.scope().is_some_and(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS));
         metadata.scope = Some(match has_stated_scope || names_a_scope {
+            false if metadata.scope().is_some_and(Scope::is_empty) => {
+                asked.scope.insert(Scope::default()).clone()
+            }
             true => {
                 let named = metadata.scope.unwrap_or_default();
                 let is_defined = |name: &str| offer.describe(name).is_some();
