@@ -184,14 +184,18 @@ impl Parameters {
         let user = self
             .get("user")
             .map(String::from)
-            .or_else(|| std::env::var("USER").ok())
+            .or_else(|| whoami::username().ok())
             .unwrap_or_default();
         let wanted = [host, &port.to_string(), self.get("dbname").unwrap_or(&user), &user];
-        std::fs::read_to_string(path).ok()?.lines().map(fields).find_map(|mut fields| {
-            let matches =
-                wanted.iter().zip(&fields).all(|(wanted, field)| field == "*" || field == wanted);
-            (matches && fields.len() > 4).then(|| fields.swap_remove(4).into())
-        })
+        String::from_utf8_lossy(&std::fs::read(path).ok()?).lines().map(fields).find_map(
+            |mut fields| {
+                let matches = wanted
+                    .iter()
+                    .zip(&fields)
+                    .all(|(wanted, field)| field == "*" || field == wanted);
+                (matches && fields.len() > 4).then(|| fields.swap_remove(4).into())
+            },
+        )
     }
 }
 

@@ -133,6 +133,10 @@ impl Target {
                     && tls.may_fall_back
                     && refuses_tls(&error) =>
             {
+                tracing::warn!(
+                    cause = describe(&error),
+                    "TLS to PostgreSQL failed, so sslmode=prefer goes on in the clear"
+                );
                 config
                     .clone()
                     .ssl_mode(SslMode::Disable)

@@ -132,6 +132,13 @@ fn own_certificate(
     let path = parameters
         .file("sslkey", ".postgresql/postgresql.key")
         .ok_or_else(|| unusable(&"there is none"))?;
+    #[cfg(unix)]
+    if path
+        .metadata()
+        .is_ok_and(|file| std::os::unix::fs::PermissionsExt::mode(&file.permissions()) & 0o027 != 0)
+    {
+        return Err(StoreError::new("others have access to sslkey: give it the mode 600, or 640"));
+    }
     let key = PrivateKeyDer::from_pem_file(path).map_err(|error| unusable(&error))?;
     let key = provider.key_provider.load_private_key(key).map_err(|error| unusable(&error))?;
     Ok(Some(CertifiedKey::new(certificates("sslcert", &chain)?, key)))
