@@ -50,6 +50,7 @@ mod clock;
 mod error;
 mod hook;
 mod jose;
+mod peer;
 mod protocol;
 mod rate;
 mod remote;

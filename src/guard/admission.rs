@@ -10,6 +10,7 @@ use tracing::Instrument;
 use super::providers::{Verdict, Verifier};
 use super::sources::{self, Carrier};
 use super::{Refusal, Route, providers};
+use crate::peer::Caller;
 use crate::protocol::crypto::Digest;
 use crate::remote::Fault;
 
@@ -25,6 +26,7 @@ pub(super) struct Question {
     token: Arc<str>,
     digest: super::token::Key,
     candidates: Vec<Arc<Verifier>>,
+    caller: Caller,
 }
 
 impl Route {
@@ -58,7 +60,15 @@ impl Route {
         {
             return Ok(Screening::Judged(verdict, carrier));
         }
-        Ok(Screening::Undecided(Question { token: token.into(), digest, candidates }, carrier))
+        Ok(Screening::Undecided(
+            Question {
+                token: token.into(),
+                digest,
+                candidates,
+                caller: settings.proxies.caller(request),
+            },
+            carrier,
+        ))
     }
 
     /// The checks that no cache replaces. If they pass, the request gets its token.
@@ -87,7 +97,11 @@ impl Question {
         let mut fault = Fault::Invalid("no provider knows the token");
         for provider in self.candidates {
             let span = tracing::debug_span!("verify_token", issuer = provider.issuer());
-            match provider.verify(self.token.clone(), self.digest).instrument(span).await {
+            match provider
+                .verify(self.token.clone(), self.digest, self.caller)
+                .instrument(span)
+                .await
+            {
                 Ok(token) => return Ok(token),
                 Err(_) if matches!(fault, Fault::Unavailable(_)) => {}
                 Err(other) => fault = other,

@@ -10,6 +10,7 @@ use super::providers::Verifier;
 use super::requirement::{Implications, Requirement};
 use super::{Guard, Provider, Refusal, Route, TokenSource};
 use crate::error::opaque_debug;
+use crate::peer::TrustedProxies;
 use crate::protocol::uri::same_resource;
 use crate::{AccessToken, Error};
 
@@ -34,6 +35,7 @@ pub(super) struct Settings {
     pub(super) try_every_provider: bool,
     pub(super) sources: Vec<TokenSource>,
     pub(super) implications: Implications,
+    pub(super) proxies: TrustedProxies,
     pub(super) dpop: super::dpop::Dpop,
     /// Set once the metadata has been asked for, so that no challenge points to a missing page.
     pub(super) metadata_url: std::sync::OnceLock<String>,
@@ -94,6 +96,13 @@ impl GuardBuilder {
     /// Also looks for the token here. A request that has one in two places is refused.
     pub fn token_source(mut self, source: TokenSource) -> Self {
         self.settings.sources.push(source);
+        self
+    }
+
+    /// The proxies whose `X-Forwarded-For` says who sent a token, so that one sender's junk does not
+    /// hold up the others. By default, none.
+    pub fn trusted_proxies(mut self, proxies: TrustedProxies) -> Self {
+        self.settings.proxies = proxies;
         self
     }
 

@@ -48,4 +48,5 @@ pub use self::providers::{Provider, TestProvider};
 pub use self::refusal::Refusal;
 pub use self::service::{GuardService, ResponseFuture};
 pub use self::sources::TokenSource;
+pub use crate::peer::{PeerAddr, TrustedProxies};
 pub use crate::remote::HttpClient;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use http::request::Parts;
 
+use crate::peer::Caller;
 use crate::server::owners::{Owner, Owners};
-use crate::server::state::{Caller, Guesses};
+use crate::server::state::Guesses;
 use crate::{Error, OAuthError};
 
 /// How the app's own login tells the server who is there. Closures implement it:

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::Error;
+use crate::peer::TrustedProxies;
 use crate::protocol::Object;
 use crate::server::authentication::{AuthenticationRules, Authenticator};
 use crate::server::clients::{Clients, Offer};
@@ -23,7 +24,7 @@ use crate::server::registration::Registrar;
 use crate::server::settings::{Checked, GrantChoice, Settings};
 use crate::server::state::{Follower, Guesses, KeySettings, Keys, Limiter, Storage};
 use crate::server::tokens::{TokenSettings, Tokens};
-use crate::server::wire::{Endpoint, Site, TrustedProxies};
+use crate::server::wire::{Endpoint, Site};
 use crate::store::StoreError;
 use crate::task::Task;
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::jose::SigningAlgorithm;
+use crate::peer::TrustedProxies;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, normalize_response_type};
 use crate::protocol::uri::Issuer;
 use crate::protocol::{Object, uri};
@@ -21,7 +22,7 @@ use crate::server::registration::Registration;
 use crate::server::state::MasterKeys;
 use crate::server::tokens::TokenHook;
 use crate::server::trust::{Fetcher, IssuerUse, Trust, TrustedIssuer};
-use crate::server::wire::{Endpoint, Site, TrustedProxies};
+use crate::server::wire::{Endpoint, Site};
 use crate::{Clock, Error, Scope, Support};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);

@@ -28,6 +28,7 @@ mod guard;
 mod guessing;
 mod interop;
 mod introspection;
+mod junk;
 mod jwt;
 mod layers;
 mod legacy_grants;

@@ -6,27 +6,25 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response, StatusCode};
-use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
+use super::budget::Budget;
 use super::settings::{ProviderSettings, remote_settings};
 use super::stream::Follower;
 use super::{Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
+use crate::peer::Caller;
 use crate::protocol::claims::Claims;
 use crate::protocol::uri::{Issuer, secure_url};
 use crate::protocol::{form, headers};
-use crate::rate::Rate;
 use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote, get};
 use crate::task::Task;
 use crate::{AccessToken, Error};
 
 const DEFAULT_CACHE_TTL: Duration = Duration::from_secs(60);
-/// Calls that end without an active token. Calls about good tokens are not counted.
-const FRUITLESS_CALLS: Rate = Rate::new(1000, Duration::from_millis(10));
 
 /// A provider that is asked about each token that the guard has not seen (RFC 7662).
 ///
@@ -121,7 +119,9 @@ pub(super) struct Introspector {
     token_prefix: Option<String>,
     pub(super) revocations: Arc<Revocations>,
     calls: Semaphore,
-    fruitless_calls: Mutex<Timestamp>,
+    /// Callers who have sent junk get at most half of the calls.
+    suspects_calls: Semaphore,
+    budget: Budget,
 }
 
 impl Introspector {
@@ -132,7 +132,7 @@ impl Introspector {
         token_prefix: Option<String>,
     ) -> Self {
         let calls = Semaphore::new(max_calls);
-        let (revocations, fruitless_calls) = Default::default();
+        let (revocations, suspects_calls) = (Arc::default(), Semaphore::new(max_calls.div_ceil(2)));
         Self {
             follower: OnceLock::new(),
             cache_ttl: cache_ttl.unwrap_or(DEFAULT_CACHE_TTL),
@@ -142,7 +142,8 @@ impl Introspector {
             token_prefix,
             revocations,
             calls,
-            fruitless_calls,
+            suspects_calls,
+            budget: Budget::new(),
         }
     }
 
@@ -181,20 +182,26 @@ impl Introspector {
     }
 
     /// [`judge`](Self::judge), within the limits on what callers can cause.
-    async fn ask(&self, token: &str) -> Verdict {
-        let busy = |why: &str| Fault::Unavailable(why.into());
-        let _permit = tokio::time::timeout(self.remote.timeout, self.calls.acquire())
+    async fn ask(&self, token: &str, caller: Caller) -> Verdict {
+        let now = self.remote.clock.now();
+        self.budget.check(caller, now)?;
+        let turn = async {
+            let share = if self.budget.is_suspect(caller, now) {
+                Some(self.suspects_calls.acquire().await)
+            } else {
+                None
+            };
+            (share, self.calls.acquire().await)
+        };
+        let _turn = tokio::time::timeout(self.remote.timeout, turn)
             .await
-            .map_err(|_| busy("every connection to the provider is busy"))?;
+            .map_err(|_| Fault::Unavailable("every connection to the provider is busy".into()))?;
         let asked_at = self.remote.clock.now();
-        FRUITLESS_CALLS
-            .check(*self.fruitless_calls.lock(), asked_at)
-            .map_err(|_| busy("calls are being held back after a flood of bad tokens"))?;
+        self.budget.check(caller, asked_at)?;
 
         let verdict = self.judge(token).await;
         if verdict.is_err() {
-            let mut whole_at = self.fruitless_calls.lock();
-            *whole_at = FRUITLESS_CALLS.spend(*whole_at, asked_at);
+            self.budget.spend(caller, asked_at);
         }
         verdict
     }
@@ -262,8 +269,8 @@ impl Validator for Introspector {
         }
     }
 
-    async fn validate(&self, token: &str) -> Verdict {
-        self.ask(token).await
+    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
+        self.ask(token, caller).await
     }
 
     async fn ready(&self) -> Result<(), String> {

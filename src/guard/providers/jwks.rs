@@ -10,6 +10,7 @@ use super::settings::{ProviderSettings, remote_settings};
 use super::{Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
 use crate::jose::Jwt;
+use crate::peer::Caller;
 use crate::protocol::uri::{Issuer, secure_url};
 use crate::remote::{Endpoints, Fault, KeySource};
 use crate::{AccessToken, Algorithm, Clock, Error};
@@ -235,14 +236,16 @@ impl Validator for JwtValidator {
         Some(self.keys.verify_at_once(&jwt)?.and_then(|()| accept(jwt, trusted_until)))
     }
 
-    async fn validate(&self, token: &str) -> Verdict {
+    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
         let jwt = self.rules.check(token, self.clock.now()).map_err(Fault::Unproven)?;
         self.keys.verify(&jwt).await?;
         if let Some(introspector) = &self.introspector {
             introspector.endpoints.get().await.map_err(Fault::Unavailable)?;
         }
         let trusted_until = match (self.trust_in(&jwt, self.clock.now()), &self.introspector) {
-            (None, Some(introspector)) => introspector.validate(token).await?.0.trusted_until,
+            (None, Some(introspector)) => {
+                introspector.validate(token, caller).await?.0.trusted_until
+            }
             (until, _) => until.unwrap_or_default(),
         };
         accept(jwt, trusted_until)

@@ -1,5 +1,6 @@
 //! Whoever vouches for tokens, and which of them a token goes to.
 
+mod budget;
 mod cache;
 
 pub(crate) mod introspection;
@@ -18,6 +19,7 @@ pub use self::testing::TestProvider;
 pub(crate) use self::verifier::Verifier;
 use crate::error::opaque_debug;
 use crate::jose::Jwt;
+use crate::peer::Caller;
 use crate::remote::Fault;
 use crate::{AccessToken, Error};
 
@@ -69,7 +71,7 @@ pub(crate) trait Validator: Send + Sync + 'static {
         None
     }
 
-    async fn validate(&self, token: &str) -> Verdict;
+    async fn validate(&self, token: &str, caller: Caller) -> Verdict;
 
     async fn ready(&self) -> Result<(), String>;
 }

@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::{CacheSettings, Ownership, Provider, Validator, Verdict, Verifier};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::peer::Caller;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto;
 use crate::remote::Fault;
@@ -83,7 +84,7 @@ impl Validator for TestProvider {
         if self.0.lock().contains_key(token) { Ownership::Certain } else { Ownership::Excluded }
     }
 
-    async fn validate(&self, token: &str) -> Verdict {
+    async fn validate(&self, token: &str, _: Caller) -> Verdict {
         self.read(token).map_err(Fault::Unproven)
     }
 

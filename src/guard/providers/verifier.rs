@@ -16,6 +16,7 @@ use super::{Ownership, Validator, Verdict};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::guard::token::Key;
+use crate::peer::Caller;
 use crate::remote::Fault;
 use crate::{AccessToken, Clock};
 
@@ -64,7 +65,12 @@ impl Verifier {
     }
 
     /// Asks the validator. Callers with the same token share one task, which outlives them.
-    pub(in crate::guard) async fn verify(self: Arc<Self>, token: Arc<str>, digest: Key) -> Verdict {
+    pub(in crate::guard) async fn verify(
+        self: Arc<Self>,
+        token: Arc<str>,
+        digest: Key,
+        caller: Caller,
+    ) -> Verdict {
         let verdict = {
             let mut pending = self.pending.lock();
             if let Some(verdict) = pending.get(&digest) {
@@ -82,7 +88,7 @@ impl Verifier {
                 drop(pending);
                 let flight = Flight { verifier: self.clone(), digest };
                 let check = async move {
-                    let _ = sender.send(flight.run(&token).await);
+                    let _ = sender.send(flight.run(&token, caller).await);
                 };
                 tokio::spawn(check.in_current_span());
                 verdict
@@ -145,10 +151,10 @@ struct Flight {
 }
 
 impl Flight {
-    async fn run(self, token: &str) -> Verdict {
+    async fn run(self, token: &str, caller: Caller) -> Verdict {
         self.verifier.start();
         let state = self.verifier.revocations.state();
-        let verdict = self.verifier.validator.validate(token).await;
+        let verdict = self.verifier.validator.validate(token, caller).await;
         self.verifier.remember(self.digest, state, verdict)
     }
 }

@@ -11,12 +11,13 @@ use http::request::Parts;
 
 use crate::OAuthError;
 use crate::jose::Jwt;
+use crate::peer::Caller;
 use crate::protocol::basic::{Basic, Readings};
 use crate::protocol::params::Params;
 use crate::protocol::{form, headers};
 use crate::server::clients::{Client, Clients, FAILED, PRIVATE_KEY_JWT, uses_secret};
 use crate::server::registration::Registrar;
-use crate::server::state::{Caller, Storage};
+use crate::server::state::Storage;
 use crate::server::trust::{Fetcher, Trust};
 
 /// A way for clients to authenticate (RFC 6749 §2.3.2). A client must be registered for it.

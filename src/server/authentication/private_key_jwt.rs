@@ -5,10 +5,11 @@ use std::time::Duration;
 use super::Authenticator;
 use crate::OAuthError;
 use crate::jose::Jwt;
+use crate::peer::Caller;
 use crate::protocol::params::Params;
 use crate::remote::{Fault, KeySource};
 use crate::server::clients::Client;
-use crate::server::state::{Caller, SingleUse, Writes};
+use crate::server::state::{SingleUse, Writes};
 use crate::server::trust::{LEEWAY, outage};
 
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";

@@ -9,9 +9,10 @@ use super::client::Client;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::peer::Caller;
 use crate::protocol::basic::Readings;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Caller, Hasher, PasswordHash};
+use crate::server::state::{Hasher, PasswordHash};
 
 /// A secret of 256 random bits. The server keeps only its digest, so it is shown once.
 #[derive(Clone)]

@@ -11,13 +11,13 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::error::opaque_debug;
+use crate::peer::{Caller, TrustedProxies};
 use crate::protocol::headers;
 use crate::protocol::headers::FORM;
 use crate::protocol::params::Params;
 use crate::server::authentication::Authenticator;
 use crate::server::middleware::report;
-use crate::server::state::Caller;
-use crate::server::wire::{TrustedProxies, Unread, reply};
+use crate::server::wire::{Unread, reply};
 use crate::task::Task;
 use crate::{Body, OAuthError};
 

@@ -1,7 +1,8 @@
 //! Rationing the pushed and device requests that strangers can make the server store.
 
+use crate::peer::Caller;
 use crate::server::clients::Client;
-use crate::server::state::{Admission, Caller};
+use crate::server::state::Admission;
 use crate::{Clock, OAuthError};
 
 const PER_MINUTE: u32 = 300;

@@ -11,10 +11,11 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::OAuthError;
+use crate::peer::TrustedProxies;
 use crate::server::authentication::Authenticator;
 use crate::server::middleware::{OwnLayers, Proofs, cors, errors, observe, peer};
 use crate::server::pages::html;
-use crate::server::wire::{Call, Endpoint, Payload, Reply, TrustedProxies, Unread, reply};
+use crate::server::wire::{Call, Endpoint, Payload, Reply, Unread, reply};
 
 /// What the layers of every stack are made from.
 pub(crate) struct Edge {

@@ -27,11 +27,11 @@ pub use self::token_exchange::{Exchange, ExchangePolicy};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::peer::Caller;
 use crate::protocol::crypto::Digest;
 use crate::protocol::params::Params;
 use crate::server::authentication::AuthenticatedClient;
 use crate::server::clients::Client;
-use crate::server::state::Caller;
 use crate::server::tokens::Decision;
 
 pub(crate) const CLIENT_CREDENTIALS: &str = "client_credentials";

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 
 use crate::guard::Provider;
 use crate::guard::providers::{CacheSettings, Ownership, Validator, Verdict, Verifier};
+use crate::peer::Caller;
 use crate::remote::Fault;
 use crate::server::parts::Parts;
 use crate::server::state::Storage;
@@ -52,7 +53,7 @@ impl Validator for InProcess {
         self.storage.log().revocations.is_current(self.storage.now()).then(|| self.read(token))
     }
 
-    async fn validate(&self, token: &str) -> Verdict {
+    async fn validate(&self, token: &str, _: Caller) -> Verdict {
         self.ready().await.map_err(Fault::Unavailable)?;
         self.read(token)
     }

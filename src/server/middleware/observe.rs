@@ -10,7 +10,7 @@ use tracing::Instrument;
 use tracing::instrument::Instrumented;
 
 use crate::OAuthError;
-use crate::server::state::Caller;
+use crate::peer::Caller;
 use crate::server::wire::{Call, Endpoint, Refused, Reply};
 
 pub(crate) fn observe<S>() -> impl Layer<S, Service = Observe<S>> {

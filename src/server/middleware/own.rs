@@ -13,7 +13,7 @@ use tower::{BoxError, ServiceExt};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::server::state::Caller;
+use crate::peer::Caller;
 use crate::server::wire::{Call, Endpoint, Head, Payload, Reply, reply};
 use crate::{Body, OAuthError};
 

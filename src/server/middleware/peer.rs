@@ -3,7 +3,8 @@
 use http::Request;
 use tower::util::MapRequestLayer;
 
-use crate::server::wire::{Call, Endpoint, Head, TrustedProxies, Unread};
+use crate::peer::TrustedProxies;
+use crate::server::wire::{Call, Endpoint, Head, Unread};
 
 pub(crate) fn peer(
     endpoint: Endpoint,

@@ -16,10 +16,10 @@ use super::Registrar;
 use super::policy::Reviewed;
 use crate::OAuthError;
 use crate::clock::Timestamp;
+use crate::peer::Caller;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::{Object, uri};
 use crate::server::clients::{Client, ClientOrigin, Offer, document_generation};
-use crate::server::state::Caller;
 use crate::server::trust::{check_client_url, outage};
 
 const MAX_URL: usize = 2048;

@@ -6,11 +6,12 @@ use serde_json::Value;
 use super::Registrar;
 use super::policy::Reviewed;
 use crate::OAuthError;
+use crate::peer::Caller;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::crypto::Digest;
 use crate::protocol::{Object, crypto};
 use crate::server::clients::{ClientRecord, Secret, SelfRegistration, StoredSecret, uses_secret};
-use crate::server::state::{Caller, Seen};
+use crate::server::state::Seen;
 
 /// What a client sent, and from where.
 pub(crate) struct Submission<'a> {

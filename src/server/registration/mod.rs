@@ -14,8 +14,9 @@ pub(crate) use self::lifecycle::Submission;
 pub use self::policy::{Application, RegistrationPolicy};
 use self::settings::Mode;
 pub use self::settings::Registration;
+use crate::peer::Caller;
 use crate::server::clients::{Client, Clients, Offer};
-use crate::server::state::{Admission, Caller};
+use crate::server::state::Admission;
 use crate::server::trust::{Fetcher, Trust};
 use crate::{Clock, OAuthError};
 

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::caller::Caller;
 use super::record::Stored;
 use super::storage::Storage;
 use super::waiting::Lanes;
 use super::writes::Writes;
 use crate::OAuthError;
 use crate::clock::Timestamp;
+use crate::peer::Caller;
 use crate::protocol::crypto::Digest;
 use crate::rate::Rate;
 

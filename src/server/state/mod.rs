@@ -1,7 +1,6 @@
 //! What nodes share through the store, and what each keeps in memory: records, the log, keys and
 //! throttles.
 
-mod caller;
 mod feed;
 mod follower;
 mod guesses;
@@ -16,7 +15,6 @@ mod throttle;
 mod waiting;
 mod writes;
 
-pub(crate) use self::caller::Caller;
 pub(crate) use self::feed::{Position, Status};
 pub(crate) use self::follower::{Follower, Subscriber};
 pub(crate) use self::guesses::{GUESSES, Guesses};

@@ -8,9 +8,9 @@ use moka::ops::compute::Op;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::caller::Caller;
 use crate::OAuthError;
 use crate::clock::Timestamp;
+use crate::peer::Caller;
 use crate::rate::Rate;
 
 const MAX_TRACKED: u64 = 100_000;

@@ -5,8 +5,8 @@ use std::hash::{BuildHasher, Hash, RandomState};
 
 use parking_lot::Mutex;
 
-use super::caller::Caller;
 use crate::OAuthError;
+use crate::peer::Caller;
 
 const PLACES: usize = 256;
 /// So that one address, which may hang up before its failures are counted, cannot take them all.

@@ -11,9 +11,10 @@ use url::{Host, Url};
 
 use crate::Clock;
 use crate::jose::KeySet;
+use crate::peer::Caller;
 use crate::protocol::client_metadata::MAX_KEYS;
 use crate::remote::{Document, HttpClient, KeySource, get, read_key_set};
-use crate::server::state::{Caller, Place, Places};
+use crate::server::state::{Place, Places};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_FETCHES: usize = 512;

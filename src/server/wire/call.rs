@@ -12,11 +12,11 @@ use http::request::Parts;
 use super::endpoint::Endpoint;
 use crate::body::{ReadError, read_limited};
 use crate::jose::dpop::Proof;
+use crate::peer::Caller;
 use crate::protocol::headers;
 use crate::protocol::headers::FORM;
 use crate::protocol::params::Params;
 use crate::server::authentication::AuthenticatedClient;
-use crate::server::state::Caller;
 use crate::{Body, OAuthError};
 
 pub(crate) const MAX_QUERY: usize = 16 * 1024;

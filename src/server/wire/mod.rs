@@ -2,12 +2,10 @@
 
 mod call;
 mod endpoint;
-mod peer;
 pub(crate) mod reply;
 mod site;
 
 pub(crate) use self::call::{Call, FromClient, Head, MAX_QUERY, Payload, Proven, Unread};
 pub use self::endpoint::Endpoint;
-pub use self::peer::{PeerAddr, TrustedProxies};
 pub(crate) use self::reply::{Refused, Reply};
 pub(crate) use self::site::Site;

@@ -1,6 +1,6 @@
 //! Where a request came from, for throttling.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use http::HeaderMap;
@@ -8,12 +8,12 @@ use http::request::Parts;
 use ipnet::IpNet;
 
 use crate::Error;
-use crate::server::state::Caller;
 
 /// The address at the other end of the connection. Put it in each request's extensions.
 ///
 /// With the `axum` feature, `ConnectInfo<SocketAddr>` serves too. With neither, all callers count
-/// as one: a guesser is still slowed, but then also holds up the user or client being guessed at.
+/// as one: a guesser is still slowed, but then also holds up the user or client being guessed at,
+/// and junk tokens can hold up new ones.
 #[derive(Clone, Copy, Debug)]
 pub struct PeerAddr(IpAddr);
 
@@ -32,7 +32,7 @@ impl From<SocketAddr> for PeerAddr {
 /// The proxies whose forwarding headers are believed.
 ///
 /// ```
-/// let proxies = tower_oauth::server::TrustedProxies::new(["10.0.0.0/8", "::1"])?;
+/// let proxies = tower_oauth::guard::TrustedProxies::new(["10.0.0.0/8", "::1"])?;
 /// assert!(proxies.contains([10, 1, 2, 3].into()));
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```
@@ -87,4 +87,43 @@ impl TrustedProxies {
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = std::str::from_utf8(hop).ok()?.trim();
     hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|socket| socket.ip())).ok()
+}
+
+/// Who counts as one caller: an IPv4 address, an IPv6 /64, or everyone if the app gave no address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Caller(Option<IpAddr>);
+
+impl Caller {
+    pub(crate) fn at(address: Option<IpAddr>) -> Self {
+        Self(address.map(|address| match address {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        }))
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn note_failure(self) {
+        static WARNED: std::sync::Once = std::sync::Once::new();
+        if !self.is_known() {
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    "requests carry no PeerAddr or ConnectInfo, so failed passwords and secrets \
+                     are throttled by name alone, and a guesser can hold up their owner"
+                );
+            });
+        }
+    }
+
+    pub(crate) fn is_known(self) -> bool {
+        self.0.is_some()
+    }
+}
+
+impl std::fmt::Display for Caller {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            Some(address) => address.fmt(f),
+            None => f.write_str("unknown"),
+        }
+    }
 }
