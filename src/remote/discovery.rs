@@ -45,7 +45,7 @@ impl Remote {
                 metrics::counter!("oauth_guard_key_fetches_total").increment(1);
                 let url =
                     endpoints.get().await?.jwks.clone().ok_or("the provider has no jwks_uri")?;
-                let reply = remote.http.fetch(get(&url)?, remote.timeout, MAX_REPLY).await?;
+                let reply = remote.http.fetch(|| get(&url), remote.timeout, MAX_REPLY).await?;
                 read_key_set(&url, &reply, crate::jose::KeySet::MAX_KEYS)
             }
         }))
@@ -62,7 +62,7 @@ impl Remote {
         for path in paths {
             let mut url = issuer.url().clone();
             url.set_path(&path);
-            let reply = self.http.fetch(get(&url)?, self.timeout, MAX_REPLY).await?;
+            let reply = self.http.fetch(|| get(&url), self.timeout, MAX_REPLY).await?;
             // An outage at the first place must not make a poorer document at the second count.
             if reply.status().is_server_error() {
                 return Err(format!("{url} answered {}", reply.status()));

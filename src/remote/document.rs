@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::Clock;
 use crate::clock::Timestamp;
@@ -68,10 +68,10 @@ impl<T: Send + Sync + 'static> Document<T> {
         if let Some(document) = self.peek() {
             return Ok(document);
         }
-        let mut attempts = self.attempts.lock().await;
+        let attempts = self.attempts.clone().lock_owned().await;
         match self.peek() {
             Some(document) => Ok(document),
-            None => self.attempt(&mut attempts).await,
+            None => self.attempt_to_the_end(attempts, false).await,
         }
     }
 
@@ -80,26 +80,39 @@ impl<T: Send + Sync + 'static> Document<T> {
         self: &Arc<Self>,
         seen: &Arc<T>,
     ) -> Result<Option<Arc<T>>, String> {
-        let mut attempts = self.attempts.lock().await;
+        let attempts = self.attempts.clone().lock_owned().await;
         if let Some(newer) = self.peek().filter(|copy| !Arc::ptr_eq(copy, seen)) {
             return Ok(Some(newer));
         }
         if self.clock.now().since(attempts.last_refetch) < REFETCH {
             return attempts.failed.as_ref().map_or(Ok(None), |(_, cause)| Err(cause.clone()));
         }
-        attempts.last_refetch = self.clock.now();
-        let result = self.attempt(&mut attempts).await;
-        // From its end, or those who queued behind a hung fetch would each start another.
-        attempts.last_refetch = self.clock.now();
-        result.map(Some)
+        self.attempt_to_the_end(attempts, true).await.map(Some)
+    }
+
+    /// In a task of its own, so that a caller who gives up, as a probe does, cancels nothing.
+    async fn attempt_to_the_end(
+        self: &Arc<Self>,
+        mut attempts: OwnedMutexGuard<Attempts>,
+        is_refetch: bool,
+    ) -> Result<Arc<T>, String> {
+        let this = self.clone();
+        let attempt = async move {
+            let result = this.attempt(&mut attempts).await;
+            if is_refetch {
+                // From its end, or those who queued behind a hung fetch would each start another.
+                attempts.last_refetch = this.clock.now();
+            }
+            result
+        };
+        tokio::spawn(attempt).await.unwrap_or_else(|_| Err("the fetch was aborted".into()))
     }
 
     async fn attempt(&self, attempts: &mut Attempts) -> Result<Arc<T>, String> {
         if let Some(cause) = attempts.recent_failure() {
             return Err(cause.into());
         }
-        // Recorded first, so that a caller who hangs up cannot get around the pause.
-        attempts.failed = Some((Instant::now(), "the last fetch was cancelled".into()));
+
         let result = (self.fetch)().await.map(Arc::new);
         attempts.failed = result.as_ref().err().map(|cause| (Instant::now(), cause.clone()));
         if let Ok(document) = &result {

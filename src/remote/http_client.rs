@@ -67,21 +67,24 @@ impl HttpClient {
         builders: [fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder; N],
         choose: fn(&Request<Bytes>) -> usize,
     ) -> Self {
-        let clients = [const { OnceLock::new() }; N];
+        let clients = [const { OnceLock::<Self>::new() }; N];
         Self(Arc::new(move |request| {
             let index = choose(&request);
-            let client = clients[index].get_or_init(|| {
+            // A failure is not kept: the roots may be there, or a descriptor free, the next time.
+            let client = clients[index].get().map(Ok).unwrap_or_else(|| {
                 let builder = reqwest::Client::builder()
                     .redirect(reqwest::redirect::Policy::none())
                     .user_agent(concat!("tower-oauth/", env!("CARGO_PKG_VERSION")))
                     .http2_keep_alive_interval(Duration::from_secs(5))
                     .http2_keep_alive_timeout(Duration::from_secs(3))
                     .tls_backend_rustls();
-                builders[index](builder).build().map(Self::new).map_err(|e| with_sources(&e))
+                builders[index](builder)
+                    .build()
+                    .map(|built| clients[index].get_or_init(|| Self::new(built)))
             });
             match client {
                 Ok(client) => (client.0)(request),
-                Err(error) => std::future::ready(Err(error.as_str().into())).boxed(),
+                Err(error) => std::future::ready(Err(error.into())).boxed(),
             }
         }))
     }
@@ -91,16 +94,22 @@ impl HttpClient {
         (self.0)(request).await.map_err(|error| with_sources(&*error))
     }
 
-    /// Sends a request and reads the whole reply.
+    /// Sends a request and reads the whole reply. One that gets no reply at all is made again, once:
+    /// it may have gone out on a kept connection that the other side was closing.
     pub(crate) async fn fetch(
         &self,
-        request: Request<Bytes>,
+        request: impl Fn() -> Result<Request<Bytes>, String>,
         timeout: Duration,
         limit: usize,
     ) -> Result<Response<Vec<u8>>, String> {
-        let uri = request.uri().clone();
+        let first = request()?;
+        let uri = first.uri().clone();
         let exchange = async {
-            let (head, body) = self.open(request).await?.into_parts();
+            let reply = match self.open(first).await {
+                Ok(reply) => reply,
+                Err(_) => self.open(request()?).await?,
+            };
+            let (head, body) = reply.into_parts();
             match read_limited(body, limit).await {
                 Ok(body) => Ok(Response::from_parts(head, body)),
                 Err(ReadError::TooLarge) => Err(format!("{uri} sent more than {limit} bytes")),

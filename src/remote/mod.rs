@@ -8,7 +8,10 @@ mod key_source;
 
 use std::time::Duration;
 
-use http::HeaderValue;
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Request};
+use url::Url;
 
 pub(crate) use self::discovery::Endpoints;
 pub(crate) use self::document::Document;
@@ -18,6 +21,8 @@ pub(crate) use self::key_source::KeySource;
 #[cfg(feature = "server")]
 pub(crate) use self::key_source::read_key_set;
 use crate::Clock;
+use crate::protocol::form;
+use crate::protocol::headers::FORM;
 
 /// The largest reply that is read from a provider.
 pub(crate) const MAX_REPLY: usize = 1024 * 1024;
@@ -30,6 +35,23 @@ pub(crate) struct Remote {
     /// Marked sensitive, so `Debug` hides it.
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) clock: Clock,
+}
+
+impl Remote {
+    /// A form, with our credentials. `issuer` is whom they are for, if that is known.
+    pub(crate) fn post(
+        &self,
+        url: &Url,
+        _issuer: Option<&str>,
+        fields: &[(&str, &str)],
+    ) -> Result<Request<Bytes>, String> {
+        let mut request = get(url)?;
+        *request.method_mut() = Method::POST;
+        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
+        request.headers_mut().extend(self.authorization.clone().map(|v| (AUTHORIZATION, v)));
+        *request.body_mut() = form::encode(fields.iter().copied()).into();
+        Ok(request)
+    }
 }
 
 impl Default for Remote {

@@ -1,11 +1,11 @@
 //! Asking the provider about each new token (RFC 7662).
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{Response, StatusCode};
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
@@ -19,8 +19,7 @@ use crate::guard::revocations::Revocations;
 use crate::peer::Caller;
 use crate::protocol::claims::Claims;
 use crate::protocol::uri::{Issuer, secure_url};
-use crate::protocol::{form, headers};
-use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote, get};
+use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote};
 use crate::task::Task;
 use crate::{AccessToken, Error};
 
@@ -113,7 +112,7 @@ impl From<Introspection> for Provider {
 pub(super) struct Introspector {
     remote: Remote,
     cache_ttl: Duration,
-    follower: OnceLock<Task>,
+    follower: Mutex<Option<Task>>,
     pub(super) endpoints: Arc<Document<Endpoints>>,
     issuer: Option<String>,
     token_prefix: Option<String>,
@@ -134,7 +133,7 @@ impl Introspector {
         let calls = Semaphore::new(max_calls);
         let (revocations, suspects_calls) = (Arc::default(), Semaphore::new(max_calls.div_ceil(2)));
         Self {
-            follower: OnceLock::new(),
+            follower: Mutex::default(),
             cache_ttl: cache_ttl.unwrap_or(DEFAULT_CACHE_TTL),
             remote,
             endpoints,
@@ -154,12 +153,13 @@ impl Introspector {
     async fn call(&self, token: &str) -> Result<Response<Vec<u8>>, String> {
         let endpoints = self.endpoints.get().await?;
         let url = endpoints.introspection.as_ref().ok_or("the provider offers no introspection")?;
-        let mut request = get(url)?;
-        *request.method_mut() = Method::POST;
-        *request.body_mut() =
-            form::encode([("token", token), ("token_type_hint", "access_token")]).into();
-        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(headers::FORM));
-        request.headers_mut().extend(self.remote.authorization.clone().map(|v| (AUTHORIZATION, v)));
+        let request = || {
+            self.remote.post(
+                url,
+                self.issuer.as_deref(),
+                &[("token", token), ("token_type_hint", "access_token")],
+            )
+        };
 
         let started = Instant::now();
         let reply = self.remote.http.fetch(request, self.remote.timeout, MAX_REPLY).await;
@@ -255,17 +255,16 @@ impl Validator for Introspector {
     }
 
     fn start(&self) {
-        if tokio::runtime::Handle::try_current().is_ok() {
-            self.follower.get_or_init(|| {
-                Task::spawn(
-                    Follower::new(
-                        self.remote.clone(),
-                        self.endpoints.clone(),
-                        self.revocations.clone(),
-                    )
-                    .run(),
-                )
-            });
+        let mut task = self.follower.lock();
+        if task.as_ref().is_none_or(Task::has_ended)
+            && tokio::runtime::Handle::try_current().is_ok()
+        {
+            let follower = Follower::new(
+                self.remote.clone(),
+                self.endpoints.clone(),
+                self.revocations.clone(),
+            );
+            *task = Some(Task::spawn(follower.run()));
         }
     }
 

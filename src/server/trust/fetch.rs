@@ -73,7 +73,7 @@ impl Fetcher {
             check_client_url(url).map_err(|problem| format!("{url} {problem}"))?;
         }
         let _permit = self.fetches.try_acquire().map_err(|_| "too many fetches are under way")?;
-        self.http.fetch(get(url)?, TIMEOUT, self.max_bytes).await
+        self.http.fetch(|| get(url), TIMEOUT, self.max_bytes).await
     }
 
     pub(crate) fn key_source(&self, url: Url, clock: Clock) -> KeySource {
