@@ -5,18 +5,12 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use axum::Router;
-use axum::body::to_bytes;
-use axum::extract::{Request, State};
-use axum::middleware::{Next, from_fn_with_state};
-use axum::response::{IntoResponse, Response};
-use http::StatusCode;
 use http::request::Parts;
 use rmcp::handler::server::tool::Extension;
 use rmcp::handler::server::wrapper::Parameters;
 use rmcp::transport::streamable_http_server::StreamableHttpService;
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use rmcp::{schemars, tool, tool_router};
-use tower::{Layer, ServiceExt};
 use tower_oauth::server::{NewUser, Registration};
 use tower_oauth::store::MemoryStore;
 use tower_oauth::{AccessToken, AuthorizationServer, Guard};
@@ -70,8 +64,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     );
     let app = Router::new()
         .route_service("/mcp", mcp)
-        .route_layer(from_fn_with_state(guard.require("read write"), step_up))
-        .route_layer(guard.require("read"))
+        .route_layer(guard.require("read").require_by_body(1 << 20, scope_of_call))
         .layer(guard.resource_metadata("read")?)
         .layer(server.layer());
 
@@ -81,21 +74,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?)
 }
 
-/// Sends calls of every tool but the reading one through a stricter guard. Its 403 names the
-/// scopes, and the client then asks the user for them.
-async fn step_up(State(stricter): State<Guard>, request: Request, next: Next) -> Response {
-    let (head, body) = request.into_parts();
-    let Ok(body) = to_bytes(body, 1 << 20).await else {
-        return StatusCode::PAYLOAD_TOO_LARGE.into_response();
-    };
+/// Every tool but the reading one needs more. The 403 names the scopes, and the client then asks
+/// the user for them.
+fn scope_of_call(_: &Parts, body: &[u8]) -> &'static str {
     let only_reads = body.is_empty()
-        || serde_json::from_slice(&body).is_ok_and(|message: serde_json::Value| {
+        || serde_json::from_slice(body).is_ok_and(|message: serde_json::Value| {
             message.is_object()
                 && (message["method"] != "tools/call" || message["params"]["name"] == "list_notes")
         });
-    let request = Request::from_parts(head, body.into());
-    match only_reads {
-        true => next.run(request).await,
-        false => stricter.layer(next).oneshot(request).await.into_response(),
-    }
+    if only_reads { "read" } else { "write" }
 }

@@ -41,4 +41,5 @@ where
 }
 
 /// Gives such a closure the hook's trait.
+#[cfg(feature = "server")]
 pub(crate) struct Async<F>(pub(crate) F);

@@ -84,11 +84,17 @@ impl Route {
             return Err(Fault::Invalid("the token's audience does not include this API").into());
         }
         self.settings.dpop.check(&token, carrier, request, || self.settings.providers[0].now())?;
-        self.requirement.check(&token).map_err(Refusal::forbidden)?;
-        metrics::counter!("oauth_guard_requests_total", "outcome" => "allowed").increment(1);
+        self.requirement.check(&token, request, &self.settings.implications)?;
+        if self.requirement.inquiries.is_empty() {
+            count_allowed();
+        }
         request.extensions.insert(token);
         Ok(())
     }
+}
+
+pub(super) fn count_allowed() {
+    metrics::counter!("oauth_guard_requests_total", "outcome" => "allowed").increment(1);
 }
 
 impl Question {

@@ -142,6 +142,22 @@ impl GuardBuilder {
 }
 
 impl Settings {
+    pub(super) fn warn_of_undefined(&self, scopes: &str) {
+        for scope in scopes.split_whitespace() {
+            let would_do = self.implications.with_those_that_imply(vec![scope.into()]);
+            if !self
+                .providers
+                .iter()
+                .any(|provider| would_do.iter().any(|name| provider.may_grant(name)))
+            {
+                tracing::warn!(
+                    scope,
+                    "a guard requires a scope that its server does not define, so no token can have it"
+                );
+            }
+        }
+    }
+
     pub(super) fn bearer_methods(&self) -> &[&str] {
         if self.sources.iter().any(TokenSource::is_query) {
             &["header", "query"]

@@ -1,9 +1,12 @@
 //! [`AccessToken`] as an axum extractor.
 
+use std::sync::Arc;
+
 use axum::extract::{FromRequestParts, OptionalFromRequestParts};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use http::request::Parts;
+use serde::de::DeserializeOwned;
 
 use super::Refusal;
 use super::service::Anonymous;
@@ -36,6 +39,38 @@ impl<S: Sync> FromRequestParts<S> for AccessToken {
         request.extensions.get().cloned().ok_or_else(|| {
             let guard = request.extensions.get().map(|Anonymous(guard)| guard);
             TokenRejection(guard.map(|guard| guard.0.refuse(&Refusal::no_token(), request).into()))
+        })
+    }
+}
+
+/// The token's claims as a type of yours, parsed once for as long as the token is cached. A token
+/// whose claims do not fit the type gets 403.
+///
+/// ```
+/// use tower_oauth::guard::TokenClaims;
+///
+/// #[derive(serde::Deserialize)]
+/// struct Member {
+///     tenant: String,
+/// }
+///
+/// async fn handler(TokenClaims(member): TokenClaims<Member>) -> String {
+///     member.tenant.clone()
+/// }
+/// ```
+#[derive(Debug)]
+pub struct TokenClaims<T>(pub Arc<T>);
+
+impl<S: Sync, T: DeserializeOwned + Send + Sync + 'static> FromRequestParts<S> for TokenClaims<T> {
+    type Rejection = TokenRejection;
+
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, TokenRejection> {
+        let token =
+            <AccessToken as FromRequestParts<S>>::from_request_parts(request, state).await?;
+        token.shared_claims().map(Self).map_err(|cause| {
+            tracing::info!(%cause, "refused a request");
+            let refusal = Refusal::forbidden("the token lacks a claim that this request needs");
+            TokenRejection(Some(refusal.without_challenge().into()))
         })
     }
 }

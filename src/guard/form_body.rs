@@ -39,6 +39,19 @@ impl<S> Layer<S> for FormGuard {
     }
 }
 
+pub(super) async fn read_body(
+    body: impl http_body::Body,
+    limit: usize,
+) -> Result<Vec<u8>, OAuthError> {
+    read_limited(body, limit).await.map_err(|error| match error {
+        ReadError::TooLarge => {
+            OAuthError::invalid_request(format!("the body is longer than {limit} bytes"))
+                .with_status(StatusCode::PAYLOAD_TOO_LARGE)
+        }
+        ReadError::Broken => OAuthError::invalid_request("the body broke off"),
+    })
+}
+
 /// A service behind a [`FormGuard`].
 #[derive(Clone, Debug)]
 pub struct FormGuardService<S> {
@@ -71,7 +84,7 @@ where
         let mut inner = std::mem::replace(&mut self.inner, clone);
         Box::pin(async move {
             let (mut request, body) = request.into_parts();
-            let error = match read_limited(body, limit).await {
+            let error = match read_body(body, limit).await {
                 Ok(form) => {
                     // Two are enough to refuse the request.
                     request.extensions.insert(FormTokens(
@@ -81,11 +94,7 @@ where
                         .call(Request::from_parts(request, Bytes::from(form).into()))
                         .await;
                 }
-                Err(ReadError::TooLarge) => {
-                    OAuthError::invalid_request(format!("the form is longer than {limit} bytes"))
-                        .with_status(StatusCode::PAYLOAD_TOO_LARGE)
-                }
-                Err(ReadError::Broken) => OAuthError::invalid_request("the body broke off"),
+                Err(error) => error,
             };
             Ok(guard.0.refuse(&error.into(), &request).map(Body::from))
         })

@@ -1,14 +1,18 @@
 //! The layer, and the stricter layers that derive from it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use http::request::Parts;
+use serde_json::Value;
 use tower_layer::Layer;
 
 use super::builder::Settings;
-use super::requirement::Requirement;
+use super::requirement::{Inquiry, Requirement};
 use super::{GuardBuilder, GuardService};
 use crate::error::opaque_debug;
-use crate::{AccessToken, Error, ErrorKind};
+use crate::protocol::claim_rule::ClaimRule;
+use crate::{AccessToken, AsyncHook, Error, ErrorKind, OAuthError};
 
 /// The layer that guards a service. See the [module](crate::guard) for an example.
 ///
@@ -36,13 +40,67 @@ impl Guard {
     /// A guard that also asks for all of these scopes, separated by spaces.
     #[must_use]
     pub fn require(&self, scopes: &str) -> Self {
+        self.0.settings.warn_of_undefined(scopes);
         self.derive(|route| route.requirement.add_all_of(scopes, &route.settings.implications))
     }
 
     /// A guard that also asks for at least one of these scopes, separated by spaces.
     #[must_use]
     pub fn require_any(&self, scopes: &str) -> Self {
+        self.0.settings.warn_of_undefined(scopes);
         self.derive(|route| route.requirement.add_any_of(scopes, &route.settings.implications))
+    }
+
+    /// A guard that also asks for a claim to have one of these values, or to be a list that has one.
+    ///
+    /// A name that starts with `/` is a JSON Pointer. In a text, `*` stands for any text. A claim
+    /// that is missing, or of another type than the value, never matches.
+    ///
+    /// ```
+    /// # fn example(guard: tower_oauth::Guard) {
+    /// let admins = guard.require_claim("/realm_access/roles", ["admin"]);
+    /// let my_jobs = guard.require_claim("repository", ["mine/*"]).require_claim("ref", ["refs/heads/main"]);
+    /// let verified = guard.require_claim("email_verified", [true]);
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn require_claim(
+        &self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
+        self.derive(|route| route.requirement.rules.push(ClaimRule::new(name, values)))
+    }
+
+    /// A guard that also asks for all the scopes that `scopes` names for each request. To go by the
+    /// body, see [`require_by_body`](Self::require_by_body).
+    ///
+    /// ```
+    /// # fn example(guard: tower_oauth::Guard) {
+    /// let notes = guard.require_by_request(|request| if request.method.is_safe() { "read" } else { "write" });
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn require_by_request<T: Into<Cow<'static, str>>>(
+        &self,
+        scopes: impl Fn(&Parts) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.derive(|route| {
+            route.requirement.by_request.push(Arc::new(move |request| scopes(request).into()))
+        })
+    }
+
+    /// A guard that also asks an [async closure](AsyncHook), after its other checks. A no is a 403.
+    /// For an outage, return [`OAuthError::temporarily_unavailable`].
+    #[must_use]
+    pub fn require_that_async<F>(&self, allow: F) -> Self
+    where
+        F: AsyncFnOnce(&AccessToken, &Parts) -> Result<bool, OAuthError>
+            + for<'a> AsyncHook<(&'a AccessToken, &'a Parts), Result<bool, OAuthError>>,
+    {
+        let inquiry: Inquiry =
+            Arc::new(move |token, request| Box::pin(allow.clone().run((token, request))));
+        self.derive(|route| route.requirement.inquiries.push(inquiry))
     }
 
     /// A guard that also asks `allow`, and answers 403 when it says no.

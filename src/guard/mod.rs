@@ -23,12 +23,14 @@
 
 mod admission;
 mod builder;
+mod by_body;
 mod dpop;
 #[cfg(feature = "axum")]
 mod extract;
 mod form_body;
 pub(crate) mod handle;
 
+mod memo;
 mod metadata;
 pub(crate) mod providers;
 mod refusal;
@@ -39,8 +41,9 @@ pub(crate) mod sources;
 pub(crate) mod token;
 
 pub use self::builder::GuardBuilder;
+pub use self::by_body::{BodyGuard, BodyGuardService};
 #[cfg(feature = "axum")]
-pub use self::extract::TokenRejection;
+pub use self::extract::{TokenClaims, TokenRejection};
 pub use self::form_body::{FormGuard, FormGuardService};
 use self::handle::{Guard, Route};
 pub use self::metadata::{ResourceMetadata, ResourceMetadataService};

@@ -1,5 +1,6 @@
 //! Saying no: the challenges of RFC 6750 §3, and their gRPC equivalents.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use bytes::Bytes;
@@ -10,13 +11,15 @@ use http::{HeaderValue, Response, StatusCode};
 use super::Route;
 use crate::protocol::headers::{JSON, NO_STORE, credentials};
 use crate::remote::Fault;
-use crate::{Algorithm, OAuthError, Support};
+use crate::{Algorithm, OAuthError, Scope, Support};
 
 /// Why a guard refused a request, for [`on_refusal`](super::GuardBuilder::on_refusal).
 #[derive(Clone, Debug)]
 pub struct Refusal {
     /// `None` when the request had no token, which RFC 6750 §3.1 answers without an error code.
     error: Option<OAuthError>,
+    /// What this request needs beyond what its route always does.
+    pub(super) more_scope: Scope,
 }
 
 impl Refusal {
@@ -36,21 +39,33 @@ impl Refusal {
     }
 
     pub(super) fn no_token() -> Self {
-        Self { error: None }
+        Self { error: None, more_scope: Scope::default() }
+    }
+
+    pub(super) fn without_challenge(&self) -> Response<Bytes> {
+        let mut response = Response::new(Bytes::new());
+        *response.status_mut() = self.status();
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        if let Some(error) = &self.error {
+            error.copy_headers(response.headers_mut());
+            response.headers_mut().insert(CONTENT_TYPE, JSON);
+            *response.body_mut() = error.to_json();
+        }
+        response
     }
 
     pub(super) fn malformed(description: &'static str) -> Self {
         OAuthError::invalid_request(description).into()
     }
 
-    pub(super) fn forbidden(description: &'static str) -> Self {
+    pub(super) fn forbidden(description: impl Into<Cow<'static, str>>) -> Self {
         OAuthError::new("insufficient_scope", description).with_status(StatusCode::FORBIDDEN).into()
     }
 }
 
 impl From<OAuthError> for Refusal {
     fn from(error: OAuthError) -> Self {
-        Self { error: Some(error) }
+        Self { error: Some(error), ..Self::no_token() }
     }
 }
 
@@ -79,16 +94,9 @@ impl Route {
             }
         }
 
-        let mut response = Response::new(Bytes::new());
-        *response.status_mut() = refusal.status();
-        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        let mut response = refusal.without_challenge();
         if !refusal.status().is_server_error() {
             self.challenge(refusal, request, &mut response);
-        }
-        if let Some(error) = &refusal.error {
-            error.copy_headers(response.headers_mut());
-            response.headers_mut().insert(CONTENT_TYPE, JSON);
-            *response.body_mut() = error.to_json();
         }
         let content_type = request.headers.get(CONTENT_TYPE);
         if let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) {
@@ -111,7 +119,8 @@ impl Route {
             Support::Optional if !tried_dpop() => None,
             _ => Some(Algorithm::names().collect::<Vec<_>>().join(" ")),
         };
-        let scope = self.requirement.scope();
+        let scope =
+            Scope::from_tokens(self.requirement.scope().iter().chain(refusal.more_scope.iter()));
         // RFC 6750 §3 wants at least one parameter, and the realm is always there.
         let parameters = [("realm", self.settings.audiences[0].as_str())]
             .into_iter()

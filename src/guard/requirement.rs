@@ -1,16 +1,35 @@
 //! What a route asks of a valid token.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::{AccessToken, Scope};
+use futures_util::future::BoxFuture;
+use http::request::Parts;
+
+use super::refusal::Refusal;
+use crate::protocol::claim_rule::ClaimRule;
+use crate::{AccessToken, OAuthError, Scope};
 
 type Predicate = Arc<dyn Fn(&AccessToken) -> bool + Send + Sync>;
+type ScopeOfRequest = Arc<dyn Fn(&Parts) -> Cow<'static, str> + Send + Sync>;
+pub(super) type Inquiry = Arc<
+    dyn for<'a> Fn(&'a AccessToken, &'a Parts) -> BoxFuture<'a, Result<bool, OAuthError>>
+        + Send
+        + Sync,
+>;
+
+const LACKS_SCOPE: &str = "the token lacks a scope that this request needs";
+const UNMET: &str = "the token does not meet this route's conditions";
 
 #[derive(Clone, Default)]
 pub(super) struct Requirement {
     /// The token needs one scope from each list.
     choices: Vec<Vec<String>>,
+    pub(super) rules: Vec<ClaimRule>,
+    pub(super) by_request: Vec<ScopeOfRequest>,
     predicates: Vec<Predicate>,
+    /// Asked last, because they wait.
+    pub(super) inquiries: Vec<Inquiry>,
     /// Scopes that would do, for the challenge.
     sufficient: Scope,
 }
@@ -35,13 +54,41 @@ impl Requirement {
         &self.sufficient
     }
 
-    pub(super) fn check(&self, token: &AccessToken) -> Result<(), &'static str> {
+    pub(super) fn check(
+        &self,
+        token: &AccessToken,
+        request: &Parts,
+        implications: &Implications,
+    ) -> Result<(), Refusal> {
+        self.by_request
+            .iter()
+            .try_for_each(|scope_of| implications.check(token, &scope_of(request)))?;
         let has_one = |choice: &Vec<String>| choice.iter().any(|name| token.scope().contains(name));
         if !self.choices.iter().all(has_one) {
-            return Err("the token lacks a scope that this request needs");
+            return Err(Refusal::forbidden(LACKS_SCOPE));
         }
-        if !self.predicates.iter().all(|allow| allow(token)) {
-            return Err("the token does not meet this route's conditions");
+        if let Some(rule) = self
+            .rules
+            .iter()
+            .find(|rule| !token.with_claim(&rule.claim, |value| rule.accepts(value)))
+        {
+            return Err(Refusal::forbidden(format!(
+                "the token's claim {} is missing, or has none of the values that this route takes",
+                rule.claim
+            )));
+        }
+        match self.predicates.iter().all(|allow| allow(token)) {
+            true => Ok(()),
+            false => Err(Refusal::forbidden(UNMET)),
+        }
+    }
+
+    pub(super) async fn inquire(&self, request: &Parts) -> Result<(), Refusal> {
+        let Some(token) = request.extensions.get() else { return Ok(()) };
+        for allow in &self.inquiries {
+            if !allow(token, request).await? {
+                return Err(Refusal::forbidden(UNMET));
+            }
         }
         Ok(())
     }
@@ -56,7 +103,24 @@ impl Implications {
         self.0.extend(implied.split_whitespace().map(|implied| (scope.into(), implied.into())));
     }
 
-    fn with_those_that_imply(&self, mut scopes: Vec<String>) -> Vec<String> {
+    /// Whether the token has all of these scopes. The refusal's challenge names them.
+    pub(super) fn check(&self, token: &AccessToken, scopes: &str) -> Result<(), Refusal> {
+        let has = |name: &str| {
+            token.scope().contains(name)
+                || self
+                    .with_those_that_imply(vec![name.into()])
+                    .iter()
+                    .any(|name| token.scope().contains(name))
+        };
+        if scopes.split_whitespace().all(has) {
+            return Ok(());
+        }
+        let mut refusal = Refusal::forbidden(LACKS_SCOPE);
+        refusal.more_scope = Scope::from_tokens(scopes.split_whitespace());
+        Err(refusal)
+    }
+
+    pub(super) fn with_those_that_imply(&self, mut scopes: Vec<String>) -> Vec<String> {
         while let Some((wider, _)) = self
             .0
             .iter()

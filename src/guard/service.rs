@@ -12,7 +12,8 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::Guard;
-use super::admission::Screening;
+use super::admission::{Screening, count_allowed};
+use super::providers::Verdict;
 use super::sources::Carrier;
 use crate::Body;
 
@@ -36,6 +37,35 @@ impl<S> GuardService<S> {
     }
 }
 
+impl<S: Clone> GuardService<S> {
+    fn wait_for<B>(
+        &mut self,
+        verdict: impl Future<Output = Verdict> + Send + 'static,
+        carrier: Carrier,
+        mut request: Parts,
+        body: B,
+    ) -> ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        let route = self.guard.0.clone();
+        let decision = Box::pin(async move {
+            let mut admitted = route.admit(verdict.await, carrier, &mut request);
+            if admitted.is_ok() && !route.requirement.inquiries.is_empty() {
+                admitted = route.requirement.inquire(&request).await.inspect(|()| count_allowed());
+            }
+            match admitted {
+                Ok(()) => Ok(request),
+                Err(refusal) => Err(route.refuse(&refusal, &request)),
+            }
+        });
+        // The service that was polled ready is the one to call, so the clone stays here.
+        let clone = self.inner.clone();
+        let call = Some((std::mem::replace(&mut self.inner, clone), body));
+        ResponseFuture { state: State::Deciding { decision, call, carrier } }
+    }
+}
+
 impl<S, B, ResBody> Service<Request<B>> for GuardService<S>
 where
     S: Service<Request<B>, Response = Response<ResBody>> + Clone,
@@ -52,6 +82,9 @@ where
         let (mut request, body) = request.into_parts();
         let route = &self.guard.0;
         let admitted = match route.screen(&request) {
+            Ok(Screening::Judged(verdict, carrier)) if !route.requirement.inquiries.is_empty() => {
+                return self.wait_for(std::future::ready(verdict), carrier, request, body);
+            }
             Ok(Screening::Judged(verdict, carrier)) => {
                 route.admit(verdict, carrier, &mut request).map(|()| carrier)
             }
@@ -61,17 +94,7 @@ where
                 Ok(Carrier::Bearer)
             }
             Ok(Screening::Undecided(question, carrier)) => {
-                let route = route.clone();
-                let decision = Box::pin(async move {
-                    match route.admit(question.ask().await, carrier, &mut request) {
-                        Ok(()) => Ok(request),
-                        Err(refusal) => Err(route.refuse(&refusal, &request)),
-                    }
-                });
-                // The service that was polled ready is the one to call, so the clone stays here.
-                let clone = self.inner.clone();
-                let call = Some((std::mem::replace(&mut self.inner, clone), body));
-                return ResponseFuture { state: State::Deciding { decision, call, carrier } };
+                return self.wait_for(question.ask(), carrier, request, body);
             }
             Err(refusal) => Err(refusal),
         };

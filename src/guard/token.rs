@@ -8,12 +8,15 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
-use crate::Scope;
+use super::memo::Memo;
 use crate::clock::Timestamp;
+use crate::protocol::claim_rule;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
+use crate::{Error, Scope};
 
 /// What a valid access token says. It does not hold the token itself, and is cheap to clone.
 ///
@@ -56,6 +59,7 @@ struct Details {
     expires_at: Option<Timestamp>,
     revocation_ids: Vec<RevocationId>,
     claims: Box<str>,
+    parsed: Memo,
 }
 
 impl std::fmt::Debug for AccessToken {
@@ -91,6 +95,7 @@ impl AccessToken {
             expires_at: claims.exp,
             revocation_ids,
             claims: json.into(),
+            parsed: Memo::default(),
         };
         let vouched = Vouched {
             digest: Key::default(),
@@ -149,6 +154,33 @@ impl AccessToken {
     /// All the claims, as a type of yours or a `serde_json::Value`. Each call parses them.
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T, serde_json::Error> {
         serde_json::from_str(&self.0.details.claims)
+    }
+
+    /// The same, parsed once for as long as the token is cached.
+    pub fn shared_claims<T: DeserializeOwned + Send + Sync + 'static>(
+        &self,
+    ) -> Result<Arc<T>, Error> {
+        let parse = || {
+            self.claims().map(Arc::new).map_err(|error| {
+                Error::invalid(format_args!(
+                    "the claims do not fit {}, at column {}",
+                    std::any::type_name::<T>(),
+                    error.column()
+                ))
+            })
+        };
+        self.0.details.parsed.with(None, parse, Clone::clone)
+    }
+
+    /// One claim, by its name or by a JSON Pointer that starts with `/`. It is parsed once for as
+    /// long as the token is cached.
+    pub fn claim(&self, name: &str) -> Option<Arc<Value>> {
+        self.with_claim(name, |value| (!value.is_null()).then(|| value.clone()))
+    }
+
+    pub(super) fn with_claim<R>(&self, name: &str, read: impl FnOnce(&Arc<Value>) -> R) -> R {
+        let parse = || Arc::new(claim_rule::find(&self.claims().unwrap_or_default(), name).clone());
+        self.0.details.parsed.with(Some(name), parse, read)
     }
 
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.

@@ -1,5 +1,6 @@
 //! The vocabulary of the RFCs, shared by both halves. No I/O.
 
+pub(crate) mod claim_rule;
 pub(crate) mod claims;
 pub(crate) mod crypto;
 pub(crate) mod error;

@@ -10,6 +10,7 @@ mod support;
 mod assertions;
 mod authorization;
 mod callers;
+mod claim_rules;
 mod client_authentication;
 mod continuity;
 mod damage;

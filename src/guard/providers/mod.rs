@@ -63,6 +63,11 @@ pub(crate) trait Validator: Send + Sync + 'static {
 
     fn owns_opaque(&self, token: &str) -> Ownership;
 
+    /// `false` if it is known that no token can have the scope.
+    fn may_grant(&self, _scope: &str) -> bool {
+        true
+    }
+
     /// Starts any background work, if there is a runtime. It may be called again.
     fn start(&self) {}
 

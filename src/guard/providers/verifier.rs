@@ -130,6 +130,10 @@ impl Verifier {
         self.validator.issuer()
     }
 
+    pub(in crate::guard) fn may_grant(&self, scope: &str) -> bool {
+        self.validator.may_grant(scope)
+    }
+
     pub(super) fn owns_opaque(&self, token: &str) -> Ownership {
         self.validator.owns_opaque(token)
     }

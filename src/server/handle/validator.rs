@@ -8,6 +8,7 @@ use crate::guard::Provider;
 use crate::guard::providers::{CacheSettings, Ownership, Validator, Verdict, Verifier};
 use crate::peer::Caller;
 use crate::remote::Fault;
+use crate::server::clients::Offer;
 use crate::server::parts::Parts;
 use crate::server::state::Storage;
 use crate::server::tokens::Tokens;
@@ -18,7 +19,7 @@ pub(super) fn provider(parts: &Parts, tasks: Arc<[Task]>) -> Provider {
     let revocations = storage.log().revocations.clone();
     let cache = CacheSettings { clock: storage.clock().clone(), ..Default::default() };
     Provider::new(Ok(Verifier::new(
-        InProcess { storage, tokens, _tasks: tasks },
+        InProcess { storage, tokens, offer: parts.offer.clone(), _tasks: tasks },
         revocations,
         cache,
     )))
@@ -27,6 +28,7 @@ pub(super) fn provider(parts: &Parts, tasks: Arc<[Task]>) -> Provider {
 struct InProcess {
     storage: Arc<Storage>,
     tokens: Arc<Tokens>,
+    offer: Arc<Offer>,
     _tasks: Arc<[Task]>,
 }
 
@@ -47,6 +49,10 @@ impl Validator for InProcess {
     /// A refresh token or a code that is sent here by mistake must go no further.
     fn owns_opaque(&self, token: &str) -> Ownership {
         if self.tokens.looks_like_ours(token) { Ownership::Certain } else { Ownership::Excluded }
+    }
+
+    fn may_grant(&self, scope: &str) -> bool {
+        self.offer.describe(scope).is_some()
     }
 
     fn validate_at_once(&self, token: &str) -> Option<Verdict> {

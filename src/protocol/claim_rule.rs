@@ -1,0 +1,51 @@
+//! Rules on claims: roles, groups, tenants, repositories.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+/// Holds if a claim has one of some values, or is a list that has one.
+#[derive(Clone, Debug)]
+pub(crate) struct ClaimRule {
+    /// A name, or a JSON Pointer (RFC 6901).
+    pub(crate) claim: Arc<str>,
+    accepted: Vec<Value>,
+}
+
+impl ClaimRule {
+    pub(crate) fn new(claim: &str, accepted: impl IntoIterator<Item = impl Into<Value>>) -> Self {
+        Self { claim: claim.into(), accepted: accepted.into_iter().map(Into::into).collect() }
+    }
+
+    pub(crate) fn accepts(&self, value: &Value) -> bool {
+        let matches = |value: &Value| {
+            self.accepted.iter().any(|accepted| match (accepted, value) {
+                (Value::String(pattern), Value::String(text)) => fits(pattern, text),
+                (Value::Bool(_) | Value::Number(_), _) => accepted == value,
+                _ => false,
+            })
+        };
+        value.as_array().map_or_else(|| matches(value), |items| items.iter().any(matches))
+    }
+}
+
+/// The claim with this name, or at this pointer if it starts with `/`. `Null` if there is none.
+pub(crate) fn find<'a>(claims: &'a Value, claim: &str) -> &'a Value {
+    if claim.starts_with('/') {
+        claims.pointer(claim).unwrap_or(&Value::Null)
+    } else {
+        &claims[claim]
+    }
+}
+
+/// `*` stands for any text. It never backtracks.
+fn fits(pattern: &str, text: &str) -> bool {
+    let Some((start, pattern)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, end) = pattern.rsplit_once('*').unwrap_or(("", pattern));
+    let between = text.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+    between
+        .and_then(|rest| {
+            middle.split('*').try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
+        })
+        .is_some()
+}
