@@ -9,8 +9,7 @@ use super::Clients;
 use super::client::{Client, ClientRecord};
 use crate::Scope;
 use crate::jose::Jwt;
-use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT};
-use crate::server::grants::DEVICE_CODE;
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT};
 
 /// A registration before the settings narrowed it. A node of format 1 neither writes nor keeps
 /// this, and the client is then taken to have asked for what it got.

@@ -20,7 +20,7 @@ pub(crate) use self::exchanged::is_exchange_id;
 pub use self::listing::{Grant, GrantFilter};
 pub(crate) use self::record::{OpenGrant, Terms};
 pub(crate) use self::refresh::Standing;
-pub(crate) use self::secret::{DEVICE_CODE, is_grant_secret};
+pub(crate) use self::secret::is_grant_secret;
 use crate::rate::Rate;
 use crate::server::clients::Clients;
 use crate::server::state::{Keys, Limiter, Storage};

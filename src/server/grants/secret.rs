@@ -4,7 +4,7 @@ use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 
 pub(super) const CODE: &str = "toac_";
-pub(crate) const DEVICE_CODE: &str = "todc_";
+pub(super) const DEVICE_CODE: &str = "todc_";
 pub(super) const REFRESH_TOKEN: &str = "tort_";
 
 pub(super) fn write(prefix: &str, grant: RevocationId, secret: &[u8]) -> String {
