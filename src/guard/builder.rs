@@ -137,6 +137,8 @@ impl GuardBuilder {
             requirement: Requirement::default(),
             optional: false,
             reads_form: false,
+            watches: false,
+            ends_at_expiry: false,
         })))
     }
 }

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::Refusal;
 use super::service::Anonymous;
+use super::watch::TokenEnd;
 use crate::AccessToken;
 
 /// A handler asked for an [`AccessToken`] and the request has none.
@@ -20,8 +21,7 @@ pub struct TokenRejection(Option<Box<http::Response<bytes::Bytes>>>);
 
 impl IntoResponse for TokenRejection {
     fn into_response(self) -> Response {
-        const UNGUARDED: &str =
-            "this handler takes an AccessToken, but its route has no Guard layer";
+        const UNGUARDED: &str = "this handler takes an AccessToken, but its route has no Guard layer; for a TokenEnd, that must be guard.watch()";
         match self.0 {
             Some(response) => response.map(Into::into),
             None => {
@@ -72,6 +72,15 @@ impl<S: Sync, T: DeserializeOwned + Send + Sync + 'static> FromRequestParts<S> f
             let refusal = Refusal::forbidden("the token lacks a claim that this request needs");
             TokenRejection(Some(refusal.without_challenge().into()))
         })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for TokenEnd {
+    type Rejection = TokenRejection;
+
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, TokenRejection> {
+        <AccessToken as FromRequestParts<S>>::from_request_parts(request, state).await?;
+        request.extensions.get().cloned().ok_or(TokenRejection(None))
     }
 }
 

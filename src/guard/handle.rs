@@ -29,6 +29,8 @@ pub(super) struct Route {
     pub(super) requirement: Requirement,
     pub(super) optional: bool,
     pub(super) reads_form: bool,
+    pub(super) watches: bool,
+    pub(super) ends_at_expiry: bool,
 }
 
 impl Guard {
@@ -116,6 +118,20 @@ impl Guard {
     #[must_use]
     pub fn optional(&self) -> Self {
         self.derive(|route| route.optional = true)
+    }
+
+    /// A guard that gives each request a [`TokenEnd`](super::TokenEnd), for its handler to await. See
+    /// also [`end_streams`](Self::end_streams).
+    #[must_use]
+    pub fn watch(&self) -> Self {
+        self.derive(|route| route.watches = true)
+    }
+
+    /// The same, and the token ends when it expires too. Without this, a stream that was opened in
+    /// time goes on until it is revoked.
+    #[must_use]
+    pub fn end_at_expiry(&self) -> Self {
+        self.watch().derive(|route| route.ends_at_expiry = true)
     }
 
     /// Whether every provider can be used now, for a readiness probe.

@@ -25,10 +25,13 @@ mod admission;
 mod builder;
 mod by_body;
 mod dpop;
+mod end_streams;
 #[cfg(feature = "axum")]
 mod extract;
 mod form_body;
 pub(crate) mod handle;
+mod listeners;
+mod watch;
 
 mod memo;
 mod metadata;
@@ -42,14 +45,16 @@ pub(crate) mod token;
 
 pub use self::builder::GuardBuilder;
 pub use self::by_body::{BodyGuard, BodyGuardService};
+pub use self::end_streams::{StreamGuard, StreamGuardService};
 #[cfg(feature = "axum")]
 pub use self::extract::{TokenClaims, TokenRejection};
 pub use self::form_body::{FormGuard, FormGuardService};
 use self::handle::{Guard, Route};
 pub use self::metadata::{ResourceMetadata, ResourceMetadataService};
-pub use self::providers::{Provider, TestProvider};
+pub use self::providers::{Issuers, Provider, TestProvider};
 pub use self::refusal::Refusal;
 pub use self::service::{GuardService, ResponseFuture};
 pub use self::sources::TokenSource;
+pub use self::watch::{Ending, TokenEnd};
 pub use crate::peer::{PeerAddr, TrustedProxies};
 pub use crate::remote::HttpClient;

@@ -6,9 +6,10 @@ use std::fmt::Write;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use super::Route;
+use super::watch::Ending;
 use crate::protocol::headers::{JSON, NO_STORE, credentials};
 use crate::remote::Fault;
 use crate::{Algorithm, OAuthError, Scope, Support};
@@ -54,6 +55,17 @@ impl Refusal {
         response
     }
 
+    pub(super) fn grpc_status(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> + use<> {
+        let code: u16 = match self.status() {
+            StatusCode::FORBIDDEN => 7,
+            StatusCode::SERVICE_UNAVAILABLE => 14,
+            _ => 16,
+        };
+        let message = HeaderValue::try_from(self.description().replace('%', "%25"));
+        let fields = [("grpc-status", Some(code.into())), ("grpc-message", message.ok())];
+        fields.into_iter().filter_map(|(name, value)| Some((HeaderName::from_static(name), value?)))
+    }
+
     pub(super) fn malformed(description: &'static str) -> Self {
         OAuthError::invalid_request(description).into()
     }
@@ -66,6 +78,17 @@ impl Refusal {
 impl From<OAuthError> for Refusal {
     fn from(error: OAuthError) -> Self {
         Self { error: Some(error), ..Self::no_token() }
+    }
+}
+
+impl From<Ending> for Refusal {
+    fn from(ending: Ending) -> Self {
+        match ending {
+            Ending::Unverifiable => Fault::Unavailable(ending.to_string()).into(),
+            _ => OAuthError::new("invalid_token", ending.to_string())
+                .with_status(StatusCode::UNAUTHORIZED)
+                .into(),
+        }
     }
 }
 
@@ -150,17 +173,9 @@ fn into_trailers_only(
     content_type: HeaderValue,
     response: &mut Response<Bytes>,
 ) {
-    let code: u16 = match refusal.status() {
-        StatusCode::FORBIDDEN => 7,
-        StatusCode::SERVICE_UNAVAILABLE => 14,
-        _ => 16,
-    };
     *response.status_mut() = StatusCode::OK;
     response.body_mut().clear();
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, content_type);
-    headers.insert("grpc-status", code.into());
-    if let Ok(message) = HeaderValue::try_from(refusal.description().replace('%', "%25")) {
-        headers.insert("grpc-message", message);
-    }
+    headers.extend(refusal.grpc_status());
 }

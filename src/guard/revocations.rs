@@ -1,14 +1,16 @@
 //! The revocations in force, as far as a follower of the log knows.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use crate::AccessToken;
+use super::listeners::Listeners;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::{KeyList, Revocation, RevocationId};
+use crate::{AccessToken, Clock};
 
 /// How long after its last word from the log a follower still counts as up to date.
 pub(crate) const MAX_SILENCE: Duration = Duration::from_secs(5);
@@ -28,6 +30,7 @@ pub(crate) struct Revocations {
     unbroken_since: AtomicU64,
     /// Verdicts that were sought in an earlier state may rest on a key that is gone.
     void_before: AtomicU64,
+    pub(super) listeners: Listeners,
 }
 
 impl Revocations {
@@ -36,6 +39,8 @@ impl Revocations {
         let until = ids.entry(revocation.id).or_default();
         *until = revocation.until.max(*until);
         self.state.fetch_add(1, Ordering::Release);
+        drop(ids);
+        self.listeners.revoked(revocation.id);
     }
 
     /// Records which keys the provider has. If one is gone early, as when the provider has moved to
@@ -56,12 +61,13 @@ impl Revocations {
             if has_lost_a_key {
                 self.void_before.store(state, Ordering::Release);
             }
+            self.listeners.wake_all();
         }
     }
 
-    /// Whether the provider still stands behind a key, as far as it says.
-    pub(super) fn has_key(&self, id: Option<&str>) -> bool {
-        self.keys.read().as_ref().is_none_or(|keys| id.is_some_and(|id| keys.contains_key(id)))
+    /// Whether the provider stands behind a key, if it says.
+    pub(super) fn has_key(&self, id: Option<&str>) -> Option<bool> {
+        self.keys.read().as_ref().map(|keys| id.is_some_and(|id| keys.contains_key(id)))
     }
 
     /// For a verdict that is about to be sought.
@@ -78,6 +84,42 @@ impl Revocations {
                 true => since(&self.void_before),
                 false => self.is_current(now) && since(&self.unbroken_since),
             }
+    }
+
+    /// Whether the log can speak of this token at all.
+    pub(super) fn can_revoke(&self, token: &AccessToken) -> bool {
+        !token.revocation_ids().is_empty() && self.unbroken_since.load(Ordering::Acquire) > 0
+    }
+
+    /// When a stream has to ask about its token again, or `None` while the log is being followed.
+    /// `patience` is how long it may go on after the last word from the log.
+    pub(super) fn doubt_at(
+        &self,
+        token: &AccessToken,
+        patience: Duration,
+        now: Timestamp,
+    ) -> Option<Timestamp> {
+        let since = |state: &AtomicU64| token.0.sought_in >= state.load(Ordering::Acquire);
+        match (since(&self.void_before), self.can_revoke(token) && since(&self.unbroken_since)) {
+            (false, _) => Some(Timestamp::default()),
+            (true, false) => Some(token.0.trusted_until),
+            (true, true) if self.is_current(now) => None,
+            (true, true) => Some(token.0.trusted_until.max(self.complete_as_of() + patience)),
+        }
+    }
+
+    /// Wakes the listeners when the log falls silent, so that none needs a timer until then.
+    pub(super) async fn watch_for_silence(self: Arc<Self>, clock: Clock) {
+        let mut woken_for = None;
+        loop {
+            tokio::time::sleep(MAX_SILENCE / 10).await;
+            let last_word = Some(self.complete_as_of());
+            if !self.is_current(clock.now())
+                && std::mem::replace(&mut woken_for, last_word) != last_word
+            {
+                self.listeners.wake_all();
+            }
+        }
     }
 
     /// Records that every revocation committed before `time` has been added.

@@ -12,8 +12,7 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::Guard;
-use super::admission::{Screening, count_allowed};
-use super::providers::Verdict;
+use super::admission::{Ruling, Screening, count_allowed};
 use super::sources::Carrier;
 use crate::Body;
 
@@ -40,7 +39,7 @@ impl<S> GuardService<S> {
 impl<S: Clone> GuardService<S> {
     fn wait_for<B>(
         &mut self,
-        verdict: impl Future<Output = Verdict> + Send + 'static,
+        verdict: impl Future<Output = Ruling> + Send + 'static,
         carrier: Carrier,
         mut request: Parts,
         body: B,

@@ -183,6 +183,15 @@ impl AccessToken {
         self.0.details.parsed.with(Some(name), parse, read)
     }
 
+    /// For a token that has not been shared yet.
+    pub(super) fn trusted_at_most_until(mut self, time: Timestamp) -> Self {
+        if let Some(token) = Arc::get_mut(&mut self.0).and_then(Arc::get_mut) {
+            (token.trusted_until, token.useful_until) =
+                (token.trusted_until.min(time), token.useful_until.min(time));
+        }
+        self
+    }
+
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
     pub(super) fn settle(
         &mut self,

@@ -15,6 +15,8 @@ pub(crate) struct Jwt<'a> {
     /// The claims as they were written.
     pub(crate) json: String,
     pub(crate) signed_part: &'a str,
+    /// Set by a reader that takes many tenants, for choosing among the keys.
+    pub(crate) tenant: Option<String>,
     pub(super) signature: Vec<u8>,
 }
 
@@ -33,6 +35,10 @@ impl<'a> Jwt<'a> {
         const MALFORMED: &str = "the token is not a signed JWT";
         let (signed_part, signature) = text.rsplit_once('.').ok_or(MALFORMED)?;
         let (header, payload) = signed_part.split_once('.').ok_or(MALFORMED)?;
+        // An AWS load balancer pads each part.
+        let [header, payload] = [header, payload].map(|part| part.trim_end_matches('='));
+        let signature =
+            if signed_part.contains('=') { signature.trim_end_matches('=') } else { signature };
         let header =
             crypto::decode(header).filter(|json| json.starts_with(b"{")).ok_or(MALFORMED)?;
         let header: Header = json::parse(&header).map_err(|_| MALFORMED)?;
@@ -49,6 +55,7 @@ impl<'a> Jwt<'a> {
             claims: Claims::parse(&json)?,
             json,
             signed_part,
+            tenant: None,
             signature: crypto::decode(signature).ok_or(MALFORMED)?,
         })
     }
@@ -61,14 +68,13 @@ impl<'a> Jwt<'a> {
         else {
             return None;
         };
-        let claims: Value = json::parse(&crypto::decode(payload)?).ok()?;
+        let claims: Value = json::parse(&crypto::decode(payload.trim_end_matches('='))?).ok()?;
         claims.is_object().then(|| claims["iss"].as_str().map(String::from))
     }
 
     /// Whether `typ` names this use, or none (RFC 8725 §3.11).
-    #[cfg(feature = "server")]
     pub(crate) fn is_untyped_or(&self, expected: &str) -> bool {
-        ["jwt", "jose", expected].iter().any(|name| self.has_type(name))
+        ["jwt", "jose", "jws", expected].iter().any(|name| self.has_type(name))
     }
 
     /// Whether `typ` is this media type (RFC 7515 §4.1.9). Absent, it counts as `jwt`.

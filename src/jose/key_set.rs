@@ -11,6 +11,9 @@ use crate::protocol::crypto;
 /// The most signature checks that one token can cause.
 const MAX_TRIES: usize = 8;
 
+/// What stands for the tenant in the issuer of Entra ID's shared metadata and keys.
+pub(crate) const TENANT_ID: &str = "{tenantid}";
+
 pub(crate) struct KeySet(Vec<PublicKey>);
 
 /// Why no key verified a JWT.
@@ -44,8 +47,9 @@ impl KeySet {
             true => key.kid.as_ref() == kid,
             false => kid.is_none() || key.kid.is_none(),
         });
-        let mut fitting =
-            candidates.filter(|key| key.verifier(jwt.algorithm).is_some()).take(MAX_TRIES);
+        let mut fitting = candidates
+            .filter(|key| key.verifier(jwt.algorithm).is_some() && key.serves_tenant_of(jwt))
+            .take(MAX_TRIES);
         match fitting.any(|key| key.verifies(jwt)) {
             true => Ok(()),
             false if is_named => Err(Mismatch::BadSignature),
@@ -56,6 +60,7 @@ impl KeySet {
 
 pub(super) struct PublicKey {
     kid: Option<String>,
+    issuer: Option<String>,
     /// One for each algorithm that the key's type and `alg` allow.
     verifiers: Vec<(Algorithm, ParsedPublicKey)>,
 }
@@ -72,7 +77,18 @@ impl PublicKey {
         };
         let mut verifiers = verifiers(&parameters)?;
         verifiers.retain(|(algorithm, _)| only.is_none_or(|only| only == *algorithm));
-        (for_signatures && !verifiers.is_empty()).then_some(Self { kid: common.key_id, verifiers })
+        (for_signatures && !verifiers.is_empty()).then_some(Self {
+            kid: common.key_id,
+            issuer: json["issuer"].as_str().map(String::from),
+            verifiers,
+        })
+    }
+
+    /// In a set that tenants share, a key can be for one of them alone.
+    fn serves_tenant_of(&self, jwt: &Jwt<'_>) -> bool {
+        jwt.tenant.as_ref().zip(self.issuer.as_ref()).is_none_or(|(tenant, issuer)| {
+            jwt.claims.iss == Some(issuer.replace(TENANT_ID, tenant))
+        })
     }
 
     fn verifier(&self, algorithm: Algorithm) -> Option<&ParsedPublicKey> {

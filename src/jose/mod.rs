@@ -7,11 +7,11 @@ mod algorithm;
 pub(crate) mod dpop;
 mod jwt;
 mod key_set;
-#[cfg(feature = "server")]
 mod signing;
 
 pub use self::algorithm::Algorithm;
 pub(crate) use self::jwt::Jwt;
-pub(crate) use self::key_set::{KeySet, Mismatch};
+pub(crate) use self::key_set::{KeySet, Mismatch, TENANT_ID};
 #[cfg(feature = "server")]
-pub(crate) use self::signing::{SigningAlgorithm, SigningKey};
+pub(crate) use self::signing::SigningAlgorithm;
+pub(crate) use self::signing::SigningKey;

@@ -1,9 +1,9 @@
-//! The server's private keys.
+//! Private keys: the server's, and those with which we authenticate to others.
 
+#[cfg(feature = "server")]
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::rsa::KeySize;
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
     RSA_PKCS1_SHA256, RsaKeyPair, RsaPublicKeyComponents,
@@ -11,8 +11,6 @@ use aws_lc_rs::signature::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Algorithm;
-use crate::Error;
 use crate::protocol::crypto::{encode, encode_onto};
 
 /// The algorithms that the server signs with.
@@ -24,37 +22,45 @@ pub(crate) enum SigningAlgorithm {
     EdDsa,
 }
 
-impl TryFrom<Algorithm> for SigningAlgorithm {
-    type Error = Error;
+#[cfg(feature = "server")]
+impl TryFrom<super::Algorithm> for SigningAlgorithm {
+    type Error = crate::Error;
 
-    fn try_from(algorithm: Algorithm) -> Result<Self, Error> {
+    fn try_from(algorithm: super::Algorithm) -> Result<Self, crate::Error> {
+        use super::Algorithm;
+
         match algorithm {
             Algorithm::Es256 => Ok(Self::Es256),
             Algorithm::Rs256 => Ok(Self::Rs256),
             Algorithm::EdDsa => Ok(Self::EdDsa),
-            other => Err(Error::invalid(format_args!(
+            other => Err(crate::Error::invalid(format_args!(
                 "the server signs with ES256, RS256 or EdDSA, not {other}"
             ))),
         }
     }
 }
 
+#[cfg(feature = "server")]
 impl SigningAlgorithm {
     /// A new private key, in PKCS #8.
     pub(crate) fn generate(self) -> Result<Vec<u8>, Unspecified> {
         Ok(match self {
             Self::Es256 => EcdsaKeyPair::generate(&P256)?.to_pkcs8v1()?.as_ref().into(),
-            Self::Rs256 => RsaKeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref().into(),
+            Self::Rs256 => {
+                RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048)?.as_der()?.as_ref().into()
+            }
             Self::EdDsa => Ed25519KeyPair::generate()?.to_pkcs8()?.as_ref().into(),
         })
     }
 }
 
 pub(crate) struct SigningKey {
+    #[cfg(feature = "server")]
     pub(crate) algorithm: SigningAlgorithm,
     pub(crate) public_jwk: Value,
     pair: Pair,
-    /// The same for every token, so it is encoded once, with its dot.
+    /// The same for every access token, so it is encoded once.
+    #[cfg(feature = "server")]
     header: String,
 }
 
@@ -66,42 +72,77 @@ enum Pair {
 
 impl SigningKey {
     pub(crate) fn new(algorithm: SigningAlgorithm, kid: &str, pkcs8: &[u8]) -> Option<Self> {
-        let (mut jwk, pair) = match algorithm {
-            SigningAlgorithm::Es256 => {
-                let pair = EcdsaKeyPair::from_pkcs8(&P256, pkcs8).ok()?;
+        let pair = match algorithm {
+            SigningAlgorithm::Es256 => Pair::Ecdsa(EcdsaKeyPair::from_pkcs8(&P256, pkcs8).ok()?),
+            SigningAlgorithm::Rs256 => Pair::Rsa(RsaKeyPair::from_pkcs8(pkcs8).ok()?),
+            SigningAlgorithm::EdDsa => Pair::Ed25519(Ed25519KeyPair::from_pkcs8(pkcs8).ok()?),
+        };
+        Self::of(pair, Some(kid))
+    }
+
+    /// An RSA, P-256 or Ed25519 key, in any of the forms that OpenSSL writes.
+    pub(crate) fn from_pem(pem: &[u8], kid: Option<&str>) -> Option<Self> {
+        use rustls_pki_types::pem::PemObject;
+
+        let key = rustls_pki_types::PrivateKeyDer::from_pem_slice(pem).ok()?;
+        let der = key.secret_der();
+        let pair = EcdsaKeyPair::from_private_key_der(&P256, der)
+            .map(Pair::Ecdsa)
+            .or_else(|_| {
+                RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).map(Pair::Rsa)
+            })
+            .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Pair::Ed25519));
+        Self::of(pair.ok()?, kid)
+    }
+
+    fn of(pair: Pair, kid: Option<&str>) -> Option<Self> {
+        let (_algorithm, mut jwk) = match &pair {
+            Pair::Ecdsa(pair) => {
                 let (x, y) = pair.public_key().as_ref().get(1..)?.split_at_checked(32)?;
                 (
+                    SigningAlgorithm::Es256,
                     json!({"alg": "ES256", "kty": "EC", "crv": "P-256", "x": encode(x), "y": encode(y)}),
-                    Pair::Ecdsa(pair),
                 )
             }
-            SigningAlgorithm::Rs256 => {
-                let pair = RsaKeyPair::from_pkcs8(pkcs8).ok()?;
+            Pair::Rsa(pair) => {
                 let RsaPublicKeyComponents::<Vec<u8>> { n, e } = pair.public_key().into();
                 (
+                    SigningAlgorithm::Rs256,
                     json!({"alg": "RS256", "kty": "RSA", "n": encode(n), "e": encode(e)}),
-                    Pair::Rsa(pair),
                 )
             }
-            SigningAlgorithm::EdDsa => {
-                let pair = Ed25519KeyPair::from_pkcs8(pkcs8).ok()?;
-                let x = encode(pair.public_key());
-                (
-                    json!({"alg": "EdDSA", "kty": "OKP", "crv": "Ed25519", "x": x}),
-                    Pair::Ed25519(pair),
-                )
-            }
+            Pair::Ed25519(pair) => (
+                SigningAlgorithm::EdDsa,
+                json!({"alg": "EdDSA", "kty": "OKP", "crv": "Ed25519", "x": encode(pair.public_key())}),
+            ),
         };
-        (jwk["kid"], jwk["use"]) = (kid.into(), "sig".into());
-        let header =
-            encode(json!({"typ": "at+jwt", "alg": jwk["alg"], "kid": kid}).to_string()) + ".";
-        Some(Self { algorithm, public_jwk: jwk, pair, header })
+        jwk["use"] = "sig".into();
+        if let Some(kid) = kid {
+            jwk["kid"] = kid.into();
+        }
+        Some(Self {
+            #[cfg(feature = "server")]
+            algorithm: _algorithm,
+            #[cfg(feature = "server")]
+            header: encode(header(&jwk, "at+jwt").to_string()),
+            public_jwk: jwk,
+            pair,
+        })
     }
 
     /// A JWT access token with these claims (RFC 9068 §2).
+    #[cfg(feature = "server")]
     pub(crate) fn sign_access_token(&self, claims: &str) -> Result<String, Unspecified> {
-        let mut token = String::with_capacity(self.header.len() + claims.len() * 4 / 3 + 350);
-        token.push_str(&self.header);
+        self.sign_under(&self.header, claims)
+    }
+
+    pub(crate) fn sign(&self, typ: &str, claims: &Value) -> Result<String, Unspecified> {
+        self.sign_under(&encode(header(&self.public_jwk, typ).to_string()), &claims.to_string())
+    }
+
+    fn sign_under(&self, header: &str, claims: &str) -> Result<String, Unspecified> {
+        let mut token = String::with_capacity(header.len() + claims.len() * 4 / 3 + 350);
+        token.extend([header, "."]);
         encode_onto(&mut token, claims);
         let signature = match &self.pair {
             Pair::Ecdsa(pair) => pair.sign(&SystemRandom::new(), token.as_bytes())?.as_ref().into(),
@@ -121,4 +162,12 @@ impl SigningKey {
         encode_onto(&mut token, signature);
         Ok(token)
     }
+}
+
+fn header(jwk: &Value, typ: &str) -> Value {
+    let mut header = json!({"typ": typ, "alg": jwk["alg"]});
+    if let Some(kid) = jwk.get("kid") {
+        header["kid"] = kid.clone();
+    }
+    header
 }

@@ -12,8 +12,13 @@ pub(crate) struct Issuer {
 }
 
 impl Issuer {
+    #[cfg(feature = "server")]
     pub(crate) fn parse(text: &str) -> Result<Self, Error> {
-        let url = secure_url("the issuer", text)?;
+        Self::at(text, secure_url("the issuer", text)?)
+    }
+
+    /// `url` is `text`, parsed.
+    pub(crate) fn at(text: &str, url: Url) -> Result<Self, Error> {
         if url.query().is_some() {
             return Err(Error::invalid("the issuer must have no query"));
         }

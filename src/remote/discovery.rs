@@ -6,12 +6,16 @@ use serde_json::Value;
 use url::Url;
 
 use super::document::Document;
+use super::http_client::get_keys;
 use super::key_source::{KeySource, read_key_set};
 use super::{MAX_REPLY, Remote, get};
-use crate::protocol::uri::{Issuer, secure_url};
+use crate::jose::TENANT_ID;
+use crate::protocol::uri::Issuer;
 
 #[derive(Clone, Default)]
 pub(crate) struct Endpoints {
+    /// As the metadata names it, if there is metadata.
+    pub(crate) issuer: Option<String>,
     pub(crate) introspection: Option<Url>,
     pub(crate) jwks: Option<Url>,
     pub(crate) revocation_stream: Option<Url>,
@@ -23,16 +27,18 @@ impl Remote {
         Document::new(self.clock.clone(), move || std::future::ready(Ok(endpoints.clone())))
     }
 
-    /// Endpoints from the issuer's metadata, which must have the member `needed`.
+    /// Endpoints from the issuer's metadata, which must have the member `needed`. With
+    /// `has_tenants`, the metadata may name a pattern of issuers instead.
     pub(crate) fn discovered(
         &self,
         issuer: Issuer,
+        has_tenants: bool,
         needed: &'static str,
     ) -> Arc<Document<Endpoints>> {
         let remote = self.clone();
         Document::new(self.clock.clone(), move || {
             let (remote, issuer) = (remote.clone(), issuer.clone());
-            async move { remote.discover(&issuer, needed).await }
+            async move { remote.discover(&issuer, has_tenants, needed).await }
         })
     }
 
@@ -45,13 +51,18 @@ impl Remote {
                 metrics::counter!("oauth_guard_key_fetches_total").increment(1);
                 let url =
                     endpoints.get().await?.jwks.clone().ok_or("the provider has no jwks_uri")?;
-                let reply = remote.http.fetch(|| get(&url), remote.timeout, MAX_REPLY).await?;
+                let reply = remote.http.fetch(|| get_keys(&url), remote.timeout, MAX_REPLY).await?;
                 read_key_set(&url, &reply, crate::jose::KeySet::MAX_KEYS)
             }
         }))
     }
 
-    async fn discover(&self, issuer: &Issuer, needed: &str) -> Result<Endpoints, String> {
+    async fn discover(
+        &self,
+        issuer: &Issuer,
+        has_tenants: bool,
+        needed: &str,
+    ) -> Result<Endpoints, String> {
         let [oauth, oauth_appended] = issuer.well_known_paths("oauth-authorization-server");
         let [openid_inserted, openid] = issuer.well_known_paths("openid-configuration");
         let mut paths = vec![oauth, openid];
@@ -67,7 +78,7 @@ impl Remote {
             if reply.status().is_server_error() {
                 return Err(format!("{url} answered {}", reply.status()));
             }
-            match read_metadata(&reply, issuer, needed) {
+            match read_metadata(self, &reply, issuer, has_tenants, needed) {
                 Ok(endpoints) => return Ok(endpoints),
                 Err(problem) => problems.push(format!("{url} {problem}")),
             }
@@ -77,8 +88,10 @@ impl Remote {
 }
 
 fn read_metadata(
+    remote: &Remote,
     reply: &http::Response<Vec<u8>>,
     issuer: &Issuer,
+    has_tenants: bool,
     needed: &str,
 ) -> Result<Endpoints, String> {
     if reply.status() != 200 {
@@ -86,11 +99,16 @@ fn read_metadata(
     }
     let metadata: Value = crate::protocol::json::parse(reply.body()).map_err(|_| "is not JSON")?;
     // RFC 8414 §3.3.
-    if metadata["issuer"] != issuer.as_str() {
+    let named = metadata["issuer"].as_str().unwrap_or_default();
+    if named.contains(TENANT_ID) {
+        if !has_tenants {
+            return Err("is for many tenants: list those that you trust in tenants".into());
+        }
+    } else if named != issuer.as_str() {
         let (theirs, ours) = (metadata["issuer"].to_string(), issuer.as_str());
         return Err(format!("names the issuer {theirs:.200}, which must equal \"{ours}\" exactly"));
     }
-    let endpoint = |name: &str| metadata[name].as_str().map(|url| secure_url(name, url));
+    let endpoint = |name: &str| metadata[name].as_str().map(|url| remote.url(name, url));
     match endpoint(needed) {
         None => return Err(format!("has no {needed}")),
         Some(Err(error)) => return Err(format!("is refused: {error}")),
@@ -98,6 +116,7 @@ fn read_metadata(
     }
     let endpoint = |name| endpoint(name).and_then(Result::ok);
     Ok(Endpoints {
+        issuer: Some(named.into()),
         introspection: endpoint("introspection_endpoint"),
         jwks: endpoint("jwks_uri"),
         revocation_stream: endpoint("revocation_stream_endpoint"),

@@ -123,7 +123,7 @@ impl HttpClient {
 
 impl Default for HttpClient {
     fn default() -> Self {
-        // Plain http is loopback, and must not go out through a proxy from the environment.
+        // Plain http is loopback or inside a cluster, and must not go out through a proxy from the environment.
 
         Self::lazy([|tls| tls, |plain| plain.no_proxy().tls_certs_only([])], |request| {
             usize::from(request.uri().scheme_str() == Some("http"))
@@ -137,13 +137,12 @@ pub(crate) fn get(url: &Url) -> Result<Request<Bytes>, String> {
     request.map_err(|error| format!("{url} cannot be requested: {error}"))
 }
 
-/// The value of a Basic `Authorization` header (RFC 6749 §2.3.1).
-pub(crate) fn basic(client_id: &str, secret: &str) -> HeaderValue {
-    use base64::Engine;
-    let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-    let pair = format!("{}:{}", encode(client_id), encode(secret));
-    let value = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(pair));
-    let mut value = HeaderValue::try_from(value).expect("base64 is fit for a header");
-    value.set_sensitive(true);
-    value
+/// A GET for a key set. Kubernetes serves its own media type alone.
+pub(crate) fn get_keys(url: &Url) -> Result<Request<Bytes>, String> {
+    let mut request = get(url)?;
+    request.headers_mut().insert(
+        header::ACCEPT,
+        HeaderValue::from_static("application/jwk-set+json, application/json, */*;q=0.1"),
+    );
+    Ok(request)
 }

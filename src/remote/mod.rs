@@ -1,6 +1,7 @@
 //! Talking to another authorization server: the bounded call, discovery, key sets, and our own
 //! credentials there.
 
+mod credentials;
 mod discovery;
 mod document;
 mod http_client;
@@ -9,20 +10,22 @@ mod key_source;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request};
 use url::Url;
 
+pub use self::credentials::Credentials;
 pub(crate) use self::discovery::Endpoints;
 pub(crate) use self::document::Document;
 pub use self::http_client::HttpClient;
-pub(crate) use self::http_client::{Reply, basic, get};
+pub(crate) use self::http_client::{Reply, get, get_keys};
 pub(crate) use self::key_source::KeySource;
 #[cfg(feature = "server")]
 pub(crate) use self::key_source::read_key_set;
-use crate::Clock;
-use crate::protocol::form;
 use crate::protocol::headers::FORM;
+use crate::protocol::uri::Issuer;
+use crate::protocol::{form, uri};
+use crate::{Clock, Error};
 
 /// The largest reply that is read from a provider.
 pub(crate) const MAX_REPLY: usize = 1024 * 1024;
@@ -32,8 +35,8 @@ pub(crate) const MAX_REPLY: usize = 1024 * 1024;
 pub(crate) struct Remote {
     pub(crate) http: HttpClient,
     pub(crate) timeout: Duration,
-    /// Marked sensitive, so `Debug` hides it.
-    pub(crate) authorization: Option<HeaderValue>,
+    pub(crate) credentials: Option<Credentials>,
+    pub(crate) allows_http: bool,
     pub(crate) clock: Clock,
 }
 
@@ -42,15 +45,33 @@ impl Remote {
     pub(crate) fn post(
         &self,
         url: &Url,
-        _issuer: Option<&str>,
+        issuer: Option<&str>,
         fields: &[(&str, &str)],
     ) -> Result<Request<Bytes>, String> {
-        let mut request = get(url)?;
+        let mut request = get(url)?.map(|_| form::encode(fields.iter().copied()));
         *request.method_mut() = Method::POST;
         request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
-        request.headers_mut().extend(self.authorization.clone().map(|v| (AUTHORIZATION, v)));
-        *request.body_mut() = form::encode(fields.iter().copied()).into();
-        Ok(request)
+        if let Some(credentials) = &self.credentials {
+            credentials.add_to(&mut request, issuer.unwrap_or(url.as_str()), self.clock.now())?;
+        }
+        Ok(request.map(Bytes::from))
+    }
+
+    /// Parses a URL that this server may be called at. `what` names it in errors.
+    pub(crate) fn url(&self, what: &str, text: &str) -> Result<Url, Error> {
+        match uri::absolute(text) {
+            Ok(url) if self.allows_http && url.scheme() == "http" => Ok(url),
+            Ok(url) if url.scheme() == "http" => uri::secure_url(what, text).map_err(|error| {
+                Error::invalid(format_args!(
+                    "{error}; inside a cluster, set dangerously_allow_http"
+                ))
+            }),
+            _ => uri::secure_url(what, text),
+        }
+    }
+
+    pub(crate) fn issuer(&self, text: &str) -> Result<Issuer, Error> {
+        Issuer::at(text, self.url("the issuer", text)?)
     }
 }
 
@@ -59,7 +80,8 @@ impl Default for Remote {
         Self {
             http: HttpClient::default(),
             timeout: Duration::from_secs(5),
-            authorization: None,
+            credentials: None,
+            allows_http: false,
             clock: Clock::default(),
         }
     }

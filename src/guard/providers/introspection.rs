@@ -18,7 +18,6 @@ use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::peer::Caller;
 use crate::protocol::claims::Claims;
-use crate::protocol::uri::{Issuer, secure_url};
 use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote};
 use crate::task::Task;
 use crate::{AccessToken, Error};
@@ -79,21 +78,18 @@ impl Introspection {
     remote_settings!();
 
     fn into_verifier(self) -> Result<Verifier, Error> {
-        let remote = &self.settings.remote;
-        if remote.authorization.is_none() {
+        if self.settings.remote.credentials.is_none() {
             return Err(Error::invalid(
                 "introspection needs .credentials(client_id, secret) of a client that may introspect",
             ));
         }
         let endpoints = match (&self.endpoint, &self.issuer) {
-            (Some(url), _) => {
-                let introspection = Some(secure_url("the introspection endpoint", url)?);
-                remote.fixed(Endpoints { introspection, ..Endpoints::default() })
-            }
-            (None, issuer) => {
-                let issuer = Issuer::parse(issuer.as_deref().unwrap_or_default())?;
-                remote.discovered(issuer, "introspection_endpoint")
-            }
+            (Some(url), _) => self.settings.fixed(None, Some(url))?,
+            (None, issuer) => self.settings.discovered(
+                issuer.as_deref().unwrap_or_default(),
+                false,
+                "introspection_endpoint",
+            )?,
         };
         let cache = self.settings.cache();
         let introspector =
@@ -146,10 +142,6 @@ impl Introspector {
         }
     }
 
-    pub(super) fn cache_ttl(&self) -> Duration {
-        self.cache_ttl
-    }
-
     async fn call(&self, token: &str) -> Result<Response<Vec<u8>>, String> {
         let endpoints = self.endpoints.get().await?;
         let url = endpoints.introspection.as_ref().ok_or("the provider offers no introspection")?;
@@ -176,7 +168,7 @@ impl Introspector {
 
     async fn judge(&self, token: &str) -> Verdict {
         let clock = &self.remote.clock;
-        let trusted_until = clock.now() + self.cache_ttl();
+        let trusted_until = clock.now() + self.cache_ttl;
         let reply = self.call(token).await.map_err(Fault::Unavailable)?;
         read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
     }
@@ -254,6 +246,10 @@ impl Validator for Introspector {
         }
     }
 
+    fn patience(&self) -> Duration {
+        self.cache_ttl
+    }
+
     fn start(&self) {
         let mut task = self.follower.lock();
         if task.as_ref().is_none_or(Task::has_ended)
@@ -261,6 +257,7 @@ impl Validator for Introspector {
         {
             let follower = Follower::new(
                 self.remote.clone(),
+                self.issuer.clone(),
                 self.endpoints.clone(),
                 self.revocations.clone(),
             );

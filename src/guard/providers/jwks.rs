@@ -1,19 +1,16 @@
-//! Checking JWT access tokens against their issuer's keys (RFC 9068 §4).
+//! The settings of a provider whose access tokens are JWTs.
 
 use std::time::Duration;
 
-use async_trait::async_trait;
 use serde_json::Value;
 
 use super::introspection::Introspector;
+use super::jwt_validator::{JwtValidator, Rules};
 use super::settings::{ProviderSettings, remote_settings};
-use super::{Ownership, Provider, Validator, Verdict, Verifier};
-use crate::clock::Timestamp;
-use crate::jose::Jwt;
-use crate::peer::Caller;
-use crate::protocol::uri::{Issuer, secure_url};
-use crate::remote::{Endpoints, Fault, KeySource};
-use crate::{AccessToken, Algorithm, Clock, Error};
+use super::{Provider, Verifier};
+use crate::jose::TENANT_ID;
+use crate::remote::KeySource;
+use crate::{Algorithm, Error};
 
 const DEFAULT_LEEWAY: Duration = Duration::from_secs(10);
 /// Our server keeps a revocation for longer than this past its token's expiry.
@@ -36,30 +33,29 @@ const RECHECK: Duration = Duration::from_secs(3600);
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Jwks {
-    keys: Keys,
-    rules: Rules,
+    pub(super) keys: Keys,
+    pub(super) rules: Rules,
+    introspection_endpoint: Option<String>,
     settings: ProviderSettings,
 }
 
-#[derive(Clone, Debug)]
-enum Keys {
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Keys {
     Discovered,
     At(String),
     Given(Value),
 }
 
-#[derive(Clone, Debug)]
-struct Rules {
-    issuer: String,
-    algorithms: Option<Vec<Algorithm>>,
-    leeway: Duration,
-    strict: bool,
-}
-
 impl Jwks {
     fn new(issuer: String, keys: Keys) -> Self {
-        let rules = Rules { issuer, algorithms: None, leeway: DEFAULT_LEEWAY, strict: false };
-        Self { keys, rules, settings: ProviderSettings::default() }
+        let rules = Rules {
+            issuer,
+            tenants: None,
+            algorithms: None,
+            leeway: DEFAULT_LEEWAY,
+            strict: false,
+        };
+        Self { keys, rules, introspection_endpoint: None, settings: ProviderSettings::default() }
     }
 
     /// Finds the keys through the issuer's metadata (RFC 8414 or OpenID Connect Discovery).
@@ -68,7 +64,8 @@ impl Jwks {
         Self::new(issuer.into(), Keys::Discovered)
     }
 
-    /// Fetches the keys from `url`, and reads no metadata.
+    /// Fetches the keys from `url`, and reads no metadata. `issuer` is then any text, which the
+    /// tokens' `iss` must equal.
     pub fn url(issuer: impl Into<String>, url: impl Into<String>) -> Self {
         Self::new(issuer.into(), Keys::At(url.into()))
     }
@@ -76,6 +73,21 @@ impl Jwks {
     /// Uses this JWK Set, and makes no call.
     pub fn keys(issuer: impl Into<String>, jwks: Value) -> Self {
         Self::new(issuer.into(), Keys::Given(jwks))
+    }
+
+    /// Accepts the tokens of these tenants, from a provider whose issuer has `{tenantid}` in it, as
+    /// in the metadata of Entra ID's `organizations`. For tenants that change, see
+    /// [`Issuers`](crate::guard::Issuers).
+    pub fn tenants(mut self, tenants: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.rules.tenants.get_or_insert_default().extend(tenants.into_iter().map(Into::into));
+        self
+    }
+
+    /// Whom to ask while the [revocation stream](Self::revocation_stream_endpoint) is out of reach,
+    /// if no metadata is read.
+    pub fn introspection_endpoint(mut self, url: impl Into<String>) -> Self {
+        self.introspection_endpoint = Some(url.into());
+        self
     }
 
     /// Accepts only these algorithms. By default, any that the issuer's keys allow.
@@ -106,156 +118,64 @@ impl Jwks {
 
     remote_settings!();
 
-    fn into_verifier(self) -> Result<Verifier, Error> {
-        let Self { keys, rules, settings } = self;
-        let remote = &settings.remote;
+    pub(super) fn into_validator(self) -> Result<JwtValidator, Error> {
+        let Self { keys, rules, introspection_endpoint, settings } = self;
+        let (remote, introspection) = (&settings.remote, introspection_endpoint.as_deref());
         if rules.leeway > MAX_LEEWAY {
             return Err(Error::invalid("the leeway is at most 2 minutes: fix the clocks instead"));
         }
-        let mut introspector = None;
-        let keys = match keys {
+        let is_discovered = keys == Keys::Discovered;
+        let given = [
+            remote.credentials.is_some(),
+            settings.revocation_stream.is_some(),
+            introspection.is_some(),
+        ];
+        if if is_discovered { given[2] } else { given != [true; 3] && given != [false; 3] } {
+            return Err(Error::invalid(
+                "credentials are for the revocation stream, which Jwks::discover finds; without discovery, \
+                 give them with revocation_stream_endpoint and introspection_endpoint",
+            ));
+        }
+        if rules.tenants.is_some() && !is_discovered && !rules.issuer.contains(TENANT_ID) {
+            return Err(Error::invalid(
+                "tenants needs an issuer with {tenantid} in it, or discovery",
+            ));
+        }
+        let (keys, endpoints) = match keys {
             Keys::Discovered => {
-                let endpoints = remote.discovered(Issuer::parse(&rules.issuer)?, "jwks_uri");
-                introspector = remote.authorization.is_some().then(|| {
-                    Introspector::new(
-                        settings.clone(),
-                        endpoints.clone(),
-                        Some(rules.issuer.clone()),
-                        None,
-                    )
-                });
-                remote.keys(endpoints)
-            }
-            _ if remote.authorization.is_some() => {
-                return Err(Error::invalid(
-                    "credentials are for the revocation stream, which Jwks::discover finds",
-                ));
+                let endpoints =
+                    settings.discovered(&rules.issuer, rules.tenants.is_some(), "jwks_uri")?;
+                (remote.keys(endpoints.clone()), endpoints)
             }
             Keys::At(url) => {
-                let jwks = Some(secure_url("the key set's URL", &url)?);
-                remote.keys(remote.fixed(Endpoints { jwks, ..Endpoints::default() }))
+                let endpoints = settings.fixed(Some(&url), introspection)?;
+                (remote.keys(endpoints.clone()), endpoints)
             }
-            Keys::Given(jwks) => KeySource::fixed(&jwks)
-                .map_err(|problem| Error::invalid(format_args!("the key set {problem}")))?,
+            Keys::Given(jwks) => (
+                KeySource::fixed(&jwks)
+                    .map_err(|problem| Error::invalid(format_args!("the key set {problem}")))?,
+                settings.fixed(None, introspection)?,
+            ),
         };
-        let revocations =
-            introspector.as_ref().map(|own| own.revocations.clone()).unwrap_or_default();
-        let (clock, recheck) = (remote.clock.clone(), settings.cache_ttl.unwrap_or(RECHECK));
-        Ok(Verifier::new(
-            JwtValidator { rules, keys, introspector, clock, recheck },
-            revocations,
-            settings.cache(),
-        ))
+        Ok(JwtValidator {
+            metadata: (is_discovered && rules.tenants.is_some()).then(|| endpoints.clone()),
+            introspector: remote.credentials.is_some().then(|| {
+                Introspector::new(settings.clone(), endpoints, Some(rules.issuer.clone()), None)
+            }),
+            clock: remote.clock.clone(),
+            recheck: settings.cache_ttl.unwrap_or(RECHECK),
+            rules,
+            keys,
+        })
     }
 }
 
 impl From<Jwks> for Provider {
-    fn from(settings: Jwks) -> Self {
-        Self::new(settings.into_verifier())
-    }
-}
-
-impl Rules {
-    /// Everything but the signature, which costs more.
-    fn check<'a>(&self, token: &'a str, now: Timestamp) -> Result<Jwt<'a>, &'static str> {
-        let jwt = Jwt::parse(token)?;
-        let claims = &jwt.claims;
-        if claims.iss.as_ref() != Some(&self.issuer) {
-            return Err("the token is from another issuer");
-        }
-        if self.algorithms.as_ref().is_some_and(|allowed| !allowed.contains(&jwt.algorithm)) {
-            return Err("the JWT's alg is not one that this API accepts");
-        }
-        if !jwt.has_type("at+jwt") && (self.strict || !jwt.has_type("jwt")) {
-            return Err("the JWT's typ is not that of an access token");
-        }
-        let is_complete =
-            [&claims.sub, &claims.client_id, &claims.jti].iter().all(|claim| claim.is_some());
-        if self.strict && !(is_complete && claims.iat.is_some() && !claims.aud.is_empty()) {
-            return Err("the JWT lacks a claim that RFC 9068 requires");
-        }
-        claims.exp.ok_or("the JWT has no exp")?;
-        claims.check_times(now, self.leeway)?;
-        Ok(jwt)
-    }
-}
-
-struct JwtValidator {
-    rules: Rules,
-    keys: KeySource,
-    /// With credentials: it follows the revocation stream, and asks while that is out of reach.
-    introspector: Option<Introspector>,
-    clock: Clock,
-    recheck: Duration,
-}
-
-impl JwtValidator {
-    /// Our copy of the key set may still hold a key that the stream no longer lists.
-    fn trust_in(&self, jwt: &Jwt<'_>, now: Timestamp) -> Option<Timestamp> {
-        let is_listed = |own: &Introspector| own.revocations.has_key(jwt.header.kid.as_deref());
-        self.trust(now).filter(|_| self.introspector.as_ref().is_none_or(is_listed))
-    }
-
-    /// Until when a good signature may be trusted, or `None` if revocations may have been missed.
-    fn trust(&self, now: Timestamp) -> Option<Timestamp> {
-        match &self.introspector {
-            Some(own) if own.endpoints.peek()?.revocation_stream.is_some() => own
-                .revocations
-                .is_current(now)
-                .then(|| own.revocations.complete_as_of() + own.cache_ttl()),
-            _ => Some(now + self.recheck),
-        }
-    }
-}
-
-fn accept(jwt: Jwt<'_>, trusted_until: Timestamp) -> Verdict {
-    AccessToken::new(jwt.claims, jwt.json, trusted_until).map_err(Fault::Invalid)
-}
-
-#[async_trait]
-impl Validator for JwtValidator {
-    fn issuer(&self) -> Option<&str> {
-        Some(&self.rules.issuer)
-    }
-
-    fn owns_opaque(&self, _: &str) -> Ownership {
-        Ownership::Excluded
-    }
-
-    fn start(&self) {
-        self.introspector.iter().for_each(Introspector::start);
-    }
-
-    fn validate_at_once(&self, token: &str) -> Option<Verdict> {
-        let now = self.clock.now();
-        let jwt = match self.rules.check(token, now) {
-            Ok(jwt) => jwt,
-            Err(why) => return Some(Err(Fault::Unproven(why))),
-        };
-        let trusted_until = self.trust_in(&jwt, now)?;
-        Some(self.keys.verify_at_once(&jwt)?.and_then(|()| accept(jwt, trusted_until)))
-    }
-
-    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
-        let jwt = self.rules.check(token, self.clock.now()).map_err(Fault::Unproven)?;
-        self.keys.verify(&jwt).await?;
-        if let Some(introspector) = &self.introspector {
-            introspector.endpoints.get().await.map_err(Fault::Unavailable)?;
-        }
-        let trusted_until = match (self.trust_in(&jwt, self.clock.now()), &self.introspector) {
-            (None, Some(introspector)) => {
-                introspector.validate(token, caller).await?.0.trusted_until
-            }
-            (until, _) => until.unwrap_or_default(),
-        };
-        accept(jwt, trusted_until)
-    }
-
-    async fn ready(&self) -> Result<(), String> {
-        self.keys.ready().await?;
-        match (self.trust(self.clock.now()), &self.introspector) {
-            (None, Some(introspector)) => introspector.ready().await,
-            _ => Ok(()),
-        }
+    fn from(jwks: Jwks) -> Self {
+        let cache = jwks.settings.cache();
+        Self::new(jwks.into_validator().map(|validator| {
+            let revocations = validator.introspector.as_ref().map(|own| own.revocations.clone());
+            Verifier::new(validator, revocations.unwrap_or_default(), cache)
+        }))
     }
 }

@@ -4,17 +4,21 @@ mod budget;
 mod cache;
 
 pub(crate) mod introspection;
+mod issuers;
 pub(crate) mod jwks;
+mod jwt_validator;
 mod settings;
 mod stream;
 mod testing;
 mod verifier;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 
 pub(crate) use self::cache::CacheSettings;
+pub use self::issuers::Issuers;
 pub use self::testing::TestProvider;
 pub(crate) use self::verifier::Verifier;
 use crate::error::opaque_debug;
@@ -48,7 +52,7 @@ impl Provider {
 
 pub(crate) type Verdict = Result<AccessToken, Fault>;
 
-/// How likely an opaque token is to be a provider's.
+/// How likely a token is to be a provider's.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ownership {
     Certain,
@@ -61,11 +65,21 @@ pub(crate) enum Ownership {
 pub(crate) trait Validator: Send + Sync + 'static {
     fn issuer(&self) -> Option<&str>;
 
+    /// Whether a JWT that names this issuer is for it to check.
+    fn takes_issuer(&self, issuer: &str) -> Ownership {
+        if self.issuer() == Some(issuer) { Ownership::Certain } else { Ownership::Excluded }
+    }
+
     fn owns_opaque(&self, token: &str) -> Ownership;
 
     /// `false` if it is known that no token can have the scope.
     fn may_grant(&self, _scope: &str) -> bool {
         true
+    }
+
+    /// How long a verdict outlasts the last word from the revocation log.
+    fn patience(&self) -> Duration {
+        Duration::ZERO
     }
 
     /// Starts any background work, if there is a runtime. It may be called again.
@@ -81,20 +95,28 @@ pub(crate) trait Validator: Send + Sync + 'static {
     async fn ready(&self) -> Result<(), String>;
 }
 
-/// The providers that may see a token, in the order in which to ask them.
+/// The indices of the providers that may see a token, in the order in which to ask them.
 pub(super) fn route(
     providers: &[Arc<Verifier>],
     token: &str,
     try_every: bool,
-) -> Result<Vec<Arc<Verifier>>, Fault> {
+) -> Result<Vec<usize>, Fault> {
     if providers.len() == 1 {
-        return Ok(providers.to_vec());
+        return Ok(vec![0]);
     }
     let those = |keep: &dyn Fn(&Verifier) -> bool| -> Vec<_> {
-        providers.iter().filter(|provider| keep(provider)).cloned().collect()
+        (0..providers.len()).filter(|index| keep(&providers[*index])).collect()
     };
+    let likeliest =
+        |owns: &dyn Fn(&Verifier) -> Ownership| match those(&|p| owns(p) == Ownership::Certain) {
+            none if none.is_empty() => those(&|p| owns(p) == Ownership::Possible),
+            certain => certain,
+        };
+
     if let Some(issuer) = Jwt::claimed_issuer(token) {
-        return match those(&|provider| issuer.is_some() && provider.issuer() == issuer.as_deref()) {
+        return match likeliest(&|p| {
+            issuer.as_ref().map_or(Ownership::Excluded, |issuer| p.takes_issuer(issuer))
+        }) {
             none if none.is_empty() && try_every => {
                 Ok(those(&|provider| provider.issuer().is_none()))
             }
@@ -102,10 +124,8 @@ pub(super) fn route(
             own => Ok(own),
         };
     }
-    let candidates = match those(&|provider| provider.owns_opaque(token) == Ownership::Certain) {
-        none if none.is_empty() => those(&|p| p.owns_opaque(token) == Ownership::Possible),
-        certain => certain,
-    };
+
+    let candidates = likeliest(&|provider| provider.owns_opaque(token));
     match candidates.len() {
         0 => Err(Fault::Invalid("the token is not from a provider that this API accepts")),
         1 => Ok(candidates),

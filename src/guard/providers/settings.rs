@@ -1,9 +1,11 @@
 //! The settings that remote providers have in common.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::cache::CacheSettings;
-use crate::remote::Remote;
+use crate::Error;
+use crate::remote::{Document, Endpoints, Remote};
 
 #[derive(Clone, Debug)]
 pub(super) struct ProviderSettings {
@@ -11,6 +13,7 @@ pub(super) struct ProviderSettings {
     pub(super) cache_ttl: Option<Duration>,
     pub(super) cache_bytes: u64,
     pub(super) max_calls: usize,
+    pub(super) revocation_stream: Option<String>,
 }
 
 impl Default for ProviderSettings {
@@ -20,11 +23,45 @@ impl Default for ProviderSettings {
             cache_ttl: None,
             cache_bytes: CacheSettings::default().bytes,
             max_calls: 32,
+            revocation_stream: None,
         }
     }
 }
 
 impl ProviderSettings {
+    /// Endpoints that are not discovered.
+    pub(super) fn fixed(
+        &self,
+        jwks: Option<&str>,
+        introspection: Option<&str>,
+    ) -> Result<Arc<Document<Endpoints>>, Error> {
+        let url =
+            |what, text: Option<&str>| text.map(|text| self.remote.url(what, text)).transpose();
+        Ok(self.remote.fixed(Endpoints {
+            jwks: url("jwks_uri", jwks)?,
+            introspection: url("introspection_endpoint", introspection)?,
+            revocation_stream: url(
+                "revocation_stream_endpoint",
+                self.revocation_stream.as_deref(),
+            )?,
+            ..Endpoints::default()
+        }))
+    }
+
+    pub(super) fn discovered(
+        &self,
+        issuer: &str,
+        has_tenants: bool,
+        needed: &'static str,
+    ) -> Result<Arc<Document<Endpoints>>, Error> {
+        if self.revocation_stream.is_some() {
+            return Err(Error::invalid(
+                "revocation_stream_endpoint is for a provider whose other endpoints are given too",
+            ));
+        }
+        Ok(self.remote.discovered(self.remote.issuer(issuer)?, has_tenants, needed))
+    }
+
     pub(super) fn cache(&self) -> CacheSettings {
         CacheSettings { bytes: self.cache_bytes, clock: self.remote.clock.clone() }
     }
@@ -35,9 +72,26 @@ macro_rules! remote_settings {
     () => {
         /// The client id and secret with which the guard authenticates to the provider. With them
         /// it also follows the provider's revocation stream, if its metadata names one.
-        pub fn credentials(mut self, client_id: impl AsRef<str>, secret: impl AsRef<str>) -> Self {
-            let value = crate::remote::basic(client_id.as_ref(), secret.as_ref());
-            self.settings.remote.authorization = Some(value);
+        pub fn credentials(self, client_id: impl AsRef<str>, secret: impl AsRef<str>) -> Self {
+            self.authenticate(crate::Credentials::basic(client_id.as_ref(), secret))
+        }
+
+        /// The same, for a provider that wants them in another way.
+        pub fn authenticate(mut self, credentials: crate::Credentials) -> Self {
+            self.settings.remote.credentials = Some(credentials);
+            self
+        }
+
+        /// Where the revocation stream of a tower-oauth server is, if its metadata is not read.
+        pub fn revocation_stream_endpoint(mut self, url: impl Into<String>) -> Self {
+            self.settings.revocation_stream = Some(url.into());
+            self
+        }
+
+        /// Calls the provider over plain http too, as inside a cluster. Whoever is on that network
+        /// can then read tokens and secrets, and make any token pass.
+        pub fn dangerously_allow_http(mut self) -> Self {
+            self.settings.remote.allows_http = true;
             self
         }
 

@@ -3,16 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::header::{ACCEPT, AUTHORIZATION};
-use http::{HeaderValue, StatusCode};
+use http::header::{ACCEPT, CONTENT_TYPE};
+use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 use tokio::time::timeout;
 use url::Url;
 
+use crate::Credentials;
 use crate::guard::revocations::Revocations;
 use crate::protocol::crypto;
 use crate::protocol::revocation::{Event, EventParser, HEARTBEAT};
-use crate::remote::{Document, Endpoints, Remote, Reply, get};
+use crate::remote::{Document, Endpoints, Remote, Reply};
 
 const MAX_QUIET: Duration = HEARTBEAT.saturating_mul(3);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -25,6 +26,7 @@ const MAX_REVOCATIONS: usize = 3_000_000;
 
 pub(super) struct Follower {
     remote: Remote,
+    issuer: Option<String>,
     endpoints: Arc<Document<Endpoints>>,
     revocations: Arc<Revocations>,
     last_event_id: Option<HeaderValue>,
@@ -36,12 +38,14 @@ pub(super) struct Follower {
 impl Follower {
     pub(super) fn new(
         remote: Remote,
+        issuer: Option<String>,
         endpoints: Arc<Document<Endpoints>>,
         revocations: Arc<Revocations>,
     ) -> Self {
         let last_prune = Instant::now();
         Self {
             remote,
+            issuer,
             endpoints,
             revocations,
             last_event_id: None,
@@ -100,10 +104,14 @@ impl Follower {
 
     async fn open(&mut self, url: &Url) -> Result<Reply, String> {
         metrics::counter!("oauth_guard_stream_connections_total").increment(1);
-        let mut request = get(url)?;
+        let mut request = self.remote.post(url, self.issuer.as_deref(), &[])?;
+        if self.remote.credentials.as_ref().is_none_or(Credentials::fit_in_a_header) {
+            *request.method_mut() = Method::GET;
+            request.headers_mut().remove(CONTENT_TYPE);
+        }
         let headers = request.headers_mut();
         headers.insert(ACCEPT, HeaderValue::from_static("text/event-stream"));
-        headers.extend(self.remote.authorization.clone().map(|value| (AUTHORIZATION, value)));
+
         if let Some(id) = &self.last_event_id {
             headers.insert("last-event-id", id.clone());
         }

@@ -1,7 +1,7 @@
 //! A validator behind its cache.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -14,10 +14,12 @@ use tracing::Instrument;
 use super::cache::{CacheSettings, TokenCache};
 use super::{Ownership, Validator, Verdict};
 use crate::clock::Timestamp;
+use crate::guard::listeners::Listener;
 use crate::guard::revocations::Revocations;
 use crate::guard::token::Key;
 use crate::peer::Caller;
 use crate::remote::Fault;
+use crate::task::Task;
 use crate::{AccessToken, Clock};
 
 const INVALID_CAPACITY: u64 = 10_000;
@@ -27,7 +29,9 @@ const MAX_PENDING: usize = 2048;
 
 pub(crate) struct Verifier {
     validator: Box<dyn Validator>,
-    revocations: Arc<Revocations>,
+    pub(in crate::guard) revocations: Arc<Revocations>,
+    /// Started by the first stream that is watched.
+    watchdog: OnceLock<Task>,
     clock: Clock,
     valid: TokenCache,
     /// Apart from `valid`, so that junk evicts only junk.
@@ -48,7 +52,15 @@ impl Verifier {
             .build();
         let (validator, clock) = (Box::new(validator), settings.clock.clone());
         let valid = TokenCache::new(settings);
-        Self { validator, revocations, clock, valid, invalid, pending: Mutex::default() }
+        Self {
+            validator,
+            revocations,
+            clock,
+            valid,
+            invalid,
+            pending: Mutex::default(),
+            watchdog: OnceLock::new(),
+        }
     }
 
     /// The verdict on a token that was valid, unless it is too old to trust.
@@ -122,6 +134,17 @@ impl Verifier {
         }
     }
 
+    pub(in crate::guard) fn listen<'a>(&'a self, token: &'a AccessToken) -> Listener<'a> {
+        self.watchdog.get_or_init(|| {
+            Task::spawn(self.revocations.clone().watch_for_silence(self.clock.clone()))
+        });
+        self.revocations.listeners.listen(token.revocation_ids())
+    }
+
+    pub(in crate::guard) fn patience(&self) -> Duration {
+        self.validator.patience()
+    }
+
     pub(in crate::guard) fn now(&self) -> Timestamp {
         self.clock.now()
     }
@@ -132,6 +155,10 @@ impl Verifier {
 
     pub(in crate::guard) fn may_grant(&self, scope: &str) -> bool {
         self.validator.may_grant(scope)
+    }
+
+    pub(super) fn takes_issuer(&self, issuer: &str) -> Ownership {
+        self.validator.takes_issuer(issuer)
     }
 
     pub(super) fn owns_opaque(&self, token: &str) -> Ownership {

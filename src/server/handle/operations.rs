@@ -152,6 +152,12 @@ impl AuthorizationServer {
             .await?)
     }
 
+    /// Replaces the keys at once, after a leak. Every access token fails, on all nodes and in every
+    /// guard that follows the revocation stream. Refresh tokens go on working.
+    pub async fn rotate_keys_now(&self) -> Result<(), Error> {
+        self.parts.keys.withdraw().await
+    }
+
     /// Makes new keys, and returns when they come into use. Every node knows and publishes them
     /// before then, and the old ones stay until their last token has expired.
     pub async fn rotate_keys(&self) -> Result<SystemTime, Error> {

@@ -74,6 +74,11 @@ impl Feed {
         entries.has_news = true;
     }
 
+    /// Something that the heartbeat carries has changed, so followers should not wait for the next.
+    pub(crate) fn note_news(&self) {
+        self.entries.write().has_news = true;
+    }
+
     /// Records that everything committed before `time` has been pushed, and wakes the followers.
     pub(crate) fn mark_complete(&self, time: Instant) {
         let mut entries = self.entries.write();

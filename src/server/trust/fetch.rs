@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Response;
+use bytes::Bytes;
+use http::{Request, Response};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::sync::Semaphore;
 use url::{Host, Url};
@@ -13,7 +14,7 @@ use crate::Clock;
 use crate::jose::KeySet;
 use crate::peer::Caller;
 use crate::protocol::client_metadata::MAX_KEYS;
-use crate::remote::{Document, HttpClient, KeySource, get, read_key_set};
+use crate::remote::{Document, HttpClient, KeySource, get, get_keys, read_key_set};
 use crate::server::state::{Place, Places};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -69,18 +70,26 @@ impl Fetcher {
     }
 
     pub(crate) async fn get(&self, url: &Url) -> Result<Response<Vec<u8>>, String> {
+        self.fetch(url, get).await
+    }
+
+    async fn fetch(
+        &self,
+        url: &Url,
+        request: fn(&Url) -> Result<Request<Bytes>, String>,
+    ) -> Result<Response<Vec<u8>>, String> {
         if self.public_only {
             check_client_url(url).map_err(|problem| format!("{url} {problem}"))?;
         }
         let _permit = self.fetches.try_acquire().map_err(|_| "too many fetches are under way")?;
-        self.http.fetch(|| get(url), TIMEOUT, self.max_bytes).await
+        self.http.fetch(|| request(url), TIMEOUT, self.max_bytes).await
     }
 
     pub(crate) fn key_source(&self, url: Url, clock: Clock) -> KeySource {
         let fetcher = self.clone();
         KeySource::Fetched(Document::new(clock, move || {
             let (fetcher, url) = (fetcher.clone(), url.clone());
-            async move { read_key_set(&url, &fetcher.get(&url).await?, fetcher.max_keys) }
+            async move { read_key_set(&url, &fetcher.fetch(&url, get_keys).await?, fetcher.max_keys) }
         }))
     }
 }

@@ -55,6 +55,23 @@ impl Keys {
         self.storage.now() + self.load().longest_token_ttl + MARGIN
     }
 
+    /// Replaces every key at once, which ends every access token.
+    pub(crate) async fn withdraw(&self) -> Result<(), Error> {
+        update(&self.storage, |ring| {
+            self.settings.complete(ring)?;
+            let families = ring.families();
+            ring.keys.clear();
+            families.into_iter().try_for_each(|family| {
+                ring.add(family, Timestamp::default(), &self.settings.master)
+            })?;
+            Ok(true)
+        })
+        .await?;
+        self.storage.log().catch_up().await?;
+        tracing::info!("withdrew the keys, and made new ones");
+        Ok(())
+    }
+
     /// Returns when the new keys come into use.
     pub(crate) async fn rotate(&self) -> Result<Timestamp, Error> {
         let active_from = self.storage.now() + self.settings.rotation_delay;
@@ -87,6 +104,7 @@ impl Subscriber for Keys {
             .store(KeySet::new(&ring, &self.settings.master).map_err(StoreError::new)?.into());
         let now = self.storage.now();
         self.storage.log().revocations.note_keys(Some(self.load().list(now)), now);
+        self.storage.log().feed.note_news();
         Ok(())
     }
 }

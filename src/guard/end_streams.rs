@@ -1,0 +1,204 @@
+//! Ending a request and its response when their token ends.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_util::FutureExt;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
+use http_body::{Frame, SizeHint};
+use pin_project_lite::pin_project;
+use tower::BoxError;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::refusal::Refusal;
+use super::watch::TokenEnd;
+use super::{Guard, GuardService};
+use crate::Body;
+use crate::error::opaque_debug;
+use crate::protocol::headers;
+
+/// A [`Guard`] that also ends what is under way when its token ends.
+#[derive(Clone, Debug)]
+pub struct StreamGuard(Guard);
+
+impl Guard {
+    /// A layer that also ends a request, and its response, when their token is revoked, even if
+    /// nothing is being sent. Only a WebSocket's handler has to await the [`TokenEnd`] itself.
+    ///
+    /// A call that has no response yet gets the usual refusal. A gRPC response ends with the status
+    /// `UNAUTHENTICATED`, or `UNAVAILABLE` if the token can no longer be checked. An event stream
+    /// just ends, and any other body fails, so that nobody takes it for whole.
+    pub fn end_streams(&self) -> StreamGuard {
+        StreamGuard(self.watch())
+    }
+}
+
+impl<S> Layer<S> for StreamGuard {
+    type Service = GuardService<StreamGuardService<S>>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        self.0.layer(StreamGuardService { guard: self.0.clone(), inner })
+    }
+}
+
+/// The part of a [`StreamGuard`] that watches.
+#[derive(Clone, Debug)]
+pub struct StreamGuardService<S> {
+    guard: Guard,
+    inner: S,
+}
+
+impl<S, B, ResBody> Service<Request<B>> for StreamGuardService<S>
+where
+    S: Service<Request<Watched<B>>, Response = Response<ResBody>>,
+    B: http_body::Body,
+    ResBody: http_body::Body,
+{
+    type Response = Response<Watched<Body<ResBody>>>;
+    type Error = S::Error;
+    type Future = StreamFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let end = request.extensions().get::<TokenEnd>().cloned();
+        let head = (
+            request.method().clone(),
+            request.uri().clone(),
+            request.headers().get(CONTENT_TYPE).cloned(),
+        );
+        let future =
+            self.inner.call(request.map(|body| Watched::new(body, end.as_ref(), Finish::Fail)));
+        StreamFuture { future, end, guard: self.guard.clone(), head }
+    }
+}
+
+pin_project! {
+    /// The future of a [`StreamGuardService`].
+    pub struct StreamFuture<F> {
+        #[pin]
+        future: F,
+        end: Option<TokenEnd>,
+        guard: Guard,
+        // What a refusal needs of the request: its method, its URI and its type.
+        head: (Method, Uri, Option<HeaderValue>),
+    }
+}
+
+opaque_debug!(StreamFuture<F>);
+
+impl<F: Future<Output = Result<Response<B>, E>>, B: http_body::Body, E> Future for StreamFuture<F> {
+    type Output = Result<Response<Watched<Body<B>>>, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        if let Some(Poll::Ready(ending)) = this.end.as_mut().map(|end| end.poll_unpin(cx)) {
+            let (mut request, ()) = Request::new(()).into_parts();
+            let content_type;
+            (request.method, request.uri, content_type) = std::mem::take(this.head);
+            request.headers.extend(content_type.map(|value| (CONTENT_TYPE, value)));
+            let refusal = this.guard.0.refuse(&ending.into(), &request);
+            return Poll::Ready(Ok(refusal.map(|body| Watched {
+                body: Some(body.into()),
+                end: None,
+                finish: Finish::Fail,
+            })));
+        }
+        let response = ready!(this.future.poll(cx))?;
+        let finish = Finish::of(response.headers());
+        Poll::Ready(Ok(response.map(|body| {
+            let end = this.end.take().filter(|_| !body.is_end_stream());
+            Watched { body: Some(Body::inner(body)), end, finish }
+        })))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Finish {
+    Quietly,
+    WithGrpcStatus,
+    Fail,
+}
+
+impl Finish {
+    fn of(headers: &HeaderMap) -> Self {
+        let is_grpc = |value: &HeaderValue| {
+            matches!(
+                value.as_bytes().strip_prefix(b"application/grpc"),
+                Some([] | [b'+' | b';', ..])
+            )
+        };
+        match headers.get(CONTENT_TYPE) {
+            Some(value) if is_grpc(value) => Self::WithGrpcStatus,
+            _ if headers::has_media_type(headers, "text/event-stream") => Self::Quietly,
+            _ => Self::Fail,
+        }
+    }
+}
+
+pin_project! {
+    /// A body that stops when its token ends. If it fails for that, the error is the [`Ending`].
+    pub struct Watched<B> {
+        #[pin]
+        body: Option<B>,
+        end: Option<TokenEnd>,
+        finish: Finish,
+    }
+}
+
+opaque_debug!(Watched<B>);
+
+impl<B: http_body::Body> Watched<B> {
+    fn new(body: B, end: Option<&TokenEnd>, finish: Finish) -> Self {
+        Self { end: end.filter(|_| !body.is_end_stream()).cloned(), body: Some(body), finish }
+    }
+}
+
+impl<B> Default for Watched<B> {
+    fn default() -> Self {
+        Self { body: None, end: None, finish: Finish::Fail }
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Watched<B> {
+    type Data = B::Data;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, BoxError>>> {
+        let mut this = self.project();
+        let Some(Poll::Ready(ending)) = this.end.as_mut().map(|end| end.poll_unpin(cx)) else {
+            let Some(body) = this.body.as_pin_mut() else { return Poll::Ready(None) };
+            let frame = ready!(body.poll_frame(cx));
+            if !matches!(&frame, Some(Ok(frame)) if frame.is_data()) {
+                *this.end = None;
+            }
+            return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
+        };
+        this.body.set(None);
+        *this.end = None;
+        tracing::info!(reason = %ending, "ended a stream");
+        metrics::counter!("oauth_guard_streams_ended_total").increment(1);
+        Poll::Ready(match this.finish {
+            Finish::Quietly => None,
+            Finish::WithGrpcStatus => {
+                Some(Ok(Frame::trailers(Refusal::from(ending).grpc_status().collect())))
+            }
+            Finish::Fail => Some(Err(ending.into())),
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.as_ref().is_none_or(B::is_end_stream)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.as_ref().map_or(SizeHint::with_exact(0), B::size_hint)
+    }
+}

@@ -1,0 +1,178 @@
+//! Issuers that the app trusts at run time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::budget::Budget;
+use super::cache::CacheSettings;
+use super::jwks::{Jwks, Keys};
+use super::jwt_validator::JwtValidator;
+use super::verifier::Verifier;
+use super::{Ownership, Provider, Validator, Verdict};
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::jose::Jwt;
+use crate::peer::Caller;
+use crate::remote::Fault;
+use crate::{AsyncHook, Clock, OAuthError};
+
+const MAX_ISSUERS: u64 = 1000;
+const MAX_ISSUER_BYTES: usize = 1024;
+/// How long the app's answer holds, and a verdict that rests on it.
+const YES_TTL: Duration = Duration::from_secs(300);
+const NO_TTL: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+type Answer = Result<Option<Jwks>, OAuthError>;
+
+/// Many providers of JWTs, of which the app says at run time which it trusts.
+///
+/// Its closure gets the `iss` of a token that has not been checked, and so a stranger's text. Look
+/// that up among your tenants. Nothing is fetched unless it returns a [`Jwks`].
+///
+/// ```
+/// use tower_oauth::{Guard, Jwks, guard::Issuers};
+///
+/// # async fn is_a_customer(_: &str) -> bool { false }
+/// let customers = Issuers::trusted_by(async |issuer| Ok(is_a_customer(issuer).await.then(|| Jwks::discover(issuer))));
+/// let guard = Guard::builder("https://api.example.com").provider(customers).build()?;
+/// # Ok::<(), tower_oauth::Error>(())
+/// ```
+///
+/// A yes holds for 5 minutes, for up to 1,000 issuers, and a no for 5 seconds. A subject is unique
+/// only with its [issuer](crate::AccessToken::issuer).
+#[must_use]
+pub struct Issuers {
+    ask: Box<dyn Fn(String) -> BoxFuture<'static, Answer> + Send + Sync>,
+    cache: CacheSettings,
+    trusted: Cache<String, Arc<Trusted>>,
+    /// Apart, so that junk evicts no tenant.
+    refused: Cache<String, Timestamp>,
+    budget: Budget,
+}
+
+opaque_debug!(Issuers);
+
+struct Trusted {
+    validator: Arc<JwtValidator>,
+    keys: Keys,
+    until: Timestamp,
+}
+
+impl Issuers {
+    /// `trust` is an [async closure](AsyncHook). An error from it is a 503.
+    pub fn trusted_by<F>(trust: F) -> Self
+    where
+        F: AsyncFnOnce(&str) -> Answer + for<'a> AsyncHook<(&'a str,), Answer>,
+    {
+        let ask = Box::new(move |issuer: String| -> BoxFuture<'static, _> {
+            let trust = trust.clone();
+            Box::pin(async move { trust.run((&issuer,)).await })
+        });
+        let trusted = Cache::builder()
+            .max_capacity(MAX_ISSUERS)
+            .eviction_policy(EvictionPolicy::lru())
+            .build();
+        Self {
+            ask,
+            cache: CacheSettings::default(),
+            trusted,
+            refused: Cache::new(MAX_ISSUERS),
+            budget: Budget::new(),
+        }
+    }
+
+    /// Reads the time from this clock, for tests.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.cache.clock = clock;
+        self
+    }
+
+    async fn find(&self, issuer: String, caller: Caller) -> Result<Arc<Trusted>, Fault> {
+        const ANOTHER: Fault = Fault::Unproven("the token is from another issuer");
+        let (now, known) = (self.cache.clock.now(), self.trusted.get(&issuer));
+        if let Some(trusted) = known.clone().filter(|trusted| now < trusted.until) {
+            return Ok(trusted);
+        }
+        if issuer.len() > MAX_ISSUER_BYTES
+            || self.refused.get(&issuer).is_some_and(|until| now < until)
+        {
+            return Err(ANOTHER);
+        }
+        if known.is_none() {
+            self.budget.check(caller, now)?;
+        }
+        let outage = |cause: &dyn std::fmt::Display| {
+            Fault::Unavailable(format!("cannot tell whether an issuer is trusted: {cause}"))
+        };
+        let answer = tokio::time::timeout(TIMEOUT, (self.ask)(issuer.clone()))
+            .await
+            .map_err(|late| outage(&late))?;
+        let Some(jwks) =
+            answer.map_err(|error| outage(&error.cause().unwrap_or(error.description())))?
+        else {
+            self.budget.spend(caller, now);
+            self.trusted.invalidate(&issuer);
+            self.refused.insert(issuer, now + NO_TTL);
+            return Err(ANOTHER);
+        };
+
+        // The keys that are at hand are kept, for an outage of the issuer.
+        let keys = jwks.keys.clone();
+        let validator = match self
+            .trusted
+            .get(&issuer)
+            .filter(|known| known.keys == keys && known.validator.rules == jwks.rules)
+        {
+            Some(known) => known.validator.clone(),
+            None => jwks.into_validator().map_err(|error| outage(&error))?.into(),
+        };
+        if validator.introspector.is_some() {
+            return Err(outage(&"a Jwks for Issuers takes no credentials"));
+        }
+        let trusted = Arc::new(Trusted { validator, keys, until: now + YES_TTL });
+        self.trusted.insert(issuer, trusted.clone());
+        Ok(trusted)
+    }
+}
+
+impl From<Issuers> for Provider {
+    fn from(issuers: Issuers) -> Self {
+        let cache = issuers.cache.clone();
+        Self::new(Ok(Verifier::new(issuers, Arc::default(), cache)))
+    }
+}
+
+#[async_trait]
+impl Validator for Issuers {
+    fn issuer(&self) -> Option<&str> {
+        None
+    }
+
+    fn takes_issuer(&self, _: &str) -> Ownership {
+        Ownership::Possible
+    }
+
+    fn owns_opaque(&self, _: &str) -> Ownership {
+        Ownership::Excluded
+    }
+
+    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
+        let issuer = Jwt::parse(token)
+            .map_err(Fault::Invalid)?
+            .claims
+            .iss
+            .ok_or(Fault::Invalid("the JWT has no iss"))?;
+        let trusted = self.find(issuer, caller).await?;
+        Ok(trusted.validator.validate(token, caller).await?.trusted_at_most_until(trusted.until))
+    }
+
+    async fn ready(&self) -> Result<(), String> {
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! How we authenticate to another authorization server (RFC 6749 §2.3, RFC 7523 §2.2).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Request};
+use serde_json::json;
+
+use crate::Error;
+use crate::clock::Timestamp;
+use crate::error::opaque_debug;
+use crate::jose::SigningKey;
+use crate::protocol::crypto;
+
+const ASSERTION_TTL: Duration = Duration::from_secs(60);
+
+/// A client's id at an authorization server, with its proof.
+///
+/// ```
+/// use tower_oauth::{Credentials, Introspection};
+///
+/// let provider = Introspection::discover("https://auth.example.com").authenticate(Credentials::post("api", "secret"));
+/// ```
+#[derive(Clone)]
+pub struct Credentials {
+    client_id: String,
+    proof: Evidence,
+}
+
+opaque_debug!(Credentials, client_id);
+
+#[derive(Clone)]
+enum Evidence {
+    Header(HeaderValue),
+    Field(String),
+    Key(Arc<SigningKey>),
+}
+
+impl Credentials {
+    /// `client_secret_basic`, with both parts form-encoded as RFC 6749 §2.3.1 asks.
+    pub fn basic(client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
+        let encode =
+            |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        let client_id = client_id.into();
+        Self { proof: basic(&encode(&client_id), &encode(secret.as_ref())), client_id }
+    }
+
+    /// The same without that encoding, for providers that do not decode it, such as WSO2.
+    pub fn raw_basic(client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
+        let client_id = client_id.into();
+        Self { proof: basic(&client_id, secret.as_ref()), client_id }
+    }
+
+    /// `client_secret_post`: the secret goes in the body.
+    pub fn post(client_id: impl Into<String>, secret: impl Into<String>) -> Self {
+        Self { client_id: client_id.into(), proof: Evidence::Field(secret.into()) }
+    }
+
+    /// `private_key_jwt`, with an RSA, P-256 or Ed25519 key in PEM. It signs with RS256, ES256 or
+    /// EdDSA. `key_id` becomes the assertions' `kid`.
+    pub fn private_key_jwt(
+        client_id: impl Into<String>,
+        pem: impl AsRef<[u8]>,
+        key_id: Option<&str>,
+    ) -> Result<Self, Error> {
+        let key = SigningKey::from_pem(pem.as_ref(), key_id).ok_or_else(|| {
+            Error::invalid("private_key must be an RSA, P-256 or Ed25519 key in PEM, not encrypted")
+        })?;
+        Ok(Self { client_id: client_id.into(), proof: Evidence::Key(key.into()) })
+    }
+
+    /// Whether a request without a body can carry them.
+    pub(crate) fn fit_in_a_header(&self) -> bool {
+        matches!(self.proof, Evidence::Header(_))
+    }
+
+    /// Adds them to a form that goes to the server called `audience`.
+    pub(super) fn add_to(
+        &self,
+        request: &mut Request<String>,
+        audience: &str,
+        now: Timestamp,
+    ) -> Result<(), String> {
+        let assertion;
+        let id = ("client_id", self.client_id.as_str());
+        let fields = match &self.proof {
+            Evidence::Header(value) => {
+                request.headers_mut().insert(AUTHORIZATION, value.clone());
+                return Ok(());
+            }
+            Evidence::Field(secret) => vec![id, ("client_secret", secret)],
+            Evidence::Key(key) => {
+                let claims = json!({
+                "iss": id.1, "sub": id.1, "aud": audience, "jti": crypto::encode(crypto::random::<16>()),
+                "iat": now.secs(), "exp": (now + ASSERTION_TTL).secs(),
+                });
+                assertion =
+                    key.sign("JWT", &claims).map_err(|_| "cannot sign a client assertion")?;
+                vec![
+                    id,
+                    (
+                        "client_assertion_type",
+                        "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+                    ),
+                    ("client_assertion", &assertion),
+                ]
+            }
+        };
+        form_urlencoded::Serializer::for_suffix(request.body_mut(), 0).extend_pairs(fields);
+        Ok(())
+    }
+}
+
+fn basic(client_id: &str, secret: &str) -> Evidence {
+    let value = format!(
+        "Basic {}",
+        base64::engine::general_purpose::STANDARD.encode(format!("{client_id}:{secret}"))
+    );
+    let mut value = HeaderValue::try_from(value).expect("base64 is fit for a header");
+    value.set_sensitive(true);
+    Evidence::Header(value)
+}
