@@ -44,7 +44,11 @@ pub enum Operation {
 #[derive(Subcommand)]
 pub enum KeysCommand {
     /// Publish new keys now, and use them after server.key_rotation_delay
-    Rotate,
+    Rotate {
+        /// After a leak: withdraw the old keys at once. Every access token fails, and clients refresh
+        #[arg(long)]
+        now: bool,
+    },
 }
 
 impl Operation {
@@ -66,7 +70,11 @@ impl Operation {
             Self::Users(command) => command.run(&server().await?, table).await?,
             Self::Grants(command) => command.run(&server().await?).await?,
             Self::Tokens(command) => command.run(&server().await?).await?,
-            Self::Keys(KeysCommand::Rotate) => {
+            Self::Keys(KeysCommand::Rotate { now: true }) => {
+                server().await?.rotate_keys_now().await?;
+                serde_json::json!({"in_use_from": output::time(std::time::SystemTime::now())})
+            }
+            Self::Keys(KeysCommand::Rotate { now: false }) => {
                 serde_json::json!({"in_use_from": output::time(server().await?.rotate_keys().await?)})
             }
             Self::Store(command) => command.run(&location).await?,
