@@ -18,9 +18,33 @@ pub(super) struct Dpop {
     pub(super) support: Support,
     /// What goes before a request's path to make its public URL.
     public_url: Option<String>,
+    /// Whether that is only the audience's origin, which a request's [`PublicOrigin`] overrides.
+    is_default_url: bool,
     nonce_secret: Option<Vec<u8>>,
     nonce_key: Option<hmac::Key>,
     seen: SeenProofs,
+}
+
+/// The scheme and host that a request was sent to, for checking its DPoP proof.
+///
+/// If you know them for sure, as from a proxy that you trust, put this in the request's extensions. It
+/// takes the place of the audience's origin, but not of a [`public_url`](GuardBuilder::public_url).
+///
+/// ```
+/// let mut request = http::Request::new(());
+/// request.extensions_mut().insert(tower_oauth::guard::PublicOrigin::new("https://eu.example.com")?);
+/// # Ok::<(), tower_oauth::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct PublicOrigin(String);
+
+impl PublicOrigin {
+    /// The origin of this http or https URL.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let url = uri::absolute(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.map(|url| Self(url.origin().ascii_serialization()))
+            .ok_or_else(|| Error::invalid("an origin must be an http or https URL"))
+    }
 }
 
 /// Marks a request whose proof has been spent, so that a second guard does not call it a replay.
@@ -55,6 +79,7 @@ impl GuardBuilder {
 
 impl Dpop {
     pub(super) fn finish(&mut self, audience: &str) -> Result<(), Error> {
+        self.is_default_url = self.public_url.is_none();
         self.public_url = match &self.public_url {
             Some(text) => Some(
                 uri::secure_url("public_url", text).map(|_| text.trim_end_matches('/').into())?,
@@ -116,9 +141,10 @@ impl Dpop {
         request: &mut Parts,
         now: Timestamp,
     ) -> Result<(), OAuthError> {
+        let told = request.extensions.get::<PublicOrigin>().filter(|_| self.is_default_url);
         let url = format!(
             "{}{}",
-            self.public_url.as_deref().unwrap_or_default(),
+            told.map(|origin| &*origin.0).or(self.public_url.as_deref()).unwrap_or_default(),
             headers::original_path(request)
         );
         let token = request

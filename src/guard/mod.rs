@@ -45,6 +45,7 @@ pub(crate) mod token;
 
 pub use self::builder::GuardBuilder;
 pub use self::by_body::{BodyGuard, BodyGuardService};
+pub use self::dpop::PublicOrigin;
 pub use self::end_streams::{StreamGuard, StreamGuardService};
 #[cfg(feature = "axum")]
 pub use self::extract::{TokenClaims, TokenRejection};
