@@ -1,20 +1,98 @@
 //! The log, on standard error.
 
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::Duration;
+
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
 use crate::config::schema::{Log, LogFormat};
 
+/// How many lines can wait for a slow reader.
+const BACKLOG: usize = 8192;
+/// Lines that were dropped since the log last said so.
+static DROPPED: AtomicUsize = AtomicUsize::new(0);
+
+/// For a command, which can wait for its reader.
 pub fn start(log: &Log, at_least: Level) {
+    start_with(log, at_least, std::io::stderr);
+}
+
+/// For the gateway, which cannot: a line that finds no room is dropped, and counted.
+pub fn start_without_blocking(log: &Log) -> std::io::Result<Flush> {
+    let (lines, backlog) = mpsc::sync_channel(BACKLOG);
+    std::thread::Builder::new().name("log".into()).spawn(|| write_out(backlog))?;
+    let queue = Queue(lines.clone());
+    start_with(log, Level::ERROR, move || queue.clone());
+    Ok(Flush(lines))
+}
+
+fn start_with(
+    log: &Log,
+    at_least: Level,
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+) {
     // Other crates stay at warnings: below that, some of them log whole requests.
     let level = log.level.as_ref().map_or(Level::INFO, |level| level.0).max(at_least);
     let filter =
         Targets::new().with_default(level.min(Level::WARN)).with_target("tower_oauth", level);
-    let output = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let output = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
     let registry = tracing_subscriber::registry().with(filter);
     match log.format {
         LogFormat::Text => registry.with(output.with_ansi(false)).init(),
         LogFormat::Json => registry.with(output.json().flatten_event(true)).init(),
+    }
+}
+
+enum Entry {
+    Line(Vec<u8>),
+    /// Dropped once all before it is written.
+    Mark(SyncSender<()>),
+}
+
+#[derive(Clone)]
+struct Queue(SyncSender<Entry>);
+
+impl Write for Queue {
+    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
+        if self.0.try_send(Entry::Line(line.into())).is_err() {
+            DROPPED.fetch_add(1, Relaxed);
+            metrics::counter!("oauth_gateway_log_lines_dropped_total").increment(1);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+fn write_out(backlog: Receiver<Entry>) {
+    while let Ok(first) = backlog.recv() {
+        for entry in std::iter::once(first).chain(backlog.try_iter().take(BACKLOG)) {
+            match entry {
+                Entry::Line(line) => drop(std::io::stderr().write_all(&line)),
+                Entry::Mark(reached) => drop(reached),
+            }
+        }
+        if let lines @ 1.. = DROPPED.swap(0, Relaxed) {
+            tracing::warn!(lines, "dropped lines, because the log was not read in time");
+        }
+    }
+}
+
+/// When dropped, waits up to a second for the lines that are still to be written.
+pub struct Flush(SyncSender<Entry>);
+
+impl Drop for Flush {
+    fn drop(&mut self) {
+        let (mark, reached) = mpsc::sync_channel(0);
+        if self.0.try_send(Entry::Mark(mark)).is_ok() {
+            let _ = reached.recv_timeout(Duration::from_secs(1));
+        }
     }
 }

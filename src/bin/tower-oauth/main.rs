@@ -41,7 +41,7 @@ enum Command {
     Init(Init),
     /// Check the configuration, without opening its store or its ports
     Check,
-    /// Run the gateway until SIGTERM or Ctrl-C
+    /// Run the gateway until SIGTERM or Ctrl-C. SIGHUP reloads the file
     Serve,
     #[command(flatten)]
     Operate(Operation),
@@ -70,7 +70,7 @@ fn run(Arguments { config: path, command, json }: Arguments) -> anyhow::Result<(
                 gateway::check(&ConfigFile::load(&path)?).await?;
                 commands::print(&format!("{} is valid.", path.display()))
             }
-            Command::Serve => gateway::serve(&ConfigFile::load(&path)?).await,
+            Command::Serve => gateway::serve(ConfigFile::load(&path)?).await,
             Command::Operate(operation) => {
                 let file = ConfigFile::load(&path)?;
                 // What a command changes is logged whatever the level, to be repeated after a restore.

@@ -1,6 +1,9 @@
 //! The configuration file: reading it, and pointing at its mistakes.
 
 mod exchange;
+mod fingerprint;
+mod guards;
+mod providers;
 pub mod schema;
 mod server;
 mod store;
@@ -14,6 +17,8 @@ use anyhow::{Context, Error, Result, anyhow};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+pub use self::fingerprint::Fingerprint;
+pub use self::guards::OWN;
 use self::schema::Config;
 pub use self::server::Purpose;
 pub use self::store::Location;
@@ -24,6 +29,8 @@ pub struct ConfigFile {
     pub config: Config,
     path: PathBuf,
     text: String,
+    /// The same as `config`, untyped.
+    tree: serde_json::Value,
 }
 
 impl ConfigFile {
@@ -52,7 +59,16 @@ impl ConfigFile {
                 error.inner().message().replace("field `", "key `")
             )
         })?;
-        Ok(Self { config, path: path.into(), text })
+        Ok(Self {
+            config,
+            path: path.into(),
+            tree: toml::from_str(&text).unwrap_or_default(),
+            text,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// An error with the line of `key`, such as `routes[0].prefix`. If that is a table and the

@@ -146,7 +146,7 @@ impl ConfigFile {
     }
 
     /// A table in the file, or JSON from a source.
-    fn key_set(&self, key: &str, value: &Value) -> Result<Value> {
+    pub(super) fn key_set(&self, key: &str, value: &Value) -> Result<Value> {
         let Some(source) = Source::from_value(value) else { return Ok(value.clone()) };
         serde_json::from_str(&self.read(key, &source)?)
             .map_err(|error| self.mistake(key, format_args!("expected a JWK Set in JSON: {error}")))

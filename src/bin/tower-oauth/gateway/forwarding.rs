@@ -1,11 +1,17 @@
 //! Which headers cross the proxy, and which it adds.
 
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use anyhow::Result;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use http::uri::{InvalidUri, PathAndQuery};
 use tower_oauth::{AccessToken, AuthorizationServer};
 
+use super::identity::Identity;
 use super::listener::Connection;
+use crate::config::ConfigFile;
 
 /// RFC 9110 §7.6.1, and those that older proxies use.
 const HOP_BY_HOP: [&str; 8] = [
@@ -18,10 +24,12 @@ const HOP_BY_HOP: [&str; 8] = [
     "transfer-encoding",
     "upgrade",
 ];
-/// Credentials, and headers with which some upstreams would serve another path than was checked.
-const NEVER_FORWARDED: [&str; 8] = [
+/// Credentials, what the gateway has dealt with, and headers with which some upstreams would serve
+/// another path than was checked.
+const NEVER_FORWARDED: [&str; 9] = [
     "authorization",
     "dpop",
+    "expect",
     "host",
     "http2-settings",
     "proxy",
@@ -29,8 +37,164 @@ const NEVER_FORWARDED: [&str; 8] = [
     "x-original-url",
     "x-rewrite-url",
 ];
-/// With all that is outside ASCII.
-const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+/// What one route changes in a request.
+pub struct Forwarding {
+    identity: Arc<Identity>,
+    headers: HeaderMap,
+    /// Plainly spelled: the token's header, and those that any route to this upstream sets.
+    withheld: Vec<String>,
+    token_cookie: Option<String>,
+    token_in_query: bool,
+    /// What is taken off the path's start, if anything.
+    pub stripped: String,
+    pub preserves_host: bool,
+}
+
+impl Forwarding {
+    pub fn new(
+        file: &ConfigFile,
+        index: usize,
+        prefix: &str,
+        identity: Arc<Identity>,
+    ) -> Result<Self> {
+        let (route, mut headers) = (&file.config.routes[index], HeaderMap::new());
+        for (name, source) in &route.headers {
+            let key = format!("routes[{index}].headers.{name}");
+            let name = settable(name)
+                .ok_or_else(|| file.mistake(&key, "this is no header that a route can set"))?;
+            let mut value = HeaderValue::try_from(file.read(&key, source)?)
+                .map_err(|_| file.mistake(&key, "expected one line of text"))?;
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        let origin = |text: &Option<String>| text.as_ref()?.parse::<url::Url>().ok();
+        let sharing = file
+            .config
+            .routes
+            .iter()
+            .filter(|other| origin(&other.upstream) == origin(&route.upstream));
+        let names = sharing.flat_map(|other| {
+            other
+                .headers
+                .keys()
+                .map(String::as_str)
+                .chain(other.token_header.as_ref().map(|name| name.0.as_str()))
+        });
+        Ok(Self {
+            identity,
+            headers,
+            withheld: names.map(|name| plain_spelling(&name.to_ascii_lowercase()).into()).collect(),
+            token_cookie: route.token_cookie.clone(),
+            token_in_query: route.token_in_query,
+            stripped: if route.strip_prefix { prefix.into() } else { String::new() },
+            preserves_host: route.preserve_host,
+        })
+    }
+
+    /// What a caller must not be able to tell an upstream.
+    fn withholds(&self, name: &str) -> bool {
+        NEVER_FORWARDED.contains(&name)
+            || name.starts_with("x-forwarded-")
+            || matches!(name, "forwarded" | "x-real-ip")
+            || self.identity.claims_name(name)
+            || self.withheld.iter().any(|own| own == name)
+    }
+
+    /// Some upstreams merge a request's trailers into its headers.
+    pub fn prepare_trailers(&self, trailers: &mut HeaderMap) {
+        remove(trailers, |name| {
+            self.withholds(name) || name == "cookie" || name.contains("method")
+        });
+    }
+
+    /// `Host` is left out, unless the route has one for the upstream.
+    pub fn prepare_request(
+        &self,
+        request: &mut Parts,
+        connection: &Connection,
+        token: Option<&AccessToken>,
+    ) {
+        let headers = &mut request.headers;
+        let (client, is_encrypted) =
+            (connection.client_address(headers), connection.was_encrypted(headers));
+        let host = connection.host(&request.uri, headers);
+        let wants_trailers = lists(headers, &header::TE, "trailers");
+        remove(headers, |name| self.withholds(name));
+
+        // In one header, because HTTP/2 may have split them and HTTP/1.1 allows only one.
+        let is_token = |cookie: &[u8]| {
+            self.token_cookie.as_ref().is_some_and(|name| cookie_name(cookie) == name.as_bytes())
+        };
+        let cookies = items(headers, &header::COOKIE, b';')
+            .filter(|cookie| !cookie.is_empty() && !is_own_cookie(cookie) && !is_token(cookie));
+        let cookies = cookies.collect::<Vec<_>>().join(&b"; "[..]);
+        headers.remove(header::COOKIE);
+
+        let text =
+            |text: &[u8]| HeaderValue::from_bytes(text).ok().filter(|value| !value.is_empty());
+        let own = [
+            (header::COOKIE, text(&cookies)),
+            (header::TE, wants_trailers.then_some(const { HeaderValue::from_static("trailers") })),
+            (header::HOST, host.clone().filter(|_| self.preserves_host)),
+            (
+                const { HeaderName::from_static("x-forwarded-for") },
+                text(client.to_string().as_bytes()),
+            ),
+            (const { HeaderName::from_static("x-forwarded-host") }, host),
+            (
+                const { HeaderName::from_static("x-forwarded-prefix") },
+                text(self.stripped.as_bytes()),
+            ),
+            (
+                const { HeaderName::from_static("x-forwarded-proto") },
+                Some(HeaderValue::from_static(if is_encrypted { "https" } else { "http" })),
+            ),
+        ];
+        let given = self.headers.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
+        for (name, value) in own.into_iter().chain(self.identity.headers(token)).chain(given) {
+            if let Some(value) = value {
+                headers.insert(name, value);
+            }
+        }
+    }
+
+    /// The path and the query for the upstream.
+    pub fn target(&self, request: &Parts) -> Result<PathAndQuery, InvalidUri> {
+        if let Some(whole) = request.uri.path_and_query().filter(|whole| {
+            self.stripped.is_empty() && !self.token_in_query && whole.as_str().starts_with('/')
+        }) {
+            return Ok(whole.clone());
+        }
+        let path = request
+            .uri
+            .path()
+            .get(self.stripped.len()..)
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or("/");
+        let is_token = |pair: &&str| self.token_in_query && pair.starts_with("access_token=");
+        let pairs: Vec<_> = request
+            .uri
+            .query()
+            .into_iter()
+            .flat_map(|query| query.split('&'))
+            .filter(|pair| !is_token(pair))
+            .collect();
+        if pairs.is_empty() { path.parse() } else { format!("{path}?{}", pairs.join("&")).parse() }
+    }
+}
+
+/// A header that the file may name. Those that frame a message are not.
+pub fn settable(name: &str) -> Option<HeaderName> {
+    name.parse().ok().filter(|name: &HeaderName| {
+        !HOP_BY_HOP.contains(&name.as_str()) && name != header::CONTENT_LENGTH
+    })
+}
+
+/// Some upstreams read `_` or `.` in a header's name as `-`.
+pub fn plain_spelling(name: &str) -> Cow<'_, str> {
+    let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
+    if name.contains(is_odd) { name.replace(is_odd, "-").into() } else { name.into() }
+}
 
 /// The items of a header that is a list.
 fn items<'a>(
@@ -58,67 +222,30 @@ pub fn mark_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// Some upstreams read `_` or `.` in a name as `-`, so `unwanted` sees every such spelling as one.
+/// Removes those that are hop-by-hop, and those whose plain spelling is `unwanted`.
 fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
-    let is_hop_by_hop =
-        |name: &str| HOP_BY_HOP.contains(&name) || lists(headers, &header::CONNECTION, name);
+    // RFC 9112 §6.3: the coding overrides the length.
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    let has_list = headers.contains_key(header::CONNECTION);
     let goes = |name: &&HeaderName| {
-        is_hop_by_hop(name.as_str())
-            || unwanted(&name.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
+        let name = name.as_str();
+        HOP_BY_HOP.contains(&name)
+            || (has_list && lists(headers, &header::CONNECTION, name))
+            || unwanted(&plain_spelling(name))
     };
     for name in headers.keys().filter(goes).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
 
+fn cookie_name(cookie: &[u8]) -> &[u8] {
+    cookie.split(|&byte| byte == b'=').next().unwrap_or_default().trim_ascii()
+}
+
 fn is_own_cookie(cookie: &[u8]) -> bool {
-    let name = cookie.split(|&byte| byte == b'=').next().unwrap_or_default();
-    std::str::from_utf8(name.trim_ascii()).is_ok_and(AuthorizationServer::is_own_cookie)
-}
-
-/// What a caller must not be able to tell an upstream.
-fn is_withheld(name: &str) -> bool {
-    NEVER_FORWARDED.contains(&name)
-        || name.starts_with("x-auth-")
-        || name.starts_with("x-forwarded-")
-        || matches!(name, "forwarded" | "x-real-ip")
-}
-
-/// Some upstreams merge a request's trailers into its headers.
-pub fn prepare_trailers(trailers: &mut HeaderMap) {
-    remove(trailers, |name| is_withheld(name) || name == "cookie");
-}
-
-pub fn prepare_request(request: &mut Parts, connection: &Connection, token: &AccessToken) {
-    let headers = &mut request.headers;
-    let (client, is_encrypted) =
-        (connection.client_address(headers), connection.was_encrypted(headers));
-    let host = connection.host(&request.uri, headers);
-    let wants_trailers = lists(headers, &header::TE, "trailers");
-    remove(headers, is_withheld);
-
-    // In one header, because HTTP/2 may have split them and HTTP/1.1 allows only one.
-    let cookies = items(headers, &header::COOKIE, b';')
-        .filter(|cookie| !cookie.is_empty() && !is_own_cookie(cookie));
-    let cookies = cookies.collect::<Vec<_>>().join(&b"; "[..]);
-    headers.remove(header::COOKIE);
-
-    let escape = |text: &str| utf8_percent_encode(text, ESCAPED).to_string().into_bytes();
-    for (name, value) in [
-        ("cookie", (!cookies.is_empty()).then_some(cookies)),
-        ("te", wants_trailers.then(|| "trailers".into())),
-        ("x-auth-subject", token.subject().map(escape)),
-        ("x-auth-client-id", token.client_id().map(escape)),
-        ("x-auth-issuer", token.issuer().map(escape)),
-        ("x-auth-scope", Some(token.scope().as_str().into())),
-        ("x-forwarded-for", Some(client.to_string().into())),
-        ("x-forwarded-host", host.map(|host| host.as_bytes().into())),
-        ("x-forwarded-proto", Some(if is_encrypted { "https" } else { "http" }.into())),
-    ] {
-        if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
-            headers.insert(name, value);
-        }
-    }
+    std::str::from_utf8(cookie_name(cookie)).is_ok_and(AuthorizationServer::is_own_cookie)
 }
 
 /// An upstream shares our origin, and must not be able to plant a session.

@@ -8,7 +8,12 @@ use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use super::{Gateway, Reply, reply};
+use super::dispatch::Gateway;
+use super::listener::Capacity;
+use super::reply::{Reply, reply};
+
+/// Of the listener for metrics.
+pub const MAX_CONNECTIONS: Capacity = Capacity { served: 64, waiting: 64 };
 
 const BUCKETS: [f64; 10] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10.0];
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -43,6 +48,9 @@ pub async fn respond(
 
 pub async fn probe(gateway: &Gateway, path: &str) -> Option<Reply> {
     match path {
+        "/readyz" if gateway.fixed.stopping.is_cancelled() => {
+            Some(reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "shutting down\n"))
+        }
         "/readyz" if !gateway.readiness.check(gateway).await => {
             Some(reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready\n"))
         }
@@ -56,19 +64,26 @@ pub async fn probe(gateway: &Gateway, path: &str) -> Option<Reply> {
 pub struct Readiness(tokio::sync::Mutex<Option<(Instant, bool)>>);
 
 impl Readiness {
+    /// A node is ready while it is of any use. One provider's outage is the same on every node, so
+    /// taking them all out of service would only fail the other routes too.
     async fn check(&self, gateway: &Gateway) -> bool {
         let mut last = self.0.lock().await;
         if let Some((_, is_ready)) = last.filter(|(at, _)| at.elapsed() < Duration::from_secs(1)) {
             return is_ready;
         }
         let check = async {
-            if let Some((server, _)) = &gateway.server {
-                server.check_ready().await?;
+            if let Some((server, _)) = &gateway.fixed.server {
+                return server.check_ready().await;
             }
-            futures_util::future::try_join_all(
-                gateway.routes.guards.iter().map(|guard| guard.check_ready()),
-            )
-            .await
+            let probes: Vec<_> = gateway
+                .routes
+                .providers_needed()
+                .map(|guard| Box::pin(guard.check_ready()))
+                .collect();
+            match probes.is_empty() {
+                true => Ok(()),
+                false => futures_util::future::select_ok(probes).await.map(drop),
+            }
         };
         let result = check.await.inspect_err(|error| tracing::warn!(%error, "not ready"));
         last.insert((Instant::now(), result.is_ok())).1

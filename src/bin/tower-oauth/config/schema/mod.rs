@@ -1,15 +1,17 @@
 //! The keys of the file. `docs/gateway.md` describes each. None may be renamed.
 
-use std::collections::BTreeMap;
+mod routes;
+mod server;
+
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
-use serde_json::Value;
-use tower_oauth::{Algorithm, Support};
 
-use super::values::{Address, Parsed, Source, Span, Timeout};
+pub use self::routes::*;
+pub use self::server::*;
+use super::values::{Address, Parsed, Timeout};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +25,7 @@ pub struct Config {
     pub log: Log,
     #[serde(default)]
     pub limits: Limits,
+    pub forward_auth: Option<ForwardAuth>,
     pub server: Option<Server>,
     #[serde(default)]
     pub providers: Vec<Provider>,
@@ -72,215 +75,10 @@ impl Default for Limits {
             connections: const { NonZeroU32::new(10_000).unwrap() },
             header_bytes: 64 * 1024,
             header_timeout: seconds(15),
-            idle_timeout: seconds(60),
+            idle_timeout: seconds(75),
             connect_timeout: seconds(5),
             upstream_timeout: seconds(30),
             shutdown_timeout: seconds(25),
         }
     }
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Server {
-    pub issuer: String,
-    pub store: Source,
-    pub master_key: Option<Source>,
-    pub previous_master_key: Option<Source>,
-    #[serde(default)]
-    pub resources: Vec<String>,
-    #[serde(default)]
-    pub access_token_format: TokenFormat,
-    pub signing_algorithm: Option<Parsed<Algorithm>>,
-    pub access_token_ttl: Option<Span>,
-    pub refresh_token_ttl: Option<Span>,
-    pub refresh_grace: Option<Span>,
-    pub code_ttl: Option<Span>,
-    pub session_ttl: Option<Span>,
-    pub key_rotation_delay: Option<Span>,
-    pub revocation_limit: Option<NonZeroU32>,
-    pub default_scope: Option<String>,
-    #[serde(default)]
-    pub legacy_grants: Vec<LegacyGrant>,
-    #[serde(default)]
-    pub require_pkce: bool,
-    #[serde(default)]
-    pub oauth21: bool,
-    #[serde(default)]
-    pub dpop: Support,
-    #[serde(default)]
-    pub dpop_nonces: bool,
-    #[serde(default)]
-    pub pushed_requests: Support,
-    #[serde(default)]
-    pub device_grant: bool,
-    #[serde(default)]
-    pub token_exchange: Vec<ExchangeRule>,
-    #[serde(default)]
-    pub strict_client_auth_method: bool,
-    #[serde(default)]
-    pub accept_token_endpoint_as_assertion_audience: bool,
-    #[serde(default)]
-    pub scopes: BTreeMap<String, String>,
-    #[serde(default)]
-    pub registration: Registration,
-    #[serde(default)]
-    pub clients: Vec<Client>,
-    #[serde(default)]
-    pub users: Vec<User>,
-    #[serde(default)]
-    pub trusted_issuers: Vec<TrustedIssuer>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum TokenFormat {
-    #[default]
-    Opaque,
-    Jwt,
-}
-
-#[derive(Deserialize, PartialEq)]
-#[serde(rename_all = "snake_case")]
-pub enum LegacyGrant {
-    Implicit,
-    Password,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Registration {
-    pub mode: RegistrationMode,
-    pub scopes: Vec<String>,
-    pub metadata_documents: bool,
-    pub step_up: Option<bool>,
-    pub require_software_statement: bool,
-    pub unused_ttl: Option<Span>,
-    pub rate_limit: Option<NonZeroU32>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum RegistrationMode {
-    #[default]
-    Off,
-    Open,
-    Token,
-}
-
-#[derive(Deserialize)]
-pub struct Client {
-    pub client_id: String,
-    pub client_secret: Option<Source>,
-    /// Unix seconds, and 0 for never (RFC 7591 §3.2.1).
-    #[serde(default)]
-    pub client_secret_expires_at: u32,
-    #[serde(default)]
-    pub first_party: bool,
-    #[serde(default)]
-    pub introspects: Vec<String>,
-    /// Its keys are checked against [`CLIENT_METADATA`].
-    #[serde(flatten)]
-    pub metadata: BTreeMap<String, Value>,
-}
-
-pub const CLIENT_METADATA: &[&str] = &[
-    "client_name",
-    "client_uri",
-    "contacts",
-    "dpop_bound_access_tokens",
-    "grant_types",
-    "jwks",
-    "jwks_uri",
-    "logo_uri",
-    "policy_uri",
-    "redirect_uris",
-    "require_pushed_authorization_requests",
-    "response_types",
-    "scope",
-    "software_id",
-    "software_version",
-    "token_endpoint_auth_method",
-    "tos_uri",
-];
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct User {
-    pub username: String,
-    pub password: Option<Source>,
-    pub password_hash: Option<Source>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct TrustedIssuer {
-    pub issuer: String,
-    pub uses: Vec<IssuerUse>,
-    pub jwks: Option<Value>,
-    pub jwks_uri: Option<String>,
-    pub certificate: Option<Source>,
-    #[serde(default)]
-    pub subject_prefix: String,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum IssuerUse {
-    SoftwareStatement,
-    JwtBearer,
-    Saml2Bearer,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Provider {
-    pub name: String,
-    pub issuer: String,
-    pub validation: Validation,
-    pub client_id: Option<String>,
-    pub client_secret: Option<Source>,
-    pub cache_ttl: Option<Span>,
-    pub token_prefix: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Validation {
-    Introspection,
-    Jwt,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Route {
-    pub prefix: String,
-    pub upstream: String,
-    pub resource: Option<String>,
-    #[serde(default)]
-    pub scopes: Vec<String>,
-    pub providers: Option<Vec<String>>,
-    #[serde(default)]
-    pub cors_origins: Vec<String>,
-    pub timeout: Option<Timeout>,
-    #[serde(default)]
-    pub upstream_http2: bool,
-    #[serde(default)]
-    pub token_in_query: bool,
-    #[serde(default)]
-    pub dpop: Support,
-    pub dpop_nonce_key: Option<Source>,
-    pub public_url: Option<String>,
-    #[serde(default)]
-    pub clients_without_audience: Vec<String>,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ExchangeRule {
-    pub client_id: String,
-    pub from: Vec<String>,
-    pub to: Vec<String>,
-    #[serde(default)]
-    pub impersonation: bool,
 }

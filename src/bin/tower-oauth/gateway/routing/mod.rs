@@ -1,92 +1,196 @@
 //! From `[[routes]]` and `[[providers]]` to guarded proxies.
 
+mod cors;
+mod form_token;
+mod kept;
+mod matching;
+mod paths;
+mod stack;
+
 use std::collections::HashMap;
-use std::convert::Infallible;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use http::{HeaderName, HeaderValue, Request, Response};
-use hyper::body::Incoming;
-use tower::util::BoxCloneSyncService;
-use tower::{Layer, service_fn};
-use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
-use tower_oauth::guard::{GuardBuilder, HttpClient, Provider, ResourceMetadata, TokenSource};
-use tower_oauth::{AuthorizationServer, Guard, Introspection, Jwks, same_resource};
+use http::{HeaderValue, Request, StatusCode, header};
+use tokio_util::sync::CancellationToken;
+use tower_oauth::guard::{Provider, ResourceMetadata, TrustedProxies};
+use tower_oauth::{AuthorizationServer, Guard, same_resource};
 
-use super::Body;
-use super::listener::Shutdown;
-use super::paths::{self, Prefix};
+use self::kept::Kept;
+pub use self::matching::preflight_of;
+use self::matching::{Pattern, Patterns};
+use self::stack::RouteService;
+use super::forwarding::Forwarding;
+use super::identity::Identity;
 use super::proxy::Proxy;
-use crate::config::schema::{self, Validation};
-use crate::config::{ConfigFile, Purpose};
+use super::reply::{Refusal, Reply};
+use super::upstream::{Target, Upstream};
+use crate::config::schema::{self, Config};
+use crate::config::{ConfigFile, Fingerprint, OWN, Purpose};
 
-/// The name of this gateway's own server among a route's providers.
-const OWN: &str = "self";
+/// What routes are made in, and a reload does not change.
+pub struct Surroundings<'a> {
+    pub config: &'a Config,
+    pub server: Option<&'a AuthorizationServer>,
+    pub proxies: TrustedProxies,
+    pub purpose: Purpose,
+    pub stopping: &'a CancellationToken,
+}
 
-type RouteService =
-    BoxCloneSyncService<Request<Incoming>, Response<tower_oauth::Body<Body>>, Infallible>;
+pub struct Route {
+    /// None for a public route.
+    pub guard: Option<Guard>,
+    pub identity: Arc<Identity>,
+    pub has_cors: bool,
+    /// None for a route that only answers another proxy.
+    pub proxy: Option<RouteService>,
+}
 
 #[derive(Default)]
 pub struct Routes {
-    prefixes: Vec<Prefix>,
-    services: Vec<RouteService>,
+    patterns: Patterns,
+    routes: Vec<Route>,
     /// Each with its resource's host and port.
     metadata: Vec<(String, ResourceMetadata)>,
-    pub guards: Vec<Guard>,
+    /// A guard for each provider that a route uses, by its name.
+    probes: HashMap<String, Guard>,
+    providers: Kept<Fingerprint, Provider>,
+    guards: Kept<Fingerprint, Option<Guard>>,
+    upstreams: Kept<Target, Arc<Upstream>>,
 }
 
 impl Routes {
-    pub fn new(
-        file: &ConfigFile,
-        server: Option<&AuthorizationServer>,
-        purpose: Purpose,
-        shutdown: &Shutdown,
-    ) -> Result<Self> {
+    pub fn new(file: &ConfigFile, around: &Surroundings<'_>, old: Option<&Self>) -> Result<Self> {
+        let (mut new, none) = (Self::default(), Self::default());
+        let old = old.unwrap_or(&none);
         let mut providers: HashMap<_, _> =
-            server.map(|server| (OWN, server.validator())).into_iter().collect();
+            around.server.map(|server| (OWN.into(), server.validator())).into_iter().collect();
         for (index, table) in file.config.providers.iter().enumerate() {
-            let key = format!("providers[{index}]");
-            if table.name == OWN
-                || providers.insert(&table.name, provider(file, &key, table, purpose)?).is_some()
+            let print = file.fingerprint([format!("/providers/{index}")]);
+            let provider = new
+                .providers
+                .take(&old.providers, print, || file.provider(index, around.purpose))?;
+            if table.name == OWN || providers.insert(table.name.clone(), provider).is_some() {
+                bail!(
+                    file.mistake(
+                        &format!("providers[{index}]"),
+                        "this name is taken: choose another"
+                    )
+                );
+            }
+        }
+        for index in 0..file.config.routes.len() {
+            new.add(file, index, around, &providers, old)?;
+        }
+        Ok(new)
+    }
+
+    fn add(
+        &mut self,
+        file: &ConfigFile,
+        index: usize,
+        around: &Surroundings<'_>,
+        providers: &HashMap<String, Provider>,
+        old: &Self,
+    ) -> Result<()> {
+        let (key, table, server) =
+            (format!("routes[{index}]"), &file.config.routes[index], around.config.server.as_ref());
+        let mistake = |(member, why): (&str, &str)| file.mistake(&format!("{key}.{member}"), why);
+        let pattern = Pattern::new(table).map_err(mistake)?;
+        if self.patterns.0.iter().any(|other| other.collides_with(&pattern)) {
+            bail!(file.mistake(&key, "an earlier route has this prefix: remove one, or tell them apart by host or methods"));
+        }
+
+        let used = file
+            .config
+            .providers
+            .iter()
+            .enumerate()
+            .filter(|(_, provider)| table.provider_names().contains(&provider.name.as_str()));
+        let print = file.fingerprint(
+            used.map(|(index, _)| format!("/providers/{index}"))
+                .chain([format!("/routes/{index}")]),
+        );
+        let guard = self
+            .guards
+            .take(&old.guards, print, || file.guard(index, server, providers, &around.proxies))?;
+        if let Some(guard) = &guard {
+            self.add_metadata(file, table, server, guard);
+            for name in table.provider_names() {
+                self.probes.insert(
+                    name.into(),
+                    Guard::builder(name).provider(providers[name].clone()).build()?,
+                );
+            }
+        }
+
+        let (identity, cors) =
+            (Arc::new(Identity::new(file, index)?), cors::Cors::new(table).map_err(mistake)?);
+        let has_cors = cors.is_some();
+        let proxy = match &table.upstream {
+            Some(url) => {
+                let target = Target::parse(url, table.upstream_http2)
+                    .map_err(|why| mistake(("upstream", why)))?;
+                let limits = around.config.limits;
+                let proxy = Proxy {
+                    upstream: self.upstreams.take(&old.upstreams, target.clone(), || {
+                        Upstream::new(target, limits.connect_timeout.0)
+                    })?,
+                    forwarding: Forwarding::new(
+                        file,
+                        index,
+                        &pattern.prefix.text(),
+                        identity.clone(),
+                    )?,
+                    timeout: table.timeout.unwrap_or(limits.upstream_timeout).0,
+                    stopping: around.stopping.clone(),
+                };
+                Some(stack::stack(proxy, guard.as_ref(), table.token_in_form, cors))
+            }
+            None if file.config.forward_auth.is_none() => bail!(mistake((
+                "upstream",
+                "it is missing, and there is no forward_auth that this route could answer"
+            ))),
+            None => match ["headers", "strip_prefix", "preserve_host", "token_in_form"]
+                .into_iter()
+                .find(|name| file.has(&format!("/routes/{index}/{name}")))
             {
-                bail!(file.mistake(&key, "this name is taken: choose another"));
-            }
-        }
-        let mut routes = Self::default();
-        for (index, route) in file.config.routes.iter().enumerate() {
-            let key = format!("routes[{index}]");
-            let prefix = Prefix::parse(&route.prefix)
-                .map_err(|why| file.mistake(&format!("{key}.prefix"), why))?;
-            if routes.prefixes.iter().any(|other| other.collides_with(&prefix)) {
-                bail!(file.mistake(&key, "an earlier route has this prefix: remove one"));
-            }
-            let guard = guard(file, &key, route, &providers)?;
-            routes.add_metadata(file, route, &guard);
-            let proxy = Proxy::new(route, file.config.limits, shutdown)
-                .map_err(|error| file.mistake(&key, error))?;
-            let guarded = guard.layer(service_fn(move |request| proxy.clone().forward(request)));
-            routes.services.push(
-                match cors(&route.cors_origins).map_err(|why| file.mistake(&key, why))? {
-                    Some(cors) => RouteService::new(cors.layer(guarded)),
-                    None => RouteService::new(guarded),
-                },
-            );
-            routes.prefixes.push(prefix);
-            routes.guards.push(guard);
-        }
-        Ok(routes)
+                Some(name) => bail!(mistake((
+                    name,
+                    "it needs an upstream; with forward_auth, the proxy that asks does this"
+                ))),
+                None => None,
+            },
+        };
+        self.patterns.0.push(pattern);
+        self.routes.push(Route { guard, identity, has_cors, proxy });
+        Ok(())
     }
 
     /// Routes of one resource share a document. A resource that is no https URL has none.
-    fn add_metadata(&mut self, file: &ConfigFile, route: &schema::Route, guard: &Guard) {
+    fn add_metadata(
+        &mut self,
+        file: &ConfigFile,
+        route: &schema::Route,
+        server: Option<&schema::Server>,
+        guard: &Guard,
+    ) {
+        let Some(resource) = route.resource(server) else { return };
         let sharing = file.config.routes.iter().filter(|other| {
-            resource(file, other)
-                .zip(resource(file, route))
-                .is_some_and(|(a, b)| same_resource(a, b))
+            other.resource(server).is_some_and(|other| same_resource(other, resource))
         });
-        let scopes: Vec<_> = sharing.flat_map(|other| &other.scopes).map(String::as_str).collect();
-        let url = resource(file, route).and_then(|resource| resource.parse::<url::Url>().ok());
-        let host = url.map(|url| url.authority().to_owned());
-        self.metadata.extend(host.zip(guard.resource_metadata(&scopes.join(" ")).ok()));
+        let scopes: Vec<_> = sharing
+            .clone()
+            .flat_map(|other| other.scopes.iter().chain(&other.any_scopes))
+            .map(String::as_str)
+            .collect();
+        let document = guard.resource_metadata(&scopes.join(" ")).ok().map(|document| {
+            sharing
+                .flat_map(|other| &other.metadata)
+                .fold(document, |document, (name, value)| document.with(name, value.clone()))
+        });
+        let host = resource.parse::<url::Url>().ok().map(|url| url.authority().to_owned());
+        self.metadata.extend(host.zip(document));
     }
 
     /// Resources on several hosts can have one path. A host that is none of them gets the first.
@@ -104,148 +208,31 @@ impl Routes {
         Some(&at_path.find(|(own, _)| is_asked(own)).unwrap_or(first).1)
     }
 
-    pub fn find(&self, path: &str) -> Result<Option<RouteService>, &'static str> {
-        Ok(paths::choose(&self.prefixes, path)?.map(|index| self.services[index].clone()))
+    pub fn choose<B>(
+        &self,
+        request: &Request<B>,
+        host: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Result<Option<&Route>, &'static str> {
+        Ok(self.patterns.choose(request, host)?.map(|index| &self.routes[index]))
     }
-}
 
-fn provider(
-    file: &ConfigFile,
-    key: &str,
-    table: &schema::Provider,
-    purpose: Purpose,
-) -> Result<Provider> {
-    let credentials = match (&table.client_id, &table.client_secret) {
-        (Some(id), Some(secret)) => Some((id, file.read(&format!("{key}.client_secret"), secret)?)),
-        (None, None) if matches!(table.validation, Validation::Jwt) => None,
-        _ => bail!(file.mistake(
-            key,
-            "give both client_id and client_secret, of a client that may introspect"
-        )),
-    };
-    let http = match purpose {
-        Purpose::Check => HttpClient::new(service_fn(|_: Request<bytes::Bytes>| {
-            std::future::pending::<Result<Response<tower_oauth::Body>, Infallible>>()
-        })),
-        _ => HttpClient::default(),
-    };
-    let ttl = table.cache_ttl.map(|ttl| ttl.0).into_iter();
-    let provider: Provider = match table.validation {
-        Validation::Introspection => {
-            let provider = ttl.fold(
-                Introspection::discover(&table.issuer).http_client(http),
-                Introspection::cache_ttl,
-            );
-            let provider = table.token_prefix.iter().fold(provider, Introspection::token_prefix);
-            credentials
-                .into_iter()
-                .fold(provider, |provider, (id, secret)| provider.credentials(id, secret))
-                .into()
+    /// The answer to a request that no route takes.
+    pub fn unrouted<B>(&self, request: &Request<B>, host: Option<HeaderValue>) -> Reply {
+        let allowed = self.patterns.allowed(request.uri().path(), host);
+        if allowed.is_empty() || allowed.contains(&request.method().as_str()) {
+            return Refusal(StatusCode::NOT_FOUND, "no route has this path").answer(request);
         }
-        Validation::Jwt => {
-            let provider =
-                ttl.fold(Jwks::discover(&table.issuer).http_client(http), Jwks::cache_ttl);
-            credentials
-                .into_iter()
-                .fold(provider, |provider, (id, secret)| provider.credentials(id, secret))
-                .into()
-        }
-    };
-    // A provider reports its mistakes through a guard, and may be on no route yet.
-    Guard::builder(&table.name)
-        .provider(provider.clone())
-        .build()
-        .map_err(|error| file.mistake(key, error))?;
-    Ok(provider)
-}
-
-fn resource<'a>(file: &'a ConfigFile, route: &'a schema::Route) -> Option<&'a String> {
-    let default = file
-        .config
-        .server
-        .as_ref()
-        .map(|server| server.resources.first().unwrap_or(&server.issuer));
-    route.resource.as_ref().or(default.filter(|_| route.providers.is_none()))
-}
-
-fn guard(
-    file: &ConfigFile,
-    key: &str,
-    route: &schema::Route,
-    providers: &HashMap<&str, Provider>,
-) -> Result<Guard> {
-    let mistake = |member: &str, problem: String| file.mistake(&format!("{key}.{member}"), problem);
-    let resource = resource(file, route)
-        .ok_or_else(|| mistake("resource", "name the audience that its tokens have".into()))?;
-    let names = route.providers.clone().unwrap_or_else(|| vec![OWN.into()]);
-    if let Some(server) = file.config.server.as_ref().filter(|_| names == [OWN]) {
-        let audiences = if server.resources.is_empty() {
-            std::slice::from_ref(&server.issuer)
-        } else {
-            &server.resources
-        };
-        if !audiences.iter().any(|audience| same_resource(audience, resource)) {
-            bail!(mistake(
-                "resource",
-                "no token can have it as its audience: add it to server.resources".into()
-            ));
-        }
-        if let Some(name) = route.scopes.iter().find(|name| !server.scopes.contains_key(*name)) {
-            bail!(mistake(
-                "scopes",
-                format!("no token can have {name:?}: add it to [server.scopes]")
-            ));
-        }
-    }
-    let is_one_scope = |name: &String| {
-        name.parse::<tower_oauth::Scope>().is_ok_and(|scope| scope.iter().count() == 1)
-    };
-    if !route.scopes.iter().all(is_one_scope) {
-        bail!(mistake(
-            "scopes",
-            r#"expected one name in each string, like ["read", "write"]"#.into()
-        ));
+        let mut reply =
+            Refusal(StatusCode::METHOD_NOT_ALLOWED, "no route has this method for this path")
+                .answer(request);
+        reply.headers_mut().extend(
+            HeaderValue::try_from(allowed.join(", ")).ok().map(|list| (header::ALLOW, list)),
+        );
+        reply
     }
 
-    let mut builder =
-        Guard::builder(resource).clients_without_audience(&route.clients_without_audience);
-    for name in &names {
-        let unknown = || match name.as_str() {
-            OWN => mistake(
-                "providers",
-                "there is no [server], so list the [[providers]] that it accepts".into(),
-            ),
-            _ => mistake("providers", format!("none of the [[providers]] has the name {name:?}")),
-        };
-        builder = builder.provider(providers.get(name.as_str()).ok_or_else(unknown)?.clone());
+    /// The providers of which one must work for any route to. None, if a route is public.
+    pub fn providers_needed(&self) -> impl Iterator<Item = &Guard> {
+        self.probes.values().filter(|_| self.routes.iter().all(|route| route.guard.is_some()))
     }
-    builder = route.public_url.iter().fold(builder.dpop(route.dpop), GuardBuilder::public_url);
-    if let Some(secret) = &route.dpop_nonce_key {
-        builder = builder.dpop_nonces(file.read(&format!("{key}.dpop_nonce_key"), secret)?);
-    }
-    if route.token_in_query {
-        builder = builder.token_source(TokenSource::query());
-    }
-    Ok(builder.build().map_err(|error| file.mistake(key, error))?.require(&route.scopes.join(" ")))
-}
-
-fn cors(origins: &[String]) -> Result<Option<CorsLayer>, &'static str> {
-    let parse = |text: &String| {
-        let origin = text.parse::<url::Url>().ok()?.origin().ascii_serialization();
-        HeaderValue::try_from(text).ok().filter(|_| origin == *text)
-    };
-    let allowed = match origins {
-        [] => return Ok(None),
-        [any] if any == "*" => AllowOrigin::any(),
-        list => AllowOrigin::list(list.iter().map(parse).collect::<Option<Vec<_>>>().ok_or(
-            r#"cors_origins must be ["*"], or origins without a path, like ["https://app.example.com"]"#,
-        )?),
-    };
-    let exposed = ["www-authenticate", "dpop-nonce", "*"].map(HeaderName::from_static);
-    let layer = CorsLayer::new().allow_origin(allowed).expose_headers(exposed);
-    Ok(Some(
-        layer
-            .allow_methods(AllowMethods::mirror_request())
-            .allow_headers(AllowHeaders::mirror_request()),
-    ))
 }

@@ -1,7 +1,6 @@
-//! Choosing a route so that no upstream can read the path as another route's.
-//!
-//! The path goes upstream as it came, and upstreams differ in what they decode, fold and drop. So
-//! it is read twice, literally and as the most lenient of them would, and both must agree.
+//! Prefixes, and the ways in which an upstream could read a path.
+
+use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
@@ -27,40 +26,35 @@ impl Prefix {
         }
     }
 
+    pub fn depth(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Without a final slash, and so empty for `/`.
+    pub fn text(&self) -> String {
+        self.0.iter().flat_map(|segment| ["/", segment]).collect()
+    }
+
     pub fn collides_with(&self, other: &Self) -> bool {
         self.0.len() == other.0.len() && self.starts(&other.0, str::eq_ignore_ascii_case)
     }
 
-    fn starts(&self, path: &[impl AsRef<str>], same: fn(&str, &str) -> bool) -> bool {
+    pub fn starts(&self, path: &[impl AsRef<str>], same: fn(&str, &str) -> bool) -> bool {
         path.len() >= self.0.len()
             && self.0.iter().zip(path).all(|(own, theirs)| same(own, theirs.as_ref()))
     }
 }
 
-/// The index of the longest prefix of `path`, by whole segments.
-pub fn choose(prefixes: &[Prefix], path: &str) -> Result<Option<usize>, &'static str> {
-    let literal: Vec<_> =
-        path.strip_prefix('/').ok_or("the target must be a path")?.split('/').collect();
-    let lenient = read_leniently(&literal)?;
-    let longest = |matches: &dyn Fn(&Prefix) -> bool| {
-        (0..prefixes.len())
-            .filter(|index| matches(&prefixes[*index]))
-            .max_by_key(|index| prefixes[*index].0.len())
-    };
-    let chosen = longest(&|prefix| prefix.starts(&literal, str::eq));
-    match chosen.is_none()
-        || chosen == longest(&|prefix| prefix.starts(&lenient, str::eq_ignore_ascii_case))
-    {
-        true => Ok(chosen),
-        false => Err("the path is another spelling of a route's prefix: write that part plainly"),
-    }
-}
-
-fn read_leniently(segments: &[&str]) -> Result<Vec<String>, &'static str> {
+/// The segments as the most lenient upstream would have them, after all that it decodes, folds and drops.
+pub fn read_leniently<'a>(segments: &[&'a str]) -> Result<Vec<Cow<'a, str>>, &'static str> {
     const SLASHES: [char; 2] = ['/', '\\'];
     const ENDINGS: [char; 4] = [';', '?', '#', '\0'];
     let mut read = Vec::new();
-    for segment in segments {
+    for segment in segments.iter().filter(|segment| !segment.is_empty()) {
+        if segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
+            read.push(Cow::Borrowed(*segment));
+            continue;
+        }
         let decoded = decode_fully(segment)?;
         // Which of the two an upstream handles first would decide what the segments are.
         if decoded.find(ENDINGS).is_some_and(|ending| decoded[ending..].contains(SLASHES)) {
@@ -72,7 +66,7 @@ fn read_leniently(segments: &[&str]) -> Result<Vec<String>, &'static str> {
             match name.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()) {
                 "" if name.contains('.') => return Err("the path has a dot segment"),
                 "" => {}
-                name => read.push(name.to_uppercase().to_lowercase()),
+                name => read.push(name.to_uppercase().to_lowercase().into()),
             }
         }
     }
@@ -88,4 +82,10 @@ fn decode_fully(segment: &str) -> Result<String, &'static str> {
         }
     }
     Err("the path is escaped too many times")
+}
+
+/// What is left of `//host/path` for an upstream that reads its target as a URL.
+pub fn without_authority(target: &str) -> Option<&str> {
+    let rest = target.strip_prefix('/')?.strip_prefix(['/', '\\'])?.trim_start_matches(['/', '\\']);
+    Some(rest.find(['/', '\\']).map_or("", |end| &rest[end..]))
 }

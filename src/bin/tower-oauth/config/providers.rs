@@ -1,0 +1,145 @@
+//! From `[[providers]]` to the guard's providers.
+
+use std::convert::Infallible;
+
+use anyhow::{Result, bail};
+use http::{Request, Response};
+use tower_oauth::guard::{HttpClient, Provider};
+use tower_oauth::{Credentials, Guard, Introspection, Jwks};
+
+use super::schema::{self, ClientAuth, Validation};
+use super::{ConfigFile, Purpose};
+
+const ONLY_FOR_JWT: [&str; 6] = ["jwks_uri", "jwks", "tenants", "algorithms", "leeway", "strict"];
+
+/// Applies the keys that both kinds of provider have.
+macro_rules! with_shared_keys {
+    ($kind:ident, $provider:expr, $table:expr, $credentials:expr, $http:expr) => {{
+        let mut provider = $credentials.into_iter().fold($provider, $kind::authenticate);
+        let table = $table;
+        provider = table.cache_ttl.map(|ttl| ttl.0).into_iter().fold(provider, $kind::cache_ttl);
+        provider = table.cache_bytes.into_iter().fold(provider, $kind::cache_bytes);
+        provider = table.timeout.map(|limit| limit.0).into_iter().fold(provider, $kind::timeout);
+        provider =
+            table.max_concurrent_calls.into_iter().fold(provider, $kind::max_concurrent_calls);
+        let stream = table.revocation_stream_endpoint.iter();
+        provider = stream.fold(provider, $kind::revocation_stream_endpoint);
+        if table.dangerously_allow_http {
+            provider = provider.dangerously_allow_http();
+        }
+        Provider::from(provider.http_client($http))
+    }};
+}
+
+impl ConfigFile {
+    pub fn provider(&self, index: usize, purpose: Purpose) -> Result<Provider> {
+        let (key, table) = (format!("providers[{index}]"), &self.config.providers[index]);
+        let credentials = self.credentials(&key, table)?;
+        let http = self.http_client(&key, table, purpose)?;
+        let provider = match table.validation {
+            Validation::Jwt => {
+                with_shared_keys!(Jwks, self.jwks(&key, table)?, table, credentials, http)
+            }
+            Validation::Introspection => {
+                if let Some(name) =
+                    ONLY_FOR_JWT.iter().find(|name| self.has(&format!("/providers/{index}/{name}")))
+                {
+                    bail!(
+                        self.mistake(&format!("{key}.{name}"), r#"it is for validation = "jwt""#)
+                    );
+                }
+                let provider = match &table.introspection_endpoint {
+                    Some(url) => Introspection::endpoint(url).issuer(&table.issuer),
+                    None => Introspection::discover(&table.issuer),
+                };
+                let provider =
+                    table.token_prefix.iter().fold(provider, Introspection::token_prefix);
+                with_shared_keys!(Introspection, provider, table, credentials, http)
+            }
+        };
+        // A provider reports its mistakes through a guard, and may be on no route yet.
+        let guard = Guard::builder(&table.name).provider(provider.clone()).build();
+        guard.map(|_| provider).map_err(|error| self.mistake(&key, error))
+    }
+
+    fn jwks(&self, key: &str, table: &schema::Provider) -> Result<Jwks> {
+        let mut jwks = match (&table.jwks_uri, &table.jwks) {
+            (None, None) => Jwks::discover(&table.issuer),
+            (Some(url), None) => Jwks::url(&table.issuer, url),
+            (None, Some(keys)) => {
+                Jwks::keys(&table.issuer, self.key_set(&format!("{key}.jwks"), keys)?)
+            }
+            _ => bail!(self.mistake(key, "give one of jwks and jwks_uri")),
+        };
+        jwks = table.tenants.iter().fold(jwks, Jwks::tenants);
+        jwks = table.introspection_endpoint.iter().fold(jwks, Jwks::introspection_endpoint);
+        jwks = table.leeway.map(|leeway| leeway.0).into_iter().fold(jwks, Jwks::leeway);
+        if let Some(algorithms) = &table.algorithms {
+            jwks = jwks.algorithms(algorithms.iter().map(|algorithm| algorithm.0));
+        }
+        Ok(if table.strict { jwks.strict() } else { jwks })
+    }
+
+    fn credentials(&self, key: &str, table: &schema::Provider) -> Result<Option<Credentials>> {
+        let read = |name: &str, source| self.read(&format!("{key}.{name}"), source);
+        let secret = |source| read("client_secret", source);
+        Ok(Some(
+            match (table.client_auth, &table.client_id, &table.client_secret, &table.private_key) {
+                (ClientAuth::Basic, None, None, None) if table.validation == Validation::Jwt => {
+                    return Ok(None);
+                }
+                (ClientAuth::Basic, Some(id), Some(source), None) => {
+                    Credentials::basic(id, secret(source)?)
+                }
+                (ClientAuth::RawBasic, Some(id), Some(source), None) => {
+                    Credentials::raw_basic(id, secret(source)?)
+                }
+                (ClientAuth::Post, Some(id), Some(source), None) => {
+                    Credentials::post(id, secret(source)?)
+                }
+                (ClientAuth::PrivateKeyJwt, Some(id), None, Some(source)) => {
+                    Credentials::private_key_jwt(
+                        id,
+                        read("private_key", source)?,
+                        table.key_id.as_deref(),
+                    )
+                    .map_err(|error| self.mistake(key, error))?
+                }
+                (ClientAuth::PrivateKeyJwt, ..) | (.., Some(_)) => {
+                    bail!(self.mistake(key, r#"a private_key goes with client_id and client_auth = "private_key_jwt", and no secret"#))
+                }
+                _ => bail!(self.mistake(
+                    key,
+                    "give both client_id and client_secret, of a client that may introspect"
+                )),
+            },
+        ))
+    }
+
+    fn http_client(
+        &self,
+        key: &str,
+        table: &schema::Provider,
+        purpose: Purpose,
+    ) -> Result<HttpClient> {
+        let mut http = HttpClient::default();
+        if let Some(source) = &table.ca_certificates {
+            let key = format!("{key}.ca_certificates");
+            let roots = reqwest::Certificate::from_pem_bundle(self.read(&key, source)?.as_bytes());
+            let client = roots.ok().filter(|roots| !roots.is_empty()).and_then(|roots| {
+                let builder =
+                    reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
+                builder.no_proxy().tls_certs_only(roots).build().ok()
+            });
+            http = HttpClient::new(
+                client.ok_or_else(|| self.mistake(&key, "expected certificates in PEM"))?,
+            );
+        }
+        Ok(match purpose {
+            Purpose::Check => HttpClient::new(tower::service_fn(|_: Request<bytes::Bytes>| {
+                std::future::pending::<Result<Response<tower_oauth::Body>, Infallible>>()
+            })),
+            _ => http,
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! One configuration at work: each request goes to an endpoint, a route or a probe.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use http::{Method, Request, StatusCode, header};
+use http_body_util::Either;
+use hyper::body::Incoming;
+use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
+use tower_oauth::AuthorizationServer;
+use tower_oauth::server::{Endpoint, PeerAddr, ServerLayer};
+
+use super::forward_auth::ForwardAuth;
+use super::listener::Connection;
+use super::observe::{self, Readiness};
+use super::reply::{Refusal, Reply};
+use super::routing::{Routes, Surroundings};
+use super::wellformed;
+use crate::config::{ConfigFile, Purpose};
+
+pub const NEEDS_TLS: &str =
+    "this server takes credentials over https alone; behind a proxy, set trusted_proxies";
+
+/// What a reload does not change.
+pub struct Fixed {
+    pub server: Option<(AuthorizationServer, ServerLayer)>,
+    pub requires_tls: bool,
+    pub stopping: CancellationToken,
+    purpose: Purpose,
+    logs_requests: bool,
+}
+
+impl Fixed {
+    pub async fn new(
+        file: &ConfigFile,
+        purpose: Purpose,
+        stopping: CancellationToken,
+    ) -> Result<Arc<Self>> {
+        let config = &file.config;
+        if config.server.is_none() && config.routes.is_empty() {
+            bail!(
+                file.mistake(
+                    "routes",
+                    "there is nothing to serve: add [server], [[routes]] or both"
+                )
+            );
+        }
+        if config.limits.header_bytes < 8192 {
+            bail!(file.mistake("limits.header_bytes", "expected at least 8192"));
+        }
+        file.trusted_proxies()?;
+        let server = file.server(purpose).await?;
+        let token_url = server.as_ref().and_then(|server| server.url(Endpoint::Token));
+        Ok(Arc::new(Self {
+            requires_tls: token_url.is_some_and(|url| url.starts_with("https:")),
+            server: server.map(|server| (server.clone(), server.layer())),
+            logs_requests: config.log.requests,
+            stopping,
+            purpose,
+        }))
+    }
+}
+
+pub struct Gateway {
+    pub fixed: Arc<Fixed>,
+    pub routes: Routes,
+    pub readiness: Readiness,
+    forward_auth: Option<ForwardAuth>,
+}
+
+impl Gateway {
+    /// `first` is the file that `fixed` was made from. What `file` leaves as it was is taken from `old`.
+    pub fn new(
+        fixed: Arc<Fixed>,
+        first: &ConfigFile,
+        file: &ConfigFile,
+        old: Option<&Self>,
+    ) -> Result<Self> {
+        let around = Surroundings {
+            config: &first.config,
+            server: fixed.server.as_ref().map(|(server, _)| server),
+            proxies: first.trusted_proxies()?,
+            purpose: fixed.purpose,
+            stopping: &fixed.stopping,
+        };
+        let routes = Routes::new(file, &around, old.map(|old| &old.routes))?;
+        Ok(Self {
+            routes,
+            forward_auth: ForwardAuth::new(file)?,
+            readiness: Readiness::default(),
+            fixed,
+        })
+    }
+
+    pub async fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        connection: Arc<Connection>,
+    ) -> Result<Reply, Infallible> {
+        if !self.fixed.logs_requests {
+            return Ok(self.dispatch(request, connection).await);
+        }
+        // The query is left out, because it can hold a token.
+        let (started, method, path) =
+            (Instant::now(), request.method().clone(), format!("{:.2048}", request.uri().path()));
+        let peer = connection.client_address(request.headers());
+        let reply = Box::pin(self.dispatch(request, connection)).await;
+        let (status, millis) = (reply.status().as_u16(), started.elapsed().as_millis() as u64);
+        tracing::info!(method = %format_args!("{:.256}", method.as_str()), path, status, millis, %peer, "request");
+        Ok(reply)
+    }
+
+    async fn dispatch(&self, mut request: Request<Incoming>, connection: Arc<Connection>) -> Reply {
+        if let Err(refusal) = wellformed::check(&request) {
+            return refusal.answer(&request);
+        }
+        request.extensions_mut().insert(PeerAddr::from(connection.peer));
+        if let Some(asked) =
+            self.forward_auth.as_ref().filter(|asked| asked.is_at(request.uri().path()))
+        {
+            return Box::pin(asked.answer(self, request.map(drop), &connection)).await;
+        }
+        let is_exposed = self.fixed.requires_tls
+            && !connection.was_encrypted(request.headers())
+            && !is_public(&request);
+        let endpoint = self
+            .fixed
+            .server
+            .as_ref()
+            .and_then(|(_, layer)| layer.endpoint_at(request.uri().path()));
+        match endpoint {
+            Some(_) if is_exposed => Refusal::from(NEEDS_TLS).answer(&request),
+            Some(endpoint) => {
+                let Ok(response) = endpoint.oneshot(request).await;
+                // Only the revocation stream has no length.
+                if http_body::Body::size_hint(response.body()).exact().is_none() {
+                    connection.note_known_caller();
+                }
+                response.map(Either::Left)
+            }
+            None => Box::pin(self.route(request, connection, is_exposed)).await,
+        }
+    }
+
+    async fn route(
+        &self,
+        mut request: Request<Incoming>,
+        connection: Arc<Connection>,
+        is_exposed: bool,
+    ) -> Reply {
+        let host = || connection.host(request.uri(), request.headers());
+        let chosen = self.routes.choose(&request, host);
+        if is_exposed
+            && !(matches!(chosen, Ok(Some(route)) if route.guard.is_none())
+                && is_anonymous(&request))
+        {
+            return Refusal::from(NEEDS_TLS).answer(&request);
+        }
+        if let Some(metadata) = self.routes.metadata_at(request.uri().path(), host) {
+            return metadata.respond(&request).map(Either::Left);
+        }
+        match chosen.map(|route| route.and_then(|route| route.proxy.clone())) {
+            Ok(Some(proxy)) => {
+                let is_discovery = is_discovery(request.uri().path());
+                request.extensions_mut().insert(connection);
+                let Ok(reply) = proxy.oneshot(request).await;
+                match is_discovery && reply.status() == StatusCode::UNAUTHORIZED {
+                    // A client goes on to the next well-known path after a 404, and gives up after a 401.
+                    true => super::reply::error_reply(
+                        StatusCode::NOT_FOUND,
+                        "not_found",
+                        "there is no such metadata here",
+                    ),
+                    false => reply,
+                }
+            }
+            Ok(None) => match observe::probe(self, request.uri().path()).await {
+                Some(reply) => reply,
+                None => self.routes.unrouted(&request, host()),
+            },
+            Err(reason) => Refusal::from(reason).answer(&request),
+        }
+    }
+}
+
+fn is_discovery(path: &str) -> bool {
+    path.split_once("/.well-known/")
+        .is_some_and(|(_, name)| name.starts_with("oauth-") || name.starts_with("openid-"))
+}
+
+fn is_anonymous<B>(request: &Request<B>) -> bool {
+    ![header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.headers().contains_key(name))
+}
+
+/// Whether a request carries no credential, and leads to no page that asks for one.
+fn is_public<B>(request: &Request<B>) -> bool {
+    let path = request.uri().path();
+    matches!(*request.method(), Method::GET | Method::HEAD)
+        && (path.contains("/.well-known/")
+            || path.ends_with("/oauth/jwks")
+            || matches!(path, "/healthz" | "/readyz"))
+        && request.uri().query().is_none()
+        && is_anonymous(request)
+}

@@ -1,0 +1,65 @@
+//! A caller's connection, and what it says of the requests on it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, HeaderValue, Uri, header};
+
+use super::Settings;
+use super::activity::Activity;
+use super::room::Place;
+
+/// A connection counts against the limit for as long as this lives, in a WebSocket's tunnel too.
+pub struct Connection {
+    pub peer: SocketAddr,
+    pub(super) settings: Arc<Settings>,
+    pub(super) activity: Arc<Activity>,
+    pub(super) _place: Place,
+}
+
+impl Connection {
+    pub fn is_from_proxy(&self) -> bool {
+        self.settings.proxies.contains(self.peer.ip())
+    }
+
+    /// Lets its requests take as long as they need, now that one has had valid credentials.
+    pub fn note_known_caller(&self) {
+        self.activity.has_known_caller.store(true, Relaxed);
+    }
+
+    pub fn note_progress(&self) {
+        self.activity.note_progress();
+    }
+
+    /// Counts as a request that is under way, and is ready if the connection must give up its place.
+    pub async fn occupy(&self) {
+        let _under_way = self.activity.hold();
+        self.activity.evicted.cancelled().await;
+    }
+
+    /// The host that the client asked for.
+    pub fn host(&self, uri: &Uri, headers: &HeaderMap) -> Option<HeaderValue> {
+        (headers.get("x-forwarded-host").filter(|_| self.is_from_proxy()).cloned())
+            .or_else(|| uri.authority().and_then(|authority| authority.as_str().parse().ok()))
+            .or_else(|| headers.get(header::HOST).cloned())
+    }
+
+    pub fn client_address(&self, headers: &HeaderMap) -> IpAddr {
+        self.settings.proxies.client_address(self.peer.ip(), headers)
+    }
+
+    /// Whether the client used TLS: to us, or to a trusted proxy that does not say otherwise.
+    pub fn was_encrypted(&self, headers: &HeaderMap) -> bool {
+        if !self.is_from_proxy() {
+            return self.settings.tls.is_some();
+        }
+        let values = headers.get_all("x-forwarded-proto").into_iter();
+        let mut schemes = values
+            .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+            .map(<[u8]>::trim_ascii);
+        schemes.all(|scheme| {
+            scheme.eq_ignore_ascii_case(b"https") || scheme.eq_ignore_ascii_case(b"wss")
+        })
+    }
+}

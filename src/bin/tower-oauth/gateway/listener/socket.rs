@@ -1,0 +1,97 @@
+//! A caller's socket, which closes in stages (RFC 9112 §9.6).
+//!
+//! Closing with unread input resets the connection, and a caller that is still uploading then never
+//! reads its answer. So the rest is read and dropped, for as long as nginx would.
+
+use std::io::{IoSlice, Result};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Sleep, sleep};
+
+use super::activity::Activity;
+
+const LINGER: Duration = Duration::from_secs(30);
+const LINGER_IN_SILENCE: Duration = Duration::from_secs(5);
+
+pub struct Socket {
+    stream: TcpStream,
+    activity: Arc<Activity>,
+    lingering: Option<(Instant, Pin<Box<Sleep>>)>,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
+        Self { stream, activity, lingering: None }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if buffer.filled().len() > before {
+            self.activity.note_bytes();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let Self { stream, activity, lingering } = self.get_mut();
+        if lingering.is_none() {
+            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+            if !activity.may_be_sending.load(Relaxed) {
+                return Poll::Ready(Ok(()));
+            }
+        }
+        let (until, silence) = lingering
+            .get_or_insert_with(|| (Instant::now() + LINGER, Box::pin(sleep(LINGER_IN_SILENCE))));
+        let mut space = [0; 16 << 10];
+        while Instant::now() < *until {
+            let mut dropped = ReadBuf::new(&mut space);
+            match Pin::new(&mut *stream).poll_read(cx, &mut dropped) {
+                Poll::Pending => return silence.as_mut().poll(cx).map(Ok),
+                Poll::Ready(Ok(())) if !dropped.filled().is_empty() => {
+                    silence.as_mut().reset(Instant::now() + LINGER_IN_SILENCE)
+                }
+                Poll::Ready(_) => break,
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,107 @@
+//! Taking a changed file, or a renewed certificate, while requests go on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+
+use super::dispatch::Gateway;
+use super::listener::Certificate;
+use crate::config::{ConfigFile, Fingerprint};
+
+pub const CERTIFICATE_POLL: Duration = Duration::from_secs(2);
+const NEED_A_RESTART: [&str; 6] =
+    ["listen", "metrics_listen", "trusted_proxies", "log", "limits", "server"];
+
+pub struct Reloader {
+    /// The file that the gateway started with.
+    first: ConfigFile,
+    first_prints: [Fingerprint; NEED_A_RESTART.len()],
+    /// The last file that named a certificate, if it is not the first.
+    latest: Option<ConfigFile>,
+    gateway: Arc<ArcSwap<Gateway>>,
+    certificate: Option<Arc<ArcSwap<Certificate>>>,
+    /// Why the certificate's files were last refused, so that it is logged once.
+    complaint: String,
+}
+
+fn prints(file: &ConfigFile) -> [Fingerprint; NEED_A_RESTART.len()] {
+    NEED_A_RESTART.map(|key| file.fingerprint([format!("/{key}")]))
+}
+
+impl Reloader {
+    pub fn new(
+        first: ConfigFile,
+        gateway: Arc<ArcSwap<Gateway>>,
+        certificate: Option<Arc<ArcSwap<Certificate>>>,
+    ) -> Self {
+        Self {
+            first_prints: prints(&first),
+            first,
+            latest: None,
+            gateway,
+            certificate,
+            complaint: String::new(),
+        }
+    }
+
+    pub async fn reload(&mut self) {
+        let outcome = match self.try_reload().await {
+            Ok(()) => {
+                tracing::info!("reloaded the configuration");
+                "applied"
+            }
+            Err(error) => {
+                tracing::error!(
+                    cause = format!("{error:#}"),
+                    "refused the new configuration, and kept the old one"
+                );
+                "refused"
+            }
+        };
+        metrics::counter!("oauth_gateway_reloads_total", "outcome" => outcome).increment(1);
+    }
+
+    async fn try_reload(&mut self) -> Result<()> {
+        let file = ConfigFile::load(self.first.path())?;
+        super::check(&file).await?;
+        let changed = NEED_A_RESTART.iter().zip(prints(&file)).zip(&self.first_prints);
+        let mut keys: Vec<_> =
+            changed.filter(|((_, now), first)| now != *first).map(|((key, _), _)| *key).collect();
+        if file.config.tls.is_some() != self.certificate.is_some() {
+            keys.push("tls");
+        }
+        if !keys.is_empty() {
+            tracing::warn!(
+                keys = keys.join(", "),
+                "these changes need a restart, and are not applied"
+            );
+        }
+        let (old, renewed) = (self.gateway.load_full(), Certificate::load(&file)?);
+        self.gateway.store(Gateway::new(old.fixed.clone(), &self.first, &file, Some(&old))?.into());
+        if let Some((current, renewed)) = self.certificate.as_ref().zip(renewed) {
+            current.store(renewed.into());
+            self.latest = Some(file);
+        }
+        Ok(())
+    }
+
+    /// A renewal writes two files, so a pair that does not match is tried again the next time.
+    pub fn notice_renewal(&mut self) {
+        let Some(current) = &self.certificate else { return };
+        match current.load().renewed(self.latest.as_ref().unwrap_or(&self.first)) {
+            Ok(None) => {}
+            Ok(Some(renewed)) => {
+                current.store(renewed.into());
+                self.complaint.clear();
+                tracing::info!("took the renewed certificate");
+            }
+            Err(error) if error.to_string() == self.complaint => {}
+            Err(error) => {
+                self.complaint = error.to_string();
+                tracing::warn!(cause = self.complaint, "kept the old certificate");
+            }
+        }
+    }
+}

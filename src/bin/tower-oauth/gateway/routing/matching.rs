@@ -1,0 +1,191 @@
+//! Choosing a route so that no upstream can read the request as another route's.
+//!
+//! The request goes upstream as it came, and upstreams differ in what they decode, fold, drop and let
+//! override. So it is read literally and in each of those ways, and all readings must agree.
+
+use http::{HeaderValue, Method, Request, header};
+use url::Host;
+
+use super::paths::{self, Prefix};
+use crate::config::schema;
+
+const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// The requests that a route is for.
+pub struct Pattern {
+    pub prefix: Prefix,
+    host: Option<Host>,
+    methods: Option<Vec<Method>>,
+    strips_prefix: bool,
+    answers_preflights: bool,
+}
+
+impl Pattern {
+    /// The error has the key that is wrong.
+    pub fn new(route: &schema::Route) -> Result<Self, (&'static str, &'static str)> {
+        let host = |text: &String| {
+            let host = Host::parse(text.trim_end_matches('.')).ok().filter(|_| !text.contains('*'));
+            host.ok_or((
+                "host",
+                r#"expected one name like "api.example.com", without a port or a wildcard"#,
+            ))
+        };
+        let methods = |names: &Vec<String>| {
+            let methods: Option<Vec<Method>> =
+                names.iter().map(|name| name.to_ascii_uppercase().parse().ok()).collect();
+            methods
+                .filter(|methods| !methods.is_empty())
+                .ok_or(("methods", r#"expected a list like ["PUT", "DELETE"]"#))
+        };
+        Ok(Self {
+            prefix: Prefix::parse(&route.prefix).map_err(|why| ("prefix", why))?,
+            host: route.host.as_ref().map(host).transpose()?,
+            methods: route.methods.as_ref().map(methods).transpose()?,
+            strips_prefix: route.strip_prefix,
+            answers_preflights: !route.cors_origins.is_empty(),
+        })
+    }
+
+    pub fn collides_with(&self, other: &Self) -> bool {
+        let share_a_method = match (&self.methods, &other.methods) {
+            (Some(own), Some(theirs)) => own.iter().any(|method| theirs.contains(method)),
+            (own, theirs) => own == theirs,
+        };
+        self.prefix.collides_with(&other.prefix) && self.host == other.host && share_a_method
+    }
+
+    /// How closely it fits a method, if at all. Upstreams serve HEAD as GET.
+    fn fit(&self, method: &str) -> Option<u8> {
+        let Some(methods) = &self.methods else { return Some(0) };
+        let lists = |name: &str| methods.iter().any(|own| own == name);
+        lists(method).then_some(2).or((method == "HEAD" && lists("GET")).then_some(1))
+    }
+
+    fn is_for(&self, host: Option<&Host>) -> bool {
+        self.host.is_none() || self.host.as_ref() == host
+    }
+}
+
+#[derive(Default)]
+pub struct Patterns(pub Vec<Pattern>);
+
+impl Patterns {
+    /// The index of the route with the longest prefix, then with a host, then with methods.
+    pub fn choose<B>(
+        &self,
+        request: &Request<B>,
+        host: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Result<Option<usize>, &'static str> {
+        let (path, host) = (request.uri().path(), self.read_host(host)?);
+        let literal: Vec<_> =
+            path.strip_prefix('/').ok_or("the target must be a path")?.split('/').collect();
+        let lenient = paths::read_leniently(&literal)?;
+        let best = |method: &str, covers: &dyn Fn(&Prefix) -> bool| {
+            let candidates =
+                self.0.iter().enumerate().filter(|(_, pattern)| {
+                    pattern.is_for(host.as_ref()) && covers(&pattern.prefix)
+                });
+            let ranked = candidates.filter_map(|(index, pattern)| {
+                Some((pattern.prefix.depth(), pattern.host.is_some(), pattern.fit(method)?, index))
+            });
+            ranked.max().map(|(.., index)| index)
+        };
+        let literally = |method: &str| best(method, &|prefix| prefix.starts(&literal, str::eq));
+        let leniently = |method: &str| {
+            best(method, &|prefix| prefix.starts(&lenient, str::eq_ignore_ascii_case))
+        };
+
+        let method = request.method().as_str();
+        // A preflight is about another method, and that method's route answers it without the upstream.
+        if let Some(index) = preflight_of(request)
+            .and_then(literally)
+            .filter(|index| self.0[*index].answers_preflights)
+        {
+            return Ok(Some(index));
+        }
+        let Some(chosen) = literally(method) else { return Ok(None) };
+        let pattern = &self.0[chosen];
+        let stripped = if pattern.strips_prefix { pattern.prefix.text() } else { String::new() };
+        let mut as_url = Some(chosen);
+        if let Some(rest) = paths::without_authority(&path[stripped.len()..]) {
+            let segments: Vec<_> = stripped.split('/').chain(rest.split('/')).collect();
+            let segments = paths::read_leniently(&segments)?;
+            as_url = best(method, &|prefix| prefix.starts(&segments, str::eq_ignore_ascii_case));
+        }
+        if [leniently(method), as_url] != [Some(chosen); 2] {
+            return Err(
+                "the path is another spelling of a route's prefix: write that part plainly",
+            );
+        }
+        if self.0.iter().any(|pattern| pattern.methods.is_some())
+            && other_methods(request)
+                .any(|other| [literally(&other), leniently(&other)] != [Some(chosen); 2])
+        {
+            return Err(
+                "the request names another route's method in another way: send it with that method",
+            );
+        }
+        Ok(Some(chosen))
+    }
+
+    /// The methods that would have had a route.
+    pub fn allowed(&self, path: &str, host: Option<HeaderValue>) -> Vec<&str> {
+        let (host, segments): (_, Vec<_>) =
+            (self.read_host(|| host).ok().flatten(), path.split('/').skip(1).collect());
+        let covering = self.0.iter().filter(|pattern| {
+            pattern.is_for(host.as_ref()) && pattern.prefix.starts(&segments, str::eq)
+        });
+        covering.flat_map(|pattern| pattern.methods.iter().flatten()).map(Method::as_str).collect()
+    }
+
+    /// Without its port, its case or a final dot. It is read only if a route has a host.
+    fn read_host(
+        &self,
+        host: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Result<Option<Host>, &'static str> {
+        if self.0.iter().all(|pattern| pattern.host.is_none()) {
+            return Ok(None);
+        }
+        let parse = |host: HeaderValue| {
+            let authority = http::uri::Authority::try_from(host.as_bytes())
+                .ok()
+                .filter(|_| crate::gateway::wellformed::is_host(host.as_bytes()))?;
+            Host::parse(authority.host().trim_end_matches('.')).ok()
+        };
+        host()
+            .and_then(parse)
+            .map(Some)
+            .ok_or("the request must name one host, by a name or an address")
+    }
+}
+
+pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
+    let is_preflight =
+        request.method() == Method::OPTIONS && request.headers().contains_key(header::ORIGIN);
+    is_preflight
+        .then(|| request.headers().get(header::ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok())?
+}
+
+/// The methods that some upstream would take this request to have.
+fn other_methods<B>(request: &Request<B>) -> impl Iterator<Item = String> {
+    let is_override =
+        |name: &str| OVERRIDES.contains(&&*crate::gateway::forwarding::plain_spelling(name));
+    let in_headers = request
+        .headers()
+        .iter()
+        .filter(move |(name, _)| is_override(name.as_str()))
+        .map(|(_, value)| String::from_utf8_lossy(value.as_bytes()));
+    let pairs = request
+        .uri()
+        .query()
+        .unwrap_or_default()
+        .split(';')
+        .flat_map(|part| form_urlencoded::parse(part.as_bytes()));
+    // PHP reads a dot in a name as an underscore.
+    let in_query = pairs
+        .filter(|(name, _)| matches!(name.trim_start(), "_method" | ".method"))
+        .map(|(_, value)| value);
+    let named = in_headers.chain(in_query).chain([request.method().as_str().into()]);
+    named
+        .flat_map(|list| list.split(',').map(|name| name.trim().to_uppercase()).collect::<Vec<_>>())
+}

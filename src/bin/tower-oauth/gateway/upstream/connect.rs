@@ -1,0 +1,181 @@
+//! Opening a connection to an upstream.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use anyhow::Result;
+use http::Uri;
+use hyper::client::conn::{http1, http2};
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use parking_lot::Mutex;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
+use tower::ServiceExt;
+
+use super::upload::Sending;
+use crate::gateway::listener::{KEEP_ALIVE, STREAM_WINDOW};
+
+const MAX_STREAMS: u32 = 1024;
+
+type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
+
+pub struct Connector {
+    uri: Uri,
+    pub is_http2: bool,
+    timeout: Duration,
+    connector: HttpsConnector<HttpConnector>,
+}
+
+/// An HTTP/2 connection, which its own task drives.
+pub struct Multiplexed {
+    pub sender: http2::SendRequest<Sending>,
+    connection: Arc<Mutex<Option<http2::Connection<Stream, Sending, TokioExecutor>>>>,
+}
+
+impl Multiplexed {
+    /// How many streams the upstream allows now. One more would wait for the end of another.
+    pub fn capacity(&self) -> usize {
+        self.connection
+            .lock()
+            .as_ref()
+            .map_or(0, |connection| connection.current_max_send_streams().min(MAX_STREAMS as usize))
+    }
+}
+
+impl Connector {
+    pub fn new(uri: Uri, is_http2: bool, timeout: Duration) -> Result<Self> {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_keepalive(Some(KEEP_ALIVE));
+        // Requests share an HTTP/2 connection, and Linux takes 15 minutes to call one dead. Pings would
+        // tell too, but gRPC servers hang up on frequent ones.
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(is_http2.then_some(Duration::from_secs(20)));
+        tcp.set_connect_timeout(Some(timeout));
+        // The system's roots, or those in `SSL_CERT_FILE`.
+        let mut roots = RootCertStore::empty();
+        if uri.scheme_str() == Some("https") {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let tls = ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()?;
+        let builder = HttpsConnectorBuilder::new()
+            .with_tls_config(tls.with_root_certificates(roots).with_no_client_auth())
+            .https_or_http();
+        let connector = if is_http2 {
+            builder.enable_http2().wrap_connector(tcp)
+        } else {
+            builder.enable_http1().wrap_connector(tcp)
+        };
+        Ok(Self { uri, is_http2, timeout, connector })
+    }
+
+    async fn open(&self) -> Result<Stream> {
+        self.connector.clone().oneshot(self.uri.clone()).await.map_err(anyhow::Error::from_boxed)
+    }
+
+    pub async fn http1(&self) -> Result<http1::SendRequest<Sending>> {
+        let (sender, connection) = http1::handshake(ReadsOn(self.open().await?)).await?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(sender)
+    }
+
+    pub async fn http2(&self) -> Result<Multiplexed> {
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+            .initial_max_send_streams(0)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
+            .handshake(self.open().await?)
+            .await?;
+        let link = Multiplexed { sender, connection: Arc::new(Some(connection).into()) };
+        let driven = link.connection.clone();
+        tokio::spawn(async move {
+            std::future::poll_fn(|cx| {
+                driven
+                    .lock()
+                    .as_mut()
+                    .map_or(Poll::Ready(()), |connection| Pin::new(connection).poll(cx).map(drop))
+            })
+            .await;
+            driven.lock().take();
+        });
+        // hyper has no event for the upstream's first settings, which say how many streams it takes.
+        let settled = async {
+            while link.capacity() == 0 && !link.sender.is_closed() {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        tokio::time::timeout(self.timeout, settled)
+            .await
+            .map_err(|_| io::Error::from(ErrorKind::TimedOut))?;
+        anyhow::ensure!(
+            !link.sender.is_closed(),
+            "it closed the connection at once: does it speak HTTP/2?"
+        );
+        Ok(link)
+    }
+}
+
+/// Drops what cannot be written. An upstream that refuses an upload answers and closes, and hyper
+/// would report the failed write and never read that answer (RFC 9112 §9.5).
+struct ReadsOn(Stream);
+
+fn forgive<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T> {
+    match result {
+        Err(error)
+            if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
+        {
+            Ok(as_if())
+        }
+        other => other,
+    }
+}
+
+impl Read for ReadsOn {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buffer)
+    }
+}
+
+impl Write for ReadsOn {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, bytes).map(|result| forgive(result, || bytes.len()))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let all = || slices.iter().map(|slice| slice.len()).sum();
+        Pin::new(&mut self.0).poll_write_vectored(cx, slices).map(|result| forgive(result, all))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.0.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx).map(|result| forgive(result, || ()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,67 @@
+//! A response's body on its way to the caller.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+use super::pool::Lease;
+use super::{Upload, Upstream};
+
+pub struct Download {
+    body: Incoming,
+    _lease: Lease,
+    upstream: Arc<Upstream>,
+    /// To tell whose fault a failure is.
+    upload: Option<Upload>,
+    end: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+}
+
+impl Download {
+    pub(super) fn new(
+        body: Incoming,
+        lease: Lease,
+        upstream: Arc<Upstream>,
+        upload: Option<Upload>,
+    ) -> Self {
+        Self { body, _lease: lease, upstream, upload, end: None }
+    }
+
+    /// For a body that has no end of its own.
+    pub fn end_at(&mut self, end: CancellationToken) {
+        self.end = Some(Box::pin(end.cancelled_owned()));
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+        if self.end.as_mut().is_some_and(|end| end.as_mut().poll(cx).is_ready()) {
+            return Poll::Ready(None);
+        }
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if let Some(Err(error)) = &frame
+            && !self.upload.as_ref().is_some_and(|upload| upload.progress().has_broken)
+        {
+            tracing::warn!(upstream = self.upstream.name(), %error, "the upstream broke off its response");
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,203 @@
+//! Sending a request to an upstream, and again where that is safe.
+
+mod connect;
+mod download;
+mod pool;
+mod upload;
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use http::request::Parts;
+use http::{HeaderValue, Request, Response, Uri, Version, header};
+use tokio::time::{Instant, timeout_at};
+use url::Url;
+
+use self::connect::Connector;
+pub use self::download::Download;
+use self::pool::Pool;
+pub use self::upload::Upload;
+use self::upload::{Progress, Sending};
+
+/// How often a request is offered to an upstream that does not process it.
+const MAX_ATTEMPTS: usize = 5;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Target {
+    origin: Url,
+    is_http2: bool,
+}
+
+impl Target {
+    pub fn parse(url: &str, is_http2: bool) -> Result<Self, &'static str> {
+        let is_origin = |url: &Url| {
+            matches!(url.scheme(), "http" | "https")
+                && format!("{}/", url.origin().ascii_serialization()) == url.as_str()
+        };
+        let origin = url.parse().ok().filter(is_origin);
+        origin.map(|origin| Self { origin, is_http2 }).ok_or(
+            r#"expected one like "http://127.0.0.1:9000", with no path: it gets the request's"#,
+        )
+    }
+}
+
+pub enum Failure {
+    CallerStalled,
+    CallerBrokeOff,
+    Late,
+    /// The gateway's own machine has nothing left to connect with.
+    Exhausted(anyhow::Error),
+    Broken(anyhow::Error),
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        // ENFILE and EMFILE.
+        const NO_DESCRIPTOR: [i32; 2] = [23, 24];
+        let error = error.into();
+        let io = error.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>()).last();
+        match io.map(|io| (io.kind(), io.raw_os_error())) {
+            Some((ErrorKind::TimedOut, _)) => Self::Late,
+            Some((_, Some(code))) if cfg!(unix) && NO_DESCRIPTOR.contains(&code) => {
+                Self::Exhausted(error)
+            }
+            _ => Self::Broken(error),
+        }
+    }
+}
+
+pub struct Upstream {
+    target: Target,
+    uri: Uri,
+    host: HeaderValue,
+    pool: Arc<Pool>,
+}
+
+impl Upstream {
+    pub fn new(target: Target, connect_timeout: Duration) -> Result<Arc<Self>> {
+        let uri: Uri = target.origin.as_str().parse()?;
+        let pool = Pool::new(Connector::new(uri.clone(), target.is_http2, connect_timeout)?);
+        Ok(Arc::new(Self { host: target.origin.authority().parse()?, uri, pool, target }))
+    }
+
+    pub fn origin(&self) -> &Url {
+        &self.target.origin
+    }
+
+    pub fn name(&self) -> &str {
+        self.target.origin.as_str().trim_end_matches('/')
+    }
+
+    /// `head` has a path for its URI. The time limit starts again with each piece of the body, so a long
+    /// upload is not cut.
+    pub async fn send(
+        self: &Arc<Self>,
+        mut head: Parts,
+        upload: Option<Upload>,
+        limit: Duration,
+    ) -> Result<Response<Download>, Failure> {
+        self.address(&mut head, upload.as_ref())?;
+        let mut attempts = std::pin::pin!(self.attempts(head, upload.as_ref()));
+        let mut deadline = Instant::now() + limit;
+        loop {
+            let result = timeout_at(deadline, &mut attempts).await;
+            match (result, upload.as_ref().map(Upload::progress)) {
+                (Ok(Ok(response)), _) => return Ok(response),
+                (_, Some(Progress { has_broken: true, .. })) => {
+                    return Err(Failure::CallerBrokeOff);
+                }
+                (Ok(Err(failure)), _) => return Err(failure),
+                (Err(_), Some(Progress { at, .. })) if at + limit > deadline => {
+                    deadline = at + limit
+                }
+                (Err(_), Some(Progress { awaits_caller: true, .. })) => {
+                    return Err(Failure::CallerStalled);
+                }
+                (Err(_), _) => return Err(Failure::Late),
+            }
+        }
+    }
+
+    fn address(&self, head: &mut Parts, upload: Option<&Upload>) -> Result<(), http::Error> {
+        if self.target.is_http2 {
+            let mut uri = self.uri.clone().into_parts();
+            uri.path_and_query = head.uri.path_and_query().cloned();
+            if let Some(host) = head.headers.remove(header::HOST) {
+                uri.authority = host.as_bytes().try_into().ok().or(uri.authority);
+            }
+            (head.uri, head.version) = (uri.try_into()?, Version::HTTP_2);
+            return Ok(());
+        }
+        head.version = Version::HTTP_11;
+        head.headers.entry(header::HOST).or_insert_with(|| self.host.clone());
+        // hyper takes a GET to have no body, unless it is told.
+        if upload.is_some_and(|upload| upload.length().is_none()) {
+            head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        Ok(())
+    }
+
+    /// A request that the upstream never processed is sent again, and so, once, is an idempotent one that
+    /// died on a connection that had been used before (RFC 9110 §9.2.2, RFC 9113 §8.7).
+    async fn attempts(
+        self: &Arc<Self>,
+        head: Parts,
+        upload: Option<&Upload>,
+    ) -> Result<Response<Download>, Failure> {
+        let (mut attempt, mut needs_fresh) = (1, false);
+        loop {
+            let mut lease = self.pool.lease(upload.is_some(), needs_fresh).await?;
+            let may_repeat = lease.is_reused && head.method.is_idempotent();
+            let body = upload.map_or(Sending::default(), |upload| {
+                upload.start(may_repeat || self.target.is_http2, lease.upload_slot())
+            });
+            let mut error = match lease.send(Request::from_parts(head.clone(), body)).await {
+                Ok(response) => {
+                    upload.inspect(|upload| upload.settle());
+                    lease.heed(response.headers());
+                    return Ok(response
+                        .map(|body| Download::new(body, lease, self.clone(), upload.cloned())));
+                }
+                Err(error) => error,
+            };
+            let (was_never_sent, error) = (error.take_message().is_some(), error.into_error());
+            let is_unprocessed = was_never_sent || was_turned_away(&error);
+            if is_unprocessed || has_lost_connection(&error) {
+                lease.retire();
+            }
+            let is_safe = is_unprocessed || (may_repeat && has_lost_connection(&error));
+            if !is_safe || attempt == MAX_ATTEMPTS || upload.is_some_and(|upload| !upload.rewind())
+            {
+                return Err(error.into());
+            }
+            tracing::debug!(upstream = self.name(), %error, "sending a request again");
+            metrics::counter!("oauth_gateway_upstream_retries_total").increment(1);
+            (attempt, needs_fresh) = (attempt + 1, attempt > 1 || !is_unprocessed);
+        }
+    }
+}
+
+fn causes(error: &hyper::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(std::error::Error::source(error), |cause| cause.source())
+}
+
+/// A stream gets a GOAWAY as its error only if it is beyond the last that the upstream took.
+fn was_turned_away(error: &hyper::Error) -> bool {
+    causes(error).filter_map(|cause| cause.downcast_ref::<h2::Error>()).any(|error| {
+        error.is_remote()
+            && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+    })
+}
+
+fn has_lost_connection(error: &hyper::Error) -> bool {
+    let is_lost = |cause: &(dyn std::error::Error + 'static)| {
+        cause.is::<std::io::Error>() || cause.downcast_ref().is_some_and(h2::Error::is_io)
+    };
+    !error.is_user()
+        && (error.is_incomplete_message()
+            || error.is_canceled()
+            || error.is_closed()
+            || causes(error).any(is_lost))
+}

@@ -1,0 +1,63 @@
+//! What RFC 9110, 9112 and 9113 ask of a request, and hyper leaves to us.
+
+use http::uri::Authority;
+use http::{HeaderMap, Method, Request, StatusCode, Version, header};
+
+use super::reply::Refusal;
+
+pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
+    let (headers, authority) = (request.headers(), request.uri().authority());
+    let mut hosts = headers.get_all(header::HOST).into_iter();
+    let (host, another) = (hosts.next(), hosts.next());
+    let is_missing = host.is_none()
+        && match request.version() {
+            Version::HTTP_11 => true,
+            Version::HTTP_2 => authority.is_none(),
+            _ => false,
+        };
+    if is_missing || another.is_some() {
+        return Err("the request must have exactly one Host header".into());
+    }
+    let names = [
+        host.map(|host| host.as_bytes()),
+        authority.map(|authority| authority.as_str().as_bytes()),
+    ];
+    if !names.into_iter().flatten().all(is_host) {
+        return Err("the host is not a name or an address, with an optional port".into());
+    }
+    if let (Version::HTTP_2, [Some(host), Some(authority)]) = (request.version(), names)
+        && !host.eq_ignore_ascii_case(authority)
+    {
+        return Err("Host and :authority differ".into());
+    }
+    if !is_plainly_framed(headers) {
+        return Err(Refusal(
+            StatusCode::NOT_IMPLEMENTED,
+            "the only transfer coding that passes is chunked",
+        ));
+    }
+    // One would open a tunnel that no guard sees into, and the other show the caller a route's headers.
+    if [Method::CONNECT, Method::TRACE]
+        .iter()
+        .any(|method| method.as_str().eq_ignore_ascii_case(request.method().as_str()))
+    {
+        return Err(Refusal(StatusCode::NOT_IMPLEMENTED, "CONNECT and TRACE do not pass"));
+    }
+    Ok(())
+}
+
+pub fn is_host(text: &[u8]) -> bool {
+    let has_plain_port = |authority: Authority| {
+        let port = &authority.as_str()[authority.host().len()..];
+        !authority.host().is_empty() && (port.len() < 2 || authority.port_u16().is_some())
+    };
+    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(byte))
+        && Authority::try_from(text).is_ok_and(has_plain_port)
+}
+
+/// hyper undoes a final `chunked` alone, so with any other coding the body would pass as something else.
+pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
+    let mut codings = headers.get_all(header::TRANSFER_ENCODING).into_iter();
+    codings.next().is_none_or(|only| only.as_bytes().eq_ignore_ascii_case(b"chunked"))
+        && codings.next().is_none()
+}
