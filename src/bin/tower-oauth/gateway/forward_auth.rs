@@ -146,10 +146,10 @@ impl ForwardAuth {
         }
         let mut token = None;
         if let Some(guard) = route.guard.as_ref().filter(|_| !is_preflight) {
-            let admitted = service_fn(async |mut request: Request<()>| {
+            let admitted = service_fn(|mut request: Request<()>| {
                 let mut response = Response::new(String::new());
                 *response.extensions_mut() = std::mem::take(request.extensions_mut());
-                Ok::<_, Infallible>(response)
+                std::future::ready(Ok::<_, Infallible>(response))
             });
             let Ok(mut response) = guard.layer(admitted).oneshot(request).await;
             if response.status() == StatusCode::BAD_REQUEST && self.proxy == FrontProxy::Nginx {

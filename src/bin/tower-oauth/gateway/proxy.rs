@@ -118,6 +118,7 @@ impl Proxy {
         let upload = (!body.is_end_stream()).then(|| {
             let (proxy, connection) = (self.clone(), connection.clone());
             Upload::new(
+                body.size_hint().exact(),
                 body.map_err(Into::into)
                     .map_frame(move |mut frame: Frame<Bytes>| {
                         connection.note_progress();

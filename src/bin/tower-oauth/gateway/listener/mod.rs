@@ -95,16 +95,27 @@ impl Listener {
         let [early, late] = [(); 2].map(|()| TaskTracker::new());
         let accept_into = async |tasks: &TaskTracker| {
             loop {
-                let (stream, peer) = self.accept().await;
+                let ((stream, peer), activity) =
+                    (self.accept().await, Arc::new(Activity::default()));
+                let entering = room.clone().enter(
+                    peer.ip(),
+                    self.settings.proxies.contains(peer.ip()),
+                    activity.clone(),
+                );
                 // A token of its own, because each poll of a shared one would take the same lock.
-                tasks.spawn(admit(
-                    stream,
-                    peer,
-                    self.settings.clone(),
-                    room.clone(),
-                    handle.clone(),
-                    stopping.child_token(),
-                ));
+                let (settings, handle, stop) =
+                    (self.settings.clone(), handle.clone(), stopping.child_token());
+                tasks.spawn(async move {
+                    if let Some(place) = entering.await {
+                        admit(
+                            stream,
+                            Connection { peer, settings, activity, _place: place }.into(),
+                            handle,
+                            stop,
+                        )
+                        .await;
+                    }
+                });
             }
         };
         stopping.run_until_cancelled(accept_into(&early)).await;
@@ -154,19 +165,13 @@ async fn listen(address: &str) -> std::io::Result<TcpListener> {
 
 async fn admit<F: Future<Output = Result<Reply, Infallible>> + Send + 'static>(
     stream: TcpStream,
-    peer: SocketAddr,
-    settings: Arc<Settings>,
-    room: Arc<Room>,
+    connection: Arc<Connection>,
     handle: impl Fn(Request<Incoming>, Arc<Connection>) -> F,
     stop: CancellationToken,
 ) {
-    let activity = Arc::new(Activity::default());
-    let entering = room.enter(peer.ip(), settings.proxies.contains(peer.ip()), activity.clone());
-    let Some(place) = entering.await else { return };
-    let deadline = Instant::now() + settings.limits.header_timeout.0;
-    let socket = Socket::new(stream, activity.clone());
-    let handshake = settings.tls.as_ref().map(|tls| tls.load().acceptor.clone());
-    let connection = Arc::new(Connection { peer, settings, activity, _place: place });
+    let deadline = Instant::now() + connection.settings.limits.header_timeout.0;
+    let socket = Socket::new(stream, connection.activity.clone());
+    let handshake = connection.settings.tls.as_ref().map(|tls| tls.load().acceptor.clone());
     let Some(acceptor) = handshake else {
         return lifetime::serve(socket, connection, handle, deadline, stop).await;
     };

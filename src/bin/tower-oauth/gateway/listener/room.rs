@@ -88,13 +88,14 @@ impl Room {
         Arc::new(Self { capacity, state: Mutex::default() })
     }
 
-    /// None if too many of this address are waiting. It must be awaited to its end.
-    pub async fn enter(
+    /// Takes a place in line at once. The future must be awaited to its end, and gives None if too many
+    /// of this address are waiting.
+    pub fn enter(
         self: Arc<Self>,
         peer: IpAddr,
         is_proxy: bool,
         activity: Arc<Activity>,
-    ) -> Option<Place> {
+    ) -> impl Future<Output = Option<Place>> {
         let address = match peer.to_canonical() {
             IpAddr::V6(ip) if !is_proxy => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ip => ip,
@@ -120,8 +121,7 @@ impl Room {
             }
             number
         };
-        called.await.ok()?;
-        Some(Place { room: self, address, number })
+        async move { called.await.ok().map(|()| Place { room: self, address, number }) }
     }
 }
 

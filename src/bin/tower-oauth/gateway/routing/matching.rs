@@ -128,14 +128,15 @@ impl Patterns {
         Ok(Some(chosen))
     }
 
-    /// The methods that would have had a route.
+    /// The methods that would have had a route, unless all would.
     pub fn allowed(&self, path: &str, host: Option<HeaderValue>) -> Vec<&str> {
         let (host, segments): (_, Vec<_>) =
             (self.read_host(|| host).ok().flatten(), path.split('/').skip(1).collect());
         let covering = self.0.iter().filter(|pattern| {
             pattern.is_for(host.as_ref()) && pattern.prefix.starts(&segments, str::eq)
         });
-        covering.flat_map(|pattern| pattern.methods.iter().flatten()).map(Method::as_str).collect()
+        let lists: Option<Vec<_>> = covering.map(|pattern| pattern.methods.as_ref()).collect();
+        lists.into_iter().flatten().flatten().map(Method::as_str).collect()
     }
 
     /// Without its port, its case or a final dot. It is read only if a route has a host.

@@ -52,9 +52,9 @@ enum Piece {
 }
 
 impl Upload {
-    pub fn new(source: UnsyncBoxBody<Bytes, BoxError>) -> Self {
+    pub fn new(length: Option<u64>, source: UnsyncBoxBody<Bytes, BoxError>) -> Self {
         let progress = Progress { at: Instant::now(), awaits_caller: false, has_broken: false };
-        let length = source.size_hint().exact();
+
         Self(Arc::new(Mutex::new(State {
             source,
             length,
