@@ -146,3 +146,33 @@ async fn media_types_and_headers_that_providers_use_are_taken() {
             .expect(status);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs Django: run .ci/install"]
+async fn django_oauth_toolkits_tokens_are_accepted_and_refused() {
+    let provider = Process::start(&mut interop::command("django_provider.py")).await;
+    let site = &provider.site;
+    let token = async |client: &str, scope: &str| {
+        site.post_as("/o/token/", client, &[("grant_type", "client_credentials"), ("scope", scope)])
+            .await
+            .field("access_token")
+    };
+    for credentials in [Credentials::basic("job", SECRET), Credentials::post("job", SECRET)] {
+        let asking = Introspection::endpoint(format!("{}/o/introspect/", site.url))
+            .authenticate(credentials)
+            .cache_ttl(secs(0));
+        let guard =
+            Guard::builder(API).provider(asking).clients_without_audience(["job"]).build().unwrap();
+        let (api, good) = (serve(api(guard.require("read"))).await, token("job", "read").await);
+        assert_eq!(api.call(&good).await.expect(200).json()["client_id"], "job");
+        api.call(&token("job", "write").await).await.expect(403);
+        api.call(&token("other", "read").await).await.expect_error(
+            401,
+            "invalid_token",
+            "audience",
+        );
+        api.call("junk").await.expect(401);
+        site.post_as("/o/revoke_token/", "job", &[("token", &good)]).await.expect(200);
+        api.call(&good).await.expect(401);
+    }
+}

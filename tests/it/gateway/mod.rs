@@ -3,19 +3,28 @@
 mod clients;
 mod commands;
 mod config;
+#[cfg(target_os = "linux")]
+mod connections;
 #[cfg(unix)]
 mod crashes;
+mod forward_auth;
+mod fronts;
 #[cfg(unix)]
 mod libpq;
 #[cfg(unix)]
 mod nodes;
 mod operator;
+mod providers;
 mod proxy;
+#[cfg(unix)]
+mod reloads;
+mod routes;
 #[cfg(feature = "saml")]
 mod secrecy;
 mod transport;
 #[cfg(unix)]
 mod upgrade;
+mod upstreams;
 
 use std::path::PathBuf;
 use std::process::Stdio;
@@ -167,15 +176,19 @@ pub async fn connect(site: &Site) -> TcpStream {
     TcpStream::connect(site.url.split_once("://").unwrap().1).await.unwrap()
 }
 
-/// Sends a request exactly as written, and returns the whole response.
+/// Sends a GET exactly as written, and returns the whole response.
 pub async fn raw(site: &Site, target: &str, headers: &str) -> String {
+    exchange(
+        site,
+        format!("GET {target} HTTP/1.1\r\nhost: gate\r\nconnection: close\r\n{headers}\r\n"),
+    )
+    .await
+}
+
+/// Sends these bytes, and reads until the other side closes.
+pub async fn exchange(site: &Site, request: impl AsRef<[u8]>) -> String {
     let mut stream = connect(site).await;
-    let _ = stream
-        .write_all(
-            format!("GET {target} HTTP/1.1\r\nhost: gate\r\nconnection: close\r\n{headers}\r\n")
-                .as_bytes(),
-        )
-        .await;
+    let _ = stream.write_all(request.as_ref()).await;
     let mut response = Vec::new();
     let _ = stream.read_to_end(&mut response).await;
     String::from_utf8_lossy(&response).into()

@@ -1,0 +1,179 @@
+//! Another proxy asks, and the gateway answers.
+
+use super::fronts::Front;
+use super::proxy::guarding;
+use super::*;
+use crate::dpop::{holding, proving};
+
+const ROUTES: &str = r#"
+[[routes]]
+prefix = "/api"
+scopes = ["read"]
+[[routes]]
+prefix = "/api"
+methods = ["DELETE"]
+scopes = ["admin"]
+[[routes]]
+prefix = "/status"
+public = true
+"#;
+
+fn asked_by(proxy: &str, from: &str) -> String {
+    format!(
+        "trusted_proxies = [\"{from}\"]\nforward_auth = {{ path = \"/check\", proxy = \"{proxy}\" }}"
+    )
+}
+
+#[tokio::test]
+async fn only_a_trusted_proxy_may_ask_and_only_its_own_headers_are_read() {
+    let as_nginx = |site: &Site, url: &str| {
+        site.with_header("x-original-url", url).with_header("x-original-method", "GET")
+    };
+    let as_caddy = |site: &Site, path: &str| {
+        let names = [
+            ("x-forwarded-method", "GET"),
+            ("x-forwarded-proto", "http"),
+            ("x-forwarded-host", "a"),
+            ("x-forwarded-uri", path),
+        ];
+        names.iter().fold(site.clone(), |site, (name, value)| site.with_header(name, *value))
+    };
+    let (setup, _stranger, caller) = guarding(&asked_by("nginx", "192.0.2.1"), ROUTES).await;
+    as_nginx(&caller, "http://a/api").get("/check").await.expect_error(
+        403,
+        "access_denied",
+        "trusted_proxies",
+    );
+    setup.write(
+        "gateway.toml",
+        file("forward_auth = { path = \"/check\", proxy = \"nginx\" }", "", ROUTES),
+    );
+    assert_has(setup.failure(&["check"]).await, "set trusted_proxies");
+
+    let (_setup, gateway, caller) = guarding(&asked_by("nginx", "127.0.0.1"), ROUTES).await;
+    assert_eq!(
+        as_nginx(&caller, "http://a/api")
+            .get("/check")
+            .await
+            .expect(200)
+            .header("x-auth-client-id"),
+        "job"
+    );
+    as_caddy(&gateway.site, "/status").get("/check").await.expect_error(
+        403,
+        "access_denied",
+        "X-Original-URL",
+    );
+    as_nginx(&as_caddy(&gateway.site, "/status"), "http://a/api").get("/check").await.expect(401);
+    for url in [
+        "http://a/other",
+        "http://a/status/../api",
+        "http://a/status#/../api",
+        "http://a?/status",
+        "/status",
+    ] {
+        as_nginx(&gateway.site, url).get("/check").await.expect(403);
+    }
+    caller.get("/api").await.expect(404);
+
+    let (_setup, gateway, _) = guarding(&asked_by("caddy", "127.0.0.1"), ROUTES).await;
+    as_caddy(&as_nginx(&gateway.site, "http://a/status"), "/api").get("/check").await.expect(401);
+}
+
+/// Runs the manual's snippet, with this test's ports.
+async fn behind(proxy: &str) {
+    let (_setup, gateway, _) = guarding(&asked_by(proxy, "127.0.0.1"), ROUTES).await;
+    let (upstream, port) = (serve(echo()).await, free_port());
+    let page = std::fs::read_to_string(crate::docs::root().join("docs/forward-auth.md")).unwrap();
+    let section = &page[page.to_lowercase().find(&format!("\n## {proxy}\n")).unwrap()..];
+    let snippet = section.split("```").nth(1).unwrap().split_once('\n').unwrap().1;
+    let port_of = |site: &Site| site.url.rsplit(':').next().unwrap().to_owned();
+    let ports = [
+        ("8000", port.to_string()),
+        ("8080", port_of(&gateway.site)),
+        ("9000", port_of(&upstream)),
+    ];
+    let marked = ports
+        .iter()
+        .fold(snippet.to_owned(), |text, (old, _)| text.replace(old, &format!("<{old}>")));
+    let front = Front::start(
+        proxy,
+        port,
+        &ports.iter().fold(marked, |text, (old, new)| text.replace(&format!("<{old}>"), new)),
+    )
+    .await;
+    let site = &front.site;
+    eventually("the proxy has its routes", async || site.get("/status").await.status == 200).await;
+
+    assert_has(site.get("/api").await.expect(401).header("www-authenticate"), "resource_metadata=");
+    assert_eq!(site.get("/.well-known/oauth-protected-resource").await.field("resource"), API);
+    let token = site.job_token().await;
+    let caller = site
+        .with_header("authorization", format!("Bearer {token}"))
+        .with_header("x-auth-subject", "forged");
+    let seen = caller.post("/api/notes?x=1", &[("a", "b")]).await;
+    assert_eq!([seen.field("uri"), seen.field("x-auth-client-id")], ["/api/notes?x=1", "job"]);
+    for answer in [seen, caller.get("/status").await] {
+        assert!(
+            answer.status == 200
+                && !answer.text.contains("forged")
+                && !answer.text.contains(&token),
+            "{}",
+            answer.text
+        );
+    }
+    assert!(
+        !caller.with_header("x_auth_subject", "forged").get("/api").await.text.contains("forged")
+    );
+    Answer::to(caller.request(reqwest::Method::DELETE, "/api")).await.expect(403);
+    caller.get("/elsewhere").await.expect(403);
+
+    let decoys = [
+        ("x-original-url", "http://a/status"),
+        ("x-forwarded-uri", "/status"),
+        ("content-type", "application/grpc"),
+    ];
+    for (name, value) in decoys {
+        let answer =
+            Answer::to(site.with_header(name, value).request(reqwest::Method::POST, "/api")).await;
+        assert!(answer.status == 401 || answer.header("grpc-status") == "16", "{answer:?}");
+    }
+    assert!(!raw(site, "/status/../api", "").await.contains(" 200 "));
+
+    let key = Signer::new("k");
+    let bound = proving(&gateway.site, &key, json!({"htu": "http://127.0.0.1:8080/oauth/token"}))
+        .job_token()
+        .await;
+    holding(site, &key, &bound, json!({"htu": format!("{}/api", site.url)}))
+        .get("/api")
+        .await
+        .expect(200);
+    holding(site, &key, &bound, json!({"htu": format!("{}/check", gateway.site.url)}))
+        .get("/api")
+        .await
+        .expect(401);
+}
+
+#[tokio::test]
+#[ignore = "needs nginx: run .ci/install"]
+async fn nginx_asks_as_the_manual_says() {
+    behind("nginx").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Caddy: run .ci/install"]
+async fn caddy_asks_as_the_manual_says() {
+    behind("caddy").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Traefik: run .ci/install"]
+async fn traefik_asks_as_the_manual_says() {
+    behind("traefik").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy: run .ci/install"]
+async fn envoy_asks_as_the_manual_says() {
+    behind("envoy").await;
+}
