@@ -44,6 +44,8 @@ pub enum ResponseMode {
     Query,
     /// In the fragment, as for `token`. Browsers do not send it to servers.
     Fragment,
+    /// In a form that the browser posts to it.
+    FormPost,
 }
 
 impl ResponseMode {
@@ -51,6 +53,7 @@ impl ResponseMode {
         match self {
             Self::Query => "query",
             Self::Fragment => "fragment",
+            Self::FormPost => "form_post",
         }
     }
 }
@@ -93,10 +96,44 @@ impl RedirectUri {
         if self.is_private_use() { self.text.clone() } else { self.destination() }
     }
 
-    /// Equal as strings, but for the port of a loopback URI (RFC 8252 §7.3).
+    /// Equal as strings, but for an empty path and `/`, which URL libraries turn into each other.
+    pub(crate) fn is_same(a: &str, b: &str) -> bool {
+        a == b || (a.starts_with("http") && (uri::with_root(a, b) || uri::with_root(b, a)))
+    }
+
+    /// The same, but for the port of a loopback URI too (RFC 8252 §7.3).
     pub(crate) fn matches(&self, requested: &Self) -> bool {
-        self.text == requested.text
+        Self::is_same(&self.text, &requested.text)
             || self.around_port().is_some_and(|parts| Some(parts) == requested.around_port())
+    }
+
+    /// What tells it from a registered one that it nearly is.
+    pub(crate) fn difference_from(&self, registered: &Self) -> Option<&'static str> {
+        let (own, other) = (&self.url, &registered.url);
+        let differences = [
+            (own.scheme() != other.scheme(), "the scheme"),
+            (
+                own.host() != other.host(),
+                if self.is_loopback() && registered.is_loopback() {
+                    "localhost for an address, or the reverse"
+                } else {
+                    "the host"
+                },
+            ),
+            (own.port() != other.port() && !self.is_loopback(), "the port"),
+            (
+                own.path() != other.path(),
+                if own.path().trim_end_matches('/') == other.path().trim_end_matches('/') {
+                    "a final slash"
+                } else {
+                    "the path"
+                },
+            ),
+            (own.query() != other.query(), "the query"),
+        ];
+        let mut found =
+            differences.into_iter().filter(|(differs, _)| *differs).map(|(_, what)| what);
+        Some(found.next().unwrap_or("how it is spelled")).filter(|_| found.next().is_none())
     }
 
     fn around_port(&self) -> Option<(&str, &str)> {
@@ -108,7 +145,8 @@ impl RedirectUri {
             Some(port) => port.trim_start_matches(|c: char| c.is_ascii_digit()),
             None => rest,
         };
-        (rest.is_empty() || rest.starts_with(['/', '?'])).then_some((origin, rest))
+        (rest.is_empty() || rest.starts_with(['/', '?']))
+            .then_some((origin, if rest == "/" { "" } else { rest }))
     }
 
     /// This URI with response parameters added, and its own query kept.
@@ -119,9 +157,9 @@ impl RedirectUri {
     ) -> String {
         let separator = match (mode, self.url.query()) {
             (ResponseMode::Fragment, _) => "#",
-            (ResponseMode::Query, None) => "?",
-            (ResponseMode::Query, Some("")) => "",
-            (ResponseMode::Query, Some(_)) => "&",
+            (_, None) => "?",
+            (_, Some("")) => "",
+            (_, Some(_)) => "&",
         };
         format!("{}{separator}{}", self.text, form::encode(parameters))
     }

@@ -89,7 +89,8 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
 }
 
 /// Whether two resources, or audiences, are the same: equal as strings, but for an empty path and
-/// `/`. The server and the guard compare them in this way alone.
+/// `/`, and in an http or https URL, for the case of the scheme and the host and for a default port.
+/// The server and the guard compare them in this way alone.
 ///
 /// ```
 /// use tower_oauth::same_resource;
@@ -98,9 +99,28 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
 /// assert!(!same_resource("https://example.com/api", "https://example.com/api/"));
 /// ```
 pub fn same_resource(a: &str, b: &str) -> bool {
-    let with_root = |short: &str, long: &str| {
-        long.strip_suffix('/') == Some(short)
-            && short.split_once("://").is_some_and(|(_, rest)| !rest.contains(['/', '?']))
+    let is_same = |(a, b): ((&str, &str, &str), (&str, &str, &str))| {
+        a.0.eq_ignore_ascii_case(b.0) && a.1.eq_ignore_ascii_case(b.1) && a.2 == b.2
     };
-    a == b || with_root(a, b) || with_root(b, a)
+    a == b
+        || with_root(a, b)
+        || with_root(b, a)
+        || web_parts(a).zip(web_parts(b)).is_some_and(is_same)
+}
+
+/// Whether `long` is `short` with `/` for its empty path, which means the same (RFC 3986 §6.2.3).
+pub(crate) fn with_root(short: &str, long: &str) -> bool {
+    long.strip_suffix('/') == Some(short)
+        && short.split_once("://").is_some_and(|(_, rest)| !rest.contains(['/', '?']))
+}
+
+/// The scheme, the host with a port that is not the default, and all after the first `/`.
+fn web_parts(url: &str) -> Option<(&str, &str, &str)> {
+    let (scheme, rest) = url.split_once("://")?;
+    let (_, port) = [("https", ":443"), ("http", ":80")]
+        .into_iter()
+        .find(|(name, _)| scheme.eq_ignore_ascii_case(name))?;
+    let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
+    (!host.contains(['?', '#', '@']))
+        .then(|| (scheme, host.strip_suffix(port).unwrap_or(host), path))
 }

@@ -175,3 +175,23 @@ async fn entities_and_deep_nesting_are_refused_before_any_signature() {
         "too many",
     );
 }
+
+#[tokio::test]
+#[ignore = "needs xmlsec1: run .ci/install"]
+async fn spelling_with_one_meaning_is_accepted() {
+    let idp = Idp::new(&rcgen::PKCS_RSA_SHA256);
+    let world = trusting(&[&idp]).await;
+    let in_zone = |from_now: i64| {
+        format!("NotOnOrAfter=\"{}\" Other=", time(from_now + 7200).replace('Z', "+02:00"))
+    };
+    for (from, to, status) in [
+        ("</Audience>", "/</Audience>", 200),
+        ("NotOnOrAfter=", &in_zone(300), 200),
+        ("NotOnOrAfter=", &in_zone(-300), 400),
+    ] {
+        trade(&world, &idp.sign(&template(&world.url).replace(from, to))).await.expect(status);
+    }
+    let unescaped = base64url(idp.sign(&template(&world.url))).replace('-', " ");
+    assert!(unescaped.contains(' '));
+    world.grant("bridge", SAML, &[("assertion", &unescaped)]).await.expect(200);
+}

@@ -35,9 +35,10 @@ impl GrantType for SamlBearer {
     }
 }
 
-/// Padding, line breaks and the standard alphabet have one meaning, so they pass.
+/// Padding, line breaks and the standard alphabet have one meaning, so they pass. So has a space,
+/// which is a `+` that was not form-encoded.
 fn decode(encoded: &str) -> Option<String> {
-    let plain = encoded.replace(['=', '\r', '\n'], "").replace('+', "-").replace('/', "_");
+    let plain = encoded.replace(['=', '\r', '\n'], "").replace(['+', ' '], "-").replace('/', "_");
     String::from_utf8(crypto::decode(&plain)?).ok()
 }
 
@@ -107,7 +108,11 @@ fn check_confirmations(
         last = last.max(end.unwrap_or_default());
         verdict = verdict.or_else(|_| match end {
             None => Err("the SubjectConfirmationData has no NotOnOrAfter"),
-            Some(_) if data.attribute("Recipient") != Some(trust.token_endpoint()) => {
+            Some(_)
+                if !data
+                    .attribute("Recipient")
+                    .is_some_and(|url| crate::same_resource(url, trust.token_endpoint())) =>
+            {
                 Err("the assertion's Recipient must be this server's token endpoint")
             }
             Some(_) => end_of_validity(data, now).map(drop),

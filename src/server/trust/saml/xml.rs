@@ -11,7 +11,9 @@ const MAX_MARKUP: usize = 4096;
 
 pub(crate) fn parse(text: &str) -> Result<Document<'_>, &'static str> {
     if text.matches(['<', '=']).count() > MAX_MARKUP {
-        return Err("the assertion has too many elements and attributes");
+        return Err(
+            "the assertion has too many elements and attributes: have its issuer send at most 4,096, such as by leaving groups out",
+        );
     }
     let parser = Parser::new().with_forbid_dtd(true).with_max_depth(MAX_DEPTH);
     parser
@@ -45,9 +47,11 @@ impl<'a> Element<'a> {
     }
 
     pub(crate) fn time(self, name: &str) -> Result<Option<Timestamp>, &'static str> {
-        let time = self.attribute(name).map(humantime::parse_rfc3339).transpose();
-        time.map(|time| time.map(Into::into))
-            .map_err(|_| "the assertion has a time that is not in UTC")
+        let time = self.attribute(name).map(|text| {
+            parse_time(text.trim())
+                .ok_or("the assertion has a time that is not in UTC, and has no offset from it")
+        });
+        time.transpose()
     }
 
     /// All of it: a comment, which no signature covers, must not cut a name short. Only XML's own
@@ -71,4 +75,22 @@ impl<'a> Element<'a> {
         let mut children = self.children(namespace, name);
         children.next().filter(|_| children.next().is_none())
     }
+}
+
+/// SAML wants UTC, and a time with an offset is as certain.
+fn parse_time(text: &str) -> Option<Timestamp> {
+    let in_utc = |text: &str| humantime::parse_rfc3339(text).ok();
+    if text.ends_with('Z') {
+        return in_utc(text).map(Into::into);
+    }
+    let (local, offset) = text.split_at_checked(text.len().checked_sub(6)?)?;
+    let (local, (sign, offset)) = (in_utc(&format!("{local}Z"))?, offset.split_at_checked(1)?);
+    let offset =
+        in_utc(&format!("1970-01-01T{offset}:00Z"))?.duration_since(std::time::UNIX_EPOCH).ok()?;
+    match sign {
+        "+" => local.checked_sub(offset),
+        "-" => local.checked_add(offset),
+        _ => None,
+    }
+    .map(Into::into)
 }
