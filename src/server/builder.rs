@@ -91,6 +91,11 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.offer.resources.push(resource.into()))
     }
 
+    /// Makes `resource` the audience of a request that has this scope and names no resource.
+    pub fn scope_resource(self, scope: impl Into<String>, resource: impl Into<String>) -> Self {
+        self.set(|settings| settings.offer.scope_resources.push((scope.into(), resource.into())))
+    }
+
     /// Takes resource owners from the app's own login. Turns the code grant on.
     pub fn owners(self, owners: impl ResourceOwners) -> Self {
         self.try_set(|settings| settings.owners.choose(OwnerSource::App(Box::new(owners))))
@@ -148,8 +153,15 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.lifetimes.refresh_token = ttl)
     }
 
-    /// How long a used refresh token still works, for retries and races. Later use revokes its
-    /// grant. The default is 10 seconds, and zero makes every reuse a theft.
+    /// How long a grant lasts from the owner's yes, however often it is refreshed. By default there is
+    /// no such limit.
+    pub fn grant_ttl(self, ttl: Duration) -> Self {
+        self.set(|settings| settings.lifetimes.grant = Some(ttl))
+    }
+
+    /// How long a used refresh token still works, for retries and races. A confidential client's also
+    /// works until its successor is used. Later use revokes its grant. The default is 10 seconds, and
+    /// zero makes every reuse a theft.
     pub fn refresh_grace(self, grace: Duration) -> Self {
         self.set(|settings| settings.lifetimes.refresh_grace = grace)
     }
@@ -183,7 +195,7 @@ impl AuthorizationServerBuilder {
     }
 
     /// Holds the server to OAuth 2.1: PKCE for all clients, and no implicit or password grant.
-    /// Turning one of those on is then an error.
+    /// Turning one of those on is then an error. A code is then redeemed without `redirect_uri` too.
     pub fn oauth21(self) -> Self {
         self.require_pkce().set(|settings| settings.oauth21 = true)
     }
@@ -267,7 +279,9 @@ impl AuthorizationServerBuilder {
                 settings.paths.push((endpoint, path));
                 Ok(())
             }
-            _ => Err(Error::invalid(format_args!("{path:?} must be a path, such as /oauth/token"))),
+            _ => Err(Error::about("path", &path)(Error::invalid(format_args!(
+                "{path:?} must be a path, such as /oauth/token"
+            )))),
         })
     }
 

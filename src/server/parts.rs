@@ -24,6 +24,7 @@ use crate::server::registration::Registrar;
 use crate::server::settings::{Checked, GrantChoice, Settings};
 use crate::server::state::{Follower, Guesses, KeySettings, Keys, Limiter, Storage};
 use crate::server::tokens::{TokenSettings, Tokens};
+use crate::server::trust::IssuerUse;
 use crate::server::wire::{Endpoint, Site};
 use crate::store::StoreError;
 use crate::task::Task;
@@ -68,6 +69,7 @@ impl Parts {
             signing_algorithm,
             token_ttl: lifetimes.access_token,
             rotation_delay: settings.key_rotation_delay,
+            needs_lasting_key: settings.registration.is_stateless,
         };
         let keys = Arc::new(Keys::open(storage.clone(), key_settings).await?);
         let guesses = Arc::new(Guesses::new(storage.clone()));
@@ -130,7 +132,10 @@ impl Parts {
         let grant_type = |choice| -> Box<dyn GrantType> {
             match choice {
                 GrantChoice::ClientCredentials => Box::new(ClientCredentials),
-                GrantChoice::AuthorizationCode => Box::new(AuthorizationCode(grants.clone())),
+                GrantChoice::AuthorizationCode => Box::new(AuthorizationCode {
+                    grants: grants.clone(),
+                    oauth21: settings.oauth21,
+                }),
                 GrantChoice::RefreshToken => Box::new(RefreshToken(grants.clone())),
                 GrantChoice::DeviceCode => Box::new(DeviceCode::new(grants.clone())),
                 GrantChoice::Password => Box::new(Password(login.clone())),
@@ -157,8 +162,16 @@ impl Parts {
         };
         let mut metadata = settings.extra_metadata;
         if site.is_on(Endpoint::Authorization) {
-            metadata
-                .insert("response_modes_supported".into(), request_rules.response_modes().into());
+            metadata.insert(
+                "response_modes_supported".into(),
+                request_rules.response_modes().iter().map(|mode| mode.name()).collect(),
+            );
+        }
+        if trust.has_any_for(IssuerUse::IdentityAssertion) {
+            metadata.insert(
+                "authorization_grant_profiles_supported".into(),
+                ["urn:ietf:params:oauth:grant-profile:id-jag"].as_slice().into(),
+            );
         }
         if registrar.takes_documents() {
             metadata.insert("client_id_metadata_document_supported".into(), true.into());

@@ -111,6 +111,7 @@ impl Settings {
                 refresh_token: 30 * DAY,
                 refresh_grace: Duration::from_secs(10),
                 code: Duration::from_secs(60),
+                grant: None,
             },
             session_ttl: DAY / 2,
             key_rotation_delay: Duration::from_secs(10 * 60),
@@ -200,8 +201,9 @@ impl Settings {
             ));
         }
         self.grant_types.insert(0, GrantChoice::ClientCredentials);
-        self.grant_types
-            .extend(trust.all_for(IssuerUse::JwtBearer).next().map(|_| GrantChoice::JwtBearer));
+        let takes_jwts = trust.has_any_for(IssuerUse::JwtBearer)
+            || trust.has_any_for(IssuerUse::IdentityAssertion);
+        self.grant_types.extend(takes_jwts.then_some(GrantChoice::JwtBearer));
         #[cfg(feature = "saml")]
         self.grant_types
             .extend(trust.all_for(IssuerUse::Saml2Bearer).next().map(|_| GrantChoice::SamlBearer));
@@ -221,6 +223,7 @@ impl Settings {
             ("access_token_ttl", self.lifetimes.access_token, second, 366 * DAY),
             ("refresh_token_ttl", self.lifetimes.refresh_token, second, 3660 * DAY),
             ("refresh_grace", self.lifetimes.refresh_grace, Duration::ZERO, 3600 * second),
+            ("grant_ttl", self.lifetimes.grant.unwrap_or(second), second, 3660 * DAY),
             ("code_ttl", self.lifetimes.code, second, 600 * second),
             ("session_ttl", self.session_ttl, second, 366 * DAY),
         ] {
@@ -245,6 +248,15 @@ impl Settings {
             uri::absolute(resource)
                 .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))
                 .map_err(Error::about("resource", resource))?;
+        }
+        let is_unknown = |(scope, resource): &&(String, String)| {
+            offer.describe(scope).is_none() || offer.resource(resource).is_none()
+        };
+        if let Some((scope, resource)) = offer.scope_resources.iter().find(is_unknown) {
+            let error = Error::invalid(format_args!(
+                "{scope:?} must be among the scopes, and {resource:?} among the resources"
+            ));
+            return Err(Error::about("scope_resource", scope)(error));
         }
         offer
             .check_defined("default_scope", offer.default_scope.as_ref())

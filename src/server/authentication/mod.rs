@@ -198,8 +198,9 @@ impl Authenticator {
                 method.verify(http, params, client).await?;
             }
             _ => {
-                let description =
-                    format!("the client is registered to authenticate by {registered}");
+                let description = format!(
+                    "the client is registered to authenticate by {registered}, its token_endpoint_auth_method"
+                );
                 return Err(OAuthError::invalid_client(description));
             }
         }

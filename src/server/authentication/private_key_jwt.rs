@@ -45,7 +45,7 @@ impl Authenticator {
         }
         // Another server could name our token endpoint as its own, and pass on what it is sent.
         let is_for_us = match claims.aud.as_slice() {
-            [only] if only == self.trust.own_issuer() => true,
+            [only] if crate::same_resource(only, self.trust.own_issuer()) => true,
             all @ [_, ..] if self.rules.token_endpoint_as_audience => {
                 let pushed = &self.rules.pushed_request_endpoint;
                 all.iter()
@@ -55,7 +55,8 @@ impl Authenticator {
         };
         if !is_for_us {
             return Err(refuse(
-                "the assertion's aud must be this server's issuer, and nothing else",
+                "the assertion's aud must be this server's issuer, and nothing else; \
+                 accept_token_endpoint_as_assertion_audience allows the token endpoint",
             ));
         }
         claims.check_times(now, LEEWAY).map_err(refuse)?;

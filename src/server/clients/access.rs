@@ -2,11 +2,16 @@
 
 use super::client::Client;
 use super::offer::Offer;
+use crate::protocol::params::Params;
 use crate::protocol::uri::same_resource;
 use crate::{Error, OAuthError, Scope};
 
-/// Many clients add it to every request. It is dropped, unless it is defined and allowed.
-pub(crate) const OFFLINE_ACCESS: &str = "offline_access";
+const OFFLINE_ACCESS: &str = "offline_access";
+
+/// Whether it is one of OpenID's names, which many clients add to every request.
+pub(crate) fn is_habitual(scope: &str) -> bool {
+    matches!(scope, OFFLINE_ACCESS | "openid" | "profile" | "email" | "address" | "phone")
+}
 
 impl Offer {
     /// The scope to grant for a request (RFC 6749 §3.3). `ceiling` is what an earlier grant
@@ -18,42 +23,86 @@ impl Offer {
         ceiling: Option<&Scope>,
     ) -> Result<Scope, OAuthError> {
         let objection = |name: &str| match self.describe(name) {
-            None => Some("is unknown"),
+            None if name.contains(',') => Some("is unknown: separate scopes with spaces"),
+            None => Some("is unknown: the server's scopes do not have it"),
             Some(_) if ceiling.is_some_and(|scope| !scope.contains(name)) => {
                 Some("was not granted")
             }
-            Some(_) if !client.may_ask_for(name) => Some("is not one that this client may ask for"),
-            Some(_) => None,
+            Some(_) if client.may_ask_for(name) => None,
+            Some(_) if client.is_verified() => {
+                Some("is not one that this client may ask for: its scope lacks it")
+            }
+            Some(_) => Some(
+                "is not one that this client may ask for: the scopes of registration, or its own, lack it",
+            ),
         };
         // White space alone is not the omission that RFC 6749 §3.1 speaks of.
         let own_scope = client
             .metadata()
             .scope()
             .filter(|_| requested.is_none_or(|text| !text.trim().is_empty()));
-        let requested: Scope = (requested.unwrap_or_default().parse())
+        let mut scope: Scope = (requested.unwrap_or_default().parse())
             .map_err(|error: Error| OAuthError::invalid_scope(error.to_string()))?;
-        for name in requested.iter().filter(|name| *name != OFFLINE_ACCESS) {
-            if let Some(objection) = objection(name) {
+        let allowed = |name: &str| objection(name).is_none();
+        if !scope.iter().all(allowed) {
+            // Nobody can mend what a client that registered itself asks for, so it gets the part that it may have.
+            let is_lenient = !client.is_verified();
+            let is_dropped = |name: &str| {
+                name == OFFLINE_ACCESS
+                    || (is_habitual(name) && (is_lenient || self.describe(name).is_none()))
+            };
+            let refused = scope
+                .iter()
+                .filter(|name| !is_dropped(name))
+                .find_map(|name| Some((name, objection(name)?)));
+            let part = scope.filter(allowed);
+            if let Some((name, objection)) = refused.filter(|_| !is_lenient || part.is_empty()) {
                 return Err(OAuthError::invalid_scope(format!("the scope {name} {objection}")));
             }
+            scope = part;
         }
-        let allowed = |name: &str| objection(name).is_none();
-        let scope = match requested.contains(OFFLINE_ACCESS) {
-            true => requested.filter(allowed),
-            false => requested,
-        };
         if !scope.is_empty() {
             return Ok(scope);
         }
         let default = ceiling.or(self.default_scope.as_ref()).or(own_scope);
         let scope = default.map(|scope| scope.filter(allowed)).unwrap_or_default();
         if scope.is_empty() && !self.scopes.is_empty() && !ceiling.is_some_and(Scope::is_empty) {
-            return Err(OAuthError::invalid_scope("scope is missing, and no default applies"));
+            return Err(OAuthError::invalid_scope(
+                "scope is missing, and no default applies: name a scope, or set default_scope",
+            ));
         }
         match scope.is_within_limit() {
             true => Ok(scope),
             false => Err(OAuthError::invalid_scope("the default scope is too long: name a scope")),
         }
+    }
+
+    /// The audience for a request that gets `scope`. `ceiling` is what an earlier grant allows.
+    pub(crate) fn grant_audience(
+        &self,
+        client: &Client,
+        params: &Params,
+        scope: &Scope,
+        ceiling: Option<&[String]>,
+    ) -> Result<Vec<String>, OAuthError> {
+        // `audience` is no standard, so any other value may mean something else.
+        let ours = params
+            .all("audience")
+            .flat_map(|list| list.split(' '))
+            .filter(|name| self.resource(name).is_some());
+        let mut named = params.all("resource").chain(ours).peekable();
+        if named.peek().is_some() || ceiling.is_some() {
+            return self.grant_resources(named, ceiling);
+        }
+        let mut implied = self
+            .scope_resources
+            .iter()
+            .filter(|(name, _)| scope.contains(name))
+            .map(|(_, resource)| resource.as_str())
+            .peekable();
+        let default =
+            client.record.own.default_resource.as_deref().filter(|_| implied.peek().is_none());
+        self.grant_resources(implied.chain(default), None)
     }
 
     /// The audience for a request (RFC 8707 §2), in the server's spelling.
@@ -67,11 +116,8 @@ impl Offer {
         };
         let mut audience = Vec::new();
         for requested in requested {
-            let resource = self.resource(requested).ok_or_else(|| {
-                OAuthError::invalid_target(
-                    "the resource is not one that this server issues tokens for",
-                )
-            })?;
+            let resource =
+                self.resource(requested).ok_or_else(|| self.unknown_resource(requested))?;
             if !granted(resource) {
                 return Err(OAuthError::invalid_target("the resource is not part of the grant"));
             }
@@ -84,9 +130,23 @@ impl Offer {
             audience.extend(self.resources.iter().filter(|r| granted(r)).take(count).cloned());
         }
         if audience.is_empty() {
-            return Err(OAuthError::invalid_target("the grant's resources are no longer served"));
+            return Err(OAuthError::invalid_target(
+                "the grant's resources are no longer served, or never were",
+            ));
         }
         Ok(audience)
+    }
+
+    fn unknown_resource(&self, name: &str) -> OAuthError {
+        let is_close =
+            |own: &String| same_resource(own.trim_end_matches('/'), name.trim_end_matches('/'));
+        let mend = match self.resources.iter().any(is_close) {
+            true => "it differs from one of the server's resources by a final slash",
+            false => "it must be among the server's resources",
+        };
+        OAuthError::invalid_target(format!(
+            "the resource is not one that this server issues tokens for: {mend}"
+        ))
     }
 
     /// `invalid_grant`, which makes a client sign in again, if the settings leave nothing of a grant.

@@ -1,7 +1,7 @@
 //! A client, and what is stored about it.
 
 use std::sync::OnceLock;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +77,24 @@ pub(crate) struct ClientRecord {
     pub(crate) step_up_scope: crate::Scope,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) registration: Option<SelfRegistration>,
+    #[serde(default, skip_serializing_if = "OwnSettings::is_empty")]
+    pub(crate) own: OwnSettings,
+}
+
+/// What the operator has set for one client, in place of the server's settings.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct OwnSettings {
+    pub(crate) default_resource: Option<String>,
+    pub(crate) access_token_ttl: Option<Duration>,
+    pub(crate) refresh_token_ttl: Option<Duration>,
+    pub(crate) grant_ttl: Option<Duration>,
+}
+
+impl OwnSettings {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Stored for ClientRecord {
@@ -115,6 +133,7 @@ impl ClientRecord {
             introspects: Vec::new(),
             step_up_scope: crate::Scope::default(),
             registration: None,
+            own: OwnSettings::default(),
         }
     }
 
@@ -200,6 +219,7 @@ pub(crate) fn uses_secret(metadata: &ClientMetadata) -> bool {
     matches!(metadata.auth_method.as_str(), "client_secret_basic" | "client_secret_post")
 }
 
+pub(crate) const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 pub(crate) const PRIVATE_KEY_JWT: &str = "private_key_jwt";
 
 /// What is stored about a client because it registered itself.

@@ -69,7 +69,7 @@ impl Client {
     pub(crate) fn weight(&self) -> u32 {
         let json = serde_json::to_vec(self.metadata()).map_or(0, |json| json.len());
         let keys = if self.metadata().auth_method == PRIVATE_KEY_JWT { 128 * 1024 } else { 0 };
-        u32::try_from(1000 + 6 * json + keys).unwrap_or(u32::MAX)
+        u32::try_from(1000 + 2 * self.id().len() + 6 * json + keys).unwrap_or(u32::MAX)
     }
 }
 
@@ -88,8 +88,7 @@ impl Clients {
     async fn load_client(&self, id: &str) -> Result<Option<Arc<Client>>, StoreError> {
         self.storage.ensure_current().await?;
         let changes_before = *self.directory.changes.lock();
-        let (_, record) = self.storage.read::<ClientRecord>(id).await?;
-        let client = record.map(|record| Arc::new(self.today(record)));
+        let client = self.look_up(id).await?.map(Arc::new);
         let changes = self.directory.changes.lock();
         if let Some(client) = client.as_ref().filter(|_| *changes == changes_before) {
             self.directory.cache.insert(id.into(), client.clone());

@@ -72,6 +72,7 @@ impl Clients {
             (seen, old) => (seen, old.and_then(Result::ok)),
         };
         let mut new = client.record.clone();
+        self.keys.outlast(new.own.access_token_ttl).await?;
         if let Some(old) = &old {
             new.take_over_from(old);
         }
@@ -103,6 +104,7 @@ impl Clients {
         if let Some(secret) = secret.as_deref().or(generated.as_ref().map(Secret::expose)) {
             record.secrets.push(StoredSecret::given(&self.hasher, secret, secret_expires_at).await);
         }
+        self.keys.outlast(record.own.access_token_ttl).await?;
         names::add(&self.storage, names::USER, &record.id, &record).await?;
         let (first_party, introspects) = (record.first_party, &record.introspects);
         tracing::info!(
@@ -145,6 +147,9 @@ impl Clients {
 
     /// Ends the client's generation, so that it has to get new tokens and grants.
     pub(crate) async fn renew(&self, id: &str) -> Result<(), Error> {
+        if self.end_stateless(id, Some(RevocationId::random())).await? {
+            return Ok(());
+        }
         let Some(Err(damaged)) = self.storage.examine::<ClientRecord>(id).await?.1 else {
             let renew =
                 |record| Ok(Some(ClientRecord { generation: RevocationId::random(), ..record }));
@@ -161,6 +166,10 @@ impl Clients {
 
     /// If the generation of a damaged one cannot be made out, its tokens are not ended by this.
     pub(crate) async fn remove(&self, id: &str) -> Result<(), Error> {
+        if self.end_stateless(id, None).await? {
+            tracing::info!(client_id = id, "banned a stateless client");
+            return Ok(());
+        }
         match self.storage.examine::<ClientRecord>(id).await? {
             (seen, Some(Err(damaged))) => {
                 let generation = damaged.salvage("generation").unwrap_or_else(RevocationId::random);

@@ -8,13 +8,16 @@ mod manage;
 mod new_client;
 mod offer;
 mod secret;
+mod stateless;
 mod today;
 
 use std::sync::Arc;
 
-pub(crate) use self::access::OFFLINE_ACCESS;
+pub(crate) use self::access::is_habitual;
 pub use self::client::{Client, ClientOrigin};
-pub(crate) use self::client::{ClientRecord, PRIVATE_KEY_JWT, SelfRegistration, uses_secret};
+pub(crate) use self::client::{
+    ClientRecord, JWT_BEARER, PRIVATE_KEY_JWT, SelfRegistration, uses_secret,
+};
 use self::directory::Directory;
 pub(crate) use self::directory::document_generation;
 pub(crate) use self::initial_token::InitialToken;
@@ -23,9 +26,7 @@ pub use self::new_client::NewClient;
 pub(crate) use self::offer::Offer;
 pub use self::secret::Secret;
 pub(crate) use self::secret::{FAILED, StoredSecret};
-pub(crate) use self::today::{
-    Asked, CONSENTED_GRANTS, RegistrationRules, Ruling, default_grant_types,
-};
+pub(crate) use self::today::{Asked, RegistrationRules, Ruling};
 use crate::server::state::{GUESSES, Hasher, Keys, Lanes, Limiter, Seen, Storage};
 use crate::store::StoreError;
 
@@ -66,6 +67,19 @@ impl Clients {
         id: &str,
     ) -> Result<(Seen, Option<ClientRecord>), StoreError> {
         self.storage.read(id).await
+    }
+
+    pub(crate) fn rules(&self) -> &RegistrationRules {
+        &self.rules
+    }
+
+    /// A client as it is now, for the operator.
+    pub(crate) async fn look_up(&self, id: &str) -> Result<Option<Client>, StoreError> {
+        let record = match self.stateless_record(id).await? {
+            Some((_, record)) => record,
+            None => self.storage.read(id).await?.1,
+        };
+        Ok(record.map(|record| self.today(record)))
     }
 
     pub(crate) async fn list(&self) -> Result<Vec<Client>, StoreError> {

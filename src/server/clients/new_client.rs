@@ -1,10 +1,10 @@
 //! A client as the app or the operator describes it.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
-use super::client::{ClientOrigin, ClientRecord, uses_secret};
+use super::client::{ClientOrigin, ClientRecord, OwnSettings, uses_secret};
 use super::offer::Offer;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
@@ -35,6 +35,7 @@ pub struct NewClient {
     secret_expires_at: Option<Timestamp>,
     first_party: bool,
     introspects: Vec<String>,
+    own: OwnSettings,
 }
 
 opaque_debug!(NewClient, id);
@@ -62,6 +63,7 @@ impl NewClient {
             secret_expires_at: None,
             first_party: false,
             introspects: Vec::new(),
+            own: OwnSettings::default(),
         }
     }
 
@@ -129,6 +131,30 @@ impl NewClient {
         self
     }
 
+    /// The audience of its tokens when neither a request nor its scope names one.
+    pub fn default_resource(mut self, resource: impl Into<String>) -> Self {
+        self.own.default_resource = Some(resource.into());
+        self
+    }
+
+    /// How long its access tokens live, in place of the server's setting.
+    pub fn access_token_ttl(mut self, ttl: Duration) -> Self {
+        self.own.access_token_ttl = Some(ttl);
+        self
+    }
+
+    /// How long its refresh tokens live unused, in place of the server's setting.
+    pub fn refresh_token_ttl(mut self, ttl: Duration) -> Self {
+        self.own.refresh_token_ttl = Some(ttl);
+        self
+    }
+
+    /// How long its grants last however often they are refreshed, in place of the server's setting.
+    pub fn grant_ttl(mut self, ttl: Duration) -> Self {
+        self.own.grant_ttl = Some(ttl);
+        self
+    }
+
     pub(crate) fn id(&self) -> &str {
         &self.id
     }
@@ -186,7 +212,20 @@ impl NewClient {
         if metadata.auth_method == "none" && !self.introspects.is_empty() {
             return Err(mistake("a client that introspects needs credentials"));
         }
+        if self.own.default_resource.as_ref().is_some_and(|name| offer.resource(name).is_none()) {
+            return Err(mistake("default_resource is not among the resources"));
+        }
+        for (name, ttl, days) in [
+            ("access_token_ttl", self.own.access_token_ttl, 366),
+            ("refresh_token_ttl", self.own.refresh_token_ttl, 3660),
+            ("grant_ttl", self.own.grant_ttl, 3660),
+        ] {
+            if ttl.is_some_and(|ttl| !(1..=days * 86_400).contains(&ttl.as_secs())) {
+                return Err(mistake(&format!("{name} must be from a second to {days} days")));
+            }
+        }
         let record = ClientRecord {
+            own: self.own,
             first_party: self.first_party,
             introspects: self.introspects,
             ..ClientRecord::new(self.id, origin, metadata, now)

@@ -14,6 +14,8 @@ pub(crate) struct Offer {
     pub(crate) default_scope: Option<Scope>,
     /// Never empty. The first is the default.
     pub(crate) resources: Vec<String>,
+    /// Scopes, each with the resource that it belongs to.
+    pub(crate) scope_resources: Vec<(String, String)>,
     /// Each with whether a public client may use it.
     pub(crate) grant_types: Vec<(String, bool)>,
     /// With their words sorted.

@@ -54,11 +54,11 @@ enum SecretHash {
 
 impl StoredSecret {
     pub(crate) fn generated(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
-        Self {
-            hash: SecretHash::Sha256(Digest::of(&secret.0)),
-            expires_at,
-            learned: OnceLock::new(),
-        }
+        Self::with_digest(Digest::of(&secret.0), expires_at)
+    }
+
+    pub(super) fn with_digest(digest: Digest, expires_at: Option<Timestamp>) -> Self {
+        Self { hash: SecretHash::Sha256(digest), expires_at, learned: OnceLock::new() }
     }
 
     /// A secret in the form that we generate is taken to have been generated.
@@ -74,7 +74,7 @@ impl StoredSecret {
         Self { hash, expires_at, learned: OnceLock::new() }
     }
 
-    fn digest(&self) -> Option<&Digest> {
+    pub(super) fn digest(&self) -> Option<&Digest> {
         match &self.hash {
             SecretHash::Sha256(digest) => Some(digest),
             SecretHash::Argon2(_) => self.learned.get(),

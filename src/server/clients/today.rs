@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Clients;
-use super::client::{Client, ClientRecord};
+use super::client::{Client, ClientRecord, JWT_BEARER};
 use crate::Scope;
 use crate::jose::Jwt;
-use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT};
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, ClientMetadata, DEVICE_CODE, IMPLICIT};
 
 /// A registration before the settings narrowed it. A node of format 1 neither writes nor keeps
 /// this, and the client is then taken to have asked for what it got.
@@ -54,6 +54,8 @@ pub(crate) struct RegistrationRules {
     pub(crate) requires_statement: bool,
     pub(crate) statement_issuers: Vec<String>,
     pub(crate) unused_ttl: Duration,
+    /// Whether every assertion that the JWT bearer grant takes names its client, so that it is open to all.
+    pub(crate) opens_assertions: bool,
 }
 
 impl Clients {
@@ -80,7 +82,7 @@ impl Clients {
 
         let grant_types = match has_policy {
             true => asked.grant_types.clone(),
-            false => default_grant_types(own.had_initial_token),
+            false => registration.default_grant_types(own.had_initial_token),
         };
         (metadata.grant_types, metadata.response_types) = (asked.grant_types, asked.response_types);
         self.offer.narrow_grants(metadata, &grant_types);
@@ -89,9 +91,7 @@ impl Clients {
             serde_json::from_str::<serde_json::Value>(&jwt.json)
                 .is_ok_and(|claims| !claims["scope"].is_null())
         });
-        let may_step_up = !registration.fixed_scope
-            && !has_stated_scope
-            && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
+        let may_step_up = !has_stated_scope && registration.may_step_up(metadata);
         record.step_up_scope = if may_step_up { allowed } else { Scope::default() };
         record.introspects.retain(|_| has_policy);
 
@@ -116,10 +116,24 @@ impl Clients {
 }
 
 /// The grants that give nothing unless a resource owner allows it on our page.
-pub(crate) const CONSENTED_GRANTS: [&str; 4] =
-    [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
+const CONSENTED_GRANTS: [&str; 4] = [AUTHORIZATION_CODE, IMPLICIT, DEVICE_CODE, "refresh_token"];
 
-pub(crate) fn default_grant_types(has_initial_token: bool) -> Vec<String> {
-    let unattended = has_initial_token.then_some("client_credentials");
-    CONSENTED_GRANTS.into_iter().chain(unattended).map(String::from).collect()
+impl RegistrationRules {
+    fn attended_grants(&self) -> impl Iterator<Item = &str> {
+        CONSENTED_GRANTS.into_iter().chain(self.opens_assertions.then_some(JWT_BEARER))
+    }
+
+    pub(crate) fn default_grant_types(&self, has_initial_token: bool) -> Vec<String> {
+        self.attended_grants()
+            .chain(has_initial_token.then_some("client_credentials"))
+            .map(String::from)
+            .collect()
+    }
+
+    pub(crate) fn may_step_up(&self, metadata: &ClientMetadata) -> bool {
+        !self.fixed_scope
+            && metadata
+                .grant_types()
+                .all(|name| self.attended_grants().any(|attended| attended == name))
+    }
 }

@@ -53,7 +53,7 @@ impl Handler for DeviceAuthorization {
         let FromClient { client, params } = &call.content;
         self.grant_types.open_to(client, DEVICE_CODE)?;
         let scope = self.offer.grant_scope(client, params.get("scope")?, None)?;
-        let resources = self.offer.grant_resources(params.all("resource"), None)?;
+        let resources = self.offer.grant_audience(client, params, &scope, None)?;
         self.pending.admit(client, call.caller)?;
 
         let (device_code, user_code) =

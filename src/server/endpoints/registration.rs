@@ -69,7 +69,7 @@ impl RegistrationEndpoint {
         let (new, access_token) =
             self.registrar.admit(submission(call)?, initial_token.is_some()).await?;
         let token_id = initial_token.as_ref().map(|token| token.id().to_owned());
-        while !self.clients.register(&new.record, initial_token).await? {
+        while access_token.is_some() && !self.clients.register(&new.record, initial_token).await? {
             initial_token = self.initial_token(token).await?;
         }
         tracing::info!(client_id = new.record.id, token_id, peer = %call.caller, "a client registered itself");
@@ -77,7 +77,7 @@ impl RegistrationEndpoint {
             &self.url(call),
             StatusCode::CREATED,
             &new.record,
-            access_token.expose(),
+            access_token.as_ref().map(Secret::expose),
             new.secret,
         ))
     }
@@ -104,7 +104,7 @@ impl RegistrationEndpoint {
         token: &str,
     ) -> Result<Reply, OAuthError> {
         let show = |record: &ClientRecord, secret| {
-            describe(&self.url(call), StatusCode::OK, record, token, secret)
+            describe(&self.url(call), StatusCode::OK, record, Some(token), secret)
         };
         loop {
             // A client that does not exist looks like a wrong token (RFC 7592 §2.1).
@@ -163,7 +163,7 @@ fn describe(
     endpoint: &str,
     status: StatusCode,
     record: &ClientRecord,
-    token: &str,
+    token: Option<&str>,
     secret: Option<Secret>,
 ) -> Reply {
     let statement = record.registration.as_ref().and_then(|own| own.software_statement.clone());
@@ -175,10 +175,12 @@ fn describe(
         ("client_secret", secret.map(|secret| secret.expose().into())),
         ("client_secret_expires_at", secret_expiry.map(Into::into)),
         ("software_statement", statement.map(Into::into)),
-        ("registration_access_token", Some(token.into())),
+        ("registration_access_token", token.map(Into::into)),
         (
             "registration_client_uri",
-            Some(format!("{endpoint}?{}", form::encode([("client_id", &*record.id)])).into()),
+            token.map(|_| {
+                format!("{endpoint}?{}", form::encode([("client_id", &*record.id)])).into()
+            }),
         ),
     ];
     let mut json = record.metadata.to_json();

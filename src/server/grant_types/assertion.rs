@@ -23,8 +23,19 @@ pub(super) struct Assertion<'a> {
 }
 
 impl Assertion<'_> {
-    /// There is no refresh token: the client gets a new assertion instead.
+    /// For one that any client could bring, and that therefore works once.
     pub(super) fn decide(self, now: Timestamp) -> Result<Decision, OAuthError> {
+        let (realm, until) =
+            (format!("assertion {}", self.issuer.issuer), self.expires_at + LEEWAY);
+        Ok(self.decide_for(now, |owner| owner)?.single_use(&realm, &self.id, until.into()))
+    }
+
+    /// There is no refresh token: the client brings an assertion again instead.
+    pub(super) fn decide_for(
+        &self,
+        now: Timestamp,
+        describe: impl FnOnce(Owner) -> Owner,
+    ) -> Result<Decision, OAuthError> {
         if self.expires_at > now + MAX_LIFETIME + LEEWAY {
             return Err(OAuthError::invalid_grant(
                 "the assertion expires more than a day from now",
@@ -36,10 +47,7 @@ impl Assertion<'_> {
                 "the assertion needs a subject of 1 to 255 bytes",
             ));
         }
-        let (realm, until) =
-            (format!("assertion {}", self.issuer.issuer), self.expires_at + LEEWAY);
-        let decision = Decision::for_owner(Owner::new(subject))
-            .expire_by((self.expires_at + OUTLIVED_BY).into());
-        Ok(decision.single_use(&realm, &self.id, until.into()))
+        Ok(Decision::for_owner(describe(Owner::new(subject)))
+            .expire_by((self.expires_at + OUTLIVED_BY).into()))
     }
 }

@@ -8,10 +8,14 @@ use super::{GrantType, TokenRequest};
 use crate::OAuthError;
 use crate::protocol::client_metadata::AUTHORIZATION_CODE;
 use crate::protocol::pkce::CodeChallenge;
+use crate::protocol::redirect_uri::RedirectUri;
 use crate::server::grants::Grants;
 use crate::server::tokens::Decision;
 
-pub(crate) struct AuthorizationCode(pub(crate) Arc<Grants>);
+pub(crate) struct AuthorizationCode {
+    pub(crate) grants: Arc<Grants>,
+    pub(crate) oauth21: bool,
+}
 
 #[async_trait]
 impl GrantType for AuthorizationCode {
@@ -24,7 +28,7 @@ impl GrantType for AuthorizationCode {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (grants, params) = (&self.0, request.params());
+        let (grants, params) = (&self.grants, request.params());
         let unknown = || OAuthError::invalid_grant("the code is unknown, expired or revoked");
         let mut grant = grants.by_code(params.require("code")?).await?.ok_or_else(unknown)?;
         let is_own = grant.belongs_to(request.client());
@@ -34,10 +38,14 @@ impl GrantType for AuthorizationCode {
             return Err(OAuthError::invalid_grant("the code was issued to another client"));
         }
         match params.get("redirect_uri")? {
+            // The verifier binds the code to its request.
+            None if self.oauth21 && code.binding.challenge.is_some() => {}
             None if code.binding.redirect_uri_was_sent => {
-                return Err(OAuthError::invalid_request("redirect_uri is missing"));
+                return Err(OAuthError::invalid_request(
+                    "redirect_uri is missing, which only the setting oauth21 allows",
+                ));
             }
-            Some(uri) if uri != code.binding.redirect_uri => {
+            Some(uri) if !RedirectUri::is_same(uri, &code.binding.redirect_uri) => {
                 return Err(OAuthError::invalid_grant(
                     "redirect_uri differs from the one in the authorization request",
                 ));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::assertion::Assertion;
-use super::{GrantType, JWT_BEARER, TokenRequest};
+use super::{GrantType, JWT_BEARER, TokenRequest, identity_assertion};
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::server::tokens::Decision;
@@ -27,6 +27,10 @@ impl GrantType for JwtBearer {
         let (trust, now) = (&*self.0, request.now);
         let refuse = OAuthError::invalid_grant;
         let jwt = Jwt::parse(request.params().require("assertion")?).map_err(refuse)?;
+        if jwt.has_type(identity_assertion::TYPE) && trust.has_any_for(IssuerUse::IdentityAssertion)
+        {
+            return identity_assertion::decide(trust, jwt, request).await;
+        }
         if !jwt.is_untyped_or("authorization-grant+jwt") {
             return Err(refuse("the JWT's typ is not that of an assertion"));
         }

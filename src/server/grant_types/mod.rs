@@ -4,6 +4,7 @@ mod assertion;
 mod authorization_code;
 mod client_credentials;
 mod device_code;
+mod identity_assertion;
 mod jwt_bearer;
 mod password;
 mod refresh_token;
@@ -32,10 +33,11 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::params::Params;
 use crate::server::authentication::AuthenticatedClient;
 use crate::server::clients::Client;
+pub(crate) use crate::server::clients::JWT_BEARER;
 use crate::server::tokens::Decision;
 
 pub(crate) const CLIENT_CREDENTIALS: &str = "client_credentials";
-pub(crate) const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+
 pub(crate) const PASSWORD: &str = "password";
 pub(crate) const REFRESH_TOKEN: &str = "refresh_token";
 #[cfg(feature = "saml")]

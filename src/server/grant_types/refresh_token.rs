@@ -33,8 +33,11 @@ impl GrantType for RefreshToken {
             ));
         }
         let refresh = grant.refresh().ok_or_else(unknown)?;
+        let lifetimes = grants.lifetimes(request.client());
         let standing = match (request.check_bound_key(refresh.dpop_key), standing) {
-            (Err(_), Standing::JustSpent(_) | Standing::Spent) if refresh.began_unbound => {
+            (Err(_), Standing::JustSpent(_) | Standing::Superseded(_) | Standing::Spent)
+                if refresh.began_unbound =>
+            {
                 Standing::Spent
             }
             (checked, standing) => checked.map(|()| standing)?,
@@ -45,7 +48,7 @@ impl GrantType for RefreshToken {
         match standing {
             Standing::Current(secrets, _) => {
                 refresh.dpop_key = key;
-                let next = refresh.rotate(secrets, grants.lifetimes(), request.now);
+                let next = refresh.rotate(secrets, lifetimes, request.now);
                 grant.send(next);
             }
             Standing::JustSpent(_) if key.is_some() && refresh.dpop_key.is_none() => {
@@ -54,7 +57,9 @@ impl GrantType for RefreshToken {
                 ));
             }
             Standing::JustSpent(current) => grant.send_again(current),
-            Standing::Spent => {
+            // Its credentials show that it is no thief, so the reply with the successor was lost.
+            Standing::Superseded(current) if !request.client().is_public() => grant.send(current),
+            Standing::Superseded(_) | Standing::Spent => {
                 grants.revoke_grant(&grant, "a spent refresh token was used again").await?;
                 return Err(OAuthError::invalid_grant(
                     "the refresh token has been used; its grant is now revoked",

@@ -22,7 +22,7 @@ pub(crate) use self::record::{OpenGrant, Terms};
 pub(crate) use self::refresh::Standing;
 pub(crate) use self::secret::is_grant_secret;
 use crate::rate::Rate;
-use crate::server::clients::Clients;
+use crate::server::clients::{Client, Clients};
 use crate::server::state::{Keys, Limiter, Storage};
 
 #[derive(Clone, Copy)]
@@ -31,6 +31,8 @@ pub(crate) struct Lifetimes {
     pub(crate) refresh_token: Duration,
     pub(crate) refresh_grace: Duration,
     pub(crate) code: Duration,
+    /// From the owner's yes, whatever is refreshed.
+    pub(crate) grant: Option<Duration>,
 }
 
 pub(crate) struct Grants {
@@ -53,7 +55,13 @@ impl Grants {
         Self { storage, keys, clients, lifetimes, revoked: Limiter::new(revocations) }
     }
 
-    pub(crate) fn lifetimes(&self) -> Lifetimes {
-        self.lifetimes
+    pub(crate) fn lifetimes(&self, client: &Client) -> Lifetimes {
+        let (own, usual) = (&client.record.own, self.lifetimes);
+        Lifetimes {
+            access_token: own.access_token_ttl.unwrap_or(usual.access_token),
+            refresh_token: own.refresh_token_ttl.unwrap_or(usual.refresh_token),
+            grant: own.grant_ttl.or(usual.grant),
+            ..usual
+        }
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Grants;
 use super::code::Code;
 use super::refresh::Refresh;
+use super::{Grants, Lifetimes};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{Object, crypto};
@@ -122,6 +122,11 @@ impl OpenGrant {
 
     pub(crate) fn belongs_to(&self, client: &Client) -> bool {
         self.record.client_id == client.id() && self.record.client_generation == client.generation()
+    }
+
+    /// When nothing of it works any more, if it has an absolute lifetime.
+    pub(crate) fn end(&self, lifetimes: Lifetimes) -> Timestamp {
+        lifetimes.grant.map_or(Timestamp::MAX, |ttl| self.record.created_at + ttl)
     }
 
     /// A grant outlives its tokens, so that it can be found and revoked while they work.

@@ -47,6 +47,8 @@ pub(crate) enum Standing {
     Current(Secrets, Timestamp),
     /// Spent within the grace window. These are the secrets of the current token.
     JustSpent(Secrets),
+    /// Spent before that, for the current token, which has not been used.
+    Superseded(Secrets),
     Spent,
     Expired,
 }
@@ -82,7 +84,10 @@ impl Refresh {
             Some(rotation) if now.since(rotation.at) < grace => Standing::JustSpent(
                 since.fold(secrets, |secrets, next| secrets.successor(&next.salt)),
             ),
-            _ => Standing::Spent,
+            _ => match self.recent.last().filter(|last| last.spent == digest && !grace.is_zero()) {
+                Some(last) => Standing::Superseded(secrets.successor(&last.salt)),
+                None => Standing::Spent,
+            },
         }
     }
 
@@ -131,7 +136,14 @@ impl OpenGrant {
 
     pub(crate) fn send(&mut self, secrets: Secrets) {
         self.refresh_token = Some(secret::write(secret::REFRESH_TOKEN, self.id, &secrets.0));
-        self.keep_until(self.record.refresh.as_ref().map(|r| r.expires_at).unwrap_or_default());
+    }
+
+    /// Keeps the grant for its refresh token, which goes no further than `end`.
+    pub(crate) fn keep_for_refresh(&mut self, end: Timestamp) {
+        if let Some(refresh) = &mut self.record.refresh {
+            refresh.expires_at = refresh.expires_at.min(end);
+            self.record.expires_at = self.record.expires_at.max(refresh.expires_at);
+        }
     }
 }
 

@@ -104,7 +104,7 @@ impl Grants {
             client_id: client.id().into(),
             client_generation: client.generation(),
             allowed,
-            expires_at: self.storage.now() + self.lifetimes.refresh_token,
+            expires_at: self.storage.now() + self.lifetimes(client).refresh_token,
         };
         batch.replace(&seen, &consent);
         Ok(())

@@ -20,10 +20,9 @@ impl AuthorizationServer {
         self.parts.clients.add(client).await
     }
 
-    /// One stored client.
+    /// One stored or stateless client.
     pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
-        let clients = &self.parts.clients;
-        Ok(clients.record(id).await?.1.map(|record| clients.today(record)))
+        Ok(self.parts.clients.look_up(id).await?)
     }
 
     /// Every stored client, by id. One whose record is damaged is named in the log instead.
@@ -50,7 +49,7 @@ impl AuthorizationServer {
         Ok(())
     }
 
-    /// Removes a client, and ends its tokens and grants.
+    /// Removes a client, and ends its tokens and grants. A stateless one is banned for good.
     pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
         self.parts.remove_client(id).await
     }

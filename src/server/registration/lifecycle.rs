@@ -27,12 +27,12 @@ pub(crate) struct Registered {
 }
 
 impl Registrar {
-    /// A new client that is not stored yet, and its registration access token.
+    /// A new client, and if it has yet to be stored, its registration access token.
     pub(crate) async fn admit(
         &self,
         Submission { json, http, caller }: Submission<'_>,
         had_initial_token: bool,
-    ) -> Result<(Registered, Secret), OAuthError> {
+    ) -> Result<(Registered, Option<Secret>), OAuthError> {
         let id = crypto::hex(crypto::random::<16>());
         let Reviewed { mut record, software_statement, asked } =
             self.review(&id, json, Some(http), had_initial_token).await?;
@@ -48,7 +48,17 @@ impl Registrar {
             unused_until: may_lapse.then(|| self.clock.now() + self.settings.unused_ttl),
             asked: Some(asked),
         });
-        Ok((with_secret(record), access_token))
+        let mut new = with_secret(record);
+        match (self.settings.is_stateless && may_lapse)
+            .then(|| self.clients.seal(&new.record))
+            .flatten()
+        {
+            Some(id) => {
+                new.record.id = id;
+                Ok((new, None))
+            }
+            None => Ok((new, Some(access_token))),
+        }
     }
 
     /// `None` if the client changed meanwhile.

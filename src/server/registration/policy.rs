@@ -10,10 +10,7 @@ use super::statement::Statement;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::client_metadata::{ClientMetadata, invalid};
-use crate::server::clients::{
-    Asked, CONSENTED_GRANTS, ClientOrigin, ClientRecord, OFFLINE_ACCESS, Ruling,
-    default_grant_types,
-};
+use crate::server::clients::{Asked, ClientOrigin, ClientRecord, Ruling, is_habitual};
 use crate::server::trust::check_client_url;
 use crate::{OAuthError, Scope};
 
@@ -165,7 +162,7 @@ impl Registrar {
             metadata: &metadata,
             statement: statement.as_ref(),
             has_initial_token,
-            grant_types: default_grant_types(has_initial_token),
+            grant_types: self.clients.rules().default_grant_types(has_initial_token),
             scope: None,
             introspects: Vec::new(),
         };
@@ -203,8 +200,10 @@ impl Registrar {
         }
         let has_stated_scope =
             statement.as_ref().is_some_and(|statement| statement.claims.contains_key("scope"));
-        let names_a_scope =
-            metadata.scope().is_some_and(|scope| scope.iter().any(|name| name != OFFLINE_ACCESS));
+        let counts = |name: &str| {
+            !is_habitual(name) || (name != "offline_access" && allowed_scope.contains(name))
+        };
+        let names_a_scope = metadata.scope().is_some_and(|scope| scope.iter().any(counts));
         metadata.scope = Some(match has_stated_scope || names_a_scope {
             false if metadata.scope().is_some_and(Scope::is_empty) => {
                 asked.scope.insert(Scope::default()).clone()
@@ -219,9 +218,7 @@ impl Registrar {
         });
         offer.check_client_metadata(&metadata)?;
 
-        let may_step_up = !registration.fixed_scope
-            && !has_stated_scope
-            && metadata.grant_types().all(|name| CONSENTED_GRANTS.contains(&name));
+        let may_step_up = !has_stated_scope && self.clients.rules().may_step_up(&metadata);
         let mut record = ClientRecord::new(
             client_id.into(),
             ClientOrigin::Registered,

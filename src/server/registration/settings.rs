@@ -22,6 +22,7 @@ pub struct Registration {
     pub(super) mode: Mode,
     pub(super) scope: Result<Scope, Error>,
     pub(super) metadata_documents: bool,
+    pub(crate) is_stateless: bool,
     pub(super) fixed_scope: bool,
     pub(super) requires_statement: bool,
     pub(super) unused_ttl: Duration,
@@ -45,6 +46,7 @@ impl Registration {
             mode: Mode::Off,
             scope: Ok(Scope::default()),
             metadata_documents: false,
+            is_stateless: false,
             fixed_scope: false,
             requires_statement: false,
             unused_ttl: Duration::from_secs(24 * 3600),
@@ -74,6 +76,13 @@ impl Registration {
     /// mode. Such a client is treated as an open registration, but is not stored.
     pub fn metadata_documents(self) -> Self {
         Self { metadata_documents: true, ..self }
+    }
+
+    /// Stores nothing for an open registration: the `client_id` carries it, sealed (RFC 7591 A.5.2). Such
+    /// a client cannot manage its registration, and is not listed. Metadata that would make the id longer
+    /// than 2,048 characters is stored as usual.
+    pub fn stateless(self) -> Self {
+        Self { is_stateless: true, ..self }
     }
 
     /// Holds a client to the scope that it registered.
@@ -127,6 +136,9 @@ impl Registration {
             requires_statement: self.requires_statement,
             statement_issuers,
             unused_ttl: self.unused_ttl,
+            opens_assertions: self.policy.is_none()
+                && trust.has_any_for(IssuerUse::IdentityAssertion)
+                && !trust.has_any_for(IssuerUse::JwtBearer),
         })
     }
 }

@@ -22,6 +22,8 @@ pub struct Decision {
     /// Set by a grant type that has read the request's resources itself.
     pub(crate) audience: Option<Vec<String>>,
     pub(crate) ignores_scope_parameter: bool,
+    /// Whether the response names the resources that were granted.
+    pub(crate) reports_audience: bool,
     pub(crate) not_after: Timestamp,
     pub(crate) refreshable: bool,
     pub(crate) claims: Object,
@@ -53,6 +55,7 @@ impl Decision {
             max_resources: None,
             audience: None,
             ignores_scope_parameter: false,
+            reports_audience: false,
             not_after: Timestamp::MAX,
             refreshable: false,
             claims: Object::new(),

@@ -107,6 +107,16 @@ impl Issuance<'_> {
         let mut footing = self.prepare_grant(&mut decision, &access)?;
         self.run_hooks(&mut decision, &access, footing.owner()).await?;
         let Access { scope, audience } = access;
+        if decision.reports_audience {
+            decision.parameters.insert(
+                "resource".into(),
+                if let [only] = &audience[..] {
+                    only.as_str().into()
+                } else {
+                    audience.clone().into()
+                },
+            );
+        }
         let content = self.describe(&mut decision, &mut footing, &scope, audience)?;
         let access_token = self.encode(&content)?;
         let has_writes = self.client.is_unused() || !decision.batch.is_empty();
@@ -138,7 +148,7 @@ impl Issuance<'_> {
         let audience = match decision.audience.take() {
             Some(audience) => audience,
             None => {
-                offer.grant_resources(params.all("resource"), decision.max_resources.as_deref())?
+                offer.grant_audience(client, params, &scope, decision.max_resources.as_deref())?
             }
         };
         Ok(Access { scope, audience })
@@ -172,7 +182,14 @@ impl Issuance<'_> {
             }
         }
         if let Some(grant) = &mut footing.grant {
-            let lifetimes = grants.lifetimes();
+            let lifetimes = grants.lifetimes(client);
+            let end = grant.end(lifetimes);
+            if now.secs() >= end.secs() {
+                return Err(OAuthError::invalid_grant(
+                    "the grant has reached the end of its lifetime",
+                ));
+            }
+            decision.not_after = decision.not_after.min(end);
             if decision.refreshable && client.metadata().has_grant_type("refresh_token") {
                 grant.start_refreshing(
                     lifetimes,
@@ -180,7 +197,8 @@ impl Issuance<'_> {
                     now,
                 );
             }
-            grant.keep_until(now + lifetimes.access_token + lifetimes.refresh_grace);
+            grant.keep_for_refresh(end);
+            grant.keep_until(end.min(now + lifetimes.access_token + lifetimes.refresh_grace));
             grant.save(&mut decision.batch);
             footing.ancestors.push(grant.id);
             decision.claims.extend(grant.terms().all_claims());
@@ -225,7 +243,7 @@ impl Issuance<'_> {
             subject: subject.map(String::from),
             ancestors: std::mem::take(&mut footing.ancestors),
             issued_at: self.now.secs(),
-            expires_at: (self.now + self.tokens.grants.lifetimes().access_token)
+            expires_at: (self.now + self.tokens.grants.lifetimes(self.client).access_token)
                 .min(decision.not_after)
                 .secs(),
             client_id: self.client.id().into(),

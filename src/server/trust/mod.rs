@@ -11,7 +11,7 @@ use serde_json::Value;
 pub(crate) use self::fetch::{Fetcher, check_client_url, outage};
 use crate::clock::Timestamp;
 use crate::jose::Jwt;
-use crate::protocol::uri::secure_url;
+use crate::protocol::uri::{same_resource, secure_url};
 use crate::remote::{Fault, KeySource};
 use crate::{Clock, Error, OAuthError};
 
@@ -51,6 +51,9 @@ pub enum IssuerUse {
     /// The SAML 2.0 bearer grant (RFC 7522 §2.1), which this turns on.
     #[cfg(feature = "saml")]
     Saml2Bearer,
+    /// Identity assertions (ID-JAG) in the JWT bearer grant, which this turns on. They are MCP's
+    /// enterprise-managed authorization.
+    IdentityAssertion,
 }
 
 impl TrustedIssuer {
@@ -107,8 +110,12 @@ impl TrustedIssuer {
             }
             (None, None) => None,
         };
-        let signs_jwts =
-            |used: &IssuerUse| matches!(used, IssuerUse::SoftwareStatement | IssuerUse::JwtBearer);
+        let signs_jwts = |used: &IssuerUse| {
+            matches!(
+                used,
+                IssuerUse::SoftwareStatement | IssuerUse::JwtBearer | IssuerUse::IdentityAssertion
+            )
+        };
         if self.uses.is_empty() {
             return Err(mistake(&"it has no uses"));
         }
@@ -177,6 +184,10 @@ impl Trust {
         self.issuers.iter().filter(move |trusted| trusted.uses.contains(&purpose))
     }
 
+    pub(crate) fn has_any_for(&self, purpose: IssuerUse) -> bool {
+        self.all_for(purpose).next().is_some()
+    }
+
     pub(crate) fn own_issuer(&self) -> &str {
         &self.own_issuer
     }
@@ -188,6 +199,6 @@ impl Trust {
 
     /// RFC 7521 §5.1: an assertion names the server by its issuer or its token endpoint.
     pub(crate) fn is_own_audience(&self, audience: &str) -> bool {
-        audience == self.own_issuer || audience == self.token_endpoint
+        same_resource(audience, &self.own_issuer) || same_resource(audience, &self.token_endpoint)
     }
 }

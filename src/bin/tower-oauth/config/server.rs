@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Error, Result};
 use serde_json::Value;
 use tower_oauth::server::{
-    AuthorizationServerBuilder as Builder, IssuerUse, NewClient, NewUser, Registration,
+    AuthorizationServerBuilder as Builder, Endpoint, IssuerUse, NewClient, NewUser, Registration,
     TrustedIssuer, TrustedProxies,
 };
 use tower_oauth::store::Store;
@@ -15,6 +15,21 @@ use tower_oauth::{Algorithm, AuthorizationServer};
 use super::schema::{self, CLIENT_METADATA, LegacyGrant, RegistrationMode, TokenFormat};
 use super::values::{Source, Span};
 use super::{ConfigFile, Location};
+
+/// The keys of `server.paths`.
+const ENDPOINTS: [(&str, Endpoint); 11] = [
+    ("authorization", Endpoint::Authorization),
+    ("token", Endpoint::Token),
+    ("registration", Endpoint::Registration),
+    ("introspection", Endpoint::Introspection),
+    ("revocation", Endpoint::Revocation),
+    ("revocation_stream", Endpoint::RevocationStream),
+    ("jwks", Endpoint::Jwks),
+    ("account", Endpoint::Account),
+    ("pushed_authorization", Endpoint::PushedAuthorization),
+    ("device_authorization", Endpoint::DeviceAuthorization),
+    ("device_verification", Endpoint::DeviceVerification),
+];
 
 /// What the server is built for.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,6 +67,18 @@ impl ConfigFile {
         if !server.token_exchange.is_empty() {
             builder = builder.token_exchange(self.exchange_policy(server)?);
         }
+        for (name, path) in &server.paths {
+            let endpoint = ENDPOINTS.iter().find(|(own, _)| own == name).ok_or_else(|| {
+                self.mistake(
+                    &format!("server.paths.{name}"),
+                    format_args!(
+                        "unknown key, expected one of {}",
+                        ENDPOINTS.map(|(name, _)| name).join(", ")
+                    ),
+                )
+            })?;
+            builder = builder.path(endpoint.1, path);
+        }
         if let Some(key) = &server.master_key {
             builder = builder.master_key(self.read("server.master_key", key)?);
         }
@@ -79,8 +106,8 @@ impl ConfigFile {
         for (name, value) in &client.metadata {
             let key = format!("{key}.{name}");
             if !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default()) {
-                let own =
-                    "client_id, client_secret, client_secret_expires_at, first_party, introspects";
+                let own = "client_id, client_secret, client_secret_expires_at, first_party, introspects, \
+                           default_resource, access_token_ttl, refresh_token_ttl, grant_ttl";
                 return Err(self.mistake(
                     &key,
                     format_args!(
@@ -107,6 +134,18 @@ impl ConfigFile {
                 UNIX_EPOCH + Duration::from_secs(client.client_secret_expires_at.into()),
             );
         }
+        new = client.default_resource.iter().fold(new, NewClient::default_resource);
+        new = client
+            .access_token_ttl
+            .map(|ttl| ttl.0)
+            .into_iter()
+            .fold(new, NewClient::access_token_ttl);
+        new = client
+            .refresh_token_ttl
+            .map(|ttl| ttl.0)
+            .into_iter()
+            .fold(new, NewClient::refresh_token_ttl);
+        new = client.grant_ttl.map(|ttl| ttl.0).into_iter().fold(new, NewClient::grant_ttl);
         new = client.introspects.iter().fold(new, NewClient::introspects);
         Ok(if client.first_party { new.first_party() } else { new })
     }
@@ -128,6 +167,7 @@ impl ConfigFile {
         let uses = issuer.uses.iter().map(|name| match name {
             schema::IssuerUse::SoftwareStatement => IssuerUse::SoftwareStatement,
             schema::IssuerUse::JwtBearer => IssuerUse::JwtBearer,
+            schema::IssuerUse::IdJag => IssuerUse::IdentityAssertion,
             schema::IssuerUse::Saml2Bearer => IssuerUse::Saml2Bearer,
         });
         let mut trusted =
@@ -171,6 +211,8 @@ impl ConfigFile {
                 server.trusted_issuers.iter().map(|one| &one.issuer).collect(),
             ),
             Some("resource") => among("resources", server.resources.iter().collect()),
+            Some("scope_resource") => format!("server.scope_resources.{item}"),
+            Some("path") => "server.paths".into(),
             Some("scope") => format!("server.scopes.{item}"),
             Some("jwt_access_tokens_with") => "server.signing_algorithm".into(),
             Some(name) => format!("server.{name}"),
@@ -183,6 +225,10 @@ impl ConfigFile {
 fn with_switches(server: &schema::Server) -> Builder {
     let mut builder = AuthorizationServer::builder(&server.issuer).built_in_users();
     builder = server.scopes.iter().fold(builder, |builder, (name, text)| builder.scope(name, text));
+    builder = server
+        .scope_resources
+        .iter()
+        .fold(builder, |builder, (scope, resource)| builder.scope_resource(scope, resource));
     builder = builder.dpop(server.dpop).pushed_requests(server.pushed_requests);
     builder = server.resources.iter().fold(builder, Builder::resource);
     builder = server.default_scope.as_deref().into_iter().fold(builder, Builder::default_scope);
@@ -199,6 +245,7 @@ fn with_switches(server: &schema::Server) -> Builder {
         (server.access_token_ttl, Builder::access_token_ttl),
         (server.refresh_token_ttl, Builder::refresh_token_ttl),
         (server.refresh_grace, Builder::refresh_grace),
+        (server.grant_ttl, Builder::grant_ttl),
         (server.code_ttl, Builder::code_ttl),
         (server.session_ttl, Builder::session_ttl),
         (server.key_rotation_delay, Builder::key_rotation_delay),
@@ -235,6 +282,9 @@ fn registration(table: &schema::Registration) -> Registration {
     };
     if table.metadata_documents {
         registration = registration.metadata_documents();
+    }
+    if table.stateless {
+        registration = registration.stateless();
     }
     if table.step_up == Some(false) {
         registration = registration.without_step_up();

@@ -28,6 +28,7 @@ pub const NEEDS_TLS: &str =
 pub struct Fixed {
     pub server: Option<(AuthorizationServer, ServerLayer)>,
     pub requires_tls: bool,
+    keys_path: String,
     pub stopping: CancellationToken,
     purpose: Purpose,
     logs_requests: bool,
@@ -58,6 +59,12 @@ impl Fixed {
             requires_tls: token_url.is_some_and(|url| url.starts_with("https:")),
             server: server.map(|server| (server.clone(), server.layer())),
             logs_requests: config.log.requests,
+            keys_path: config
+                .server
+                .as_ref()
+                .and_then(|server| server.paths.get("jwks"))
+                .map_or("/oauth/jwks", String::as_str)
+                .into(),
             stopping,
             purpose,
         }))
@@ -125,7 +132,7 @@ impl Gateway {
         }
         let is_exposed = self.fixed.requires_tls
             && !connection.was_encrypted(request.headers())
-            && !is_public(&request);
+            && !is_public(&request, &self.fixed.keys_path);
         let endpoint = self
             .fixed
             .server
@@ -196,11 +203,11 @@ fn is_anonymous<B>(request: &Request<B>) -> bool {
 }
 
 /// Whether a request carries no credential, and leads to no page that asks for one.
-fn is_public<B>(request: &Request<B>) -> bool {
+fn is_public<B>(request: &Request<B>, keys_path: &str) -> bool {
     let path = request.uri().path();
     matches!(*request.method(), Method::GET | Method::HEAD)
         && (path.contains("/.well-known/")
-            || path.ends_with("/oauth/jwks")
+            || path.ends_with(keys_path)
             || matches!(path, "/healthz" | "/readyz"))
         && request.uri().query().is_none()
         && is_anonymous(request)

@@ -38,13 +38,12 @@ impl<'a> Callback<'a> {
     ) -> Result<Self, OAuthError> {
         let registered = client.metadata().redirect_uris.as_slice();
         let uri = match (params.get("redirect_uri")?, registered) {
-            (Some(text), _) => RedirectUri::parse(text)
-                .ok()
-                .filter(|uri| registered.iter().any(|own| own.matches(uri)))
-                .ok_or("redirect_uri is not exactly one that the client registered"),
-            (None, [only]) => Ok(only.clone()),
+            (Some(text), _) => registered_as(text, registered)?,
+            (None, [only]) => only.clone(),
             (None, _) => {
-                Err("redirect_uri is missing, and the client has not registered exactly one")
+                return Err(OAuthError::invalid_request(
+                    "redirect_uri is missing, and the client has not registered exactly one",
+                ));
             }
         };
         // The client looks for an error where it would look for success, even if its type is off.
@@ -54,9 +53,21 @@ impl<'a> Callback<'a> {
             None if name.split(' ').any(|word| word == "token") => ResponseMode::Fragment,
             None => ResponseMode::Query,
         };
+        // A token never goes in a query, which servers log.
+        let is_usable = |asked: &ResponseMode| match asked {
+            ResponseMode::Query => mode == ResponseMode::Query,
+            ResponseMode::Fragment => true,
+            ResponseMode::FormPost => !uri.is_private_use(),
+        };
+        let asked = params.all("response_mode").next();
         Ok(Self {
-            uri: uri.map_err(OAuthError::invalid_request)?,
-            mode,
+            mode: rules
+                .response_modes()
+                .into_iter()
+                .filter(is_usable)
+                .find(|mode| Some(mode.name()) == asked)
+                .unwrap_or(mode),
+            uri,
             state: params.get("state").unwrap_or_default(),
             issuer: &rules.issuer,
         })
@@ -70,6 +81,20 @@ impl<'a> Callback<'a> {
         let state = self.state.map(|state| ("state", state));
         self.uri.with_response(self.mode, parameters.chain(state).chain([("iss", self.issuer)]))
     }
+}
+
+fn registered_as(text: &str, registered: &[RedirectUri]) -> Result<RedirectUri, OAuthError> {
+    let cause = match RedirectUri::parse(text) {
+        Ok(uri) if registered.iter().any(|own| own.matches(&uri)) => return Ok(uri),
+        Ok(uri) => match registered.iter().find_map(|own| uri.difference_from(own)) {
+            Some(difference) => format!("one of its redirect_uris differs in {difference}"),
+            None => "add it to its redirect_uris".into(),
+        },
+        Err(problem) => format!("it {problem}"),
+    };
+    Err(OAuthError::invalid_request(format!(
+        "redirect_uri is not exactly one that the client registered: {cause}"
+    )))
 }
 
 /// An authorization request that has passed the server's checks.
@@ -109,14 +134,26 @@ impl<'a> AuthorizationRequest<'a> {
             })
         });
         params.get("state")?;
+        let response_type = allowed_response_type(rules, client, params.require("response_type")?)?;
+        if params.get("response_mode")?.is_some_and(|asked| asked != callback.mode.name()) {
+            return Err(OAuthError::invalid_request(format!(
+                "this response_mode cannot be used here: leave it out, or send {}; the setting openid adds fragment and form_post",
+                callback.mode.name()
+            )));
+        }
+        let (challenge, scope) = (
+            CodeChallenge::from_params(params)?,
+            offer.grant_scope(client, params.get("scope")?, None)?,
+        );
+        let resources = offer.grant_audience(client, params, &scope, None)?;
         let request = Self {
             client,
             params,
             callback,
-            response_type: allowed_response_type(rules, client, params.require("response_type")?)?,
-            challenge: CodeChallenge::from_params(params)?,
-            scope: offer.grant_scope(client, params.get("scope")?, None)?,
-            resources: offer.grant_resources(params.all("resource"), None)?,
+            response_type,
+            challenge,
+            scope,
+            resources,
             dpop_key: dpop_key.transpose()?,
         };
         request.check_interception(offer)?;
@@ -198,10 +235,10 @@ fn allowed_response_type<'a>(
 }
 
 impl RequestRules {
-    pub(crate) fn response_modes(&self) -> Vec<&str> {
-        let modes: std::collections::BTreeSet<_> =
-            self.response_types.iter().map(|response| mode_of(&**response).name()).collect();
-        modes.into_iter().rev().collect()
+    pub(crate) fn response_modes(&self) -> Vec<ResponseMode> {
+        let all = [ResponseMode::Query, ResponseMode::Fragment, ResponseMode::FormPost].into_iter();
+        all.filter(|mode| self.response_types.iter().any(|response| mode_of(&**response) == *mode))
+            .collect()
     }
 
     fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {

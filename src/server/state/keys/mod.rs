@@ -7,11 +7,11 @@ mod set;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use async_trait::async_trait;
 
 pub(crate) use self::master::{MasterKeys, WrappingKey};
-use self::ring::{Family, KEY, Ring};
+use self::ring::{Family, KEY, LASTING, Ring};
 pub(crate) use self::set::{KeySet, SecretKeys, Timed};
 use super::follower::Subscriber;
 use super::record::MARGIN;
@@ -28,18 +28,29 @@ pub(crate) struct KeySettings {
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) token_ttl: Duration,
     pub(crate) rotation_delay: Duration,
+    pub(crate) needs_lasting_key: bool,
 }
 
 pub(crate) struct Keys {
     storage: Arc<Storage>,
     settings: KeySettings,
     loaded: ArcSwap<KeySet>,
+    lasting: ArcSwapOption<WrappingKey>,
 }
 
 impl Keys {
     pub(crate) async fn open(storage: Arc<Storage>, settings: KeySettings) -> Result<Self, Error> {
-        let ring = update(&storage, |ring| settings.complete(ring)).await?;
+        let ring = update(&storage, KEY, |ring| settings.complete(ring)).await?;
+        let lasting = update(&storage, LASTING, |ring| {
+            match ring.keys.is_empty() && settings.needs_lasting_key {
+                true => {
+                    ring.add(Family::Secret, Timestamp::default(), &settings.master).map(|()| true)
+                }
+                false => ring.encrypt_with(&settings.master),
+            }
+        });
         Ok(Self {
+            lasting: settings.lasting_key(&lasting.await?)?.into(),
             loaded: ArcSwap::from_pointee(KeySet::new(&ring, &settings.master)?),
             storage,
             settings,
@@ -50,6 +61,20 @@ impl Keys {
         self.loaded.load()
     }
 
+    /// The key of what must outlast every rotation.
+    pub(crate) fn lasting(&self) -> Option<Arc<WrappingKey>> {
+        self.lasting.load_full()
+    }
+
+    /// Makes revocations and old keys last for access tokens of this lifetime too.
+    pub(crate) async fn outlast(&self, ttl: Option<Duration>) -> Result<(), Error> {
+        if let Some(ttl) = ttl.filter(|ttl| *ttl > self.load().longest_token_ttl) {
+            update(&self.storage, KEY, |ring| Ok(ring.raise_token_ttl(ttl))).await?;
+            self.storage.log().catch_up().await?;
+        }
+        Ok(())
+    }
+
     /// When every access token issued until now, by any node, is surely dead.
     pub(crate) fn end_of_live_tokens(&self) -> Timestamp {
         self.storage.now() + self.load().longest_token_ttl + MARGIN
@@ -57,7 +82,7 @@ impl Keys {
 
     /// Replaces every key at once, which ends every access token.
     pub(crate) async fn withdraw(&self) -> Result<(), Error> {
-        update(&self.storage, |ring| {
+        update(&self.storage, KEY, |ring| {
             self.settings.complete(ring)?;
             let families = ring.families();
             ring.keys.clear();
@@ -75,7 +100,7 @@ impl Keys {
     /// Returns when the new keys come into use.
     pub(crate) async fn rotate(&self) -> Result<Timestamp, Error> {
         let active_from = self.storage.now() + self.settings.rotation_delay;
-        update(&self.storage, |ring| {
+        update(&self.storage, KEY, |ring| {
             self.settings.complete(ring)?;
             let mut families = ring.families().into_iter();
             families.try_for_each(|family| ring.add(family, active_from, &self.settings.master))?;
@@ -94,6 +119,9 @@ impl Subscriber for Keys {
         if !matches!(change, None | Some(Change::Keys)) {
             return Ok(());
         }
+        if let Some(Ok(ring)) = self.storage.examine(LASTING).await?.1 {
+            self.lasting.store(self.settings.lasting_key(&ring).map_err(StoreError::new)?);
+        }
         let ring = match self.storage.examine(KEY).await?.1 {
             Some(Ok(ring)) => ring,
             // The keys at hand serve until a start replaces the record.
@@ -110,6 +138,10 @@ impl Subscriber for Keys {
 }
 
 impl KeySettings {
+    fn lasting_key(&self, ring: &Ring) -> Result<Option<Arc<WrappingKey>>, Error> {
+        let material = ring.keys.first().map(|key| key.material(&self.master)).transpose()?;
+        Ok(material.map(|material| WrappingKey::new(&material, "lasting").into()))
+    }
     /// Gives the ring what this node needs, and says whether it lacked any of it.
     fn complete(&self, ring: &mut Ring) -> Result<bool, Error> {
         let mut changed = ring.raise_token_ttl(self.token_ttl);
@@ -129,13 +161,15 @@ impl KeySettings {
 /// Changes the ring, and starts again if another node got there first.
 async fn update(
     storage: &Storage,
+    name: &str,
     change: impl Fn(&mut Ring) -> Result<bool, Error>,
 ) -> Result<Ring, Error> {
     loop {
-        let (seen, ring) = storage.read::<Ring>(KEY).await?;
+        let (seen, ring) = storage.read::<Ring>(name).await?;
         if seen.version().is_some() && ring.is_none() {
             tracing::error!(
-                "the keys are damaged: new ones replace them, and every access token ends"
+                name,
+                "the keys are damaged: new ones replace them, and all that they protected ends"
             );
         }
         let (mut ring, now) = (ring.unwrap_or_default(), storage.now());

@@ -12,6 +12,8 @@ use crate::server::state::record::{MARGIN, Stored};
 use crate::{Error, ErrorKind};
 
 pub(super) const KEY: &str = "ring";
+/// A second ring, of one key that is never rotated. It exists once a feature has needed it.
+pub(super) const LASTING: &str = "lasting";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Ring {

@@ -24,6 +24,7 @@ pub struct Server {
     pub access_token_ttl: Option<Span>,
     pub refresh_token_ttl: Option<Span>,
     pub refresh_grace: Option<Span>,
+    pub grant_ttl: Option<Span>,
     pub code_ttl: Option<Span>,
     pub session_ttl: Option<Span>,
     pub key_rotation_delay: Option<Span>,
@@ -51,6 +52,10 @@ pub struct Server {
     pub accept_token_endpoint_as_assertion_audience: bool,
     #[serde(default)]
     pub scopes: BTreeMap<String, String>,
+    #[serde(default)]
+    pub scope_resources: BTreeMap<String, String>,
+    #[serde(default)]
+    pub paths: BTreeMap<String, String>,
     #[serde(default)]
     pub registration: Registration,
     #[serde(default)]
@@ -82,6 +87,7 @@ pub struct Registration {
     pub mode: RegistrationMode,
     pub scopes: Vec<String>,
     pub metadata_documents: bool,
+    pub stateless: bool,
     pub step_up: Option<bool>,
     pub require_software_statement: bool,
     pub unused_ttl: Option<Span>,
@@ -108,6 +114,10 @@ pub struct Client {
     pub first_party: bool,
     #[serde(default)]
     pub introspects: Vec<String>,
+    pub default_resource: Option<String>,
+    pub access_token_ttl: Option<Span>,
+    pub refresh_token_ttl: Option<Span>,
+    pub grant_ttl: Option<Span>,
     /// Its keys are checked against [`CLIENT_METADATA`].
     #[serde(flatten)]
     pub metadata: BTreeMap<String, Value>,
@@ -159,6 +169,8 @@ pub enum IssuerUse {
     SoftwareStatement,
     JwtBearer,
     Saml2Bearer,
+    #[serde(alias = "identity_assertion")]
+    IdJag,
 }
 
 #[derive(Clone, Deserialize)]

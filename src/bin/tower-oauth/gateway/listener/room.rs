@@ -36,7 +36,8 @@ pub fn capacity(connections: usize) -> Capacity {
 
 #[cfg(unix)]
 fn raise_descriptor_limit() -> usize {
-    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+    use rustix::process::Resource::Nofile;
+    use rustix::process::{Rlimit, getrlimit, setrlimit};
     let Rlimit { current, maximum } = getrlimit(Nofile);
     // macOS reports no hard limit, and refuses a soft one that is too high.
     let is_raised_to = |wanted: u64| {

@@ -1,0 +1,87 @@
+//! The identity assertion grant (ID-JAG, draft-ietf-oauth-identity-assertion-authz-grant), by which
+//! an enterprise's identity provider allows an MCP client.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::TokenRequest;
+use super::assertion::Assertion;
+use crate::OAuthError;
+use crate::jose::Jwt;
+use crate::protocol::uri::same_resource;
+use crate::server::owners::Owner;
+use crate::server::tokens::Decision;
+use crate::server::trust::{IssuerUse, LEEWAY, Trust};
+
+pub(super) const TYPE: &str = "oauth-id-jag+jwt";
+
+#[derive(Deserialize)]
+struct Particulars {
+    resource: Option<Resources>,
+    tenant: Option<String>,
+    authorization_details: Option<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Resources {
+    One(String),
+    Many(Vec<String>),
+}
+
+/// It names its client, who may therefore bring it again in place of a refresh token.
+pub(super) async fn decide(
+    trust: &Trust,
+    mut jwt: Jwt<'_>,
+    request: &TokenRequest<'_>,
+) -> Result<Decision, OAuthError> {
+    let (refuse, now) = (OAuthError::invalid_grant, request.now);
+    if request.client().is_public() {
+        return Err(OAuthError::unauthorized_client(
+            "an identity assertion needs client credentials",
+        ));
+    }
+    let issuer = trust
+        .trusted(jwt.claims.iss.as_deref(), IssuerUse::IdentityAssertion)
+        .ok_or_else(|| refuse("the assertion's issuer is not trusted for identity assertions"))?;
+    issuer.verify(&jwt, now, refuse).await?;
+
+    let claims = &mut jwt.claims;
+    if !matches!(&claims.aud[..], [only] if same_resource(only, trust.own_issuer())) {
+        return Err(refuse("the assertion's aud must be this server's issuer, and nothing else"));
+    }
+    if claims.client_id.as_deref() != Some(request.client().id()) {
+        return Err(refuse("the assertion's client_id must be that of the client that brings it"));
+    }
+    let (Some(id), Some(subject), Some(issued_at), Some(expires_at)) =
+        (claims.jti.take(), claims.sub.take(), claims.iat, claims.exp)
+    else {
+        return Err(refuse("the assertion needs jti, sub, iat and exp"));
+    };
+    if issued_at > now + LEEWAY {
+        return Err(refuse("the assertion's iat is in the future"));
+    }
+    request.check_bound_key(claims.bound_key().map_err(refuse)?)?;
+    let Particulars { resource, tenant, authorization_details } =
+        serde_json::from_str(&jwt.json)
+            .map_err(|_| refuse("the assertion's resource or tenant is not text"))?;
+    let max_scope = claims.take_scope();
+    // The details are left out, as the draft allows. A default scope in their place could be wider.
+    if authorization_details.is_some_and(|details| !details.is_array() || max_scope.is_none()) {
+        return Err(refuse(
+            "authorization_details must be an array, and come with a scope: none of them is granted here",
+        ));
+    }
+
+    // A subject is unique only within its tenant.
+    let subject = tenant.map_or(subject.clone(), |tenant| {
+        format!("{}:{subject}", tenant.replace('%', "%25").replace(':', "%3A"))
+    });
+    let decision =
+        Assertion { issuer, id, subject, expires_at }.decide_for(now, |owner: Owner| owner)?;
+    let max_resources = resource.map(|resource| match resource {
+        Resources::One(only) => vec![only],
+        Resources::Many(all) => all,
+    });
+    Ok(Decision { max_scope, max_resources, reports_audience: true, ..decision })
+}
