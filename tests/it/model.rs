@@ -56,7 +56,7 @@ impl Model {
                 return assert_eq!(answer.status, 400);
             }
             None => grant.chain.push((answer.tokens().refresh, now)),
-            Some((_, spent_at)) if now < spent_at + GRACE => {
+            Some((_, spent_at)) if now < spent_at + GRACE || position + 2 == grant.chain.len() => {
                 assert_eq!(answer.tokens().refresh, current)
             }
             Some(_) => {

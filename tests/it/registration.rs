@@ -234,7 +234,7 @@ async fn client_steps_up_within_the_operators_scopes_unless_that_is_off() {
         let ask = async |scope| {
             world.browser("ann").authorize(&id, &[("scope", scope)]).await.parameters()
         };
-        assert_eq!(ask("read write").await.contains_key("code"), allowed);
+        assert_eq!(ask("write").await.contains_key("code"), allowed);
         assert_eq!(ask("admin").await["error"], "invalid_scope");
     }
     let nothing_set_aside = world(Registration::open()).await;

@@ -1,0 +1,116 @@
+//! Registrations that the `client_id` carries.
+
+use std::sync::Arc;
+
+use tower_oauth::server::{GrantFilter, Registration};
+use tower_oauth::store::MemoryStore;
+
+use crate::registration::{open, register, sign_in_to};
+use crate::support::*;
+
+const MASTER: [&str; 2] = ["0123456789abcdef0123456789abcdef", "fedcba9876543210fedcba9876543210"];
+
+#[tokio::test]
+async fn registration_writes_nothing_and_the_client_works_on_every_node() {
+    let store = Arc::new(Flaky::default());
+    let start = |registration| {
+        World::with(|builder| builder.store(store.clone()).registration(registration))
+    };
+    let (earlier, world) = (start(open()).await, start(open().stateless()).await);
+    let commits = store.commits();
+    let client = register(&world, json!({"client_name": "Notes"})).await;
+    let id = client.expect(201).field("client_id");
+    assert!(
+        store.commits() == commits
+            && (200..500).contains(&id.len())
+            && !client.text.contains("registration_"),
+        "{}",
+        client.text
+    );
+
+    eventually("the other node has the key", async || {
+        earlier.server.client(&id).await.unwrap().is_some()
+    })
+    .await;
+    assert_eq!(sign_in_to(&earlier, &client, &[]).await.field("scope"), "read write");
+    let form = [
+        ("grant_type", "refresh_token"),
+        ("refresh_token", "x"),
+        ("client_id", &id),
+        ("client_secret", SECRET),
+    ];
+    world.post("/oauth/token", &form).await.expect(401);
+    for forged in [format!("{}A{}", &id[..40], &id[40..]), format!("{id}="), id.to_lowercase()] {
+        world
+            .get(&Browser::authorization_path(&forged, &[]))
+            .await
+            .expect_page(400, "names no client");
+    }
+}
+
+#[tokio::test]
+async fn id_outlasts_every_change_of_keys_and_obeys_todays_policy() {
+    let store = Arc::new(MemoryStore::new());
+    let world = World::with(|builder| {
+        builder.store(store.clone()).master_key(MASTER[0]).registration(open().stateless())
+    })
+    .await;
+    let client = register(&world, json!({})).await;
+    world.server.rotate_keys().await.unwrap();
+    world.server.rotate_keys_now().await.unwrap();
+    drop(world);
+    let narrower = || Registration::off().scope("read");
+    drop(
+        World::with(|builder| {
+            builder
+                .store(store.clone())
+                .master_key(MASTER[1])
+                .previous_master_key(MASTER[0])
+                .registration(narrower())
+        })
+        .await,
+    );
+    let world = World::with(|builder| {
+        builder.store(store.clone()).master_key(MASTER[1]).registration(narrower())
+    })
+    .await;
+    assert_eq!(
+        sign_in_to(&world, &client, &[("scope", "read write")]).await.field("scope"),
+        "read"
+    );
+}
+
+#[tokio::test]
+async fn operator_can_revoke_ones_tokens_or_ban_it_on_all_nodes() {
+    let store = Arc::new(MemoryStore::new());
+    let start =
+        || World::with(|builder| builder.store(store.clone()).registration(open().stateless()));
+    let (world, other) = (start().await, start().await);
+    let (client, bystander) =
+        (register(&world, json!({})).await, register(&world, json!({})).await);
+    let (id, spared) = (
+        client.field("client_id"),
+        sign_in_to(&world, &bystander, &[]).await.field("access_token"),
+    );
+
+    let token = sign_in_to(&other, &client, &[]).await.field("access_token");
+    world.server.revoke_client_tokens(&id).await.unwrap();
+    assert!(!other.is_active(&token).await);
+    let token = sign_in_to(&other, &client, &[]).await.field("access_token");
+    world.server.remove_client(&id).await.unwrap();
+    assert_eq!((other.is_active(&token).await, other.is_active(&spared).await), (false, true));
+    assert!(world.server.grants(GrantFilter::client(&id)).await.unwrap().is_empty());
+    for node in [&other, &start().await] {
+        node.get(&Browser::authorization_path(&id, &[])).await.expect_page(400, "names no client");
+    }
+}
+
+#[tokio::test]
+async fn metadata_that_is_too_large_for_an_id_is_stored() {
+    let world = crate::registration::world(open().stateless()).await;
+    let client =
+        register(&world, json!({"tos_uri": format!("https://app.example/{}", "t".repeat(1600))}))
+            .await;
+    assert_eq!(client.field("client_id").len(), 32);
+    assert_has(client.field("registration_access_token"), "torg_");
+}
