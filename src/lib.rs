@@ -83,5 +83,6 @@ pub use crate::server::handle::AuthorizationServer;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/guard.md")]
+#[doc = include_str!("../docs/openid.md")]
 #[doc = include_str!("../docs/server.md")]
 struct Manual;

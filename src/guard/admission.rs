@@ -118,6 +118,7 @@ impl Route {
         }
         self.settings.dpop.check(&token, carrier, request, || self.settings.providers[0].now())?;
         self.requirement.check(&token, request, &self.settings.implications)?;
+        self.requirement.step_up.check(&token, || self.settings.providers[provider].now())?;
         if self.requirement.inquiries.is_empty() {
             count_allowed();
         }

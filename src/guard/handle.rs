@@ -74,6 +74,28 @@ impl Guard {
         self.derive(|route| route.requirement.rules.push(ClaimRule::new(name, values)))
     }
 
+    /// A guard that also asks for the token's `acr` to be one of these (RFC 9470). Otherwise it answers 401,
+    /// with the `acr_values` that the client should ask its provider for.
+    ///
+    /// ```
+    /// # fn example(guard: tower_oauth::Guard) {
+    /// let payments = guard.require_acr(["mfa"]).require_max_age(std::time::Duration::from_secs(300));
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn require_acr(&self, values: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.derive(|route| {
+            route.requirement.step_up.require_acr(values.into_iter().map(Into::into).collect())
+        })
+    }
+
+    /// A guard that also asks for the token's `auth_time` to be at most this long ago (RFC 9470). Otherwise
+    /// it answers 401, with the `max_age` that the client should ask its provider for.
+    #[must_use]
+    pub fn require_max_age(&self, age: std::time::Duration) -> Self {
+        self.derive(|route| route.requirement.step_up.require_max_age(age))
+    }
+
     /// A guard that also asks for all the scopes that `scopes` names for each request. To go by the
     /// body, see [`require_by_body`](Self::require_by_body).
     ///

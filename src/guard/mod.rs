@@ -41,6 +41,7 @@ mod requirement;
 pub(crate) mod revocations;
 mod service;
 pub(crate) mod sources;
+mod step_up;
 pub(crate) mod token;
 
 pub use self::builder::GuardBuilder;

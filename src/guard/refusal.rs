@@ -144,11 +144,14 @@ impl Route {
         };
         let scope =
             Scope::from_tokens(self.requirement.scope().iter().chain(refusal.more_scope.iter()));
+        let step_up = (refusal.code() == Some(super::step_up::CODE))
+            .then(|| self.requirement.step_up.parameters());
         // RFC 6750 §3 wants at least one parameter, and the realm is always there.
         let parameters = [("realm", self.settings.audiences[0].as_str())]
             .into_iter()
             .chain(refusal.error.iter().flat_map(OAuthError::parameters))
             .chain((!scope.is_empty()).then_some(("scope", scope.as_str())))
+            .chain(step_up.iter().flatten().map(|(name, value)| (*name, value.as_str())))
             .chain(algorithms.as_deref().map(|names| ("algs", names)))
             .chain(self.settings.metadata_url.get().map(|url| ("resource_metadata", url.as_str())));
         let mut challenge = String::from(if algorithms.is_some() { "DPoP" } else { "Bearer" });

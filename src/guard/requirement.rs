@@ -27,6 +27,7 @@ pub(super) struct Requirement {
     choices: Vec<Vec<String>>,
     pub(super) rules: Vec<ClaimRule>,
     pub(super) by_request: Vec<ScopeOfRequest>,
+    pub(super) step_up: super::step_up::StepUp,
     predicates: Vec<Predicate>,
     /// Asked last, because they wait.
     pub(super) inquiries: Vec<Inquiry>,

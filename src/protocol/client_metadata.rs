@@ -266,23 +266,23 @@ fn invalid_redirect(description: impl Into<String>) -> OAuthError {
     OAuthError::new("invalid_redirect_uri", description.into())
 }
 
-struct Members<'a>(&'a Object);
+pub(super) struct Members<'a>(pub(super) &'a Object);
 
 impl Members<'_> {
-    fn get(&self, name: &str) -> Option<&Value> {
+    pub(super) fn get(&self, name: &str) -> Option<&Value> {
         self.0.get(name).filter(|value| !value.is_null() && *value != "")
     }
 
-    fn text(&self, name: &str) -> Result<Option<&str>, OAuthError> {
+    pub(super) fn text(&self, name: &str) -> Result<Option<&str>, OAuthError> {
         self.get(name).map(|value| text(name, value)).transpose()
     }
 
-    fn flag(&self, name: &str) -> Result<bool, OAuthError> {
+    pub(super) fn flag(&self, name: &str) -> Result<bool, OAuthError> {
         let flag = self.get(name).map_or(Some(false), Value::as_bool);
         flag.ok_or_else(|| invalid(format!("{name} must be true or false")))
     }
 
-    fn list(&self, name: &str) -> Result<Option<Vec<String>>, OAuthError> {
+    pub(super) fn list(&self, name: &str) -> Result<Option<Vec<String>>, OAuthError> {
         let Some(value) = self.get(name) else { return Ok(None) };
         let items = value.as_array().filter(|items| items.len() <= MAX_LIST).ok_or_else(|| {
             invalid(format!("{name} must be an array of at most {MAX_LIST} strings"))
@@ -397,7 +397,7 @@ fn link(name: &str, text: &str) -> Result<Url, OAuthError> {
     }
 }
 
-fn is_language_tag(tag: &str) -> bool {
+pub(crate) fn is_language_tag(tag: &str) -> bool {
     let is_subtag =
         |s: &str| (1..=8).contains(&s.len()) && s.bytes().all(|b| b.is_ascii_alphanumeric());
     tag.len() <= 35 && tag.split('-').all(is_subtag)

@@ -16,6 +16,8 @@ pub(crate) mod basic;
 #[cfg(feature = "server")]
 pub(crate) mod client_metadata;
 #[cfg(feature = "server")]
+pub(crate) mod openid_metadata;
+#[cfg(feature = "server")]
 pub(crate) mod params;
 #[cfg(feature = "server")]
 pub(crate) mod pkce;

@@ -48,9 +48,7 @@ impl Remote {
         issuer: Option<&str>,
         fields: &[(&str, &str)],
     ) -> Result<Request<Bytes>, String> {
-        let mut request = get(url)?.map(|_| form::encode(fields.iter().copied()));
-        *request.method_mut() = Method::POST;
-        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
+        let mut request = post_form(url, fields)?;
         if let Some(credentials) = &self.credentials {
             credentials.add_to(&mut request, issuer.unwrap_or(url.as_str()), self.clock.now())?;
         }
@@ -73,6 +71,13 @@ impl Remote {
     pub(crate) fn issuer(&self, text: &str) -> Result<Issuer, Error> {
         Issuer::at(text, self.url("the issuer", text)?)
     }
+}
+
+pub(crate) fn post_form(url: &Url, fields: &[(&str, &str)]) -> Result<Request<String>, String> {
+    let mut request = get(url)?.map(|_| form::encode(fields.iter().copied()));
+    *request.method_mut() = Method::POST;
+    request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
+    Ok(request)
 }
 
 impl Default for Remote {

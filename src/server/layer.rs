@@ -92,6 +92,9 @@ impl ServerLayer {
             let mut paths = vec![parts.site.path(endpoint)];
             if endpoint == Endpoint::Metadata {
                 paths.extend(parts.site.issuer().well_known_paths("oauth-authorization-server"));
+                if parts.site.is_on(Endpoint::UserInfo) {
+                    paths.extend(parts.site.issuer().well_known_paths("openid-configuration"));
+                }
             }
             Route {
                 endpoint,

@@ -24,6 +24,7 @@
 
 // Each group is a floor, and imports only from those below it.
 mod async_hooks;
+mod openid_builder;
 
 mod builder;
 pub(crate) mod handle;
@@ -32,6 +33,8 @@ mod layer;
 mod declared;
 mod parts;
 mod settings;
+
+mod openid;
 
 mod endpoints;
 
@@ -65,10 +68,10 @@ pub use self::endpoints::{ClientAuthLayer, ClientAuthService};
 pub use self::grant_types::{Exchange, ExchangePolicy, GrantType, TokenRequest};
 pub use self::grants::{Grant, GrantFilter};
 pub use self::layer::{EndpointFuture, EndpointService, ServerLayer, ServerService};
-pub use self::login::{Identity, ResourceOwners};
+pub use self::login::{Identity, ResourceOwners, SignInRequest};
 pub use self::middleware::EndpointHandler;
 pub use self::owners::{NewUser, Owner};
-pub use self::pages::{Consent, ConsentPage};
+pub use self::pages::{Consent, ConsentPage, Page, PageKind, Theme};
 pub use self::registration::{Application, Registration, RegistrationPolicy};
 pub use self::tokens::{Decision, TokenDraft, TokenHook};
 pub use self::trust::{IssuerUse, TrustedIssuer};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::Error;
+use crate::guard::FormGuard;
 use crate::peer::TrustedProxies;
 use crate::protocol::Object;
 use crate::server::authentication::{AuthenticationRules, Authenticator};
@@ -18,6 +19,9 @@ use crate::server::grant_types::{
 use crate::server::grants::{GrantFilter, Grants};
 use crate::server::login::Login;
 use crate::server::middleware::{OwnLayers, Proofs};
+use crate::server::openid::{
+    self, Backchannel, ClaimSource, EndSession, OpenId, OpenIdSettings, UserInfo,
+};
 use crate::server::owners::Owners;
 use crate::server::pages::Pages;
 use crate::server::registration::Registrar;
@@ -49,6 +53,14 @@ pub(super) struct Parts {
     revocation_limit: Arc<Limiter>,
     request_rules: Arc<authorization::RequestRules>,
     metadata: Object,
+    openid: Option<OpenIdParts>,
+}
+
+struct OpenIdParts {
+    provider: Arc<OpenId>,
+    backchannel: Arc<Backchannel>,
+    guard: FormGuard,
+    claims: Option<ClaimSource>,
 }
 
 impl Parts {
@@ -66,7 +78,10 @@ impl Parts {
 
         let key_settings = KeySettings {
             master: settings.master_keys,
-            signing_algorithm,
+            signing_algorithms: signing_algorithm
+                .into_iter()
+                .chain(openid::ALGORITHMS.into_iter().filter(|_| settings.openid.is_on))
+                .collect(),
             token_ttl: lifetimes.access_token,
             rotation_delay: settings.key_rotation_delay,
             needs_lasting_key: settings.registration.is_stateless,
@@ -81,7 +96,9 @@ impl Parts {
             offer.clone(),
             checked.registration,
         ));
-        let owners = Arc::new(Owners::new(storage.clone(), settings.session_ttl));
+        let keeps_sign_ins =
+            settings.openid.is_on.then(|| settings.session_ttl.max(lifetimes.refresh_token));
+        let owners = Arc::new(Owners::new(storage.clone(), settings.session_ttl, keeps_sign_ins));
         let grants = Arc::new(Grants::new(
             storage.clone(),
             keys.clone(),
@@ -89,11 +106,17 @@ impl Parts {
             lifetimes,
             revocation_rate,
         ));
-        let token_settings = TokenSettings {
-            issuer: issuer.clone(),
-            signing_algorithm,
-            hooks: settings.token_hooks,
-        };
+        let provider = settings.openid.is_on.then(|| {
+            Arc::new(OpenId {
+                issuer: issuer.clone(),
+                keys: keys.clone(),
+                grants: grants.clone(),
+                clock: clock.clone(),
+            })
+        });
+        let mut hooks = settings.token_hooks;
+        hooks.extend(provider.clone().map(|provider| Box::new(provider) as _));
+        let token_settings = TokenSettings { issuer: issuer.clone(), signing_algorithm, hooks };
         let tokens = Arc::new(Tokens::new(
             token_settings,
             storage.clone(),
@@ -118,6 +141,25 @@ impl Parts {
             token_endpoint_as_audience: settings.token_endpoint_as_audience,
             pushed_request_endpoint: site.url(Endpoint::PushedAuthorization),
         };
+        let openid = provider
+            .zip(offer.userinfo.as_ref())
+            .map(|(provider, url)| {
+                let backchannel = Backchannel {
+                    openid: provider.clone(),
+                    owners: owners.clone(),
+                    registrar: registrar.clone(),
+                    operator_urls: settings.operator_urls.clone(),
+                    client_urls: client_urls.clone(),
+                };
+                let guard = UserInfo::guard(url, tokens.provider(Arc::default()), offer.dpop)?;
+                Ok::<_, Error>(OpenIdParts {
+                    provider,
+                    backchannel: backchannel.into(),
+                    guard,
+                    claims: settings.openid.claims,
+                })
+            })
+            .transpose()?;
         let fetchers = [settings.operator_urls, client_urls];
         let authenticator = Authenticator::new(
             rules,
@@ -159,6 +201,7 @@ impl Parts {
             offer: offer.clone(),
             response_types: settings.response_types,
             hooks: settings.authorization_hooks,
+            openid: openid.as_ref().map(|parts| parts.provider.clone() as _),
         };
         let mut metadata = settings.extra_metadata;
         if site.is_on(Endpoint::Authorization) {
@@ -173,20 +216,24 @@ impl Parts {
                 ["urn:ietf:params:oauth:grant-profile:id-jag"].as_slice().into(),
             );
         }
+        if openid.is_some() {
+            metadata.extend(OpenIdSettings::metadata(&offer));
+        }
         if registrar.takes_documents() {
             metadata.insert("client_id_metadata_document_supported".into(), true.into());
         }
         Ok(Self {
-            pages: Pages::new(
-                site.clone(),
-                offer.clone(),
-                keys.clone(),
+            pages: Arc::new(Pages {
+                site: site.clone(),
+                offer: offer.clone(),
+                keys: keys.clone(),
                 login,
-                owners.clone(),
-                clock.clone(),
-                settings.consent_page,
-            )
-            .into(),
+                owners: owners.clone(),
+                clock: clock.clone(),
+                look: checked.look.into(),
+                consent_page: settings.consent_page,
+            }),
+            openid,
             proofs: Proofs::new(
                 offer.dpop,
                 settings.dpop_nonces,
@@ -220,21 +267,26 @@ impl Parts {
         let follower =
             Follower::start(self.storage.clone(), vec![self.clients.clone(), self.keys.clone()])
                 .await?;
-        Ok(vec![Task::spawn(follower.run()), Task::spawn(self.storage.clone().keep_sweeping())])
+        let mut tasks =
+            vec![Task::spawn(follower.run()), Task::spawn(self.storage.clone().keep_sweeping())];
+        tasks
+            .extend(self.openid.as_ref().map(|parts| Task::spawn(parts.backchannel.clone().run())));
+        Ok(tasks)
     }
 
     pub(super) fn stack(&self, endpoint: Endpoint, own: OwnLayers) -> Stack {
         let (proxies, clock) = (self.proxies.clone(), self.storage.clock().clone());
-        // The key set can come on later.
-        if endpoint != Endpoint::Jwks && !self.site.is_on(endpoint) {
-            return Stack::off(endpoint, proxies);
-        }
         let edge = Edge {
             proxies,
             authenticator: self.authenticator.clone(),
             proofs: self.proofs.clone(),
+            look: self.pages.look.clone(),
             own,
         };
+        // The key set can come on later.
+        if endpoint != Endpoint::Jwks && !self.site.is_on(endpoint) {
+            return Stack::off(endpoint, edge);
+        }
         let (storage, keys, site, offer) =
             (self.storage.clone(), self.keys.clone(), self.site.clone(), self.offer.clone());
         let (clients, grants, tokens) =
@@ -275,6 +327,20 @@ impl Parts {
             Endpoint::DeviceVerification => {
                 device::DeviceVerification { pages, registrar, grants, guesses }.stack(edge)
             }
+            Endpoint::UserInfo | Endpoint::EndSession => match (&self.openid, endpoint) {
+                (Some(OpenIdParts { guard, claims, .. }), Endpoint::UserInfo) => UserInfo {
+                    guard: guard.clone(),
+                    offer,
+                    clients,
+                    owners: self.owners.clone(),
+                    claims: claims.clone(),
+                }
+                .stack(edge),
+                (Some(parts), _) => {
+                    EndSession { openid: parts.provider.clone(), pages, registrar }.stack(edge)
+                }
+                (None, _) => Stack::off(endpoint, edge),
+            },
             Endpoint::Metadata => {
                 metadata::Metadata { site, offer, members: self.metadata.clone() }.stack(edge)
             }

@@ -17,7 +17,8 @@ use crate::server::grant_types::{
 };
 use crate::server::grants::Lifetimes;
 use crate::server::login::OwnerSource;
-use crate::server::pages::RenderConsent;
+use crate::server::openid::OpenIdSettings;
+use crate::server::pages::{Look, RenderConsent, Theme};
 use crate::server::registration::Registration;
 use crate::server::state::MasterKeys;
 use crate::server::tokens::TokenHook;
@@ -44,6 +45,8 @@ pub(super) struct Settings {
     pub(super) proxies: TrustedProxies,
     pub(super) owners: OwnerSource,
     pub(super) consent_page: Option<Box<dyn RenderConsent>>,
+    pub(super) theme: Theme,
+    pub(super) openid: OpenIdSettings,
     pub(super) grant_types: Vec<GrantChoice>,
     pub(super) response_types: Vec<Box<dyn ResponseType>>,
     pub(super) authenticators: Vec<Box<dyn ClientAuthenticator>>,
@@ -96,6 +99,7 @@ impl GrantChoice {
 pub(super) struct Checked {
     pub(super) site: Site,
     pub(super) trust: Trust,
+    pub(super) look: Look,
     pub(super) registration: RegistrationRules,
 }
 
@@ -123,6 +127,8 @@ impl Settings {
             proxies: TrustedProxies::default(),
             owners: OwnerSource::Nobody,
             consent_page: None,
+            theme: Theme::new(),
+            openid: OpenIdSettings::default(),
             grant_types: Vec::new(),
             response_types: Vec::new(),
             authenticators: Vec::new(),
@@ -155,14 +161,23 @@ impl Settings {
         );
 
         self.add_defaults(&trust)?;
+        if self.openid.is_on && !self.owners.exist() {
+            return Err(Error::about("openid", "")(Error::invalid(
+                "openid needs owners: call .owners() or .built_in_users()",
+            )));
+        }
+        self.openid.add_to(&mut self.offer, site.url_of_path(&site.path(Endpoint::UserInfo)))?;
         self.check_lifetimes()?;
         self.check_offer()?;
         let registration = self
             .registration
             .rules(&self.offer, &trust)
             .map_err(Error::about("registration", ""))?;
-        no_repeats("path", Endpoint::ALL.iter().map(|endpoint| site.path(*endpoint)))?;
-        Ok(Checked { site, trust, registration })
+        let served = Endpoint::ALL
+            .iter()
+            .filter(|endpoint| **endpoint == Endpoint::Jwks || site.is_on(**endpoint));
+        no_repeats("path", served.map(|endpoint| site.path(*endpoint)))?;
+        Ok(Checked { site, trust, registration, look: std::mem::take(&mut self.theme).check()? })
     }
 
     /// How fast one client or one owner may add to the log.
@@ -181,6 +196,7 @@ impl Settings {
                 self.grant_types.iter().any(|grant| grant.offered().0 == DEVICE_CODE)
             }
             Endpoint::Registration => self.registration.is_on(),
+            Endpoint::UserInfo | Endpoint::EndSession => self.openid.is_on,
             _ => true,
         };
         Endpoint::ALL.iter().copied().filter(|endpoint| !is_on(endpoint)).collect()

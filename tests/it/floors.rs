@@ -8,12 +8,14 @@ use crate::docs::{files, root};
 const CRATE: &[&str] = &["server", "store", "guard", "client", "remote", "jose", "protocol"];
 const SERVER: &[&str] = &[
     "async_hooks",
+    "openid_builder",
     "builder",
     "handle",
     "layer",
     "declared",
     "parts",
     "settings",
+    "openid",
     "endpoints",
     "middleware",
     "pages",

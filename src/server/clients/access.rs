@@ -22,7 +22,29 @@ impl Offer {
         requested: Option<&str>,
         ceiling: Option<&Scope>,
     ) -> Result<Scope, OAuthError> {
+        self.choose_scope(client, requested, ceiling, true)
+    }
+
+    /// The same where no owner is asked, so that no claims about one may be released.
+    pub(crate) fn grant_unasked_scope(
+        &self,
+        client: &Client,
+        requested: Option<&str>,
+        ceiling: Option<&Scope>,
+    ) -> Result<Scope, OAuthError> {
+        self.choose_scope(client, requested, ceiling, false)
+    }
+
+    fn choose_scope(
+        &self,
+        client: &Client,
+        requested: Option<&str>,
+        ceiling: Option<&Scope>,
+        has_consent: bool,
+    ) -> Result<Scope, OAuthError> {
+        let is_out_of_place = |name: &str| !has_consent && self.is_identity_scope(name);
         let objection = |name: &str| match self.describe(name) {
+            _ if is_out_of_place(name) => Some("needs an owner who signs in"),
             None if name.contains(',') => Some("is unknown: separate scopes with spaces"),
             None => Some("is unknown: the server's scopes do not have it"),
             Some(_) if ceiling.is_some_and(|scope| !scope.contains(name)) => {
@@ -49,6 +71,7 @@ impl Offer {
             let is_lenient = !client.is_verified();
             let is_dropped = |name: &str| {
                 name == OFFLINE_ACCESS
+                    || is_out_of_place(name)
                     || (is_habitual(name) && (is_lenient || self.describe(name).is_none()))
             };
             let refused = scope
@@ -91,6 +114,9 @@ impl Offer {
             .flat_map(|list| list.split(' '))
             .filter(|name| self.resource(name).is_some());
         let mut named = params.all("resource").chain(ours).peekable();
+        if named.peek().is_none() && self.is_identity_only(scope) {
+            return Ok(self.userinfo.iter().cloned().collect());
+        }
         if named.peek().is_some() || ceiling.is_some() {
             return self.grant_resources(named, ceiling);
         }

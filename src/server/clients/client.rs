@@ -11,6 +11,7 @@ use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::crypto::Digest;
+use crate::protocol::openid_metadata::OpenIdMetadata;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::uri::same_resource;
 use crate::remote::KeySource;
@@ -79,6 +80,8 @@ pub(crate) struct ClientRecord {
     pub(crate) registration: Option<SelfRegistration>,
     #[serde(default, skip_serializing_if = "OwnSettings::is_empty")]
     pub(crate) own: OwnSettings,
+    #[serde(default, skip_serializing_if = "OpenIdMetadata::is_empty")]
+    pub(crate) openid: OpenIdMetadata,
 }
 
 /// What the operator has set for one client, in place of the server's settings.
@@ -134,6 +137,7 @@ impl ClientRecord {
             step_up_scope: crate::Scope::default(),
             registration: None,
             own: OwnSettings::default(),
+            openid: OpenIdMetadata::default(),
         }
     }
 

@@ -113,7 +113,7 @@ impl NewClient {
         self.metadata("scope", scope.into())
     }
 
-    /// Sets any member of RFC 7591 §2, such as `logo_uri`, `jwks_uri` or `client_name#fr`.
+    /// Sets any member of RFC 7591 §2 or of OpenID's registration, such as `logo_uri`, `jwks_uri` or `client_name#fr`.
     pub fn metadata(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
         self.metadata.insert(name.into(), value.into());
         self
@@ -226,9 +226,10 @@ impl NewClient {
         }
         let record = ClientRecord {
             own: self.own,
+            openid: offer.openid_metadata(&self.metadata).map_err(described)?,
             first_party: self.first_party,
             introspects: self.introspects,
-            ..ClientRecord::new(self.id, origin, metadata, now)
+            ..ClientRecord::new(id.clone(), origin, metadata, now)
         };
         Ok(CheckedClient { record, secret: self.secret, secret_expires_at: self.secret_expires_at })
     }

@@ -4,6 +4,7 @@ use super::client::{Client, PRIVATE_KEY_JWT};
 use crate::protocol::client_metadata::{
     AUTHORIZATION_CODE, ClientMetadata, IMPLICIT, grants_behind, invalid,
 };
+use crate::protocol::openid_metadata::OpenIdMetadata;
 use crate::{Error, OAuthError, Scope, Support};
 
 /// The part of the settings that clients and their requests are held to.
@@ -24,6 +25,10 @@ pub(crate) struct Offer {
     pub(crate) dpop: Support,
     pub(crate) pushed_requests: Support,
     pub(crate) require_pkce: bool,
+    /// With OpenID, the URL of UserInfo, which is among the resources.
+    pub(crate) userinfo: Option<String>,
+    /// The scopes that give no access to an API, each with the claims that it releases.
+    pub(crate) identity_scopes: Vec<(String, Vec<String>)>,
 }
 
 impl Offer {
@@ -34,6 +39,31 @@ impl Offer {
             ))),
             None => Ok(()),
         }
+    }
+
+    pub(crate) fn is_userinfo(&self, resource: &str) -> bool {
+        self.userinfo.as_deref() == Some(resource)
+    }
+
+    pub(crate) fn is_identity_scope(&self, name: &str) -> bool {
+        self.identity_scopes.iter().any(|(own, _)| own == name)
+    }
+
+    /// Whether it is for signing in, and for nothing else.
+    pub(crate) fn is_identity_only(&self, scope: &Scope) -> bool {
+        self.userinfo.is_some()
+            && !scope.is_empty()
+            && scope.iter().all(|name| self.is_identity_scope(name))
+    }
+
+    /// Without OpenID its members are unknown, and so ignored.
+    pub(crate) fn openid_metadata(
+        &self,
+        json: &crate::protocol::Object,
+    ) -> Result<OpenIdMetadata, OAuthError> {
+        self.userinfo
+            .as_ref()
+            .map_or(Ok(OpenIdMetadata::default()), |_| OpenIdMetadata::from_json(json))
     }
 
     pub(crate) fn describe(&self, scope: &str) -> Option<&str> {

@@ -54,6 +54,7 @@ impl Clients {
         let mut metadata = record.metadata.to_json();
         metadata
             .retain(|name, _| !matches!(name.as_str(), "scope" | "grant_types" | "response_types"));
+        metadata.extend(record.openid.members());
         let sealed = Sealed {
             issued_at: record.issued_at.secs(),
             secret: record
@@ -97,6 +98,7 @@ impl Clients {
                 .filter_map(|text| Digest::from_base64url(text))
                 .map(|digest| StoredSecret::with_digest(digest, None))
                 .collect(),
+            openid: Deserialize::deserialize(&metadata).ok()?,
             registration: Some(SelfRegistration {
                 // No token manages it.
                 token: Digest::of(crypto::random::<32>()),

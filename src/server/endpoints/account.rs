@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use maud::{Markup, html};
+use maud::html;
+use serde_json::json;
 use tower::ServiceBuilder;
 
 use super::stack::{Edge, Handler, Stack};
+use crate::OAuthError;
 use crate::server::clients::Clients;
 use crate::server::grants::{GrantFilter, Grants};
-use crate::server::middleware::{body, errors, methods, observe, peer};
-use crate::server::pages::{Arrival, Pages, Visit, html};
+use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
+use crate::server::pages::{Arrival, PageKind, Pages, Visit, html};
 use crate::server::wire::{Call, Endpoint, Reply};
-use crate::{OAuthError, Scope};
 
 pub(crate) struct Account {
     pub(crate) pages: Arc<Pages>,
@@ -24,6 +25,7 @@ impl Account {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::Account, edge.proxies))
             .layer(observe())
+            .layer(error_page(edge.look))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
@@ -36,8 +38,11 @@ impl Handler for Account {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
-        let visit = Visit::new(&self.pages, call, "")?;
-        let owner = match visit.arrive("to see the apps that you have allowed").await? {
+        let query = call.query().unwrap_or_default();
+        let mut visit = Visit::new(&self.pages, call, &query.encode(|name| name == "ui_locales"))?;
+        visit.speak(query.all("ui_locales").next());
+        let purpose = visit.screen.text("to see the apps that you have allowed").to_owned();
+        let owner = match visit.arrive(&purpose, &Default::default()).await? {
             Arrival::SignedIn(owner) => owner,
             Arrival::Detour(reply) => return Ok(reply),
         };
@@ -52,31 +57,43 @@ impl Handler for Account {
         for (client_id, scope) in self.grants.allowed_apps(owner.subject()).await? {
             // A client that cannot be read goes by its id.
             let client = self.clients.find(&client_id).await.unwrap_or_default();
-            let name = client.as_deref().map_or(client_id.as_str(), |client| visit.name_of(client));
-            let revoke = html! { button name="revoke" value=(client_id) { "Revoke access" } };
-            apps.push(html! {
-            section {
-                h2 { bdi { (name) } }
-                @if !client.as_ref().is_some_and(|client| client.is_verified()) { p.soft { "Unverified app" } }
-                (abilities(&self.pages, &scope))
-                (html::form(&visit, &facts, revoke))
-            }
-        });
+            let name = client
+                .as_deref()
+                .map_or(client_id.as_str(), |client| visit.name_of(client))
+                .to_owned();
+            let abilities: Vec<_> =
+                scope.iter().map(|name| visit.describe(name).to_owned()).collect();
+            apps.push((
+                client_id,
+                name,
+                client.is_some_and(|client| client.is_verified()),
+                abilities,
+            ));
         }
+        let (screen, form) = (&visit.screen, html::Form::new(&visit, &facts));
         let content = html! {
-            h1 { "Apps that you have allowed" }
-            @if apps.is_empty() { p.soft { "No app has access to your account." } }
-            @for app in apps { (app) }
-            (html::footer(&visit, &owner))
+            h1 { (screen.text("Apps that you have allowed")) }
+            @if apps.is_empty() { p.soft { (screen.text("No app has access to your account.")) } }
+            @for (client_id, name, is_verified, abilities) in &apps {
+                section {
+                    h2 { bdi { (name) } }
+                    @if !is_verified { p.soft { (screen.text("Unverified app")) } }
+                    @if !abilities.is_empty() { ul { @for ability in abilities { li { (ability) } } } }
+                    (form.around(html! { button name="revoke" value=(client_id) { (screen.text("Revoke access")) } }))
+                }
+            }
         };
-        Ok(visit.show(html::page("Your apps", content)))
-    }
-}
-
-fn abilities(pages: &Pages, scope: &Scope) -> Markup {
-    html! {
-        @if !scope.is_empty() {
-            ul { @for name in scope.iter() { li { (pages.describe(name)) } } }
-        }
+        let details = || {
+            let apps = apps.iter().map(|(id, name, _, abilities)| json!({"client_id": id, "name": name, "scopes": abilities}));
+            json!({"apps": apps.collect::<Vec<_>>(), "form": form.details()})
+        };
+        Ok(visit.show(html::owners_page(
+            &visit,
+            &owner,
+            PageKind::Account,
+            screen.text("Your apps"),
+            content,
+            details,
+        )))
     }
 }

@@ -15,11 +15,13 @@ use crate::protocol::user_code::UserCode;
 use crate::server::clients::Offer;
 use crate::server::grant_types::GrantTypes;
 use crate::server::grants::{DEVICE_TTL, DeviceRequest, Grants, POLL_INTERVAL, Terms};
-use crate::server::middleware::{authenticate, body, cors, errors, form, methods, observe, peer};
+use crate::server::middleware::{
+    authenticate, body, cors, error_page, errors, form, methods, observe, peer,
+};
 use crate::server::owners::Owner;
-use crate::server::pages::{Answer, Arrival, Channel, Pages, Visit, html};
+use crate::server::pages::{Answer, Arrival, Channel, PageKind, Pages, Visit, html};
 use crate::server::registration::Registrar;
-use crate::server::state::{Guesses, Seen};
+use crate::server::state::{Guesses, Seen, Writes};
 use crate::server::wire::{Call, Endpoint, FromClient, Reply, Site, reply};
 
 pub(crate) struct DeviceAuthorization {
@@ -84,8 +86,14 @@ impl Handler for DeviceVerification {
     /// The owner signs in first, so that a stranger cannot try codes.
     async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
         let query = call.query()?;
-        let visit = Visit::new(&self.pages, call, &query.encode(|name| name == "user_code"))?;
-        let owner = match visit.arrive("to connect a device").await? {
+        let mut visit = Visit::new(
+            &self.pages,
+            call,
+            &query.encode(|name| matches!(name, "user_code" | "ui_locales")),
+        )?;
+        visit.speak(query.all("ui_locales").next());
+        let purpose = visit.screen.text("to connect a device").to_owned();
+        let owner = match visit.arrive(&purpose, &Default::default()).await? {
             Arrival::SignedIn(owner) => owner,
             Arrival::Detour(reply) => return Ok(reply),
         };
@@ -123,6 +131,7 @@ impl DeviceVerification {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::DeviceVerification, edge.proxies))
             .layer(observe())
+            .layer(error_page(edge.look))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
@@ -152,22 +161,29 @@ impl DeviceVerification {
             scope: device.scope.clone(),
             resources: device.resources.clone(),
             claims: Default::default(),
+            nonce: None,
         };
         let subject = terms.owner.subject().to_owned();
-        let (grant, title, text) = match visit
-            .ask(&client, &terms, Channel::Device(&code.to_string()))
-            .await?
-        {
-            Answer::Pending(page) => return Ok(page),
-            Answer::Allow => (
-                Some(self.grants.start(&client, terms)?),
-                "Device connected",
-                "You can go back to your device.",
-            ),
-            Answer::Deny => (None, "Device refused", "It has no access. You can close this page."),
-        };
+        let (screen, mut batch) = (&visit.screen, Writes::new());
+        let (grant, title, text) =
+            match visit.ask(&client, &terms, Channel::Device(&code.to_string())).await? {
+                Answer::Pending(page) => return Ok(page),
+                Answer::Allow => {
+                    visit.note_sign_in(&client, &terms, &mut batch);
+                    (
+                        Some(self.grants.start(&client, terms)?),
+                        screen.text("Device connected"),
+                        screen.text("You can go back to your device."),
+                    )
+                }
+                Answer::Deny => (
+                    None,
+                    screen.text("Device refused"),
+                    screen.text("It has no access. You can close this page."),
+                ),
+            };
         let grant_id = grant.as_ref().map(|grant| crate::protocol::crypto::hex(grant.id.0));
-        match self.grants.answer_device(seen, device, grant).await? {
+        match self.grants.answer_device(seen, device, grant, batch).await? {
             true => {
                 tracing::info!(
                     grant_id,
@@ -175,7 +191,7 @@ impl DeviceVerification {
                     subject,
                     "an owner answered a device"
                 );
-                Ok(html::page(title, html! { h1 { (title) } p { (text) } }))
+                Ok(html::notice(screen, title, text))
             }
             false => visit.reload(),
         }
@@ -183,18 +199,31 @@ impl DeviceVerification {
 }
 
 fn code_page(visit: &Visit<'_>, owner: &Owner, typed: &str, error: Option<&OAuthError>) -> Reply {
+    let screen = &visit.screen;
+    let query = visit.request.query().unwrap_or_default();
+    let hidden: Vec<_> = query.iter().filter(|(name, _)| *name == "ui_locales").take(1).collect();
     let content = html! {
-        h1 { "Connect a device" }
-        (html::problem(error))
+        h1 { (screen.text("Connect a device")) }
+        (html::problem(screen, error))
         form method="get" action=(visit.path()) {
+            @for (name, value) in &hidden { input type="hidden" name=(name) value=(value); }
             label {
-                "The code on your device"
+                (screen.text("The code on your device"))
                 input.code name="user_code" value=(typed) autocomplete="off" autocapitalize="characters"
                     spellcheck="false" required autofocus;
             }
-            div.buttons { button.main { "Continue" } }
+            div.buttons { button.main { (screen.text("Continue")) } }
         }
-        (html::footer(visit, owner))
     };
-    html::page("Connect a device", content)
+    html::owners_page(
+        visit,
+        owner,
+        PageKind::DeviceCode,
+        screen.text("Connect a device"),
+        content,
+        || {
+            let form = json!({"action": visit.path(), "hidden": hidden.into_iter().collect::<serde_json::Value>()});
+            json!({"problem": error.map(|error| screen.explain(error)), "form": form})
+        },
+    )
 }

@@ -16,4 +16,4 @@ pub(crate) mod token;
 pub(crate) use self::authorization::{Approval, AuthorizationHook, ResponseType, Standard};
 pub use self::client_auth::{ClientAuthLayer, ClientAuthService};
 pub(crate) use self::pending::PendingRequests;
-pub(crate) use self::stack::{Edge, Stack};
+pub(crate) use self::stack::{Edge, Handler, Stack};

@@ -184,6 +184,7 @@ fn describe(
         ),
     ];
     let mut json = record.metadata.to_json();
+    json.extend(record.openid.members());
     json.extend(members.into_iter().filter_map(|(name, value)| Some((name.into(), value?))));
     reply::json(status, &json)
 }

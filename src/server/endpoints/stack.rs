@@ -13,8 +13,8 @@ use tower_service::Service;
 use crate::OAuthError;
 use crate::peer::TrustedProxies;
 use crate::server::authentication::Authenticator;
-use crate::server::middleware::{OwnLayers, Proofs, cors, errors, observe, peer};
-use crate::server::pages::html;
+use crate::server::middleware::{OwnLayers, Proofs, cors, error_page, errors, observe, peer};
+use crate::server::pages::{Look, html};
 use crate::server::wire::{Call, Endpoint, Payload, Reply, Unread, reply};
 
 /// What the layers of every stack are made from.
@@ -22,10 +22,11 @@ pub(crate) struct Edge {
     pub(crate) proxies: TrustedProxies,
     pub(crate) authenticator: Arc<Authenticator>,
     pub(crate) proofs: Arc<Proofs>,
+    pub(crate) look: Arc<Look>,
     pub(crate) own: OwnLayers,
 }
 
-pub(super) trait Handler: Send + Sync + Sized + 'static {
+pub(crate) trait Handler: Send + Sync + Sized + 'static {
     /// What the layers above must have made of the request.
     type Content: Payload;
 
@@ -59,7 +60,7 @@ pub(super) trait Handler: Send + Sync + Sized + 'static {
 pub(crate) struct Stack(Arc<dyn Fn(Request<Unread>) -> BoxFuture<'static, Reply> + Send + Sync>);
 
 impl Stack {
-    pub(super) fn new<S>(service: S) -> Self
+    pub(crate) fn new<S>(service: S) -> Self
     where
         S: Service<Request<Unread>, Response = Reply, Error = Infallible, Future: Send>
             + Clone
@@ -73,14 +74,18 @@ impl Stack {
     }
 
     /// What stands in for an endpoint that is turned off.
-    pub(crate) fn off(endpoint: Endpoint, proxies: TrustedProxies) -> Self {
+    pub(crate) fn off(endpoint: Endpoint, Edge { proxies, look, .. }: Edge) -> Self {
         let is_page = matches!(
             endpoint,
-            Endpoint::Authorization | Endpoint::Account | Endpoint::DeviceVerification
+            Endpoint::Authorization
+                | Endpoint::Account
+                | Endpoint::DeviceVerification
+                | Endpoint::EndSession
         );
         let stack = ServiceBuilder::new()
             .layer(peer(endpoint, proxies))
             .layer(observe())
+            .layer(error_page(look))
             .layer(errors(if is_page { html::refusal } else { reply::error }))
             .service_fn(async |_| Err(turned_off()));
         if is_page { Self::new(stack) } else { Self::new(cors().layer(stack)) }

@@ -9,7 +9,6 @@ use super::assertion::Assertion;
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::protocol::uri::same_resource;
-use crate::server::owners::Owner;
 use crate::server::tokens::Decision;
 use crate::server::trust::{IssuerUse, LEEWAY, Trust};
 
@@ -77,8 +76,9 @@ pub(super) async fn decide(
     let subject = tenant.map_or(subject.clone(), |tenant| {
         format!("{}:{subject}", tenant.replace('%', "%25").replace(':', "%3A"))
     });
-    let decision =
-        Assertion { issuer, id, subject, expires_at }.decide_for(now, |owner: Owner| owner)?;
+    let decision = Assertion { issuer, id, subject, expires_at }.decide_for(now, |owner| {
+        owner.signed_in_as_told(&serde_json::from_str(&jwt.json).unwrap_or_default())
+    })?;
     let max_resources = resource.map(|resource| match resource {
         Resources::One(only) => vec![only],
         Resources::Many(all) => all,

@@ -106,8 +106,8 @@ impl Grants {
         seen: &Seen,
         mut request: DeviceRequest,
         grant: Option<OpenGrant>,
+        mut batch: Writes,
     ) -> Result<bool, StoreError> {
-        let mut batch = Writes::new();
         request.state = grant.map_or(State::Denied, |mut grant| {
             grant.keep_until(request.answer_by);
             grant.save(&mut batch);

@@ -23,6 +23,9 @@ pub(crate) struct Terms {
     pub(crate) resources: Vec<String>,
     #[serde(default, skip_serializing_if = "Object::is_empty")]
     pub(crate) claims: Object,
+    /// Of an OpenID request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) nonce: Option<String>,
 }
 
 impl Terms {

@@ -1,7 +1,6 @@
 //! The handle that an app keeps.
 
 mod operations;
-mod validator;
 
 use std::sync::Arc;
 
@@ -30,10 +29,8 @@ opaque_debug!(AuthorizationServer);
 
 impl AuthorizationServer {
     pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
-        let (layer, validator) = (
-            ServerLayer::new(parts.clone(), tasks.clone()),
-            validator::provider(&parts, tasks.clone()),
-        );
+        let (layer, validator) =
+            (ServerLayer::new(parts.clone(), tasks.clone()), parts.tokens.provider(tasks.clone()));
         Self { parts, tasks, layer, validator }
     }
 

@@ -82,6 +82,25 @@ impl AuthorizationServer {
         self.parts.owners.set_password(username, password).await
     }
 
+    /// Replaces the claims about a user that UserInfo can release.
+    pub async fn set_user_claims(
+        &self,
+        username: &str,
+        claims: serde_json::Map<String, serde_json::Value>,
+    ) -> Result<(), Error> {
+        self.parts.owners.set_claims(username, &claims).await
+    }
+
+    /// Tells the OpenID clients that an owner of your own login has signed out: of this
+    /// [session](crate::server::Owner::with_session), or with `None`, of all.
+    pub async fn announce_sign_out(
+        &self,
+        subject: &str,
+        session: Option<&[u8]>,
+    ) -> Result<(), Error> {
+        Ok(self.parts.owners.end_app_session(subject, session).await?)
+    }
+
     /// Removes a user, and ends their sessions, grants and tokens.
     pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
         self.parts.remove_user(username).await

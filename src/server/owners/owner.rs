@@ -9,6 +9,7 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
+use crate::protocol::crypto::{self, Digest};
 use crate::server::state::{Seen, Writes};
 
 const MAX_SUBJECT: usize = 255;
@@ -25,6 +26,11 @@ pub struct Owner {
     methods: Vec<String>,
     #[serde(default, skip_serializing_if = "Object::is_empty")]
     claims: Object,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    acr: Option<String>,
+    /// OpenID's `sid`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) sid: Option<String>,
     /// The built-in user's record, as it was when the owner was recognised.
     #[serde(skip)]
     pub(super) user: Option<Box<Seen>>,
@@ -36,8 +42,8 @@ impl Owner {
     /// `subject` becomes the tokens' `sub`: 1 to 255 bytes that never pass to another person, and
     /// that are no client's id.
     pub fn new(subject: impl Into<String>) -> Self {
-        let (name, signed_in_at, methods, claims, user) = Default::default();
-        Self { subject: subject.into(), name, signed_in_at, methods, claims, user }
+        let (name, signed_in_at, methods, claims, acr, sid, user) = Default::default();
+        Self { subject: subject.into(), name, signed_in_at, methods, claims, acr, sid, user }
     }
 
     /// What the pages call the owner. The default is the subject.
@@ -60,6 +66,19 @@ impl Owner {
         }
     }
 
+    /// Records the kind of sign-in, which clients can ask for by `acr_values` and routes can require.
+    #[must_use]
+    pub fn with_acr(self, acr: impl Into<String>) -> Self {
+        Self { acr: Some(acr.into()), ..self }
+    }
+
+    /// Names the session in your login, so that signing out of it tells only the clients that it signed in
+    /// to. Only a digest is kept and shown. Without this, all of an owner's sessions count as one.
+    #[must_use]
+    pub fn with_session(self, id: impl AsRef<[u8]>) -> Self {
+        Self { sid: Some(sid_of(&self.subject, id.as_ref())), ..self }
+    }
+
     /// Adds a claim to every token of the grant.
     #[must_use]
     pub fn with_claim(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
@@ -80,6 +99,42 @@ impl Owner {
     /// When the owner signed in, if that is known.
     pub fn signed_in_at(&self) -> Option<SystemTime> {
         self.signed_in_at.map(Into::into)
+    }
+
+    /// The kind of sign-in, if that is known.
+    pub fn acr(&self) -> Option<&str> {
+        self.acr.as_deref()
+    }
+
+    pub(crate) fn sid(&self) -> String {
+        self.sid.clone().unwrap_or_else(|| sid_of(&self.subject, b""))
+    }
+
+    /// A time in whole seconds may be from any moment of that second.
+    pub(crate) fn signed_in_since(&self, earliest: Timestamp) -> bool {
+        self.signed_in_at.is_some_and(|at| {
+            at >= earliest || (at.millis() % 1000 == 0 && at.secs() == earliest.secs())
+        })
+    }
+
+    /// `auth_time` and `acr`, as far as they are known.
+    pub(crate) fn sign_in_claims(&self) -> impl Iterator<Item = (String, Value)> {
+        let time = self.signed_in_at.map(|at| ("auth_time".into(), at.secs().into()));
+        time.into_iter().chain(self.acr().map(|acr| ("acr".into(), acr.into())))
+    }
+
+    /// With what another party says of the sign-in, in OpenID's claims.
+    pub(crate) fn signed_in_as_told(self, claims: &Value) -> Self {
+        let methods =
+            claims["amr"].as_array().into_iter().flatten().filter_map(Value::as_str).take(16);
+        Self {
+            signed_in_at: claims["auth_time"]
+                .as_f64()
+                .map(|seconds| Timestamp::from_secs(seconds as u64)),
+            acr: claims["acr"].as_str().map(String::from),
+            methods: methods.map(String::from).collect(),
+            ..self
+        }
     }
 
     /// How the owner signed in.
@@ -107,6 +162,10 @@ impl Owner {
             batch.unchanged(user);
         }
     }
+}
+
+pub(super) fn sid_of(subject: &str, session: &[u8]) -> String {
+    crypto::encode(&Digest::of_parts(&[b"sid", subject.as_bytes(), session]).bytes()[..16])
 }
 
 pub(crate) fn is_subject(text: &str) -> bool {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Owners;
-use super::owner::Owner;
+use super::owner::{Owner, sid_of};
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
@@ -16,6 +16,9 @@ struct Session {
     user_version: Option<i64>,
     signed_in_at: Timestamp,
     expires_at: Timestamp,
+    /// With OpenID. It stays the same when its user signs in again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sid: Option<String>,
 }
 
 impl Stored for Session {
@@ -38,17 +41,28 @@ impl Owners {
         previous: Option<&[u8]>,
     ) -> Result<String, StoreError> {
         let (id, now) = (crypto::encode(crypto::random::<32>()), self.storage.now());
+        let mut batch = Writes::new();
+        let mut sid = self.keeps_sign_ins.map(|_| sid_of(owner.subject(), id.as_bytes()));
+        if let Some(previous) = previous {
+            match self.storage.read::<Session>(&key(previous)).await?.1 {
+                Some(Session { username, sid: Some(old), .. }) if username == owner.subject() => {
+                    sid = Some(old)
+                }
+                Some(Session { username, sid: Some(old), .. }) => {
+                    self.end_sign_ins(&username, Some(&old)).await?
+                }
+                _ => {}
+            }
+            batch.delete(Session::KIND, &key(previous));
+        }
         let session = Session {
+            sid,
             username: owner.subject().into(),
             user_version: owner.user.as_ref().and_then(|user| user.version()),
             signed_in_at: now,
             expires_at: now + self.session_ttl,
         };
-        let mut batch = Writes::new();
         batch.save(&key(id.as_bytes()), &session);
-        if let Some(previous) = previous {
-            batch.delete(Session::KIND, &key(previous));
-        }
         self.storage.commit(batch).await?;
         Ok(id)
     }
@@ -59,12 +73,23 @@ impl Owners {
         };
         let (seen, user) = self.storage.read::<UserRecord>(&session.username).await?;
         let is_same_user = user.is_some() && seen.version() == session.user_version;
-        Ok(is_same_user.then(|| Owner::of_user(seen, session.signed_in_at)))
+        let mut owner = Owner::of_user(seen, session.signed_in_at);
+        owner.sid = session.sid;
+        Ok(is_same_user.then_some(owner))
     }
 
-    pub(crate) async fn end_session(&self, id: &[u8]) -> Result<(), StoreError> {
+    /// Says whose it was. Its clients are told first, so that a crash in between loses nothing.
+    pub(crate) async fn end_session(&self, id: &[u8]) -> Result<Option<String>, StoreError> {
+        let (seen, session) = self.storage.read::<Session>(&key(id)).await?;
+        if let Some(Session { username, sid, .. }) = &session {
+            self.end_sign_ins(
+                username,
+                Some(&sid.clone().unwrap_or_else(|| sid_of(username, b""))),
+            )
+            .await?;
+        }
         let mut batch = Writes::new();
-        batch.delete(Session::KIND, &key(id));
-        self.storage.commit(batch).await.map(drop)
+        batch.discard(&seen);
+        self.storage.commit(batch).await.map(|_| session.map(|session| session.username))
     }
 }

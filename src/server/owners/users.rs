@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Owners;
 use super::owner::{Owner, is_subject};
+use super::{Owners, profile};
 use crate::error::opaque_debug;
+use crate::protocol::Object;
 use crate::server::state::{DECLARED, Hasher, PasswordHash, Seen, Stored, Writes, names};
 use crate::store::StoreError;
 use crate::{Error, ErrorKind};
@@ -14,6 +15,7 @@ use crate::{Error, ErrorKind};
 pub struct NewUser {
     username: String,
     password: Password,
+    claims: Object,
 }
 
 opaque_debug!(NewUser, username);
@@ -27,12 +29,27 @@ enum Password {
 impl NewUser {
     /// A user with a password, which is stored as an Argon2id hash.
     pub fn new(username: impl Into<String>, password: impl Into<String>) -> Self {
-        Self { username: username.into(), password: Password::Plain(password.into()) }
+        Self {
+            username: username.into(),
+            password: Password::Plain(password.into()),
+            claims: Object::new(),
+        }
     }
 
     /// A user with an Argon2id hash in the PHC format: `$argon2id$v=19$...`.
     pub fn with_password_hash(username: impl Into<String>, hash: impl Into<String>) -> Self {
-        Self { username: username.into(), password: Password::Hashed(hash.into()) }
+        Self {
+            username: username.into(),
+            password: Password::Hashed(hash.into()),
+            claims: Object::new(),
+        }
+    }
+
+    /// Adds a claim that UserInfo can release, such as `name`, `email` or `groups`.
+    #[must_use]
+    pub fn claim(mut self, name: impl Into<String>, value: impl Into<serde_json::Value>) -> Self {
+        self.claims.insert(name.into(), value.into());
+        self
     }
 
     pub(crate) fn username(&self) -> &str {
@@ -45,6 +62,7 @@ impl NewUser {
             _ if !is_subject(name) || name.trim() != name => {
                 "username must be 1 to 255 bytes, without control characters or outer spaces".into()
             }
+            _ if let Err(problem) = profile::check(&self.claims) => problem.into(),
             Password::Plain(password) if password.is_empty() => "password is empty".into(),
             Password::Plain(_) => return Ok(()),
             Password::Hashed(hash) => match PasswordHash::parse(hash) {
@@ -100,7 +118,7 @@ impl Owners {
         Ok(is_right.then(|| Owner::of_user(seen, self.storage.now())))
     }
 
-    async fn existing_user(&self, username: &str) -> Result<(Seen, UserRecord), Error> {
+    pub(super) async fn existing_user(&self, username: &str) -> Result<(Seen, UserRecord), Error> {
         match self.storage.examine(username).await? {
             (seen, Some(Ok(user))) => Ok((seen, user)),
             (seen, Some(Err(_))) => {
@@ -123,6 +141,7 @@ impl Owners {
         let username = user.username();
         let record = UserRecord { password: user.hash(&self.hasher, None).await?, declared: false };
         names::add(&self.storage, names::CLIENT, username, &record).await?;
+        self.write_profile(username, &user.claims).await?;
         tracing::info!(username, "added a user");
         Ok(())
     }
@@ -140,7 +159,7 @@ impl Owners {
             let (seen, user) = self.existing_user(username).await?;
             if self.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
                 tracing::info!(username, "changed a user's password");
-                return Ok(());
+                return Ok(self.end_sign_ins(username, None).await?);
             }
         }
     }
@@ -163,6 +182,8 @@ impl Owners {
             }
         };
         end_grants.await?;
+        self.end_sign_ins(username, None).await?;
+        self.write_profile(username, &Object::new()).await?;
         let mut batch = Writes::new();
         batch.discard(&seen);
         self.storage.commit(batch).await?;
@@ -171,6 +192,7 @@ impl Owners {
     }
 
     pub(crate) async fn declare_user(&self, user: &NewUser) -> Result<(), Error> {
+        self.write_profile(user.username(), &user.claims).await?;
         loop {
             let (seen, old) = self.storage.read::<UserRecord>(user.username()).await?;
             let password = user.hash(&self.hasher, old.as_ref().map(|old| &old.password)).await?;
@@ -180,7 +202,7 @@ impl Owners {
             }
             if self.write_user(&seen, &new).await? {
                 tracing::info!(username = user.username(), "wrote a declared user");
-                return Ok(());
+                return Ok(self.end_sign_ins(user.username(), None).await?);
             }
         }
     }

@@ -2,10 +2,9 @@
 
 use async_trait::async_trait;
 use http::HeaderMap;
-use http::header::ACCEPT_LANGUAGE;
 
-use super::html;
 use super::visit::{FORM_TOKEN, Visit};
+use super::{html, screen};
 use crate::OAuthError;
 use crate::error::opaque_debug;
 use crate::protocol::redirect_uri::RedirectUri;
@@ -52,7 +51,7 @@ pub struct Consent<'a> {
     client: &'a Client,
     terms: &'a Terms,
     pub(super) channel: Channel<'a>,
-    form_token: String,
+    pub(super) form_token: String,
 }
 
 opaque_debug!(Consent<'a>, client);
@@ -85,7 +84,7 @@ impl Consent<'_> {
 
     /// `client_uri`, `logo_uri`, `tos_uri` or `policy_uri`, in the browser's language.
     pub fn client_link(&self, field: &str) -> Option<&str> {
-        self.client.metadata().localized(field, &languages(self.headers()))
+        self.client.metadata().localized(field, &self.visit.languages())
     }
 
     /// Whether the operator vouches for the client. If not, its name and links are its own claim,
@@ -99,9 +98,9 @@ impl Consent<'_> {
         &self.terms.owner
     }
 
-    /// Each scope's name, and what it means in words.
+    /// Each scope's name, and what it means, in the reader's language.
     pub fn scopes(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.terms.scope.iter().map(|name| (name, self.visit.pages.describe(name)))
+        self.terms.scope.iter().map(|name| (name, self.visit.describe(name)))
     }
 
     /// The APIs that the tokens will be for.
@@ -151,8 +150,16 @@ impl Consent<'_> {
 
 impl Visit<'_> {
     pub(crate) fn name_of<'c>(&self, client: &'c Client) -> &'c str {
-        let languages = languages(&self.request.http.headers);
-        client.metadata().localized("client_name", &languages).unwrap_or(client.id())
+        client.metadata().localized("client_name", &self.languages()).unwrap_or(client.id())
+    }
+
+    /// What a scope means, in words.
+    pub(crate) fn describe<'a>(&'a self, scope: &'a str) -> &'a str {
+        self.pages.offer.describe(scope).map_or(scope, |english| self.screen.text(english))
+    }
+
+    fn languages(&self) -> Vec<&str> {
+        self.screen.wanted.iter().map(String::as_str).collect()
     }
 
     pub(crate) async fn ask(
@@ -185,22 +192,9 @@ impl Visit<'_> {
         let consent =
             Consent { visit: self, client, terms, channel, form_token: self.form_token(&facts) };
         let page = match &self.pages.consent_page {
-            Some(page) => html::custom(page.render(&consent).await?),
+            Some(page) => screen::custom(page.render(&consent).await?),
             None => html::consent(&consent),
         };
         Ok(Answer::Pending(self.show(page)))
     }
-}
-
-/// The browser's languages, most wanted first (RFC 9110 §12.5.4).
-fn languages(headers: &HeaderMap) -> Vec<&str> {
-    let header = headers.get(ACCEPT_LANGUAGE).and_then(|value| value.to_str().ok());
-    let ranges = header.unwrap_or_default().split(',').take(32).filter_map(|range| {
-        let (tag, weight) = range.split_once(';').unwrap_or((range, "q=1"));
-        let weight: f32 = weight.trim().get(2..)?.parse().ok()?;
-        (weight > 0.0).then_some((tag.trim(), weight))
-    });
-    let mut ranges: Vec<_> = ranges.collect();
-    ranges.sort_by(|a, b| b.1.total_cmp(&a.1));
-    ranges.into_iter().map(|(tag, _)| tag).collect()
 }

@@ -1,112 +1,123 @@
-//! The built-in pages. They run no script, and maud escapes every text.
+//! The built-in pages' content. maud escapes every text.
 
-use std::sync::LazyLock;
-
-use base64::Engine;
-use http::{HeaderValue, StatusCode, header};
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use http::StatusCode;
+use maud::{Markup, html};
+use serde_json::{Value, json};
 
 use super::consent::{Channel, Consent};
+use super::screen::{PageKind, Screen};
 use super::visit::{FORM_TOKEN, Visit};
 use crate::OAuthError;
-use crate::protocol::crypto::Digest;
 use crate::server::owners::Owner;
 use crate::server::wire::{Reply, reply};
 
-const STYLE: &str = include_str!("style.css");
-
-/// No `form-action`: Chrome applies it to the redirect that answers the form.
-static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
-    let style = base64::engine::general_purpose::STANDARD.encode(Digest::of(STYLE).bytes());
-    let policy = format!(
-        "default-src 'none'; style-src 'sha256-{style}'; img-src https:; base-uri 'none'; \
-         frame-ancestors 'none'"
-    );
-    HeaderValue::try_from(policy).expect("the policy is ASCII")
-});
-
-/// A document of the app's own, which may load what it likes.
-pub(super) fn custom(document: String) -> Reply {
-    let html = HeaderValue::from_static("text/html; charset=utf-8");
-    let mut reply = reply::private(StatusCode::OK, Some(html), document);
-    for (name, value) in [
-        (header::CONTENT_SECURITY_POLICY, "frame-ancestors 'none'"),
-        (header::X_FRAME_OPTIONS, "DENY"),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        // `no-referrer` would turn the `Origin` of our own forms into `null`.
-        (header::REFERRER_POLICY, "same-origin"),
-    ] {
-        reply.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
-    reply
+/// A form that posts back to its page, bound to some facts.
+pub(crate) struct Form<'a> {
+    action: &'a str,
+    hidden: Vec<(&'static str, String)>,
 }
 
-pub(crate) fn page(title: &str, content: Markup) -> Reply {
-    let document = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) }
-                style { (PreEscaped(STYLE)) }
+impl<'a> Form<'a> {
+    pub(crate) fn new(visit: &'a Visit<'_>, facts: &[&str]) -> Self {
+        Self { action: visit.here(), hidden: vec![(FORM_TOKEN, visit.form_token(facts))] }
+    }
+
+    pub(crate) fn with(mut self, name: &'static str, value: &str) -> Self {
+        self.hidden.push((name, value.into()));
+        self
+    }
+
+    pub(crate) fn around(&self, fields: Markup) -> Markup {
+        html! {
+            form method="post" action=(self.action) {
+                @for (name, value) in &self.hidden { input type="hidden" name=(name) value=(value); }
+                (fields)
             }
-            body { main { (content) } }
         }
-    };
-    let mut reply = custom(document.into_string());
-    reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, POLICY.clone());
-    reply
-}
+    }
 
-/// A form that posts back to this page, bound to `facts`.
-pub(crate) fn form(visit: &Visit<'_>, facts: &[&str], fields: Markup) -> Markup {
-    html! {
-        form method="post" action=(visit.here()) {
-            input type="hidden" name=(FORM_TOKEN) value=(visit.form_token(facts));
-            (fields)
-        }
+    pub(crate) fn details(&self) -> Value {
+        json!({"action": self.action, "hidden": self.hidden.iter().cloned().collect::<Value>()})
     }
 }
 
-pub(crate) fn problem(error: Option<&OAuthError>) -> Markup {
+pub(crate) fn problem(screen: &Screen, error: Option<&OAuthError>) -> Markup {
     html! {
-        @if let Some(error) = error {
-            @let (first, rest) = error.description().split_at_checked(1).unwrap_or_default();
+        @if let Some(text) = error.map(|error| screen.explain(error)) {
+            @let (first, rest) = text.split_at_checked(1).unwrap_or(("", &text));
             p.problem role="alert" { (first.to_uppercase()) (rest) "." }
         }
     }
 }
 
-pub(crate) fn footer(visit: &Visit<'_>, owner: &Owner) -> Markup {
-    html! {
+/// A page that ends by saying who is signed in.
+pub(crate) fn owners_page(
+    visit: &Visit<'_>,
+    owner: &Owner,
+    kind: PageKind,
+    title: &str,
+    content: Markup,
+    details: impl FnOnce() -> Value,
+) -> Reply {
+    let (screen, sign_out) =
+        (&visit.screen, visit.can_sign_out().then(|| Form::new(visit, &["session"])));
+    let content = html! {
+        (content)
         footer {
-            span { "Signed in as " strong { bdi { (owner.name()) } } }
-            @if visit.can_sign_out() {
-                (form(visit, &["session"], html! { button.link name="session" value="sign_out" { "Sign out" } }))
+            span { (screen.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
+            @if let Some(form) = &sign_out {
+                (form.around(html! { button.link name="session" value="sign_out" { (screen.text("Sign out")) } }))
             }
         }
-    }
+    };
+    screen.page(kind, title, content, || {
+        let mut details = details();
+        details["owner"] = owner.name().into();
+        details["sign_out"] =
+            sign_out.map(|form| form.with("session", "sign_out").details()).into();
+        details
+    })
 }
 
-pub(crate) fn refusal(refused: &OAuthError) -> Reply {
-    error(refused, None)
+/// Both texts are translated already.
+pub(crate) fn notice(screen: &Screen, title: &str, text: &str) -> Reply {
+    screen.page(
+        PageKind::Notice,
+        title,
+        html! { h1 { (title) } p { (text) } },
+        || json!({"text": text}),
+    )
+}
+
+/// In the extensions of a refusal whose page has yet to be made.
+#[derive(Clone)]
+pub(crate) struct Unshown(pub(crate) OAuthError);
+
+pub(crate) fn refusal(error: &OAuthError) -> Reply {
+    let mut reply = reply::with_error(reply::private(StatusCode::OK, None, ""), error);
+    reply.extensions_mut().insert(Unshown(error.clone()));
+    reply
 }
 
 /// `onward` is where the error would have been redirected to, had the client been trusted.
-pub(crate) fn error(error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
+pub(crate) fn error(screen: &Screen, error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
+    let problem = screen.explain(error);
     let content = html! {
-        h1 { "Something is wrong with this request" }
-        p.problem role="alert" { (error.description()) }
+        h1 { (screen.text("Something is wrong with this request")) }
+        p.problem role="alert" { (problem) }
         p.soft {
-            "Nothing was shared. If an app sent you here, tell its makers the text above and the code "
-            code { (error.code()) } "."
+            (screen.fill("Nothing was shared. If an app sent you here, tell its makers the text above and the code {code}.", html! { code { (error.code()) } }))
         }
         @if let Some((host, url)) = onward {
-            p { a href=(url) rel="noreferrer" { "Go back to " (host) } ", if you trust it." }
+            p { (screen.fill("{link}, if you trust it.", html! { a href=(url) rel="noreferrer" { (screen.phrase("Go back to {host}", host)) } })) }
         }
     };
-    let mut reply = reply::with_error(page("Request refused", content), error);
+    let details =
+        || json!({"code": error.code(), "problem": problem, "link": onward.map(|(_, url)| url)});
+    let mut reply = reply::with_error(
+        screen.page(PageKind::Error, screen.text("Request refused"), content, details),
+        error,
+    );
     // A 401 needs a challenge, and a page has none.
     if reply.status() == StatusCode::UNAUTHORIZED {
         *reply.status_mut() = StatusCode::BAD_REQUEST;
@@ -120,88 +131,105 @@ pub(super) fn sign_in(
     username: &str,
     error: Option<&OAuthError>,
 ) -> Reply {
+    let (screen, form) = (&visit.screen, Form::new(visit, &["session"]).with("session", "sign_in"));
     let fields = html! {
-        input type="hidden" name="session" value="sign_in";
         label {
-            "Username"
+            (screen.text("Username"))
             input name="username" value=(username) autocomplete="username" autocapitalize="none"
                 spellcheck="false" required autofocus[username.is_empty()];
         }
         label {
-            "Password"
+            (screen.text("Password"))
             input type="password" name="password" autocomplete="current-password" required
                 autofocus[!username.is_empty()];
         }
-        div.buttons { button.main { "Sign in" } }
+        div.buttons { button.main { (screen.text("Sign in")) } }
     };
     let content = html! {
-        h1 { "Sign in" }
+        h1 { (screen.text("Sign in")) }
         p.soft { (purpose) }
-        (problem(error))
-        (form(visit, &["session"], fields))
+        (problem(screen, error))
+        (form.around(fields))
     };
-    page("Sign in", content)
+    screen.page(PageKind::SignIn, screen.text("Sign in"), content, || {
+json!({"purpose": purpose, "problem": error.map(|error| screen.explain(error)), "username": username, "form": form.details()})
+})
 }
 
 pub(super) fn consent(consent: &Consent<'_>) -> Reply {
-    let name = consent.client_name();
+    let (name, screen) = (consent.client_name(), &consent.visit.screen);
+    let form = Form {
+        action: consent.form_action(),
+        hidden: vec![(FORM_TOKEN, consent.form_token.clone())],
+    };
+    let resources: Vec<_> = consent
+        .resources()
+        .filter(|resource| !consent.visit.pages.offer.is_userinfo(resource))
+        .collect();
+    let buttons = html! {
+        div.buttons {
+            button name="decision" value="deny" { (screen.text("Deny")) }
+            button.main name="decision" value="allow" { (screen.text("Allow")) }
+        }
+    };
     let content = html! {
         @if let Some(logo) = consent.client_link("logo_uri").filter(|url| url.starts_with("https://")) {
             img src=(logo) alt="" referrerpolicy="no-referrer";
         }
-        h1 { "Allow " bdi { (name) } " to use your account?" }
+        h1 { (screen.fill("Allow {app} to use your account?", html! { bdi { (name) } })) }
         (cautions(consent))
         @if consent.scopes().next().is_some() {
-            p { "It will be able to:" }
+            p { (screen.text("It will be able to:")) }
             ul { @for (_, description) in consent.scopes() { li { (description) } } }
         }
         p.soft {
-            "This applies to "
-            @for (index, resource) in consent.resources().enumerate() {
-                @if index > 0 { " and " }
-                (resource)
+            @if !resources.is_empty() {
+                (screen.phrase("This applies to {resources}.", &resources.join(screen.text(" and ")))) " "
             }
-            ". "
-            @match consent.channel {
-                Channel::Redirect(uri) => { "Either way, you go on to " strong { (uri.destination()) } "." }
-                Channel::Device(_) => {}
+            @if let Some(host) = consent.redirect_host() {
+                (screen.fill("Either way, you go on to {host}.", html! { strong { (host) } }))
             }
         }
         (links(consent))
-        form method="post" action=(consent.form_action()) {
-            @for (name, value) in consent.hidden_fields() { input type="hidden" name=(name) value=(value); }
-            div.buttons {
-                button name="decision" value="deny" { "Deny" }
-                button.main name="decision" value="allow" { "Allow" }
-            }
-        }
-        (footer(consent.visit, consent.owner()))
+        (form.around(buttons))
     };
-    page(&format!("Allow {name}?"), content)
+    owners_page(
+        consent.visit,
+        consent.owner(),
+        PageKind::Consent,
+        &screen.phrase("Allow {app}?", name),
+        content,
+        || {
+            json!({
+                "client": name, "is_verified": consent.is_verified(), "scopes": consent.scopes().collect::<Value>(),
+                "resources": resources, "redirect_host": consent.redirect_host(), "user_code": consent.user_code(),
+                "form": form.details(),
+            })
+        },
+    )
 }
 
 fn cautions(consent: &Consent<'_>) -> Markup {
-    let elsewhere = foreign_hosts(consent);
+    let (elsewhere, screen) = (foreign_hosts(consent), &consent.visit.screen);
     html! {
         @if let Some(code) = consent.user_code() {
             p.code { (code) }
-            p.caution { "Go on only if this code is on a device in front of you. If someone sent it to you, deny." }
+            p.caution { (screen.text("Go on only if this code is on a device in front of you. If someone sent it to you, deny.")) }
         }
         @if let Some(host) = consent.document_host() {
-            p { "This app is published by " strong { (host) } "." }
+            p { (screen.fill("This app is published by {host}.", html! { strong { (host) } })) }
             @if matches!(consent.channel, Channel::Redirect(uri) if uri.is_loopback()) {
-                p.caution { "Your access goes to a program on this device. Any program there can claim to be this app." }
+                p.caution { (screen.text("Your access goes to a program on this device. Any program there can claim to be this app.")) }
             }
         }
         @if !consent.is_verified() {
             p.caution {
-                strong { "This app is unverified." }
-                " It chose its own name and logo. Allow it only if you have just asked it to connect."
+                strong { (screen.text("This app is unverified.")) }
+                " " (screen.text("It chose its own name and logo. Allow it only if you have just asked it to connect."))
             }
             @if !elsewhere.is_empty() {
                 p.caution {
-                    "Its logo or links are on " strong { (elsewhere.join(", ")) }
-                    ", which is not where your access goes."
+                    (screen.fill("Its logo or links are on {hosts}, which is not where your access goes.", html! { strong { (elsewhere.join(", ")) } }))
                 }
             }
         }
@@ -223,7 +251,12 @@ fn foreign_hosts(consent: &Consent<'_>) -> Vec<String> {
 }
 
 fn links(consent: &Consent<'_>) -> Markup {
-    let links = [("client_uri", "Website"), ("tos_uri", "Terms"), ("policy_uri", "Privacy policy")];
+    let screen = &consent.visit.screen;
+    let links = [
+        ("client_uri", screen.text("Website")),
+        ("tos_uri", screen.text("Terms")),
+        ("policy_uri", screen.text("Privacy policy")),
+    ];
     html! {
         p.soft.links {
             @for (field, label) in links {

@@ -1,14 +1,23 @@
 //! The pages on which owners sign in and consent: HTML, forms and cookies.
 
+mod arrival;
 mod consent;
 pub(crate) mod html;
+mod language;
+mod screen;
+mod theme;
 mod visit;
 
 use std::sync::Arc;
 
+pub(crate) use self::arrival::Arrival;
 pub(crate) use self::consent::{Answer, Channel, RenderConsent};
 pub use self::consent::{Consent, ConsentPage};
-pub(crate) use self::visit::{Arrival, Visit, is_own_cookie};
+pub(crate) use self::screen::Screen;
+pub use self::screen::{Page, PageKind};
+pub(crate) use self::theme::Look;
+pub use self::theme::Theme;
+pub(crate) use self::visit::{Visit, is_own_cookie};
 use crate::Clock;
 use crate::server::clients::Offer;
 use crate::server::login::Login;
@@ -17,30 +26,12 @@ use crate::server::state::Keys;
 use crate::server::wire::Site;
 
 pub(crate) struct Pages {
-    site: Arc<Site>,
-    offer: Arc<Offer>,
-    keys: Arc<Keys>,
-    login: Arc<Login>,
-    owners: Arc<Owners>,
-    clock: Clock,
-    consent_page: Option<Box<dyn RenderConsent>>,
-}
-
-impl Pages {
-    pub(crate) fn new(
-        site: Arc<Site>,
-        offer: Arc<Offer>,
-        keys: Arc<Keys>,
-        login: Arc<Login>,
-        owners: Arc<Owners>,
-        clock: Clock,
-        consent_page: Option<Box<dyn RenderConsent>>,
-    ) -> Self {
-        Self { site, offer, keys, login, owners, clock, consent_page }
-    }
-
-    /// What a scope means, in words.
-    pub(crate) fn describe<'a>(&'a self, scope: &'a str) -> &'a str {
-        self.offer.describe(scope).unwrap_or(scope)
-    }
+    pub(crate) site: Arc<Site>,
+    pub(crate) offer: Arc<Offer>,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) login: Arc<Login>,
+    pub(crate) owners: Arc<Owners>,
+    pub(crate) clock: Clock,
+    pub(crate) look: Arc<Look>,
+    pub(crate) consent_page: Option<Box<dyn RenderConsent>>,
 }

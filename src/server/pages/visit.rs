@@ -9,37 +9,39 @@ use cookie::{Cookie, SameSite};
 use http::header::SET_COOKIE;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::{Pages, html};
+use super::{Pages, Screen};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::headers;
 use crate::protocol::params::Params;
-use crate::server::login::Identity;
-use crate::server::owners::Owner;
 use crate::server::wire::{Call, Head, Reply, reply};
 
 const FORM_TTL: Duration = Duration::from_secs(3600);
 pub(super) const FORM_TOKEN: &str = "form_token";
-const SESSION_COOKIE: &str = "tower_oauth_session";
+const ASKED_AT: &str = "asked_at=";
+pub(super) const SESSION_COOKIE: &str = "tower_oauth_session";
 const BROWSER_COOKIE: &str = "tower_oauth_browser";
 
 pub(crate) struct Visit<'a> {
     pub(super) pages: &'a Pages,
     pub(crate) request: &'a Call<Vec<u8>>,
+    pub(crate) screen: Screen,
     /// The path and query that show this page, and that its forms post to.
     here: String,
     /// One of our forms, not yet checked.
-    form: Option<Params>,
+    pub(super) form: Option<Params>,
     /// The random value in the browser's cookie, to which its forms are bound.
     browser: String,
     is_new_browser: bool,
 }
 
-pub(crate) enum Arrival {
-    SignedIn(Owner),
-    /// The browser has to go through this first.
-    Detour(Reply),
+/// When a browser first came with this request.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked {
+    pub(crate) at: Timestamp,
+    /// Whether it has been elsewhere since, and is back.
+    pub(crate) is_back: bool,
 }
 
 impl<'a> Visit<'a> {
@@ -55,6 +57,7 @@ impl<'a> Visit<'a> {
         Ok(Self {
             pages,
             request,
+            screen: Screen::new(pages.look.clone(), None, &request.http.headers),
             here: if query.is_empty() { path } else { format!("{path}?{query}") },
             form: Self::own_form(request)?,
             browser: known.map_or_else(|| crypto::encode(crypto::random::<32>()), String::from),
@@ -81,65 +84,34 @@ impl<'a> Visit<'a> {
         reply::redirect(&self.request.http.method, &self.here)
     }
 
-    pub(super) fn can_sign_out(&self) -> bool {
-        self.pages.login.of_the_app().is_none()
+    pub(crate) fn speak(&mut self, ui_locales: Option<&str>) {
+        self.screen = Screen::new(self.pages.look.clone(), ui_locales, &self.request.http.headers);
     }
 
-    /// Finds out who is there. `purpose` is shown on the sign-in page.
-    pub(crate) async fn arrive(&self, purpose: &str) -> Result<Arrival, OAuthError> {
-        let Some(owners) = self.pages.login.of_the_app() else {
-            return self.arrive_as_user(purpose).await;
-        };
-        Ok(match owners.identify(&self.request.http, &self.here).await? {
-            Identity::SignedIn(owner) => owner.check().map(|()| Arrival::SignedIn(owner))?,
-            Identity::Redirect(url) => {
-                Arrival::Detour(reply::redirect(&self.request.http.method, &url)?)
-            }
-        })
-    }
-
-    async fn arrive_as_user(&self, purpose: &str) -> Result<Arrival, OAuthError> {
-        let (owners, session) =
-            (&self.pages.owners, cookie(self.pages, self.request, SESSION_COOKIE));
-        let action = self.form.as_ref().and_then(|form| form.all("session").next());
-        if action.is_some()
-            && let Some(form) = self.submitted(&["session"])?
-        {
-            if action == Some("sign_in") {
-                return self.sign_in(form, purpose).await.map(Arrival::Detour);
-            }
-            if let Some(session) = session {
-                let owner = owners.session_owner(session).await?;
-                owners.end_session(session).await?;
-                tracing::info!(subject = owner.as_ref().map(Owner::subject), "signed a user out");
-            }
-            return Ok(Arrival::Detour(self.set_cookie(self.reload()?, SESSION_COOKIE, "")));
+    /// Notes the time in this page's URL, signed, unless an earlier step has. So every step can tell what
+    /// has happened since the first, with nothing stored.
+    pub(crate) fn mark(&mut self) -> Asked {
+        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let marked = ['&', '?']
+            .into_iter()
+            .find_map(|separator| self.here.rsplit_once(&format!("{separator}{ASKED_AT}")));
+        let (url, mark) = marked.unwrap_or((&self.here, ""));
+        let digest = |time: &str| Digest::of_parts(&[ASKED_AT, url, time].map(str::as_bytes));
+        let signed =
+            mark.split_once('.').filter(|(time, tag)| keys.verify_form(&digest(time), tag, now));
+        let earlier = signed.and_then(|(time, _)| time.parse().ok()).map(Timestamp::from_millis);
+        if let Some(at) = earlier.filter(|at| now < *at + FORM_TTL) {
+            return Asked { at, is_back: true };
         }
-        if let Some(session) = session
-            && let Some(owner) = owners.session_owner(session).await?
-        {
-            return Ok(Arrival::SignedIn(owner));
-        }
-        Ok(Arrival::Detour(self.show(html::sign_in(self, purpose, "", None))))
+        let (time, separator) =
+            (now.millis().to_string(), if url.contains('?') { '&' } else { '?' });
+        self.here =
+            format!("{url}{separator}{ASKED_AT}{time}.{}", keys.sign_form(&digest(&time), now));
+        Asked { at: now, is_back: false }
     }
 
-    async fn sign_in(&self, form: &Params, purpose: &str) -> Result<Reply, OAuthError> {
-        let Pages { login, owners, .. } = self.pages;
-        let username = form.get("username")?.unwrap_or_default();
-        let password = form.get("password")?.unwrap_or_default();
-        let error = match login.check_password(username, password, self.request.caller).await {
-            Ok(Some(owner)) => {
-                let id = owners
-                    .start_session(&owner, cookie(self.pages, self.request, SESSION_COOKIE))
-                    .await?;
-                tracing::info!(subject = owner.subject(), "signed a user in");
-                return Ok(self.set_cookie(self.reload()?, SESSION_COOKIE, &id));
-            }
-            Ok(None) => OAuthError::access_denied("the username or password is wrong")
-                .with_status(StatusCode::FORBIDDEN),
-            Err(error) => error,
-        };
-        Ok(self.show_problem(&error, html::sign_in(self, purpose, username, Some(&error))))
+    pub(super) fn cookie(&self, name: &str) -> Option<&'a [u8]> {
+        cookie(self.pages, self.request, name)
     }
 
     /// A value for a form's hidden field. It works only in this browser, at this URL, for an
@@ -198,7 +170,7 @@ impl<'a> Visit<'a> {
     }
 
     /// An empty value removes the cookie.
-    fn set_cookie(&self, mut reply: Reply, name: &str, value: &str) -> Reply {
+    pub(super) fn set_cookie(&self, mut reply: Reply, name: &str, value: &str) -> Reply {
         let mut cookie = Cookie::build((cookie_name(self.pages, name), value))
             .path("/")
             .http_only(true)

@@ -226,10 +226,19 @@ impl Registrar {
             self.clock.now(),
         );
         record.introspects = introspects;
+        record.openid = offer.openid_metadata(&json)?;
+        if let Some(url) = &record.openid.backchannel_logout_uri {
+            check_client_url(url)
+                .map_err(|problem| invalid(format!("backchannel_logout_uri {problem}")))?;
+        }
         record.step_up_scope = if may_step_up { allowed_scope } else { Scope::default() };
         let statement = statement.map(|statement| statement.text);
-        if serde_json::to_vec(&(&record.metadata, &statement))
-            .is_ok_and(|json| json.len() > MAX_STORED)
+        if serde_json::to_vec(&(
+            &record.metadata,
+            &statement,
+            record.openid.members().collect::<Vec<_>>(),
+        ))
+        .is_ok_and(|json| json.len() > MAX_STORED)
         {
             return Err(invalid("the metadata is longer than 32 KiB"));
         }

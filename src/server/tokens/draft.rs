@@ -7,6 +7,7 @@ use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
+use crate::server::grants::Terms;
 use crate::server::owners::Owner;
 use crate::{OAuthError, Scope};
 
@@ -49,6 +50,8 @@ pub struct TokenDraft<'a> {
     pub(super) client: &'a Client,
     pub(super) params: &'a Params,
     pub(super) owner: Option<&'a Owner>,
+    /// Those of its grant, if it has one.
+    pub(crate) terms: Option<&'a Terms>,
     pub(super) scope: &'a Scope,
     pub(super) audience: &'a [String],
     pub(super) claims: &'a mut Object,

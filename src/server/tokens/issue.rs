@@ -105,7 +105,7 @@ impl Issuance<'_> {
     pub(crate) async fn issue(&self, mut decision: Decision) -> Result<Option<Issued>, OAuthError> {
         let access = self.limit_access(&mut decision)?;
         let mut footing = self.prepare_grant(&mut decision, &access)?;
-        self.run_hooks(&mut decision, &access, footing.owner()).await?;
+        self.run_hooks(&mut decision, &access, &footing).await?;
         let Access { scope, audience } = access;
         if decision.reports_audience {
             decision.parameters.insert(
@@ -144,9 +144,21 @@ impl Issuance<'_> {
         }
         let requested =
             if decision.ignores_scope_parameter { None } else { params.get("scope")? };
-        let scope = offer.grant_scope(client, requested, decision.max_scope.as_ref())?;
+        let (scope, is_sign_in) = match &decision.basis {
+            Basis::Grant(grant) => (
+                offer.grant_scope(client, requested, decision.max_scope.as_ref())?,
+                offer.is_identity_only(&grant.terms().scope),
+            ),
+            _ => {
+                (offer.grant_unasked_scope(client, requested, decision.max_scope.as_ref())?, false)
+            }
+        };
         let audience = match decision.audience.take() {
             Some(audience) => audience,
+            // Its resources are UserInfo, or those that the owner was asked about.
+            None if is_sign_in => {
+                offer.grant_resources(params.all("resource"), decision.max_resources.as_deref())?
+            }
             None => {
                 offer.grant_audience(client, params, &scope, decision.max_resources.as_deref())?
             }
@@ -171,6 +183,7 @@ impl Issuance<'_> {
                     owner,
                     scope: access.scope.clone(),
                     resources: access.audience.clone(),
+                    nonce: None,
                     claims,
                 };
                 footing.grant = Some(grants.start(client, terms)?.into());
@@ -201,6 +214,9 @@ impl Issuance<'_> {
             grant.keep_until(end.min(now + lifetimes.access_token + lifetimes.refresh_grace));
             grant.save(&mut decision.batch);
             footing.ancestors.push(grant.id);
+            if self.tokens.offer.userinfo.is_some() {
+                decision.claims.extend(grant.terms().owner.sign_in_claims());
+            }
             decision.claims.extend(grant.terms().all_claims());
         }
         Ok(footing)
@@ -210,12 +226,22 @@ impl Issuance<'_> {
         &self,
         decision: &mut Decision,
         access: &Access,
-        owner: Option<&Owner>,
+        footing: &Footing,
     ) -> Result<(), OAuthError> {
+        let (owner, terms) = (footing.owner(), footing.grant.as_ref().map(|grant| grant.terms()));
         let Self { grant_type, client, params, .. } = *self;
         let (Access { scope, audience }, Decision { claims, parameters, .. }) = (access, decision);
-        let mut draft =
-            TokenDraft { grant_type, client, params, owner, scope, audience, claims, parameters };
+        let mut draft = TokenDraft {
+            grant_type,
+            client,
+            params,
+            owner,
+            terms,
+            scope,
+            audience,
+            claims,
+            parameters,
+        };
         for hook in &self.tokens.settings.hooks {
             hook.before_issue(&mut draft).await?;
         }

@@ -8,6 +8,7 @@ mod issue;
 mod revoke;
 mod sealed;
 mod signed;
+mod validator;
 
 use std::sync::Arc;
 

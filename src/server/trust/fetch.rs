@@ -73,10 +73,21 @@ impl Fetcher {
         self.fetch(url, get).await
     }
 
+    pub(crate) async fn post_form(
+        &self,
+        url: &Url,
+        fields: &[(&str, &str)],
+    ) -> Result<Response<Vec<u8>>, String> {
+        self.fetch(url, |url| {
+            crate::remote::post_form(url, fields).map(|request| request.map(Bytes::from))
+        })
+        .await
+    }
+
     async fn fetch(
         &self,
         url: &Url,
-        request: fn(&Url) -> Result<Request<Bytes>, String>,
+        request: impl Fn(&Url) -> Result<Request<Bytes>, String>,
     ) -> Result<Response<Vec<u8>>, String> {
         if self.public_only {
             check_client_url(url).map_err(|problem| format!("{url} {problem}"))?;

@@ -20,7 +20,7 @@ pub enum Endpoint {
     Registration,
     /// `/oauth/revocations`, the stream that guards follow.
     RevocationStream,
-    /// `/oauth/jwks`, the keys that sign JWT access tokens.
+    /// `/oauth/jwks`, the keys that sign JWT access tokens and ID tokens.
     Jwks,
     /// `/oauth/par` (RFC 9126).
     PushedAuthorization,
@@ -28,8 +28,13 @@ pub enum Endpoint {
     DeviceAuthorization,
     /// `/oauth/device`, the page on which an owner enters a device's code.
     DeviceVerification,
-    /// `/.well-known/oauth-authorization-server` (RFC 8414).
+    /// `/.well-known/oauth-authorization-server` (RFC 8414). With OpenID it is at
+    /// `/.well-known/openid-configuration` too.
     Metadata,
+    /// `/oauth/userinfo` (OpenID Connect Core §5.3).
+    UserInfo,
+    /// `/oauth/logout`, where an OpenID client sends its user to sign out.
+    EndSession,
 }
 
 impl Endpoint {
@@ -46,6 +51,8 @@ impl Endpoint {
         Self::DeviceAuthorization,
         Self::DeviceVerification,
         Self::Metadata,
+        Self::UserInfo,
+        Self::EndSession,
     ];
 
     /// The last segment of its default path, which names it in logs and metrics too, and its member
@@ -66,6 +73,8 @@ impl Endpoint {
             }
             Self::DeviceVerification => ("device", None),
             Self::Metadata => ("metadata", None),
+            Self::UserInfo => ("userinfo", Some("userinfo_endpoint")),
+            Self::EndSession => ("logout", Some("end_session_endpoint")),
         }
     }
 

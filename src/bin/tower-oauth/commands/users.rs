@@ -1,6 +1,6 @@
 //! `tower-oauth users`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Subcommand;
 use serde_json::{Value, json};
 use tower_oauth::AuthorizationServer;
@@ -17,6 +17,12 @@ pub enum Command {
     List,
     /// Change a password, from a prompt or standard input, and end the user's sessions
     SetPassword { username: String },
+    /// Replace the claims about a user, such as '{"name": "Ann", "email": "ann@example.com"}'
+    SetClaims {
+        username: String,
+        #[arg(value_name = "JSON")]
+        claims: String,
+    },
     /// Remove a user, with their sessions, grants and tokens
     Remove { username: String },
 }
@@ -38,6 +44,12 @@ impl Command {
             }
             Self::SetPassword { username } => {
                 server.set_password(&username, &read_secret("new password", true)?).await?;
+                ("changed", username)
+            }
+            Self::SetClaims { username, claims } => {
+                let claims =
+                    serde_json::from_str(&claims).context("the claims must be a JSON object")?;
+                server.set_user_claims(&username, claims).await?;
                 ("changed", username)
             }
             Self::Remove { username } => {

@@ -12,8 +12,12 @@ use super::{ConfigFile, schema};
 /// The name of this gateway's own server among a route's providers.
 pub const OWN: &str = "self";
 
+const OPENID_SCOPES: [&str; 5] = ["openid", "profile", "email", "address", "phone"];
+
 /// What a public route cannot have, because it looks at no token.
-const ABOUT_TOKENS: [&str; 15] = [
+const ABOUT_TOKENS: [&str; 17] = [
+    "acr_values",
+    "max_age",
     "scopes",
     "any_scopes",
     "scope_implies",
@@ -106,6 +110,10 @@ impl ConfigFile {
                 claim_values(values).ok_or_else(|| mistake("claims", problem))?,
             );
         }
+        if !route.acr_values.is_empty() {
+            guard = guard.require_acr(&route.acr_values);
+        }
+        guard = route.max_age.iter().fold(guard, |guard, age| guard.require_max_age(age.0));
         guard = if route.optional { guard.optional() } else { guard };
         Ok(Some(if route.end_at_expiry { guard.end_at_expiry() } else { guard }))
     }
@@ -144,7 +152,11 @@ fn never_met(
     let is_implied = |name| route.scope_implies.values().any(|implied| implied.contains(name));
     for (member, names) in [("scopes", &route.scopes), ("any_scopes", &route.any_scopes)] {
         for name in names {
-            if own.is_some_and(|server| !server.scopes.contains_key(name)) && !is_implied(name) {
+            if own.is_some_and(|server| {
+                !server.scopes.contains_key(name)
+                    && !(server.openid && OPENID_SCOPES.contains(&name.as_str()))
+            }) && !is_implied(name)
+            {
                 return Some((
                     member,
                     format!("no token can have {name:?}: add it to [server.scopes]"),

@@ -3,6 +3,7 @@
 mod exchange;
 mod fingerprint;
 mod guards;
+mod pages;
 mod providers;
 pub mod schema;
 mod server;

@@ -17,7 +17,9 @@ use super::values::{Source, Span};
 use super::{ConfigFile, Location};
 
 /// The keys of `server.paths`.
-const ENDPOINTS: [(&str, Endpoint); 11] = [
+const ENDPOINTS: [(&str, Endpoint); 13] = [
+    ("userinfo", Endpoint::UserInfo),
+    ("end_session", Endpoint::EndSession),
     ("authorization", Endpoint::Authorization),
     ("token", Endpoint::Token),
     ("registration", Endpoint::Registration),
@@ -63,7 +65,8 @@ impl ConfigFile {
         purpose: Purpose,
     ) -> Result<AuthorizationServer> {
         let mut builder = with_switches(server).registration(registration(&server.registration));
-        builder = builder.trusted_proxies(self.trusted_proxies()?);
+        builder =
+            builder.trusted_proxies(self.trusted_proxies()?).theme(self.theme(&server.pages)?);
         if !server.token_exchange.is_empty() {
             builder = builder.token_exchange(self.exchange_policy(server)?);
         }
@@ -94,7 +97,12 @@ impl ConfigFile {
                 builder = builder.client(self.client(&format!("server.clients[{index}]"), client)?);
             }
             for (index, user) in server.users.iter().enumerate() {
-                builder = builder.user(self.user(&format!("server.users[{index}]"), user)?);
+                let new = self.user(&format!("server.users[{index}]"), user)?;
+                builder = builder.user(
+                    user.claims
+                        .iter()
+                        .fold(new, |new, (name, value)| new.claim(name, value.clone())),
+                );
             }
             builder = builder.remove_undeclared();
         }
@@ -105,14 +113,19 @@ impl ConfigFile {
         let mut new = NewClient::confidential(&client.client_id);
         for (name, value) in &client.metadata {
             let key = format!("{key}.{name}");
-            if !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default()) {
+            let is_openid = schema::OPENID_CLIENT_METADATA.contains(&name.as_str());
+            if is_openid && !self.has("/server/openid") {
+                return Err(self.mistake(&key, "it needs openid = true in [server]"));
+            }
+            if !is_openid && !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default())
+            {
                 let own = "client_id, client_secret, client_secret_expires_at, first_party, introspects, \
                            default_resource, access_token_ttl, refresh_token_ttl, grant_ttl";
                 return Err(self.mistake(
                     &key,
                     format_args!(
                         "unknown key, expected one of {own}, {}",
-                        CLIENT_METADATA.join(", ")
+                        [CLIENT_METADATA, schema::OPENID_CLIENT_METADATA].concat().join(", ")
                     ),
                 ));
             }
@@ -212,6 +225,8 @@ impl ConfigFile {
             ),
             Some("resource") => among("resources", server.resources.iter().collect()),
             Some("scope_resource") => format!("server.scope_resources.{item}"),
+            Some("scope_claims") => format!("server.scope_claims.{item}"),
+            Some("theme") => format!("server.pages.{item}"),
             Some("path") => "server.paths".into(),
             Some("scope") => format!("server.scopes.{item}"),
             Some("jwt_access_tokens_with") => "server.signing_algorithm".into(),
@@ -229,6 +244,10 @@ fn with_switches(server: &schema::Server) -> Builder {
         .scope_resources
         .iter()
         .fold(builder, |builder, (scope, resource)| builder.scope_resource(scope, resource));
+    builder = server
+        .scope_claims
+        .iter()
+        .fold(builder, |builder, (scope, claims)| builder.scope_claims(scope, claims));
     builder = builder.dpop(server.dpop).pushed_requests(server.pushed_requests);
     builder = server.resources.iter().fold(builder, Builder::resource);
     builder = server.default_scope.as_deref().into_iter().fold(builder, Builder::default_scope);
@@ -260,6 +279,7 @@ fn with_switches(server: &schema::Server) -> Builder {
         (server.legacy_grants.contains(&LegacyGrant::Password), Builder::password_grant),
         (server.require_pkce, Builder::require_pkce),
         (server.oauth21, Builder::oauth21),
+        (server.openid, Builder::openid),
         (server.dpop_nonces, Builder::dpop_nonces),
         (server.device_grant, Builder::device_grant),
         (server.strict_client_auth_method, Builder::strict_client_auth_method),

@@ -43,13 +43,13 @@ impl<'a> Approval<'a> {
         self.parameters.insert(name.into(), value.into().into());
     }
 
-    /// Stores the grant with `batch`, and returns where the browser goes. `None` if it conflicted.
+    /// Stores the grant with `batch`, and returns the response's parameters. `None` if it conflicted.
     pub(super) async fn grant(
         endpoint: &Authorization,
         request: &'a AuthorizationRequest<'a>,
         terms: Terms,
         mut batch: Writes,
-    ) -> Result<Option<String>, OAuthError> {
+    ) -> Result<Option<Vec<(String, String)>>, OAuthError> {
         let mut approval = Self { request, terms, parameters: Object::new() };
         let Authorization { rules, storage, grants, tokens, .. } = endpoint;
         for hook in &rules.hooks {
@@ -93,10 +93,6 @@ impl<'a> Approval<'a> {
 
         let text =
             |value: Value| if let Value::String(text) = value { text } else { value.to_string() };
-        let parameters: Vec<_> =
-            parameters.into_iter().map(|(name, value)| (name, text(value))).collect();
-        Ok(Some(
-            request.callback.location(parameters.iter().map(|(name, value)| (&**name, &**value))),
-        ))
+        Ok(Some(parameters.into_iter().map(|(name, value)| (name, text(value))).collect()))
     }
 }

@@ -16,14 +16,14 @@ pub use self::extension::{AuthorizationHook, ResponseType};
 pub(crate) use self::pushed::Push;
 use self::pushed::Pushed;
 pub use self::request::AuthorizationRequest;
-pub(crate) use self::request::RequestRules;
-use self::request::{Callback, encode_within_limit};
+use self::request::Callback;
+pub(crate) use self::request::{ReadSignIn, RequestRules, encode_within_limit};
 use super::stack::{Edge, Handler, Stack};
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
 use crate::server::grants::{Grants, Terms};
-use crate::server::middleware::{body, errors, methods, observe, peer};
+use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::pages::{Answer, Arrival, Channel, Pages, Visit, html};
 use crate::server::registration::Registrar;
 use crate::server::state::{Storage, Writes};
@@ -55,7 +55,7 @@ impl Handler for Authorization {
         let is_posted_request =
             call.http.method == Method::POST && Visit::own_form(call)?.is_none();
         let sent = if is_posted_request { call.form()? } else { call.query()? };
-        let visit = Visit::new(&self.pages, call, &encode_within_limit(&sent, |_| true)?)?;
+        let mut visit = Visit::new(&self.pages, call, &encode_within_limit(&sent, |_| true)?)?;
         let unknown =
             || OAuthError::new("invalid_client", "client_id names no client of this server");
         let client = self
@@ -63,7 +63,7 @@ impl Handler for Authorization {
             .find_client(sent.require("client_id")?, call.caller)
             .await?
             .ok_or_else(unknown)?;
-        self.answer(&visit, &client, &sent, is_posted_request)
+        self.answer(&mut visit, &client, &sent, is_posted_request)
             .await
             .map_err(|error| error.about_client(client.id()))
     }
@@ -74,6 +74,7 @@ impl Authorization {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::Authorization, edge.proxies))
             .layer(observe())
+            .layer(error_page(edge.look))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
@@ -83,7 +84,7 @@ impl Authorization {
 
     async fn answer(
         &self,
-        visit: &Visit<'_>,
+        visit: &mut Visit<'_>,
         client: &Client,
         sent: &Params,
         is_posted_request: bool,
@@ -91,6 +92,7 @@ impl Authorization {
         // Of a pushed request, nothing else that the browser brings is read.
         let pushed = Pushed::named_in(&self.storage, &self.rules.offer, client, sent).await?;
         let params = pushed.as_ref().map_or(sent, |pushed| &pushed.params);
+        visit.speak(params.all("ui_locales").next());
         let callback = Callback::new(&self.rules, client, params)?;
 
         let result = match AuthorizationRequest::check(
@@ -120,15 +122,25 @@ impl Authorization {
             Err(Failure::Denied) => (OAuthError::access_denied("the resource owner said no"), true),
             Err(Failure::Client(error)) => (error, false),
         };
-        let (http, location) = (&visit.request.http, callback.location(error.parameters()));
         // Anyone can register, so a bad request must not bounce a browser to their site unseen
-        // (RFC 9700 §4.11.2). Only browsers send this header, and a page cannot remove it.
-        let is_browser = http.headers.contains_key("sec-fetch-dest");
+        // (RFC 9700 §4.11.2). Only browsers send this header, and a page cannot remove it. A frame that asks
+        // silently leads nobody anywhere.
+        let is_silent =
+            params.all("prompt").any(|prompt| prompt == "none") && self.rules.openid.is_some();
+        let is_seen = visit
+            .request
+            .http
+            .headers
+            .get("sec-fetch-dest")
+            .is_some_and(|place| !(is_silent && place == "iframe"));
         let reply =
-            match is_browser && !was_chosen && !client.is_verified() && !callback.uri.is_loopback()
-            {
-                true => html::error(&error, Some((&callback.uri.destination(), &location))),
-                false => reply::redirect(&http.method, &location)?,
+            match is_seen && !was_chosen && !client.is_verified() && !callback.uri.is_loopback() {
+                true => html::error(
+                    &visit.screen,
+                    &error,
+                    Some((&callback.uri.destination(), &callback.location(error.parameters()))),
+                ),
+                false => callback.deliver(visit, error.parameters())?,
             };
         Ok(reply::refusing(reply, error.about_client(client.id())))
     }
@@ -136,18 +148,35 @@ impl Authorization {
     /// `batch` is committed with the owner's answer, whichever it is.
     async fn interact(
         &self,
-        visit: &Visit<'_>,
+        visit: &mut Visit<'_>,
         request: &AuthorizationRequest<'_>,
         mut batch: Writes,
     ) -> Result<Reply, Failure> {
         let (grants, client, uri) = (&self.grants, request.client(), &request.callback.uri);
-        let purpose = format!("to continue to {}", visit.name_of(client));
-        let owner = match visit.arrive(&purpose).await.map_err(Failure::of_sign_in)? {
+        let (wanted, purpose) =
+            (&request.sign_in, visit.screen.phrase("to continue to {app}", visit.name_of(client)));
+        let owner = match visit.arrive(&purpose, wanted).await.map_err(Failure::of_sign_in)? {
             Arrival::SignedIn(owner) => owner,
             Arrival::Detour(reply) => return Ok(reply),
         };
         let (scope, resources) = (request.scope().clone(), request.resources.clone());
-        let terms = Terms { owner, scope, resources, claims: Default::default() };
+        let offer = &self.rules.offer;
+        let nonce = request
+            .params()
+            .all("nonce")
+            .next()
+            .filter(|_| offer.userinfo.is_some() && scope.contains("openid"));
+        // A sign-in reaches an API only if the owner has been asked about that.
+        let is_spared = client.is_first_party()
+            && (!offer.is_identity_only(&scope)
+                || resources.iter().all(|resource| offer.is_userinfo(resource)));
+        let terms = Terms {
+            owner,
+            scope,
+            resources,
+            claims: Default::default(),
+            nonce: nonce.map(String::from),
+        };
 
         // Only a confidential client that redeems a code proves that it is the one that was allowed
         // (RFC 6749 §10.2).
@@ -155,8 +184,15 @@ impl Authorization {
 
         let is_answering = visit.request.http.method == Method::POST;
         let is_settled = !is_answering
-            && (client.is_first_party()
+            && !wanted.prompts_for("consent")
+            && (is_spared
                 || (may_remember && grants.has_consent(client, &terms, uri, &mut batch).await?));
+        if !is_settled && wanted.is_silent() {
+            return Err(Failure::Client(OAuthError::new(
+                "consent_required",
+                "the owner has to be asked",
+            )));
+        }
         if !is_settled {
             match visit.ask(client, &terms, Channel::Redirect(uri)).await.map_err(Failure::Owner)? {
                 Answer::Pending(page) => return Ok(page),
@@ -170,8 +206,11 @@ impl Authorization {
                 Answer::Allow => {}
             }
         }
+        visit.note_sign_in(client, &terms, &mut batch);
         match Approval::grant(self, request, terms, batch).await.map_err(Failure::Client)? {
-            Some(location) => reply::redirect(&visit.request.http.method, &location),
+            Some(parameters) => request
+                .callback
+                .deliver(visit, parameters.iter().map(|(name, value)| (&**name, &**value))),
             // The user or their consent changed meanwhile, so start again.
             None => visit.reload(),
         }

@@ -125,6 +125,10 @@ impl Pushed {
         sent: &Params,
     ) -> Result<Option<Self>, OAuthError> {
         let Some(request_uri) = sent.get("request_uri")? else { return Ok(None) };
+        // OpenID's own kind is refused later, when the client can be told.
+        if offer.userinfo.is_some() && !request_uri.starts_with(PREFIX) {
+            return Ok(None);
+        }
         if offer.pushed_requests == Support::Off {
             return Err(OAuthError::new(
                 "request_uri_not_supported",

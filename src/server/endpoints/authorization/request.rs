@@ -10,7 +10,9 @@ use crate::protocol::params::Params;
 use crate::protocol::pkce::CodeChallenge;
 use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
 use crate::server::clients::{Client, Offer};
-use crate::server::wire::MAX_QUERY;
+use crate::server::login::SignInRequest;
+use crate::server::pages::Visit;
+use crate::server::wire::{MAX_QUERY, Reply, reply};
 use crate::{OAuthError, Scope, Support};
 
 /// Where and how the client is answered. That one exists shows that redirecting there is safe.
@@ -28,6 +30,18 @@ pub(crate) struct RequestRules {
     /// In the order of their names in the offer.
     pub(crate) response_types: Vec<Box<dyn ResponseType>>,
     pub(crate) hooks: Vec<Box<dyn AuthorizationHook>>,
+    pub(crate) openid: Option<Arc<dyn ReadSignIn>>,
+}
+
+/// Reads what OpenID adds to a request.
+pub(crate) trait ReadSignIn: Send + Sync {
+    /// `is_for_api` unless the request is only for signing in.
+    fn read(
+        &self,
+        client: &Client,
+        params: &Params,
+        is_for_api: bool,
+    ) -> Result<SignInRequest, OAuthError>;
 }
 
 impl<'a> Callback<'a> {
@@ -73,13 +87,34 @@ impl<'a> Callback<'a> {
         })
     }
 
-    /// The URL that delivers these parameters, with `state` and `iss` (RFC 9207).
+    /// These parameters, with `state` and `iss` (RFC 9207).
+    fn complete<'p>(
+        &'p self,
+        parameters: impl Iterator<Item = (&'p str, &'p str)>,
+    ) -> impl Iterator<Item = (&'p str, &'p str)> {
+        parameters.chain(self.state.map(|state| ("state", state))).chain([("iss", self.issuer)])
+    }
+
+    /// The URL that delivers them.
     pub(super) fn location<'p>(
         &'p self,
         parameters: impl Iterator<Item = (&'p str, &'p str)>,
     ) -> String {
-        let state = self.state.map(|state| ("state", state));
-        self.uri.with_response(self.mode, parameters.chain(state).chain([("iss", self.issuer)]))
+        self.uri.with_response(self.mode, self.complete(parameters))
+    }
+
+    /// The reply that has the browser deliver them.
+    pub(super) fn deliver<'p>(
+        &'p self,
+        visit: &Visit<'_>,
+        parameters: impl Iterator<Item = (&'p str, &'p str)>,
+    ) -> Result<Reply, OAuthError> {
+        match self.mode {
+            ResponseMode::FormPost => {
+                Ok(visit.screen.form_post(self.uri.as_str(), self.complete(parameters)))
+            }
+            _ => reply::redirect(&visit.request.http.method, &self.location(parameters)),
+        }
     }
 }
 
@@ -107,6 +142,7 @@ pub struct AuthorizationRequest<'a> {
     pub(super) resources: Vec<String>,
     pub(super) challenge: Option<CodeChallenge>,
     pub(super) dpop_key: Option<Digest>,
+    pub(super) sign_in: SignInRequest,
 }
 
 opaque_debug!(AuthorizationRequest<'a>, client, scope);
@@ -128,6 +164,18 @@ impl<'a> AuthorizationRequest<'a> {
                 "this client must push its requests first (RFC 9126)",
             ));
         }
+        if rules.openid.is_some() {
+            // Its parameters could say anything, so nothing else is looked at.
+            if let Some(name) = ["request", "request_uri", "registration"]
+                .into_iter()
+                .find(|name| params.all(name).next().is_some())
+            {
+                return Err(OAuthError::new(
+                    format!("{name}_not_supported"),
+                    format!("{name} is not supported: send plain parameters, or push them"),
+                ));
+            }
+        }
         let dpop_key = params.get("dpop_jkt")?.filter(|_| offer.dpop != Support::Off).map(|text| {
             Digest::from_base64url(text).ok_or_else(|| {
                 OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
@@ -146,7 +194,15 @@ impl<'a> AuthorizationRequest<'a> {
             offer.grant_scope(client, params.get("scope")?, None)?,
         );
         let resources = offer.grant_audience(client, params, &scope, None)?;
+        let is_for_api = !resources.iter().all(|resource| offer.is_userinfo(resource));
+        let sign_in = rules
+            .openid
+            .as_ref()
+            .map(|openid| openid.read(client, params, is_for_api))
+            .transpose()?
+            .unwrap_or_default();
         let request = Self {
+            sign_in,
             client,
             params,
             callback,
@@ -237,8 +293,11 @@ fn allowed_response_type<'a>(
 impl RequestRules {
     pub(crate) fn response_modes(&self) -> Vec<ResponseMode> {
         let all = [ResponseMode::Query, ResponseMode::Fragment, ResponseMode::FormPost].into_iter();
-        all.filter(|mode| self.response_types.iter().any(|response| mode_of(&**response) == *mode))
-            .collect()
+        all.filter(|mode| {
+            self.openid.is_some()
+                || self.response_types.iter().any(|response| mode_of(&**response) == *mode)
+        })
+        .collect()
     }
 
     fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {
@@ -249,7 +308,7 @@ impl RequestRules {
 }
 
 /// They must fit in a URL, because every later step repeats them there.
-pub(super) fn encode_within_limit(
+pub(crate) fn encode_within_limit(
     params: &Params,
     keep: impl Fn(&str) -> bool,
 ) -> Result<String, OAuthError> {

@@ -24,8 +24,8 @@ use crate::store::StoreError;
 
 pub(crate) struct KeySettings {
     pub(crate) master: MasterKeys,
-    /// What this node signs access tokens with, if it does.
-    pub(crate) signing_algorithm: Option<SigningAlgorithm>,
+    /// What this node signs with.
+    pub(crate) signing_algorithms: Vec<SigningAlgorithm>,
     pub(crate) token_ttl: Duration,
     pub(crate) rotation_delay: Duration,
     pub(crate) needs_lasting_key: bool,
@@ -146,8 +146,9 @@ impl KeySettings {
     fn complete(&self, ring: &mut Ring) -> Result<bool, Error> {
         let mut changed = ring.raise_token_ttl(self.token_ttl);
         changed |= ring.encrypt_with(&self.master)?;
-        for family in
-            [Family::Secret].into_iter().chain(self.signing_algorithm.map(Family::Signing))
+        for family in [Family::Secret]
+            .into_iter()
+            .chain(self.signing_algorithms.iter().copied().map(Family::Signing))
         {
             if !ring.families().contains(&family) {
                 ring.add(family, Timestamp::default(), &self.master)?;

@@ -98,6 +98,9 @@ pub struct Route {
     #[serde(default)]
     pub claims: BTreeMap<String, Value>,
     #[serde(default)]
+    pub acr_values: Vec<String>,
+    pub max_age: Option<Span>,
+    #[serde(default)]
     pub optional: bool,
     #[serde(default)]
     pub end_at_expiry: bool,

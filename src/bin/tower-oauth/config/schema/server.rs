@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::path::PathBuf;
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -57,6 +58,12 @@ pub struct Server {
     #[serde(default)]
     pub paths: BTreeMap<String, String>,
     #[serde(default)]
+    pub openid: bool,
+    #[serde(default)]
+    pub scope_claims: BTreeMap<String, Vec<String>>,
+    #[serde(default)]
+    pub pages: Pages,
+    #[serde(default)]
     pub registration: Registration,
     #[serde(default)]
     pub clients: Vec<Client>,
@@ -72,6 +79,15 @@ pub enum TokenFormat {
     #[default]
     Opaque,
     Jwt,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Pages {
+    pub name: Option<String>,
+    pub logo: Option<PathBuf>,
+    pub stylesheet: Option<PathBuf>,
+    pub languages: BTreeMap<String, PathBuf>,
 }
 
 #[derive(Deserialize, PartialEq)]
@@ -143,12 +159,26 @@ pub const CLIENT_METADATA: &[&str] = &[
     "tos_uri",
 ];
 
+pub const OPENID_CLIENT_METADATA: &[&str] = &[
+    "application_type",
+    "backchannel_logout_session_required",
+    "backchannel_logout_uri",
+    "default_acr_values",
+    "default_max_age",
+    "id_token_signed_response_alg",
+    "post_logout_redirect_uris",
+    "require_auth_time",
+    "subject_type",
+];
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub username: String,
     pub password: Option<Source>,
     pub password_hash: Option<Source>,
+    #[serde(default)]
+    pub claims: BTreeMap<String, Value>,
 }
 
 #[derive(Deserialize)]

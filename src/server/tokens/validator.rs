@@ -4,31 +4,28 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::Tokens;
 use crate::guard::Provider;
 use crate::guard::providers::{CacheSettings, Ownership, Validator, Verdict, Verifier};
 use crate::peer::Caller;
 use crate::remote::Fault;
-use crate::server::clients::Offer;
-use crate::server::parts::Parts;
-use crate::server::state::Storage;
-use crate::server::tokens::Tokens;
 use crate::task::Task;
 
-pub(super) fn provider(parts: &Parts, tasks: Arc<[Task]>) -> Provider {
-    let (storage, tokens) = (parts.storage.clone(), parts.tokens.clone());
-    let revocations = storage.log().revocations.clone();
-    let cache = CacheSettings { clock: storage.clock().clone(), ..Default::default() };
-    Provider::new(Ok(Verifier::new(
-        InProcess { storage, tokens, offer: parts.offer.clone(), _tasks: tasks },
-        revocations,
-        cache,
-    )))
+impl Tokens {
+    /// It keeps these tasks running.
+    pub(crate) fn provider(self: &Arc<Self>, tasks: Arc<[Task]>) -> Provider {
+        let revocations = self.storage.log().revocations.clone();
+        let cache = CacheSettings { clock: self.storage.clock().clone(), ..Default::default() };
+        Provider::new(Ok(Verifier::new(
+            InProcess { tokens: self.clone(), _tasks: tasks },
+            revocations,
+            cache,
+        )))
+    }
 }
 
 struct InProcess {
-    storage: Arc<Storage>,
     tokens: Arc<Tokens>,
-    offer: Arc<Offer>,
     _tasks: Arc<[Task]>,
 }
 
@@ -52,11 +49,12 @@ impl Validator for InProcess {
     }
 
     fn may_grant(&self, scope: &str) -> bool {
-        self.offer.describe(scope).is_some()
+        self.tokens.offer.describe(scope).is_some()
     }
 
     fn validate_at_once(&self, token: &str) -> Option<Verdict> {
-        self.storage.log().revocations.is_current(self.storage.now()).then(|| self.read(token))
+        let storage = &self.tokens.storage;
+        storage.log().revocations.is_current(storage.now()).then(|| self.read(token))
     }
 
     async fn validate(&self, token: &str, _: Caller) -> Verdict {
@@ -65,6 +63,6 @@ impl Validator for InProcess {
     }
 
     async fn ready(&self) -> Result<(), String> {
-        self.storage.ensure_current().await.map_err(|error| error.to_string())
+        self.tokens.storage.ensure_current().await.map_err(|error| error.to_string())
     }
 }

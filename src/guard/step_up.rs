@@ -1,0 +1,59 @@
+//! Asking for a stronger or a more recent sign-in (RFC 9470).
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::Refusal;
+use crate::clock::Timestamp;
+use crate::{AccessToken, OAuthError};
+
+pub(super) const CODE: &str = "insufficient_user_authentication";
+
+#[derive(Clone, Default)]
+pub(super) struct StepUp {
+    acr_values: Option<Vec<String>>,
+    max_age: Option<Duration>,
+}
+
+impl StepUp {
+    /// A derived guard is never laxer than the one that it comes from.
+    pub(super) fn require_acr(&mut self, mut values: Vec<String>) {
+        values.retain(|value| self.acr_values.as_ref().is_none_or(|before| before.contains(value)));
+        self.acr_values = Some(values);
+    }
+
+    pub(super) fn require_max_age(&mut self, age: Duration) {
+        self.max_age = Some(self.max_age.map_or(age, |before| before.min(age)));
+    }
+
+    pub(super) fn check(
+        &self,
+        token: &AccessToken,
+        now: impl FnOnce() -> Timestamp,
+    ) -> Result<(), Refusal> {
+        let is_too_weak = |values: &Vec<String>| {
+            token.with_claim("acr", |acr| !values.iter().any(|value| **acr == **value))
+        };
+        let is_too_old = |age: Duration| {
+            let time = token.with_claim("auth_time", |time| {
+                time.as_f64().or_else(|| time.as_str()?.parse().ok())
+            });
+            time.is_none_or(|time| now().secs().saturating_sub(time as u64) > age.as_secs())
+        };
+        let problem = if self.acr_values.as_ref().is_some_and(is_too_weak) {
+            "this route needs another kind of sign-in"
+        } else if self.max_age.is_some_and(is_too_old) {
+            "this route needs a more recent sign-in"
+        } else {
+            return Ok(());
+        };
+        Err(OAuthError::new(CODE, problem).with_status(StatusCode::UNAUTHORIZED).into())
+    }
+
+    /// All that it asks for, so that one new sign-in is enough.
+    pub(super) fn parameters(&self) -> Vec<(&'static str, String)> {
+        let acr = self.acr_values.iter().map(|values| ("acr_values", values.join(" ")));
+        acr.chain(self.max_age.map(|age| ("max_age", age.as_secs().to_string()))).collect()
+    }
+}

@@ -1,0 +1,106 @@
+//! Telling clients that their user has signed out (Back-Channel Logout).
+//!
+//! Logouts wait in the store, so any node delivers them, and a restart loses none.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde_json::json;
+
+use super::OpenId;
+use crate::peer::Caller;
+use crate::protocol::crypto;
+use crate::server::owners::{Logout, Owners};
+use crate::server::registration::Registrar;
+use crate::server::state::Seen;
+use crate::server::trust::Fetcher;
+use crate::store::StoreError;
+
+const POLL: Duration = Duration::from_secs(1);
+/// How long the other nodes leave a logout to the one that took it.
+const LEASE: Duration = Duration::from_secs(15);
+/// The pauses triple from a second, and so add up to 55 minutes.
+const MAX_ATTEMPTS: u32 = 9;
+const AT_ONCE: usize = 64;
+const TOKEN_TTL: Duration = Duration::from_secs(120);
+
+pub(crate) struct Backchannel {
+    pub(crate) openid: Arc<OpenId>,
+    pub(crate) owners: Arc<Owners>,
+    pub(crate) registrar: Arc<Registrar>,
+    pub(crate) operator_urls: Fetcher,
+    pub(crate) client_urls: Fetcher,
+}
+
+impl Backchannel {
+    pub(crate) async fn run(self: Arc<Self>) {
+        loop {
+            let due = self.owners.due_logouts().await.unwrap_or_default();
+            let attempt = |(seen, logout)| {
+                let this = self.clone();
+                async move {
+                    if let Err(error) = this.attempt(seen, logout).await {
+                        tracing::debug!(%error, "cannot keep track of a logout");
+                    }
+                }
+            };
+            futures_util::stream::iter(due).for_each_concurrent(AT_ONCE, attempt).await;
+            let _ = tokio::time::timeout(POLL, self.owners.new_logout()).await;
+        }
+    }
+
+    async fn attempt(&self, seen: Seen, mut logout: Logout) -> Result<(), StoreError> {
+        (logout.attempts, logout.due_at) = (logout.attempts + 1, self.openid.clock.now() + LEASE);
+        if !self.owners.take_logout(&seen, &logout).await? {
+            return Ok(());
+        }
+        let (client_id, attempts) = (&logout.client_id, logout.attempts);
+        match self.deliver(&logout).await {
+            Ok(()) => {}
+            Err(cause) if attempts >= MAX_ATTEMPTS => {
+                tracing::warn!(client_id, cause, "gave up telling a client of a logout")
+            }
+            Err(cause) => {
+                tracing::info!(client_id, cause, attempts, "cannot tell a client of a logout yet");
+                logout.due_at =
+                    self.openid.clock.now() + Duration::from_secs(3u64.pow(attempts - 1));
+                return self.owners.settle_logout(&seen, Some(&logout)).await;
+            }
+        }
+        self.owners.settle_logout(&seen, None).await
+    }
+
+    /// An error is worth another attempt.
+    async fn deliver(&self, Logout { subject, sid, client_id, .. }: &Logout) -> Result<(), String> {
+        let client = self
+            .registrar
+            .find_client(client_id, Caller::at(None))
+            .await
+            .map_err(|error| error.to_string())?;
+        let Some((client, url)) = client.as_ref().and_then(|client| {
+            Some((client, client.record.openid.backchannel_logout_uri.as_ref()?))
+        }) else {
+            return Ok(());
+        };
+        let now = self.openid.clock.now();
+        let claims = json!({
+            "iss": self.openid.issuer, "sub": subject, "aud": client_id, "sid": sid, "iat": now.secs(),
+            "exp": (now + TOKEN_TTL).secs(), "jti": crypto::encode(crypto::random::<16>()),
+            "events": {"http://schemas.openid.net/event/backchannel-logout": {}},
+        });
+        let token =
+            self.openid.sign(client, "logout+jwt", &claims).map_err(|error| error.to_string())?;
+        let fetcher = if client.is_verified() { &self.operator_urls } else { &self.client_urls };
+        match fetcher.post_form(url, &[("logout_token", &token)]).await?.status() {
+            status if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
+                return Err(format!("it answered {status}"));
+            }
+            status if status.is_success() => {
+                tracing::debug!(client_id, "told a client of a logout")
+            }
+            status => tracing::warn!(client_id, %status, "a client refused a logout"),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+//! Signing out at a client's request (RP-Initiated Logout).
+
+use std::sync::Arc;
+
+use http::Method;
+use maud::html;
+use serde_json::json;
+use tower::ServiceBuilder;
+
+use super::{Hint, OpenId};
+use crate::OAuthError;
+use crate::protocol::params::Params;
+use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
+use crate::server::endpoints::authorization::encode_within_limit;
+use crate::server::endpoints::{Edge, Handler, Stack};
+use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
+use crate::server::owners::Owner;
+use crate::server::pages::{PageKind, Pages, Visit, html};
+use crate::server::registration::Registrar;
+use crate::server::wire::{Call, Endpoint, Reply, reply};
+
+pub(crate) struct EndSession {
+    pub(crate) openid: Arc<OpenId>,
+    pub(crate) pages: Arc<Pages>,
+    pub(crate) registrar: Arc<Registrar>,
+}
+
+impl Handler for EndSession {
+    type Content = Vec<u8>;
+
+    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let is_posted_request =
+            call.http.method == Method::POST && Visit::own_form(call)?.is_none();
+        let params = if is_posted_request { call.form()? } else { call.query()? };
+        let mut visit = Visit::new(&self.pages, call, &encode_within_limit(&params, |_| true)?)?;
+        // A POST from another site comes without our cookies, and the GET after it with them.
+        if is_posted_request {
+            return visit.reload();
+        }
+        visit.speak(params.get("ui_locales")?);
+        let hint = params.get("id_token_hint")?.map(|text| self.openid.read_hint(text));
+        let onward = match &hint {
+            // Nothing that came with a bad hint is believed, but its user can still sign out.
+            Some(None) => None,
+            _ => self.onward(&visit, &params, hint.as_ref().and_then(Option::as_ref)).await?,
+        };
+        let Some(owner) = visit.present_owner().await? else { return done(&visit, onward) };
+
+        // Any site can send a browser here. Only a hint shows that it is one where this session signed in.
+        let is_expected = hint
+            .flatten()
+            .is_some_and(|hint| hint.subject == owner.subject() && hint.sid == Some(owner.sid()));
+        let facts = ["sign out", owner.subject()];
+        if visit.submitted(&facts)?.is_none() && !is_expected {
+            return Ok(visit.show(question(&visit, &owner, &facts)));
+        }
+        let Some(login) = self.pages.login.of_the_app() else {
+            return visit.sign_out(done(&visit, onward)?).await;
+        };
+        let is_first_try = !visit.mark().is_back;
+        match login.sign_out(&call.http, visit.here()).await?.filter(|_| is_first_try) {
+            Some(url) => {
+                self.pages.owners.end_sign_ins(owner.subject(), Some(&owner.sid())).await?;
+                reply::redirect(&call.http.method, &url)
+            }
+            None => Err(OAuthError::invalid_request(
+                "you are still signed in: sign out on this site itself",
+            )),
+        }
+    }
+}
+
+impl EndSession {
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(peer(Endpoint::EndSession, edge.proxies))
+            .layer(observe())
+            .layer(error_page(edge.look))
+            .layer(errors(html::refusal))
+            .layer(methods("GET, POST"))
+            .layer(body())
+            .layer(edge.own.layer(html::refusal));
+        Stack::new(stack.service(self.into_service()))
+    }
+
+    /// Where the browser goes afterwards, if a client that can be believed has said so.
+    async fn onward(
+        &self,
+        visit: &Visit<'_>,
+        params: &Params,
+        hint: Option<&Hint>,
+    ) -> Result<Option<String>, OAuthError> {
+        let (named, hinted) = (params.get("client_id")?, hint.map(|hint| hint.client_id.as_str()));
+        if named.zip(hinted).is_some_and(|(named, hinted)| named != hinted) {
+            return Err(OAuthError::invalid_request(
+                "client_id is not the audience of id_token_hint",
+            ));
+        }
+        let Some((text, id)) = params.get("post_logout_redirect_uri")?.zip(hinted.or(named)) else {
+            return Ok(None);
+        };
+        let client = self.registrar.find_client(id, visit.request.caller).await?;
+        let registered = client
+            .iter()
+            .flat_map(|client| client.record.openid.post_logout_redirect_uris.iter().flatten());
+        let mut registered = registered.filter_map(|own| RedirectUri::parse(own).ok());
+        let uri =
+            RedirectUri::parse(text).ok().filter(|uri| registered.any(|own| own.matches(uri)));
+        let uri = uri.ok_or_else(|| {
+            OAuthError::invalid_request(
+                "post_logout_redirect_uri is not one of the client's post_logout_redirect_uris",
+            )
+        })?;
+        // Anyone can register, and must not get an open redirect by that.
+        let owner = visit.present_owner().await?;
+        let is_own_hint =
+            hint.zip(owner).is_some_and(|(hint, owner)| hint.subject == owner.subject());
+        let is_believed =
+            is_own_hint || uri.is_loopback() || client.is_some_and(|client| client.is_verified());
+        Ok(is_believed.then_some(match params.get("state")? {
+            Some(state) => uri.with_response(ResponseMode::Query, [("state", state)]),
+            None => text.into(),
+        }))
+    }
+}
+
+fn done(visit: &Visit<'_>, onward: Option<String>) -> Result<Reply, OAuthError> {
+    let screen = &visit.screen;
+    match onward {
+        Some(url) => reply::redirect(&visit.request.http.method, &url),
+        None => Ok(html::notice(
+            screen,
+            screen.text("You are signed out"),
+            screen.text("You can close this page."),
+        )),
+    }
+}
+
+fn question(visit: &Visit<'_>, owner: &Owner, facts: &[&str]) -> Reply {
+    let (screen, form) = (&visit.screen, html::Form::new(visit, facts));
+    let content = html! {
+        h1 { (screen.text("Sign out?")) }
+        p { (screen.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
+        (form.around(html! { div.buttons { button.main name="logout" value="yes" { (screen.text("Sign out")) } } }))
+    };
+    screen.page(
+        PageKind::SignOut,
+        screen.text("Sign out?"),
+        content,
+        || json!({"owner": owner.name(), "form": form.details()}),
+    )
+}

@@ -1,0 +1,68 @@
+//! OpenID Connect: ID tokens, UserInfo, what a client can ask of a sign-in, and logout.
+
+mod backchannel;
+mod end_session;
+mod id_token;
+mod request;
+mod settings;
+mod userinfo;
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+pub(crate) use self::backchannel::Backchannel;
+pub(crate) use self::end_session::EndSession;
+pub(crate) use self::settings::{ClaimSource, OpenIdSettings};
+pub(crate) use self::userinfo::UserInfo;
+use crate::jose::{Jwt, SigningAlgorithm};
+use crate::server::clients::Client;
+use crate::server::grants::Grants;
+use crate::server::state::Keys;
+use crate::{Clock, OAuthError};
+
+pub(crate) const ALGORITHMS: [SigningAlgorithm; 3] =
+    [SigningAlgorithm::Rs256, SigningAlgorithm::Es256, SigningAlgorithm::EdDsa];
+
+pub(crate) struct OpenId {
+    pub(crate) issuer: String,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) grants: Arc<Grants>,
+    pub(crate) clock: Clock,
+}
+
+/// What an ID token of ours says, however old it is.
+struct Hint {
+    subject: String,
+    client_id: String,
+    sid: Option<String>,
+}
+
+impl OpenId {
+    /// With the keys of this moment, in the client's algorithm.
+    fn sign(&self, client: &Client, typ: &str, claims: &Value) -> Result<String, OAuthError> {
+        let algorithm = match client.record.openid.id_token_signed_response_alg.as_deref() {
+            Some("ES256") => SigningAlgorithm::Es256,
+            Some("EdDSA") => SigningAlgorithm::EdDsa,
+            _ => SigningAlgorithm::Rs256,
+        };
+        let signed = self
+            .keys
+            .load()
+            .active_signer(algorithm, self.clock.now())
+            .and_then(|key| key.sign(typ, claims).ok());
+        signed.ok_or_else(|| OAuthError::server_error("cannot sign for an OpenID client"))
+    }
+
+    fn read_hint(&self, text: &str) -> Option<Hint> {
+        let jwt = Jwt::parse(text)
+            .ok()
+            .filter(|jwt| jwt.has_type("jwt") && self.keys.load().signed(jwt, self.clock.now()))?;
+        let claims = serde_json::from_str::<Value>(&jwt.json)
+            .ok()
+            .filter(|claims| claims["iss"] == self.issuer)?;
+        let [subject, client_id, sid] =
+            ["sub", "aud", "sid"].map(|name| claims[name].as_str().map(String::from));
+        Some(Hint { subject: subject?, client_id: client_id?, sid })
+    }
+}

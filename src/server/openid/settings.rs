@@ -1,0 +1,86 @@
+//! What turning OpenID on adds to the server's offer and its metadata.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde_json::{Value, json};
+
+use crate::protocol::Object;
+use crate::protocol::openid_metadata::ID_TOKEN_ALGORITHMS;
+use crate::server::clients::Offer;
+use crate::{Error, OAuthError};
+
+/// Core §5.4, each with what the consent page says.
+const STANDARD: [(&str, &str, &str); 5] = [
+    ("openid", "Know who you are", ""),
+    (
+        "profile",
+        "See your name and profile",
+        "name family_name given_name middle_name nickname preferred_username profile picture website gender birthdate zoneinfo locale updated_at",
+    ),
+    ("email", "See your email address", "email email_verified"),
+    ("address", "See your postal address", "address"),
+    ("phone", "See your phone number", "phone_number phone_number_verified"),
+];
+
+/// The claims about a subject, or `None` for one who is gone.
+pub(crate) type ClaimSource =
+    Arc<dyn for<'a> Fn(&'a str) -> BoxFuture<'a, Result<Option<Value>, OAuthError>> + Send + Sync>;
+
+#[derive(Default)]
+pub(crate) struct OpenIdSettings {
+    pub(crate) is_on: bool,
+    pub(crate) scope_claims: Vec<(String, Vec<String>)>,
+    pub(crate) claims: Option<ClaimSource>,
+}
+
+impl OpenIdSettings {
+    pub(crate) fn add_to(&self, offer: &mut Offer, userinfo: String) -> Result<(), Error> {
+        if let Some((name, _)) = self.scope_claims.iter().find(|(name, _)| {
+            !self.is_on
+                || (offer.describe(name).is_none() && STANDARD.iter().all(|(own, ..)| own != name))
+        }) {
+            let error = Error::invalid(format_args!(
+                "{name:?} must be among the scopes, and openid must be on"
+            ));
+            return Err(Error::about("scope_claims", name)(error));
+        }
+        if !self.is_on {
+            return Ok(());
+        }
+        for (name, description, claims) in STANDARD {
+            if offer.describe(name).is_none() {
+                offer.scopes.push((name.into(), description.into()));
+            }
+            offer
+                .identity_scopes
+                .push((name.into(), claims.split_whitespace().map(String::from).collect()));
+        }
+        offer.identity_scopes.extend(self.scope_claims.iter().cloned());
+        offer.resources.push(userinfo.clone());
+        offer.userinfo = Some(userinfo);
+        Ok(())
+    }
+
+    /// OpenID Connect Discovery §3, beyond what RFC 8414 has.
+    pub(crate) fn metadata(offer: &Offer) -> Object {
+        let released =
+            offer.identity_scopes.iter().flat_map(|(_, claims)| claims).map(String::as_str);
+        let claims: std::collections::BTreeSet<_> =
+            released.chain(["sub", "iss", "auth_time", "acr", "amr", "sid"]).collect();
+        [
+            ("subject_types_supported", json!(["public"])),
+            ("id_token_signing_alg_values_supported", json!(ID_TOKEN_ALGORITHMS)),
+            ("claims_supported", json!(claims)),
+            ("prompt_values_supported", json!(super::request::PROMPTS)),
+            ("claims_parameter_supported", false.into()),
+            ("request_parameter_supported", false.into()),
+            ("request_uri_parameter_supported", false.into()),
+            ("backchannel_logout_supported", true.into()),
+            ("backchannel_logout_session_supported", true.into()),
+        ]
+        .into_iter()
+        .map(|(name, value)| (name.into(), value))
+        .collect()
+    }
+}

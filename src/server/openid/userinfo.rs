@@ -1,0 +1,107 @@
+//! UserInfo (Core §5.3), behind this crate's own guard.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderValue, Request, Response, StatusCode};
+use serde_json::Value;
+use tower::{Layer, ServiceBuilder, ServiceExt};
+
+use super::ClaimSource;
+use crate::guard::{FormGuard, Provider};
+use crate::server::clients::{Clients, Offer};
+use crate::server::endpoints::{Edge, Handler, Stack};
+use crate::server::middleware::{body, cors, errors, methods, observe, peer};
+use crate::server::owners::Owners;
+use crate::server::wire::{Call, Endpoint, Payload, Reply, reply};
+use crate::{AccessToken, Error, Guard, OAuthError, Support};
+
+pub(crate) struct UserInfo {
+    pub(crate) guard: FormGuard,
+    pub(crate) offer: Arc<Offer>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) owners: Arc<Owners>,
+    pub(crate) claims: Option<ClaimSource>,
+}
+
+impl UserInfo {
+    /// A token that is for an API has the scope `openid` only if its owner allowed this too.
+    pub(crate) fn guard(url: &str, provider: Provider, dpop: Support) -> Result<FormGuard, Error> {
+        let guard = Guard::builder(url)
+            .provider(provider)
+            .dangerously_accept_any_audience()
+            .dpop(dpop)
+            .build()?;
+        Ok(guard.require("openid").with_form_body(usize::MAX))
+    }
+
+    pub(crate) fn stack(self, edge: Edge) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::UserInfo, edge.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("GET, POST"))
+            .layer(body())
+            .layer(edge.own.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
+    }
+
+    async fn claims_of(&self, subject: &str) -> Result<Option<Value>, OAuthError> {
+        match &self.claims {
+            Some(source) => source(subject).await,
+            None => Ok(Some(self.owners.profile(subject).await?.into())),
+        }
+    }
+}
+
+impl Handler for UserInfo {
+    type Content = Vec<u8>;
+
+    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let admitted = tower::service_fn(|request: Request<_>| {
+            let mut response = Response::new(String::new());
+            *response.extensions_mut() = request.into_parts().0.extensions;
+            std::future::ready(Ok::<_, Infallible>(response))
+        });
+        let Ok(mut verdict) = self
+            .guard
+            .layer(admitted)
+            .oneshot(Request::from_parts(call.http.clone(), call.content.to_body()))
+            .await;
+        let Some(token) = verdict.extensions_mut().remove::<AccessToken>() else {
+            return Ok(verdict);
+        };
+
+        let gone = || {
+            OAuthError::new("invalid_token", "the token has no owner, or its owner is gone")
+                .with_status(StatusCode::UNAUTHORIZED)
+                .with_header(
+                    WWW_AUTHENTICATE,
+                    HeaderValue::from_static("Bearer error=\"invalid_token\""),
+                )
+        };
+        let subject = token.subject().ok_or_else(gone)?;
+        let all = self.claims_of(subject).await?.ok_or_else(gone)?;
+        // One with a metadata document is not stored, and is held to today's settings when it refreshes.
+        let client = self.clients.find(token.client_id().unwrap_or_default()).await?;
+        let is_granted = |scope: &str| {
+            token.scope().contains(scope)
+                && client.as_ref().is_none_or(|client| client.may_ask_for(scope))
+        };
+        let names = self
+            .offer
+            .identity_scopes
+            .iter()
+            .filter(|(scope, _)| is_granted(scope))
+            .flat_map(|(_, names)| names);
+        let released = names
+            .map(|name| (name.as_str(), all[name].clone()))
+            .filter(|(_, value)| !value.is_null() && value != "");
+        Ok(reply::json(
+            StatusCode::OK,
+            &released.chain([("sub", subject.into())]).collect::<Value>(),
+        ))
+    }
+}

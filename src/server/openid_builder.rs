@@ -1,0 +1,67 @@
+//! The builder's settings for OpenID Connect and the pages.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::builder::AuthorizationServerBuilder;
+use crate::server::pages::Theme;
+use crate::{AsyncHook, OAuthError};
+
+/// OpenID Connect, and the pages.
+impl AuthorizationServerBuilder {
+    /// Makes the server an OpenID provider, with the scopes `openid`, `profile`, `email`, `address` and
+    /// `phone`. It needs resource owners.
+    ///
+    /// ```
+    /// use tower_oauth::{AuthorizationServer, server::NewUser};
+    ///
+    /// let builder = AuthorizationServer::builder("https://auth.example.com")
+    ///     .openid()
+    ///     .scope("groups", "See your teams")
+    ///     .scope_claims("groups", ["groups"])
+    ///     .user(NewUser::new("ann", "correct horse").claim("name", "Ann").claim("groups", ["staff"]));
+    /// ```
+    pub fn openid(self) -> Self {
+        self.set(|settings| settings.openid.is_on = true)
+    }
+
+    /// Lets a scope release these claims at UserInfo. It then counts as one of OpenID's scopes, and gives no
+    /// access to an API.
+    pub fn scope_claims(
+        self,
+        scope: impl Into<String>,
+        claims: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.set(|settings| {
+            settings
+                .openid
+                .scope_claims
+                .push((scope.into(), claims.into_iter().map(Into::into).collect()))
+        })
+    }
+
+    /// Gets the claims about a subject from an [async closure](AsyncHook), each time that UserInfo needs
+    /// them. It returns them all as a JSON object, of which those are released that the owner has allowed,
+    /// or `None` for someone who is gone.
+    ///
+    /// ```
+    /// let builder = tower_oauth::AuthorizationServer::builder("https://auth.example.com")
+    ///     .owner_claims(async |subject| Ok(Some(serde_json::json!({"email": format!("{subject}@example.com")}))));
+    /// ```
+    pub fn owner_claims<F>(self, claims: F) -> Self
+    where
+        F: AsyncFnOnce(&str) -> Result<Option<Value>, OAuthError>
+            + for<'a> AsyncHook<(&'a str,), Result<Option<Value>, OAuthError>>,
+    {
+        self.set(|settings| {
+            settings.openid.claims =
+                Some(Arc::new(move |subject| Box::pin(claims.clone().run((subject,)))))
+        })
+    }
+
+    /// Gives the pages your name, logo, stylesheet and languages, or replaces them.
+    pub fn theme(self, theme: Theme) -> Self {
+        self.set(|settings| settings.theme = theme)
+    }
+}

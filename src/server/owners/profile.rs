@@ -1,0 +1,65 @@
+//! The claims about a built-in user, for UserInfo. They are a record of their own, so that a change
+//! ends no session.
+
+use serde::{Deserialize, Serialize};
+
+use super::Owners;
+use crate::Error;
+use crate::protocol::{Object, json};
+use crate::server::state::{Stored, Writes};
+use crate::store::StoreError;
+
+const MAX_BYTES: usize = 64 * 1024;
+
+#[derive(Serialize, Deserialize)]
+struct Profile {
+    claims: Object,
+}
+
+impl Stored for Profile {
+    const KIND: &'static str = "profile";
+}
+
+pub(super) fn check(claims: &Object) -> Result<(), &'static str> {
+    match json::check(claims).is_ok()
+        && serde_json::to_vec(claims).is_ok_and(|text| text.len() <= MAX_BYTES)
+    {
+        true => Ok(()),
+        false => Err("claims must be at most 64 KiB of JSON, and 64 deep"),
+    }
+}
+
+impl Owners {
+    pub(crate) async fn profile(&self, subject: &str) -> Result<Object, StoreError> {
+        Ok(self
+            .storage
+            .read::<Profile>(subject)
+            .await?
+            .1
+            .map(|profile| profile.claims)
+            .unwrap_or_default())
+    }
+
+    pub(super) async fn write_profile(
+        &self,
+        subject: &str,
+        claims: &Object,
+    ) -> Result<(), StoreError> {
+        let ((seen, old), mut batch) =
+            (self.storage.read::<Profile>(subject).await?, Writes::new());
+        if claims.is_empty() && seen.version().is_some() {
+            batch.discard(&seen);
+        } else if old.map(|old| old.claims).unwrap_or_default() != *claims {
+            batch.save(subject, &Profile { claims: claims.clone() });
+        }
+        self.storage.commit(batch).await.map(drop)
+    }
+
+    pub(crate) async fn set_claims(&self, username: &str, claims: &Object) -> Result<(), Error> {
+        check(claims).map_err(Error::invalid)?;
+        self.existing_user(username).await?;
+        self.write_profile(username, claims).await?;
+        tracing::info!(username, "changed a user's claims");
+        Ok(())
+    }
+}

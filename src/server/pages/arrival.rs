@@ -1,0 +1,173 @@
+//! Finding out who is in front of a page, and having them sign in or out.
+
+use http::StatusCode;
+
+use super::html;
+use super::visit::{Asked, SESSION_COOKIE, Visit};
+use crate::OAuthError;
+use crate::protocol::params::Params;
+use crate::server::clients::Client;
+use crate::server::grants::Terms;
+use crate::server::login::{Identity, ResourceOwners, SignInRequest};
+use crate::server::owners::Owner;
+use crate::server::state::Writes;
+use crate::server::wire::{Reply, reply};
+
+pub(crate) enum Arrival {
+    SignedIn(Owner),
+    /// The browser has to go through this first.
+    Detour(Reply),
+}
+
+impl Visit<'_> {
+    pub(super) fn can_sign_out(&self) -> bool {
+        self.pages.login.of_the_app().is_none()
+    }
+
+    /// Finds out who is there. `purpose` is shown on the sign-in page.
+    pub(crate) async fn arrive(
+        &mut self,
+        purpose: &str,
+        wanted: &SignInRequest,
+    ) -> Result<Arrival, OAuthError> {
+        let asked = match wanted.is_demanding() {
+            true => self.mark(),
+            false => Asked { at: self.pages.clock.now(), is_back: false },
+        };
+        match self.pages.login.of_the_app() {
+            Some(login) => self.arrive_by_app(login, wanted, asked).await,
+            None => self.arrive_as_user(purpose, wanted, asked).await,
+        }
+    }
+
+    /// The app's login is sent for once. If the owner still falls short after that, it is an error.
+    async fn arrive_by_app(
+        &self,
+        login: &dyn ResourceOwners,
+        wanted: &SignInRequest,
+        asked: Asked,
+    ) -> Result<Arrival, OAuthError> {
+        let (http, here) = (&self.request.http, self.here());
+        let detour = |url: String| reply::redirect(&http.method, &url).map(Arrival::Detour);
+        let owner = match login.identify(http, here).await? {
+            Identity::SignedIn(owner) => owner.check().map(|()| owner)?,
+            Identity::Redirect(_) if wanted.is_silent() => return Err(nobody()),
+            Identity::Redirect(usual) => {
+                return detour(login.sign_in(http, here, wanted).await?.unwrap_or(usual));
+            }
+        };
+        let must_choose = wanted.prompts_for("select_account") && !asked.is_back;
+        let shortfall = wanted.shortfall(&owner, asked.at).or_else(|| {
+            must_choose.then(|| {
+                OAuthError::new(
+                    "account_selection_required",
+                    "this login offers no choice of account",
+                )
+            })
+        });
+        let could_do_better = shortfall.is_some() || !wanted.likes_acr_of(&owner);
+        if could_do_better
+            && !asked.is_back
+            && !wanted.is_silent()
+            && let Some(url) = login.sign_in(http, here, wanted).await?
+        {
+            return detour(url);
+        }
+        shortfall.map_or(Ok(Arrival::SignedIn(owner)), Err)
+    }
+
+    async fn arrive_as_user(
+        &self,
+        purpose: &str,
+        wanted: &SignInRequest,
+        asked: Asked,
+    ) -> Result<Arrival, OAuthError> {
+        if wanted.needs_acr {
+            return Err(SignInRequest::unmet_acr());
+        }
+        let action = self.form.as_ref().and_then(|form| form.all("session").next());
+        if action.is_some()
+            && let Some(form) = self.submitted(&["session"])?
+        {
+            return Ok(Arrival::Detour(match action {
+                Some("sign_in") => self.sign_in(form, purpose).await?,
+                _ => self.sign_out(self.reload()?).await?,
+            }));
+        }
+        let earliest =
+            if wanted.prompts_for("select_account") { asked.at } else { Default::default() };
+        let is_new = |owner: &Owner| owner.signed_in_since(asked.at);
+        let shortfall = match self.user().await?.filter(|owner| owner.signed_in_since(earliest)) {
+            Some(owner) => match wanted.shortfall(&owner, asked.at) {
+                None => return Ok(Arrival::SignedIn(owner)),
+                Some(error) if asked.is_back && is_new(&owner) => return Err(error),
+                Some(error) => error,
+            },
+            None => nobody(),
+        };
+        match wanted.is_silent() {
+            true => Err(shortfall),
+            false => Ok(Arrival::Detour(self.show(html::sign_in(
+                self,
+                purpose,
+                wanted.login_hint().unwrap_or_default(),
+                None,
+            )))),
+        }
+    }
+
+    async fn user(&self) -> Result<Option<Owner>, OAuthError> {
+        let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(None) };
+        Ok(self.pages.owners.session_owner(session).await?)
+    }
+
+    /// Who is there, without asking anyone to sign in.
+    pub(crate) async fn present_owner(&self) -> Result<Option<Owner>, OAuthError> {
+        let Some(login) = self.pages.login.of_the_app() else { return self.user().await };
+        Ok(match login.identify(&self.request.http, self.here()).await? {
+            Identity::SignedIn(owner) => Some(owner),
+            Identity::Redirect(_) => None,
+        })
+    }
+
+    async fn sign_in(&self, form: &Params, purpose: &str) -> Result<Reply, OAuthError> {
+        let username = form.get("username")?.unwrap_or_default();
+        let password = form.get("password")?.unwrap_or_default();
+        let error =
+            match self.pages.login.check_password(username, password, self.request.caller).await {
+                Ok(Some(owner)) => {
+                    let id = self
+                        .pages
+                        .owners
+                        .start_session(&owner, self.cookie(SESSION_COOKIE))
+                        .await?;
+                    tracing::info!(subject = owner.subject(), "signed a user in");
+                    return Ok(self.set_cookie(self.reload()?, SESSION_COOKIE, &id));
+                }
+                Ok(None) => OAuthError::access_denied("the username or password is wrong")
+                    .with_status(StatusCode::FORBIDDEN),
+                Err(error) => error,
+            };
+        Ok(self.show_problem(&error, html::sign_in(self, purpose, username, Some(&error))))
+    }
+
+    /// Ends the browser's session with us, and answers with `next`.
+    pub(crate) async fn sign_out(&self, next: Reply) -> Result<Reply, OAuthError> {
+        if let Some(session) = self.cookie(SESSION_COOKIE) {
+            let subject = self.pages.owners.end_session(session).await?;
+            tracing::info!(subject, "signed a user out");
+        }
+        Ok(self.set_cookie(next, SESSION_COOKIE, ""))
+    }
+
+    /// Notes with `batch` that this client is to be told when the owner signs out, if it wants to be.
+    pub(crate) fn note_sign_in(&self, client: &Client, terms: &Terms, batch: &mut Writes) {
+        if client.record.openid.backchannel_logout_uri.is_some() && terms.scope.contains("openid") {
+            self.pages.owners.note_sign_in(&terms.owner, client.id(), batch);
+        }
+    }
+}
+
+fn nobody() -> OAuthError {
+    OAuthError::new("login_required", "nobody is signed in")
+}
