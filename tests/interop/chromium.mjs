@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { execSync } from 'node:child_process';
 import { chromium } from 'playwright-core';
 
-export async function openPage() {
+export async function openPage(options = {}) {
   const browser = await chromium.launch({
     executablePath: process.env.CHROMIUM ?? execSync('command -v chromium').toString().trim(),
     args: ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update'],
@@ -12,6 +12,7 @@ export async function openPage() {
     javaScriptEnabled: false,
     viewport: { width: 375, height: 667 },
     deviceScaleFactor: 2,
+    ...options,
   });
   return { browser, page };
 }

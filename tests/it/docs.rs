@@ -30,6 +30,19 @@ fn every_test_that_the_conformance_page_cites_exists() {
 }
 
 #[test]
+fn every_test_that_the_openid_page_cites_exists() {
+    let tests: String = files(&root().join("tests/it/openid"), "rs").iter().map(read).collect();
+    let page = read("docs/openid.md");
+    let cells =
+        page[page.find("| Modules").unwrap()..].lines().filter_map(|row| row.rsplit('|').nth(1));
+    let cited: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
+    assert!(
+        cited.len() > 8 && cited.iter().all(|name| tests.contains(&format!("fn {name}()"))),
+        "{cited:?}"
+    );
+}
+
+#[test]
 fn every_link_between_pages_leads_somewhere() {
     let mut pages = files(&root().join("docs"), "md");
     pages.push(root().join("README.md"));

@@ -9,7 +9,7 @@ use oauth2::{
 
 use crate::support::*;
 
-async fn send(request: oauth2::HttpRequest) -> Result<oauth2::HttpResponse, reqwest::Error> {
+pub async fn send(request: oauth2::HttpRequest) -> Result<oauth2::HttpResponse, reqwest::Error> {
     let reply = http().build()?.execute(request.try_into()?).await?;
     let mut response = http::Response::new(Vec::new());
     (*response.status_mut(), *response.headers_mut()) = (reply.status(), reply.headers().clone());

@@ -42,6 +42,7 @@ impl Front {
                 setup.write("config.yaml", format!("{{\nadmin off\n}}\n{config}"));
                 ("caddy".into(), vec!["run", "--adapter", "caddyfile", "--config", &file])
             }
+            "apache" => ("/usr/sbin/apache2".into(), vec!["-X", "-d", &folder, "-f", &file]),
             "envoy" => (
                 python.join(name),
                 vec!["--disable-hot-restart", "--concurrency", "1", "-l", "error", "-c", &file],

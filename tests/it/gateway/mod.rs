@@ -8,7 +8,7 @@ mod connections;
 #[cfg(unix)]
 mod crashes;
 mod forward_auth;
-mod fronts;
+pub mod fronts;
 #[cfg(unix)]
 mod libpq;
 #[cfg(unix)]

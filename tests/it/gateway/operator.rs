@@ -282,3 +282,43 @@ async fn every_revocation_can_be_repeated_from_the_log_after_a_restore() {
     .await
     .expect(401);
 }
+
+#[tokio::test]
+async fn file_and_commands_set_up_openid_its_pages_and_step_up() {
+    use crate::openid::{RP, sign_in, userinfo};
+    let server = "openid = true\nscope_claims = { admin = [\"roles\"] }\npages = { name = \"Corp\", logo = \"logo.svg\", stylesheet = \"theme.css\", languages = { fr = \"fr.po\" } }";
+    let upstream = serve(echo()).await;
+    let rest = format!(
+        "claims = {{ roles = [\"root\"] }}\n[[server.clients]]\nclient_id = \"rp\"\nclient_secret = \"{SECRET}\"\nredirect_uris = [\"{RP}\"]\ndefault_max_age = 60\n"
+    ) + &route("/api", &upstream, "max_age = \"5m\"")
+        + &route("/api/pay", &upstream, "acr_values = [\"mfa\"]");
+    let setup = Setup::new(file("", server, &rest));
+    assert_has(setup.failure(&["check"]).await, "server.pages.logo: cannot read");
+    for (name, text) in [
+        ("logo.svg", "<svg/>"),
+        ("theme.css", "h1 { color: teal }"),
+        ("fr.po", "msgid \"Sign in\"\nmsgstr \"Entrer\""),
+    ] {
+        setup.write(name, text);
+    }
+    let gateway = setup.serve().await;
+    gateway
+        .site
+        .get("/oauth/account?ui_locales=fr")
+        .await
+        .expect_page(200, "<title>Entrer · Corp</title>")
+        .expect_page(200, "color: teal");
+
+    let tokens = sign_in(&mut gateway.site.browser("ann"), &[("scope", "openid admin read")]).await;
+    assert_eq!(userinfo(&gateway.site, &tokens).await.json()["roles"], json!(["root"]));
+    setup.json(&["users", "set-claims", "ann", r#"{"roles": ["guest"]}"#], "").await;
+    assert_eq!(userinfo(&gateway.site, &tokens).await.json()["roles"], json!(["guest"]));
+    let caller = gateway
+        .site
+        .with_header("authorization", format!("Bearer {}", tokens.field("access_token")));
+    caller.get("/api").await.expect(200);
+    assert_has(
+        caller.get("/api/pay").await.expect(401).header("www-authenticate"),
+        "acr_values=\"mfa\"",
+    );
+}

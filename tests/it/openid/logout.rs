@@ -1,0 +1,165 @@
+//! The RP-Initiated and Back-Channel plans.
+
+use std::sync::Arc;
+
+use tower_oauth::store::MemoryStore;
+
+use super::*;
+
+/// The logout token of this call.
+pub async fn told(back: &Mock, call: usize) -> String {
+    eventually("the client is told", async || back.calls() >= call).await;
+    back.requests()[call - 1].split_once("logout_token=").unwrap().1.into()
+}
+
+async fn is_signed_in(browser: &mut Browser) -> bool {
+    browser.open(&path(&[("prompt", "none")])).await.parameters().contains_key("code")
+}
+
+#[tokio::test]
+async fn logout_returns_only_to_a_registered_uri_and_asks_unless_it_has_this_sessions_hint() {
+    let world = World::with(with_openid).await;
+    let mut elsewhere = world.browser("zoe");
+    let other_session = sign_in(&mut elsewhere, &[]).await.field("id_token");
+    let foreign = Signer::new("k").sign(&part(&other_session, 1));
+    let unsigned =
+        format!("{}.{}.", base64url(r#"{"alg":"none"}"#), other_session.split('.').nth(1).unwrap());
+    let (back, with_state) =
+        (format!("post_logout_redirect_uri={SIGNED_OUT}"), format!("{SIGNED_OUT}?state=s"));
+    for (query, asks, ends_at) in [
+        (format!("id_token_hint=HINT&{back}&state=s"), false, &*with_state),
+        (format!("id_token_hint=HINT&{back}"), false, SIGNED_OUT),
+        ("id_token_hint=HINT".into(), false, ""),
+        (format!("client_id=rp&{back}"), true, SIGNED_OUT),
+        (format!("id_token_hint={other_session}&{back}"), true, SIGNED_OUT),
+        (format!("id_token_hint={foreign}&client_id=rp&{back}"), true, ""),
+        (format!("id_token_hint={unsigned}&{back}"), true, ""),
+        (back.clone(), true, ""),
+        ("state=s".into(), true, ""),
+        (String::new(), true, ""),
+    ] {
+        let mut browser = world.browser("zoe");
+        let hint = sign_in(&mut browser, &[]).await.field("id_token");
+        let cookies = browser.cookies.clone();
+        let mut answer =
+            browser.open(&format!("/oauth/logout?{}", query.replace("HINT", &hint))).await;
+        if asks {
+            assert!(is_signed_in(&mut browser).await, "{query}");
+            answer = browser.submit(&answer, &[("logout", "yes")]).await;
+        }
+        assert!(
+            answer.header("location") == ends_at
+                && (!ends_at.is_empty() || answer.text.contains("You are signed out")),
+            "{query}: {answer:?}"
+        );
+        browser.cookies = cookies;
+        assert!(!is_signed_in(&mut browser).await, "{query}");
+    }
+    for more in [
+        format!("{back}?foo=bar"),
+        "post_logout_redirect_uri=https://evil.test/".into(),
+        "client_id=web".into(),
+    ] {
+        elsewhere
+            .open(&format!("/oauth/logout?id_token_hint={other_session}&{more}"))
+            .await
+            .expect_page(400, "is not");
+    }
+    assert!(is_signed_in(&mut elsewhere).await);
+    elsewhere
+        .send(
+            world
+                .request(reqwest::Method::POST, "/oauth/logout")
+                .form(&[("id_token_hint", &other_session)]),
+        )
+        .await
+        .expect_page(200, "signed out");
+}
+
+#[tokio::test]
+async fn each_way_of_ending_a_session_posts_a_logout_token_for_it_alone() {
+    let back = Mock::answering(json!({})).await;
+    let world = World::with(|builder| {
+        with_openid(builder).client(rp("told").metadata("backchannel_logout_uri", &*back.site.url))
+    })
+    .await;
+    let enter = async |browser: &mut Browser| {
+        redeem(&world, "told", &browser.authorize("told", &[("scope", "openid")]).await).await
+    };
+    let staying = enter(&mut world.browser("zoe")).await;
+    for way in 1..=3 {
+        let mut browser = world.browser("zoe");
+        let tokens = enter(&mut browser).await;
+        match way {
+            1 => {
+                browser
+                    .open(&format!("/oauth/logout?id_token_hint={}", tokens.field("id_token")))
+                    .await
+            }
+            2 => {
+                let account = browser.open("/oauth/account").await;
+                browser.submit(&account, &[("session", "sign_out")]).await
+            }
+            _ => {
+                browser.user = "ann".into();
+                browser.visit(&path(&[("prompt", "login")])).await
+            }
+        };
+        let token = told(&back, way).await;
+        let claims = part(&token, 1);
+        assert_eq!(part(&token, 0)["typ"], "logout+jwt");
+        assert_eq!(
+            json!([
+                claims["iss"],
+                claims["aud"],
+                claims["sub"],
+                claims["sid"],
+                claims["events"],
+                claims.get("nonce")
+            ]),
+            json!([world.url, "told", "zoe", id_claims(&tokens)["sid"], {"http://schemas.openid.net/event/backchannel-logout": {}}, null])
+        );
+    }
+    world.server.set_password("zoe", "another").await.unwrap();
+    assert_eq!(part(&told(&back, 4).await, 1)["sid"], id_claims(&staying)["sid"]);
+}
+
+#[tokio::test]
+async fn logout_survives_a_restart_and_withdrawn_keys_and_is_tried_nine_times_at_most() {
+    let (back, store) = (Mock::answering(json!({})).await, Arc::new(MemoryStore::new()));
+    back.respond(|_| http::StatusCode::SERVICE_UNAVAILABLE);
+    let builder = || {
+        with_openid(standard("http://127.0.0.1:1"))
+            .store(store.clone())
+            .client(rp("told").metadata("backchannel_logout_uri", &*back.site.url))
+    };
+    let first = builder().build().await.unwrap();
+    let (listener, site) = listen().await;
+    let serving =
+        tokio::spawn(axum::serve(listener, Router::new().layer(first.layer())).into_future());
+    site.with_header("connection", "close")
+        .browser("zoe")
+        .authorize("told", &[("scope", "openid")])
+        .await
+        .redirected("code");
+    first.set_password("zoe", "another").await.unwrap();
+    let early = told(&back, 1).await;
+    first.rotate_keys_now().await.unwrap();
+    serving.abort();
+    drop(first);
+
+    let (clock, hand) = Clock::movable();
+    let _second = builder().clock(clock).build().await.unwrap();
+    let pending = async || {
+        tower_oauth::store::Store::list(&*store, "logout", None, "", 9).await.unwrap().len()
+    };
+    for _ in 0..60 {
+        if pending().await == 0 {
+            break;
+        }
+        hand.advance(secs(2400));
+        tokio::time::sleep(secs(1)).await;
+    }
+    assert_eq!(back.calls(), 9);
+    assert_ne!(part(&told(&back, 9).await, 0)["kid"], part(&early, 0)["kid"]);
+}

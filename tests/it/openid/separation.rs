@@ -1,0 +1,129 @@
+//! Signing in is not API access, and an API can ask for a better sign-in.
+
+use super::*;
+
+#[tokio::test]
+async fn token_with_only_openids_scopes_works_at_userinfo_and_nowhere_else() {
+    let world = World::with(|builder| with_openid(builder).client(rp("rp2").first_party())).await;
+    let mut browser = world.browser("zoe");
+    let reaches = async |tokens: &Answer| {
+        (
+            userinfo(&world, tokens).await.status,
+            world.call(&tokens.field("access_token")).await.status,
+        )
+    };
+    let alone = sign_in(&mut browser, &[("scope", "openid profile groups")]).await;
+    assert_eq!(reaches(&alone).await, (200, 401));
+    assert!(!world.is_active(&alone.field("access_token")).await);
+    let refresh = async |tokens: &Answer, more| {
+        world
+            .grant(
+                "rp",
+                "refresh_token",
+                &[("refresh_token", &tokens.field("refresh_token")), more],
+            )
+            .await
+    };
+    refresh(&alone, ("resource", API)).await.expect_error(400, "invalid_target", "not part");
+
+    let mixed = sign_in(&mut browser, &[("scope", "openid read")]).await;
+    assert_eq!(
+        (reaches(&mixed).await, reaches(&refresh(&mixed, ("scope", "openid")).await).await),
+        ((200, 200), (200, 401))
+    );
+
+    let named = [("scope", "openid"), ("resource", API)];
+    browser.consent_page("rp2", &named).await.expect_page(200, API);
+    assert_eq!(
+        reaches(&redeem(&world, "rp2", &browser.authorize("rp2", &named).await).await).await,
+        (200, 200)
+    );
+}
+
+#[tokio::test]
+async fn no_claim_is_released_where_no_owner_is_asked() {
+    let any = confidential("any", &["client_credentials", "password"]);
+    let world = World::with(|builder| with_openid(builder).password_grant().client(any)).await;
+    for grant_type in ["client_credentials", "password"] {
+        let answer = world
+            .grant(
+                "any",
+                grant_type,
+                &[("scope", "openid email read"), ("username", "zoe"), ("password", PASSWORD)],
+            )
+            .await;
+        assert_eq!((&*answer.field("scope"), answer.json().get("id_token")), ("read", None));
+    }
+}
+
+#[tokio::test]
+async fn id_token_and_logout_token_pass_no_guard_even_one_for_their_audience() {
+    let back = Mock::answering(json!({})).await;
+    let world = World::with(|builder| {
+        with_openid(builder).client(rp("told").metadata("backchannel_logout_uri", &*back.site.url))
+    })
+    .await;
+    let tokens = redeem(
+        &world,
+        "told",
+        &world.browser("zoe").authorize("told", &[("scope", "openid")]).await,
+    )
+    .await;
+    world.server.remove_user("zoe").await.unwrap();
+    for token in [tokens.field("id_token"), logout::told(&back, 1).await] {
+        for provider in [
+            tower_oauth::guard::Provider::from(Jwks::discover(&world.url)),
+            world.server.validator(),
+            world.introspection().into(),
+        ] {
+            serve(api(Guard::builder("told")
+                .provider(provider)
+                .dangerously_accept_any_audience()
+                .build()
+                .unwrap()))
+            .await
+            .call(&token)
+            .await
+            .expect(401);
+        }
+    }
+}
+
+#[tokio::test]
+async fn route_asks_for_a_recent_sign_in_and_its_challenge_gets_one() {
+    let world = World::with(with_openid).await;
+    let guard = Guard::builder(API).provider(world.server.validator()).build().unwrap();
+    let (recent, strong) = (
+        serve(api(guard.require_max_age(secs(60)))).await,
+        serve(api(guard.require_acr(["mfa", "hwk"]))).await,
+    );
+    let mut browser = world.browser("zoe");
+    let token = sign_in(&mut browser, &[("scope", "read")]).await.field("access_token");
+    recent.call(&token).await.expect(200);
+    world.hand.advance(secs(70));
+    for (site, token, ask) in [
+        (&recent, &token, "max_age=\"60\""),
+        (&recent, &world.job_token().await, "max_age"),
+        (&strong, &token, "acr_values=\"mfa hwk\""),
+    ] {
+        assert_has(
+            site.call(token)
+                .await
+                .expect_error(401, "insufficient_user_authentication", "sign-in")
+                .header("www-authenticate"),
+            ask,
+        );
+    }
+    recent
+        .call(
+            &sign_in(&mut browser, &[("scope", "read"), ("max_age", "60")])
+                .await
+                .field("access_token"),
+        )
+        .await
+        .expect(200);
+    assert_eq!(
+        browser.open(&path(&[("scope", "read"), ("acr_values", "mfa")])).await.redirected("error"),
+        "unmet_authentication_requirements"
+    );
+}
