@@ -30,6 +30,7 @@
 //! |---|---|
 //! | `guard` (default) | [`Guard`], with [`Introspection`] and [`Jwks`] |
 //! | `server` (default) | `AuthorizationServer`, and a store in memory |
+//! | `client` (with `server`) | `client::Tokens`, a layer for outgoing requests |
 //! | `sqlite` (default), `postgres` | The durable stores |
 //! | `axum` | [`AccessToken`] as an extractor, and the peer's address from `ConnectInfo` |
 //! | `saml` | The SAML 2.0 bearer grant |
@@ -39,6 +40,8 @@
 #![cfg(feature = "guard")]
 #![warn(unreachable_pub)]
 
+#[cfg(feature = "client")]
+pub mod client;
 pub mod guard;
 #[cfg(feature = "server")]
 pub mod server;
@@ -82,6 +85,8 @@ pub use crate::server::handle::AuthorizationServer;
 /// Compiles the manual's examples.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/client.md")]
+#[doc = include_str!("../docs/sign-in.md")]
 #[doc = include_str!("../docs/guard.md")]
 #[doc = include_str!("../docs/openid.md")]
 #[doc = include_str!("../docs/server.md")]

@@ -140,6 +140,19 @@ impl SigningKey {
         self.sign_under(&encode(header(&self.public_jwk, typ).to_string()), &claims.to_string())
     }
 
+    #[cfg(feature = "client")]
+    pub(crate) fn ephemeral() -> Option<Self> {
+        Self::of(Pair::Ecdsa(EcdsaKeyPair::generate(&P256).ok()?), None)
+    }
+
+    /// A DPoP proof with these claims (RFC 9449 §4.2).
+    #[cfg(feature = "client")]
+    pub(crate) fn prove(&self, claims: &Value) -> Result<String, Unspecified> {
+        let header =
+            json!({"typ": "dpop+jwt", "alg": self.public_jwk["alg"], "jwk": self.public_jwk});
+        self.sign_under(&encode(header.to_string()), &claims.to_string())
+    }
+
     fn sign_under(&self, header: &str, claims: &str) -> Result<String, Unspecified> {
         let mut token = String::with_capacity(header.len() + claims.len() * 4 / 3 + 350);
         token.extend([header, "."]);

@@ -36,6 +36,7 @@ enum Evidence {
     Header(HeaderValue),
     Field(String),
     Key(Arc<SigningKey>),
+    Nothing,
 }
 
 impl Credentials {
@@ -71,6 +72,16 @@ impl Credentials {
         Ok(Self { client_id: client_id.into(), proof: Evidence::Key(key.into()) })
     }
 
+    /// `none`: a public client, which only says who it is.
+    pub fn public(client_id: impl Into<String>) -> Self {
+        Self { client_id: client_id.into(), proof: Evidence::Nothing }
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn client_id(&self) -> &str {
+        &self.client_id
+    }
+
     /// Whether a request without a body can carry them.
     pub(crate) fn fit_in_a_header(&self) -> bool {
         matches!(self.proof, Evidence::Header(_))
@@ -90,6 +101,7 @@ impl Credentials {
                 request.headers_mut().insert(AUTHORIZATION, value.clone());
                 return Ok(());
             }
+            Evidence::Nothing => vec![id],
             Evidence::Field(secret) => vec![id, ("client_secret", secret)],
             Evidence::Key(key) => {
                 let claims = json!({

@@ -19,6 +19,15 @@ pub(crate) struct Endpoints {
     pub(crate) introspection: Option<Url>,
     pub(crate) jwks: Option<Url>,
     pub(crate) revocation_stream: Option<Url>,
+    #[cfg(feature = "client")]
+    pub(crate) token: Option<Url>,
+    #[cfg(feature = "server")]
+    pub(crate) authorization: Option<Url>,
+    #[cfg(feature = "server")]
+    pub(crate) userinfo: Option<Url>,
+    /// Whether its authorization responses have `iss` (RFC 9207).
+    #[cfg(feature = "server")]
+    pub(crate) names_itself: bool,
 }
 
 impl Remote {
@@ -66,6 +75,10 @@ impl Remote {
         let [oauth, oauth_appended] = issuer.well_known_paths("oauth-authorization-server");
         let [openid_inserted, openid] = issuer.well_known_paths("openid-configuration");
         let mut paths = vec![oauth, openid];
+        // It is for signing in, and only OpenID's document is sure to name UserInfo.
+        if needed == "authorization_endpoint" {
+            paths.reverse();
+        }
         if !issuer.path().is_empty() {
             paths.extend([openid_inserted, oauth_appended]);
         }
@@ -120,5 +133,13 @@ fn read_metadata(
         introspection: endpoint("introspection_endpoint"),
         jwks: endpoint("jwks_uri"),
         revocation_stream: endpoint("revocation_stream_endpoint"),
+        #[cfg(feature = "client")]
+        token: endpoint("token_endpoint"),
+        #[cfg(feature = "server")]
+        authorization: endpoint("authorization_endpoint"),
+        #[cfg(feature = "server")]
+        userinfo: endpoint("userinfo_endpoint"),
+        #[cfg(feature = "server")]
+        names_itself: metadata["authorization_response_iss_parameter_supported"] == true,
     })
 }

@@ -90,6 +90,12 @@ impl ServerLayer {
     pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
         let route = |&endpoint| {
             let mut paths = vec![parts.site.path(endpoint)];
+            if endpoint == Endpoint::SignIn {
+                let below = parts.pages.login.upstreams.all.iter().flat_map(|upstream| {
+                    ["", "/logout"].map(|end| format!("{}/{}{end}", paths[0], upstream.name()))
+                });
+                paths.extend(below.collect::<Vec<_>>());
+            }
             if endpoint == Endpoint::Metadata {
                 paths.extend(parts.site.issuer().well_known_paths("oauth-authorization-server"));
                 if parts.site.is_on(Endpoint::UserInfo) {

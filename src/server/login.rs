@@ -1,15 +1,14 @@
 //! Where resource owners come from: the app's own login, or the built-in users.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use http::request::Parts;
 
-use crate::clock::Timestamp;
 use crate::peer::Caller;
-use crate::server::owners::{Owner, Owners};
+use crate::server::owners::{Owner, Owners, Present, SignInRequest};
 use crate::server::state::Guesses;
+use crate::server::upstream::{Standing, Upstreams};
 use crate::{Error, OAuthError};
 
 /// How the app's own login tells the server who is there. Closures implement it:
@@ -105,103 +104,11 @@ impl Identity {
     }
 }
 
-/// What an OpenID client wants of the owner's sign-in (OpenID Connect Core §3.1.2.1).
-#[derive(Clone, Default)]
-pub struct SignInRequest {
-    pub(crate) prompt: Vec<String>,
-    /// Zero for `prompt=login`.
-    pub(crate) max_age: Option<Duration>,
-    pub(crate) acr_values: Vec<String>,
-    /// Whether one of those is a must, and not a wish.
-    pub(crate) needs_acr: bool,
-    pub(crate) login_hint: Option<String>,
-    pub(crate) subject: Option<String>,
-    pub(crate) ui_locales: Option<String>,
-}
-
-crate::error::opaque_debug!(SignInRequest, prompt, max_age, acr_values);
-
-impl SignInRequest {
-    /// Whether `prompt` has this word, such as `login` or `select_account`.
-    pub fn prompts_for(&self, word: &str) -> bool {
-        self.prompt.iter().any(|own| own == word)
-    }
-
-    /// How long ago the owner may have signed in. Zero, as with `prompt=login`, asks for a new sign-in. Say
-    /// when it was with [`Owner::with_sign_in`].
-    pub fn max_age(&self) -> Option<Duration> {
-        self.max_age
-    }
-
-    /// The kinds of sign-in that would do, best first. Say which it was with [`Owner::with_acr`].
-    pub fn acr_values(&self) -> impl Iterator<Item = &str> {
-        self.acr_values.iter().map(String::as_str)
-    }
-
-    /// What the owner may want to sign in as. It is a stranger's text.
-    pub fn login_hint(&self) -> Option<&str> {
-        self.login_hint.as_deref()
-    }
-
-    /// Who has to sign in, from an `id_token_hint` that has been verified.
-    pub fn subject(&self) -> Option<&str> {
-        self.subject.as_deref()
-    }
-
-    /// Language tags, best first, separated by spaces. It is a stranger's text.
-    pub fn ui_locales(&self) -> Option<&str> {
-        self.ui_locales.as_deref()
-    }
-
-    pub(crate) fn is_silent(&self) -> bool {
-        self.prompts_for("none")
-    }
-
-    /// Whether someone who is signed in could fall short of it.
-    pub(crate) fn is_demanding(&self) -> bool {
-        self.max_age.is_some()
-            || self.subject.is_some()
-            || !self.acr_values.is_empty()
-            || self.prompts_for("select_account")
-    }
-
-    pub(crate) fn likes_acr_of(&self, owner: &Owner) -> bool {
-        self.acr_values.is_empty() || self.acr_values().any(|acr| Some(acr) == owner.acr())
-    }
-
-    pub(crate) fn unmet_acr() -> OAuthError {
-        OAuthError::new(
-            "unmet_authentication_requirements",
-            "no sign-in here has one of the acr_values",
-        )
-    }
-
-    /// Why this owner will not do for a request that came at `asked_at`.
-    pub(crate) fn shortfall(&self, owner: &Owner, asked_at: Timestamp) -> Option<OAuthError> {
-        let earliest = |age: Duration| {
-            Timestamp::from_millis(
-                asked_at.millis().saturating_sub(age.as_secs().saturating_mul(1000)),
-            )
-        };
-        if self.subject().is_some_and(|subject| subject != owner.subject()) {
-            return Some(OAuthError::new(
-                "login_required",
-                "the owner is not the one in id_token_hint",
-            ));
-        }
-        if self.max_age.is_some_and(|age| !owner.signed_in_since(earliest(age))) {
-            return Some(OAuthError::new(
-                "login_required",
-                "the owner has not signed in recently enough",
-            ));
-        }
-        (self.needs_acr && !self.likes_acr_of(owner)).then(Self::unmet_acr)
-    }
-}
-
 /// Where resource owners come from.
 pub(crate) enum OwnerSource {
     Nobody,
+    /// Other providers, and no built-in users.
+    Elsewhere,
     BuiltIn,
     App(Box<dyn ResourceOwners>),
 }
@@ -225,11 +132,42 @@ pub(crate) struct Login {
     source: OwnerSource,
     owners: Arc<Owners>,
     guesses: Arc<Guesses>,
+    pub(crate) upstreams: Arc<Upstreams>,
 }
 
 impl Login {
-    pub(crate) fn new(source: OwnerSource, owners: Arc<Owners>, guesses: Arc<Guesses>) -> Self {
-        Self { source, owners, guesses }
+    pub(crate) fn new(
+        source: OwnerSource,
+        owners: Arc<Owners>,
+        guesses: Arc<Guesses>,
+        upstreams: Arc<Upstreams>,
+    ) -> Self {
+        Self { source, owners, guesses, upstreams }
+    }
+
+    pub(crate) fn has_users(&self) -> bool {
+        matches!(self.source, OwnerSource::BuiltIn)
+    }
+
+    /// The session with this id, and for a visitor, their provider's word.
+    pub(crate) async fn session(
+        &self,
+        id: &[u8],
+    ) -> Result<Option<(Present, Option<Standing>)>, OAuthError> {
+        let Some(mut session) = self.owners.session(id).await? else { return Ok(None) };
+        if !session.owner.is_visitor() {
+            return Ok(self.is_user(session.owner.subject()).then_some((session, None)));
+        }
+        let Some(standing) = self.upstreams.standing(session.owner.subject()).await? else {
+            return Ok(None);
+        };
+        session.owner = standing.name.iter().fold(session.owner, Owner::with_name);
+        Ok(Some((session, Some(standing))))
+    }
+
+    /// A name that starts like a visitor's subject would let a user pass for them.
+    fn is_user(&self, name: &str) -> bool {
+        self.has_users() && self.upstreams.of_subject(name).is_none()
     }
 
     /// The app's own login, unless the users are built in.
@@ -250,7 +188,11 @@ impl Login {
         let attempt = async {
             match self.of_the_app() {
                 Some(login) => login.check_password(username, password).await,
-                None => Ok(self.owners.check_user(username, password).await?),
+                None => Ok(self
+                    .owners
+                    .check_user(username, password)
+                    .await?
+                    .filter(|owner| self.is_user(owner.subject()))),
             }
         };
         // An app may fold case and spaces, and each spelling must not bring new tries.

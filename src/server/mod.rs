@@ -29,6 +29,7 @@ mod openid_builder;
 mod builder;
 pub(crate) mod handle;
 mod layer;
+mod sessions;
 
 mod declared;
 mod parts;
@@ -48,6 +49,7 @@ mod authentication;
 mod login;
 mod registration;
 mod trust;
+mod upstream;
 
 mod tokens;
 
@@ -68,13 +70,15 @@ pub use self::endpoints::{ClientAuthLayer, ClientAuthService};
 pub use self::grant_types::{Exchange, ExchangePolicy, GrantType, TokenRequest};
 pub use self::grants::{Grant, GrantFilter};
 pub use self::layer::{EndpointFuture, EndpointService, ServerLayer, ServerService};
-pub use self::login::{Identity, ResourceOwners, SignInRequest};
+pub use self::login::{Identity, ResourceOwners};
 pub use self::middleware::EndpointHandler;
-pub use self::owners::{NewUser, Owner};
+pub use self::owners::{NewUser, Owner, SignInRequest};
 pub use self::pages::{Consent, ConsentPage, Page, PageKind, Theme};
 pub use self::registration::{Application, Registration, RegistrationPolicy};
+pub use self::sessions::{SessionLayer, SessionService};
 pub use self::tokens::{Decision, TokenDraft, TokenHook};
 pub use self::trust::{IssuerUse, TrustedIssuer};
+pub use self::upstream::SignInProvider;
 pub use self::wire::Endpoint;
 pub use crate::peer::{PeerAddr, TrustedProxies};
 pub use crate::protocol::client_metadata::ClientMetadata;

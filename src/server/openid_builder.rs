@@ -1,4 +1,4 @@
-//! The builder's settings for OpenID Connect and the pages.
+//! The builder's settings for signing in: OpenID Connect, other providers, sessions and the pages.
 
 use std::sync::Arc;
 
@@ -6,9 +6,10 @@ use serde_json::Value;
 
 use super::builder::AuthorizationServerBuilder;
 use crate::server::pages::Theme;
+use crate::server::upstream::SignInProvider;
 use crate::{AsyncHook, OAuthError};
 
-/// OpenID Connect, and the pages.
+/// Signing in, and the pages.
 impl AuthorizationServerBuilder {
     /// Makes the server an OpenID provider, with the scopes `openid`, `profile`, `email`, `address` and
     /// `phone`. It needs resource owners.
@@ -58,6 +59,17 @@ impl AuthorizationServerBuilder {
             settings.openid.claims =
                 Some(Arc::new(move |subject| Box::pin(claims.clone().run((subject,)))))
         })
+    }
+
+    /// Lets people sign in at another provider, beside any others and any built-in users. Turns the code grant on.
+    pub fn sign_in_with(self, provider: SignInProvider) -> Self {
+        self.set(|settings| settings.sign_in_providers.push(provider))
+    }
+
+    /// Lets web apps on the issuer's host use this server's sessions, through
+    /// [`sessions`](crate::AuthorizationServer::sessions). It needs built-in users or another provider.
+    pub fn browser_sessions(self) -> Self {
+        self.set(|settings| settings.has_browser_sessions = true)
     }
 
     /// Gives the pages your name, logo, stylesheet and languages, or replaces them.

@@ -10,7 +10,7 @@ use crate::server::authentication::{AuthenticationRules, Authenticator};
 use crate::server::clients::{Clients, Offer};
 use crate::server::endpoints::{
     Edge, PendingRequests, Stack, account, authorization, device, introspection, metadata,
-    registration, revocation, revocation_stream, token,
+    registration, revocation, revocation_stream, sign_in, token,
 };
 use crate::server::grant_types::{
     AuthorizationCode, ClientCredentials, DeviceCode, GrantType, GrantTypes, JwtBearer, Password,
@@ -22,13 +22,14 @@ use crate::server::middleware::{OwnLayers, Proofs};
 use crate::server::openid::{
     self, Backchannel, ClaimSource, EndSession, OpenId, OpenIdSettings, UserInfo,
 };
-use crate::server::owners::Owners;
+use crate::server::owners::{OwnerSettings, Owners};
 use crate::server::pages::Pages;
 use crate::server::registration::Registrar;
 use crate::server::settings::{Checked, GrantChoice, Settings};
 use crate::server::state::{Follower, Guesses, KeySettings, Keys, Limiter, Storage};
 use crate::server::tokens::{TokenSettings, Tokens};
 use crate::server::trust::IssuerUse;
+use crate::server::upstream::{Upstream, Upstreams};
 use crate::server::wire::{Endpoint, Site};
 use crate::store::StoreError;
 use crate::task::Task;
@@ -47,7 +48,8 @@ pub(super) struct Parts {
     registrar: Arc<Registrar>,
     guesses: Arc<Guesses>,
     grant_types: Arc<GrantTypes>,
-    pages: Arc<Pages>,
+    pub(super) pages: Arc<Pages>,
+    pub(super) has_browser_sessions: bool,
     proofs: Arc<Proofs>,
     pending: Arc<PendingRequests>,
     revocation_limit: Arc<Limiter>,
@@ -84,7 +86,8 @@ impl Parts {
                 .collect(),
             token_ttl: lifetimes.access_token,
             rotation_delay: settings.key_rotation_delay,
-            needs_lasting_key: settings.registration.is_stateless,
+            needs_lasting_key: settings.registration.is_stateless
+                || checked.upstreams.iter().any(Upstream::keeps_tokens),
         };
         let keys = Arc::new(Keys::open(storage.clone(), key_settings).await?);
         let guesses = Arc::new(Guesses::new(storage.clone()));
@@ -96,9 +99,18 @@ impl Parts {
             offer.clone(),
             checked.registration,
         ));
-        let keeps_sign_ins =
-            settings.openid.is_on.then(|| settings.session_ttl.max(lifetimes.refresh_token));
-        let owners = Arc::new(Owners::new(storage.clone(), settings.session_ttl, keeps_sign_ins));
+        let owner_settings = OwnerSettings {
+            session_ttl: settings.session_ttl,
+            grant_idle: lifetimes.refresh_token,
+            has_openid: settings.openid.is_on,
+        };
+        let owners = Arc::new(Owners::new(storage.clone(), keys.clone(), owner_settings));
+        let upstreams = Arc::new(Upstreams {
+            all: checked.upstreams,
+            owners: owners.clone(),
+            keys: keys.clone(),
+            clock: clock.clone(),
+        });
         let grants = Arc::new(Grants::new(
             storage.clone(),
             keys.clone(),
@@ -114,9 +126,13 @@ impl Parts {
                 clock: clock.clone(),
             })
         });
-        let mut hooks = settings.token_hooks;
+        let (mut hooks, has_visitors) = (settings.token_hooks, !upstreams.all.is_empty());
+        if has_visitors {
+            hooks.insert(0, Box::new(upstreams.clone()));
+        }
         hooks.extend(provider.clone().map(|provider| Box::new(provider) as _));
-        let token_settings = TokenSettings { issuer: issuer.clone(), signing_algorithm, hooks };
+        let token_settings =
+            TokenSettings { issuer: issuer.clone(), signing_algorithm, hooks, has_visitors };
         let tokens = Arc::new(Tokens::new(
             token_settings,
             storage.clone(),
@@ -126,7 +142,8 @@ impl Parts {
             grants.clone(),
         ));
 
-        let login = Arc::new(Login::new(settings.owners, owners.clone(), guesses.clone()));
+        let login =
+            Arc::new(Login::new(settings.owners, owners.clone(), guesses.clone(), upstreams));
         let registrar = Arc::new(Registrar::new(
             settings.registration,
             offer.clone(),
@@ -246,6 +263,7 @@ impl Parts {
             revocation_limit: Limiter::new(revocation_rate).into(),
             request_rules: request_rules.into(),
             proxies: settings.proxies,
+            has_browser_sessions: settings.has_browser_sessions,
             storage,
             keys,
             site,
@@ -309,6 +327,7 @@ impl Parts {
                 authorization::Authorization { rules, pages, registrar, storage, grants, tokens }
                     .stack(edge)
             }
+            Endpoint::SignIn => sign_in::SignIn { pages }.stack(edge),
             Endpoint::Account => account::Account { pages, clients, grants }.stack(edge),
             Endpoint::Registration => {
                 registration::RegistrationEndpoint { site, clients, registrar }.stack(edge)
@@ -333,6 +352,7 @@ impl Parts {
                     offer,
                     clients,
                     owners: self.owners.clone(),
+                    upstreams: pages.login.upstreams.clone(),
                     claims: claims.clone(),
                 }
                 .stack(edge),
@@ -364,6 +384,10 @@ impl Parts {
 
     pub(super) async fn remove_user(&self, username: &str) -> Result<(), Error> {
         let filter = GrantFilter::owner(username);
+        if self.owners.visitor(username).await?.is_some() {
+            self.grants.revoke_grants(&filter, "its owner was removed").await?;
+            return Ok(self.owners.forget_visitor(username).await?);
+        }
         self.owners
             .remove_user(username, self.grants.revoke_grants(&filter, "its user was removed"))
             .await

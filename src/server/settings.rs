@@ -8,6 +8,7 @@ use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, normaliz
 use crate::protocol::uri::Issuer;
 use crate::protocol::{Object, uri};
 use crate::rate::Rate;
+use crate::remote::Remote;
 use crate::server::authentication::ClientAuthenticator;
 use crate::server::clients::{Offer, RegistrationRules};
 use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
@@ -23,6 +24,7 @@ use crate::server::registration::Registration;
 use crate::server::state::MasterKeys;
 use crate::server::tokens::TokenHook;
 use crate::server::trust::{Fetcher, IssuerUse, Trust, TrustedIssuer};
+use crate::server::upstream::{SignInProvider, Upstream};
 use crate::server::wire::{Endpoint, Site};
 use crate::{Clock, Error, Scope, Support};
 
@@ -46,6 +48,8 @@ pub(super) struct Settings {
     pub(super) owners: OwnerSource,
     pub(super) consent_page: Option<Box<dyn RenderConsent>>,
     pub(super) theme: Theme,
+    pub(super) sign_in_providers: Vec<SignInProvider>,
+    pub(super) has_browser_sessions: bool,
     pub(super) openid: OpenIdSettings,
     pub(super) grant_types: Vec<GrantChoice>,
     pub(super) response_types: Vec<Box<dyn ResponseType>>,
@@ -100,6 +104,7 @@ pub(super) struct Checked {
     pub(super) site: Site,
     pub(super) trust: Trust,
     pub(super) look: Look,
+    pub(super) upstreams: Vec<Upstream>,
     pub(super) registration: RegistrationRules,
 }
 
@@ -128,6 +133,8 @@ impl Settings {
             owners: OwnerSource::Nobody,
             consent_page: None,
             theme: Theme::new(),
+            sign_in_providers: Vec::new(),
+            has_browser_sessions: false,
             openid: OpenIdSettings::default(),
             grant_types: Vec::new(),
             response_types: Vec::new(),
@@ -146,6 +153,7 @@ impl Settings {
 
     /// Adds what follows from the settings, and makes the checks that need all of them.
     pub(super) fn complete(&mut self) -> Result<Checked, Error> {
+        self.check_sources()?;
         let site =
             Site::new(self.issuer.clone(), self.paths.clone(), self.endpoints_that_are_off());
         let trusted = self
@@ -177,7 +185,41 @@ impl Settings {
             .iter()
             .filter(|endpoint| **endpoint == Endpoint::Jwks || site.is_on(**endpoint));
         no_repeats("path", served.map(|endpoint| site.path(*endpoint)))?;
-        Ok(Checked { site, trust, registration, look: std::mem::take(&mut self.theme).check()? })
+        let shared = Remote {
+            http: self.operator_urls.http.clone(),
+            clock: self.clock.clone(),
+            ..Remote::default()
+        };
+        let upstreams = self.sign_in_providers.drain(..).map(|provider| {
+            let callback =
+                format!("{}/{}", site.url_of_path(&site.path(Endpoint::SignIn)), provider.name());
+            provider.check(&shared, callback, self.master_keys.current.is_some())
+        });
+        let upstreams = upstreams.collect::<Result<_, _>>()?;
+        Ok(Checked {
+            site,
+            trust,
+            registration,
+            upstreams,
+            look: std::mem::take(&mut self.theme).check()?,
+        })
+    }
+
+    fn check_sources(&mut self) -> Result<(), Error> {
+        no_repeats("sign_in_with", self.sign_in_providers.iter().map(SignInProvider::name))?;
+        let has_providers = !self.sign_in_providers.is_empty();
+        match self.owners {
+            OwnerSource::Nobody if has_providers => self.owners = OwnerSource::Elsewhere,
+            OwnerSource::Nobody | OwnerSource::App(_)
+                if has_providers || self.has_browser_sessions =>
+            {
+                return Err(Error::invalid(
+                    "browser sessions and other providers go with built-in users or each other, not with .owners()",
+                ));
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     /// How fast one client or one owner may add to the log.
@@ -196,6 +238,7 @@ impl Settings {
                 self.grant_types.iter().any(|grant| grant.offered().0 == DEVICE_CODE)
             }
             Endpoint::Registration => self.registration.is_on(),
+            Endpoint::SignIn => self.has_browser_sessions || !self.sign_in_providers.is_empty(),
             Endpoint::UserInfo | Endpoint::EndSession => self.openid.is_on,
             _ => true,
         };

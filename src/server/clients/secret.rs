@@ -14,16 +14,21 @@ use crate::protocol::basic::Readings;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::state::{Hasher, PasswordHash};
 
-/// A secret of 256 random bits. The server keeps only its digest, so it is shown once.
+/// A secret, which `Debug` does not show. Of those that it generates the server keeps only a digest, so
+/// they are shown once.
 #[derive(Clone)]
 pub struct Secret(String);
 
 opaque_debug!(Secret);
 
 impl Secret {
-    /// A new secret, as 64 hexadecimal digits.
+    /// A new secret of 256 random bits, as 64 hexadecimal digits.
     pub fn generate() -> Self {
         Self::with_prefix("")
+    }
+
+    pub(crate) fn of(text: String) -> Self {
+        Self(text)
     }
 
     pub(crate) fn with_prefix(prefix: &str) -> Self {

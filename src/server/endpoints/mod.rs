@@ -10,6 +10,7 @@ mod pending;
 pub(crate) mod registration;
 pub(crate) mod revocation;
 pub(crate) mod revocation_stream;
+pub(crate) mod sign_in;
 mod stack;
 pub(crate) mod token;
 

@@ -81,6 +81,7 @@ impl Stack {
                 | Endpoint::Account
                 | Endpoint::DeviceVerification
                 | Endpoint::EndSession
+                | Endpoint::SignIn
         );
         let stack = ServiceBuilder::new()
             .layer(peer(endpoint, proxies))

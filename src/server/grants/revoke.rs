@@ -1,10 +1,13 @@
 //! Finding and revoking grants.
 
+use std::collections::HashSet;
+
 use super::Grants;
 use super::listing::{Grant, GrantFilter};
 use super::record::{GrantRecord, OpenGrant};
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
+use crate::server::owners::{Owner, drop_provider_tokens};
 use crate::server::state::{Seen, Writes};
 use crate::store::StoreError;
 
@@ -61,6 +64,16 @@ impl Grants {
                 tracing::info!(grant_id, client_id, subject, reason, "revoked a grant");
             }
             metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
+        }
+        let owners = grants.iter().map(|grant| &grant.terms().owner);
+        for subject in
+            owners.filter(|owner| owner.is_visitor()).map(Owner::subject).collect::<HashSet<_>>()
+        {
+            if self.find_grants(&GrantFilter::owner(subject)).await?.whole.is_empty() {
+                let mut batch = Writes::new();
+                drop_provider_tokens(subject, &mut batch);
+                self.storage.commit(batch).await?;
+            }
         }
         Ok(())
     }

@@ -4,15 +4,17 @@ mod operations;
 
 use std::sync::Arc;
 
-use crate::Error;
 use crate::error::opaque_debug;
 use crate::guard::Provider;
+use crate::server::clients::Secret;
 use crate::server::endpoints::ClientAuthLayer;
 use crate::server::layer::{EndpointService, ServerLayer};
 use crate::server::pages::is_own_cookie;
 use crate::server::parts::Parts;
+use crate::server::sessions::SessionLayer;
 use crate::server::wire::Endpoint;
 use crate::task::Task;
+use crate::{AccessToken, Error, ErrorKind, OAuthError};
 
 /// An OAuth 2.0 authorization server. See the [module](crate::server) for an example.
 ///
@@ -50,13 +52,38 @@ impl AuthorizationServer {
         )
     }
 
+    /// A layer that lets browsers into the web app whose guard has this `audience`. The server needs
+    /// [`browser_sessions`](crate::server::AuthorizationServerBuilder::browser_sessions).
+    pub fn sessions(&self, audience: &str) -> Result<SessionLayer, Error> {
+        match self.parts.has_browser_sessions {
+            true => Ok(SessionLayer::new(self.parts.clone(), audience, "", self.tasks.clone())),
+            false => Err(Error::invalid(
+                "browser sessions are off: call .browser_sessions() on the builder",
+            )),
+        }
+    }
+
+    /// The access token of this token's owner at the provider where they signed in, refreshed if need be. `None`
+    /// unless that provider's tokens are [kept](crate::server::SignInProvider::keep_tokens), and still work.
+    pub async fn provider_token(&self, token: &AccessToken) -> Result<Option<Secret>, Error> {
+        let Some(subject) = token.subject().filter(|_| token.issuer() == Some(self.issuer()))
+        else {
+            return Ok(None);
+        };
+        let found = self.parts.pages.login.upstreams.access_token(subject).await;
+        let unavailable = |error: OAuthError| {
+            Error::new(ErrorKind::Unavailable, error.cause().unwrap_or(error.description()))
+        };
+        Ok(found.map_err(unavailable)?.map(Secret::of))
+    }
+
     /// Whether a cookie is one of the server's own, which a proxy must keep from its upstreams.
     pub fn is_own_cookie(name: &str) -> bool {
         is_own_cookie(name)
     }
 
     /// One endpoint, which answers at whatever path it is mounted. If that is not its default,
-    /// set [`path`](AuthorizationServerBuilder::path) too, so that the metadata names it.
+    /// set [`path`](crate::server::AuthorizationServerBuilder::path) too, so that the metadata names it.
     pub fn endpoint(&self, endpoint: Endpoint) -> EndpointService {
         self.layer.endpoint(endpoint)
     }

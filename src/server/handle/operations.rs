@@ -101,7 +101,8 @@ impl AuthorizationServer {
         Ok(self.parts.owners.end_app_session(subject, session).await?)
     }
 
-    /// Removes a user, and ends their sessions, grants and tokens.
+    /// Removes a user, and ends their sessions, grants and tokens. It takes the subject of someone from another
+    /// provider too, who can then sign in again if the rules let them.
     pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
         self.parts.remove_user(username).await
     }

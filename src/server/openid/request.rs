@@ -7,7 +7,7 @@ use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
 use crate::server::endpoints::authorization::ReadSignIn;
-use crate::server::login::SignInRequest;
+use crate::server::owners::SignInRequest;
 
 pub(super) const PROMPTS: [&str; 4] = ["none", "login", "consent", "select_account"];
 /// It is stored with the grant.

@@ -22,6 +22,7 @@ pub(crate) struct UserInfo {
     pub(crate) offer: Arc<Offer>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) owners: Arc<Owners>,
+    pub(crate) upstreams: Arc<crate::server::upstream::Upstreams>,
     pub(crate) claims: Option<ClaimSource>,
 }
 
@@ -49,6 +50,13 @@ impl UserInfo {
     }
 
     async fn claims_of(&self, subject: &str) -> Result<Option<Value>, OAuthError> {
+        if self.upstreams.of_subject(subject).is_some() {
+            return Ok(self
+                .upstreams
+                .standing(subject)
+                .await?
+                .map(|standing| standing.claims.into()));
+        }
         match &self.claims {
             Some(source) => source(subject).await,
             None => Ok(Some(self.owners.profile(subject).await?.into())),

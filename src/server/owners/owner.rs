@@ -31,6 +31,9 @@ pub struct Owner {
     /// OpenID's `sid`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) sid: Option<String>,
+    /// Whether they signed in at another provider, whose word must still hold.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_visitor: bool,
     /// The built-in user's record, as it was when the owner was recognised.
     #[serde(skip)]
     pub(super) user: Option<Box<Seen>>,
@@ -43,7 +46,17 @@ impl Owner {
     /// that are no client's id.
     pub fn new(subject: impl Into<String>) -> Self {
         let (name, signed_in_at, methods, claims, acr, sid, user) = Default::default();
-        Self { subject: subject.into(), name, signed_in_at, methods, claims, acr, sid, user }
+        Self {
+            subject: subject.into(),
+            name,
+            signed_in_at,
+            methods,
+            claims,
+            acr,
+            sid,
+            user,
+            is_visitor: false,
+        }
     }
 
     /// What the pages call the owner. The default is the subject.
@@ -104,6 +117,14 @@ impl Owner {
     /// The kind of sign-in, if that is known.
     pub fn acr(&self) -> Option<&str> {
         self.acr.as_deref()
+    }
+
+    pub(crate) fn as_visitor(&self) -> Self {
+        Self { is_visitor: true, ..self.clone() }
+    }
+
+    pub(crate) fn is_visitor(&self) -> bool {
+        self.is_visitor
     }
 
     pub(crate) fn sid(&self) -> String {

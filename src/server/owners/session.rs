@@ -1,4 +1,4 @@
-//! Sessions of built-in users. The browser holds a random id, and the store its digest.
+//! Sessions of built-in users and visitors. The browser holds a random id, and the store its digest.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +7,7 @@ use super::owner::{Owner, sid_of};
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Stored, Writes};
+use crate::server::state::{Seen, Stored, Writes};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -19,10 +19,32 @@ struct Session {
     /// With OpenID. It stays the same when its user signs in again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sid: Option<String>,
+    /// Someone from another provider, with their session's id there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    visitor: Option<(Owner, Option<String>)>,
 }
 
 impl Stored for Session {
     const KIND: &'static str = "session";
+
+    fn owner(&self) -> Option<&str> {
+        self.visitor.as_ref().map(|_| self.username.as_str())
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+/// Whose a session at a provider is, for a logout that names only that.
+#[derive(Serialize, Deserialize)]
+struct ProviderSession {
+    subject: String,
+    expires_at: Timestamp,
+}
+
+impl Stored for ProviderSession {
+    const KIND: &'static str = "provider_session";
 
     fn expires_at(&self) -> Option<Timestamp> {
         Some(self.expires_at)
@@ -33,55 +55,95 @@ fn key(id: &[u8]) -> String {
     Digest::of(id).to_base64url()
 }
 
+fn provider_key(provider: &str, sid: &str) -> String {
+    Digest::of_parts(&[provider, sid].map(str::as_bytes)).to_base64url()
+}
+
+/// A session that is on.
+pub(crate) struct Present {
+    pub(crate) owner: Owner,
+    pub(crate) started_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+    pub(super) seen: Seen,
+}
+
 impl Owners {
     /// Returns a new id. Whatever session the browser had before ends.
     pub(crate) async fn start_session(
         &self,
         owner: &Owner,
+        provider_sid: Option<String>,
         previous: Option<&[u8]>,
     ) -> Result<String, StoreError> {
-        let (id, now) = (crypto::encode(crypto::random::<32>()), self.storage.now());
-        let mut batch = Writes::new();
-        let mut sid = self.keeps_sign_ins.map(|_| sid_of(owner.subject(), id.as_bytes()));
-        if let Some(previous) = previous {
-            match self.storage.read::<Session>(&key(previous)).await?.1 {
-                Some(Session { username, sid: Some(old), .. }) if username == owner.subject() => {
-                    sid = Some(old)
-                }
-                Some(Session { username, sid: Some(old), .. }) => {
-                    self.end_sign_ins(&username, Some(&old)).await?
-                }
-                _ => {}
-            }
-            batch.delete(Session::KIND, &key(previous));
+        let (id, now, mut batch) =
+            (crypto::encode(crypto::random::<32>()), self.storage.now(), Writes::new());
+        let (subject, expires_at) = (owner.subject(), now + self.settings.session_ttl);
+        let mut sid = self.settings.has_openid.then(|| sid_of(subject, id.as_bytes()));
+        if let Some(previous) = previous
+            && let (seen, Some(old)) = self.storage.read::<Session>(&key(previous)).await?
+        {
+            let goes_on = old.username == subject && old.sid.is_some();
+            self.end(&seen, &old, !goes_on).await?;
+            sid = if goes_on { old.sid } else { sid };
+        }
+        if let Some((sid, (provider, _))) = provider_sid.as_ref().zip(subject.split_once(':')) {
+            batch.save(
+                &provider_key(provider, sid),
+                &ProviderSession { subject: subject.into(), expires_at },
+            );
         }
         let session = Session {
-            sid,
-            username: owner.subject().into(),
+            username: subject.into(),
             user_version: owner.user.as_ref().and_then(|user| user.version()),
             signed_in_at: now,
-            expires_at: now + self.session_ttl,
+            expires_at,
+            sid,
+            visitor: owner.is_visitor().then(|| (owner.clone(), provider_sid)),
         };
         batch.save(&key(id.as_bytes()), &session);
-        self.storage.commit(batch).await?;
-        Ok(id)
+        self.storage.commit(batch).await.map(|_| id)
     }
 
-    pub(crate) async fn session_owner(&self, id: &[u8]) -> Result<Option<Owner>, StoreError> {
-        let (_, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
+    /// Whether a visitor's provider still vouches for them is for the caller to find out.
+    pub(crate) async fn session(&self, id: &[u8]) -> Result<Option<Present>, StoreError> {
+        let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
         };
-        let (seen, user) = self.storage.read::<UserRecord>(&session.username).await?;
-        let is_same_user = user.is_some() && seen.version() == session.user_version;
-        let mut owner = Owner::of_user(seen, session.signed_in_at);
+        let mut owner = match session.visitor {
+            Some((owner, _)) => owner,
+            None => match self.storage.read::<UserRecord>(&session.username).await? {
+                (user, Some(_)) if user.version() == session.user_version => {
+                    Owner::of_user(user, session.signed_in_at)
+                }
+                _ => return Ok(None),
+            },
+        };
         owner.sid = session.sid;
-        Ok(is_same_user.then_some(owner))
+        Ok(Some(Present {
+            owner,
+            started_at: session.signed_in_at,
+            expires_at: session.expires_at,
+            seen,
+        }))
     }
 
-    /// Says whose it was. Its clients are told first, so that a crash in between loses nothing.
+    /// Says whose it was.
     pub(crate) async fn end_session(&self, id: &[u8]) -> Result<Option<String>, StoreError> {
-        let (seen, session) = self.storage.read::<Session>(&key(id)).await?;
-        if let Some(Session { username, sid, .. }) = &session {
+        let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
+            return Ok(None);
+        };
+        self.end(&seen, &session, true).await.map(|()| Some(session.username))
+    }
+
+    /// Its clients are told first, so that a crash in between loses nothing.
+    async fn end(
+        &self,
+        seen: &Seen,
+        session: &Session,
+        tells_clients: bool,
+    ) -> Result<(), StoreError> {
+        let Session { username, sid, .. } = session;
+        if tells_clients {
             self.end_sign_ins(
                 username,
                 Some(&sid.clone().unwrap_or_else(|| sid_of(username, b""))),
@@ -89,7 +151,51 @@ impl Owners {
             .await?;
         }
         let mut batch = Writes::new();
-        batch.discard(&seen);
-        self.storage.commit(batch).await.map(|_| session.map(|session| session.username))
+        batch.discard(seen);
+        self.storage.commit(batch).await?;
+        self.end_passes(username, Some(seen.key())).await
+    }
+
+    /// `is_ending` gets a session's id at the provider, and when it began.
+    pub(super) async fn end_sessions_of_visitor(
+        &self,
+        subject: &str,
+        is_ending: impl Fn(Option<&str>, Timestamp) -> bool,
+    ) -> Result<(), StoreError> {
+        for (seen, found) in self.storage.examine_all::<Session>(Some(subject), |_| true).await? {
+            let Ok(session) = found else { continue };
+            if is_ending(
+                session.visitor.as_ref().and_then(|(_, sid)| sid.as_deref()),
+                session.signed_in_at,
+            ) {
+                self.end(&seen, &session, true).await?;
+                tracing::info!(subject, "ended a visitor's session");
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the sessions that a provider's logout names, of those that began by `before`.
+    pub(crate) async fn end_visits(
+        &self,
+        provider: &str,
+        subject: Option<String>,
+        sid: Option<&str>,
+        before: Timestamp,
+    ) -> Result<(), StoreError> {
+        let subject = match (subject, sid) {
+            (None, Some(sid)) => self
+                .storage
+                .read::<ProviderSession>(&provider_key(provider, sid))
+                .await?
+                .1
+                .map(|known| known.subject),
+            (subject, _) => subject,
+        };
+        let Some(subject) = subject else { return Ok(()) };
+        self.end_sessions_of_visitor(&subject, |own, began| {
+            began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
+        })
+        .await
     }
 }

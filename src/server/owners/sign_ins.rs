@@ -54,7 +54,7 @@ impl Stored for Logout {
 
 impl Owners {
     pub(crate) fn note_sign_in(&self, owner: &Owner, client_id: &str, batch: &mut Writes) {
-        let Some(ttl) = self.keeps_sign_ins else { return };
+        let ttl = self.settings.session_ttl.max(self.settings.grant_idle);
         let record = SignedIn {
             subject: owner.subject().into(),
             sid: owner.sid(),
@@ -82,7 +82,7 @@ impl Owners {
         subject: &str,
         sid: Option<&str>,
     ) -> Result<(), StoreError> {
-        if self.keeps_sign_ins.is_none() {
+        if !self.settings.has_openid {
             return Ok(());
         }
         let is_ending = |found: &Result<SignedIn, _>| {

@@ -159,7 +159,7 @@ impl Owners {
             let (seen, user) = self.existing_user(username).await?;
             if self.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
                 tracing::info!(username, "changed a user's password");
-                return Ok(self.end_sign_ins(username, None).await?);
+                return Ok(self.end_all_of(username).await?);
             }
         }
     }
@@ -182,7 +182,7 @@ impl Owners {
             }
         };
         end_grants.await?;
-        self.end_sign_ins(username, None).await?;
+        self.end_all_of(username).await?;
         self.write_profile(username, &Object::new()).await?;
         let mut batch = Writes::new();
         batch.discard(&seen);
@@ -202,7 +202,7 @@ impl Owners {
             }
             if self.write_user(&seen, &new).await? {
                 tracing::info!(username = user.username(), "wrote a declared user");
-                return Ok(self.end_sign_ins(user.username(), None).await?);
+                return Ok(self.end_all_of(user.username()).await?);
             }
         }
     }

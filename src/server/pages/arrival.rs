@@ -8,9 +8,10 @@ use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
 use crate::server::grants::Terms;
-use crate::server::login::{Identity, ResourceOwners, SignInRequest};
-use crate::server::owners::Owner;
+use crate::server::login::{Identity, ResourceOwners};
+use crate::server::owners::{Owner, Present, SignInRequest};
 use crate::server::state::Writes;
+use crate::server::upstream::Upstream;
 use crate::server::wire::{Reply, reply};
 
 pub(crate) enum Arrival {
@@ -82,48 +83,113 @@ impl Visit<'_> {
         wanted: &SignInRequest,
         asked: Asked,
     ) -> Result<Arrival, OAuthError> {
-        if wanted.needs_acr {
+        let (login, upstreams) = (&self.pages.login, &self.pages.login.upstreams.all);
+        if wanted.needs_acr && upstreams.is_empty() {
             return Err(SignInRequest::unmet_acr());
         }
+        let page = || {
+            self.show(html::sign_in(self, purpose, wanted.login_hint().unwrap_or_default(), None))
+        };
+        // With one source there is nothing to choose.
+        let only = upstreams.first().filter(|_| upstreams.len() == 1 && !login.has_users());
         let action = self.form.as_ref().and_then(|form| form.all("session").next());
         if action.is_some()
             && let Some(form) = self.submitted(&["session"])?
         {
             return Ok(Arrival::Detour(match action {
                 Some("sign_in") => self.sign_in(form, purpose).await?,
+                Some("elsewhere") => {
+                    let upstream = login.upstreams.named(form.require("provider")?);
+                    self.depart(
+                        upstream.ok_or_else(|| {
+                            OAuthError::invalid_request("provider names no provider")
+                        })?,
+                        wanted,
+                    )
+                    .await?
+                }
+                // Going straight there would sign them in again.
+                _ if only.is_some() => self.sign_out(page()).await?,
                 _ => self.sign_out(self.reload()?).await?,
             }));
         }
-        let earliest =
-            if wanted.prompts_for("select_account") { asked.at } else { Default::default() };
-        let is_new = |owner: &Owner| owner.signed_in_since(asked.at);
-        let shortfall = match self.user().await?.filter(|owner| owner.signed_in_since(earliest)) {
-            Some(owner) => match wanted.shortfall(&owner, asked.at) {
-                None => return Ok(Arrival::SignedIn(owner)),
-                Some(error) if asked.is_back && is_new(&owner) => return Err(error),
+        let is_new = |session: &Present| asked.is_back && session.started_at >= asked.at;
+        let mut session = self
+            .session()
+            .await?
+            .filter(|session| !wanted.prompts_for("select_account") || is_new(session));
+        if let Some(Present { owner, .. }) = &session
+            && owner.is_visitor()
+            && login.upstreams.lacks_tokens(owner.subject()).await?
+        {
+            session = None;
+        }
+        let shortfall = match session {
+            Some(session) => match wanted.shortfall(&session.owner, asked.at) {
+                None => return Ok(Arrival::SignedIn(session.owner)),
+                Some(error) if is_new(&session) => return Err(error),
                 Some(error) => error,
             },
             None => nobody(),
         };
-        match wanted.is_silent() {
-            true => Err(shortfall),
-            false => Ok(Arrival::Detour(self.show(html::sign_in(
-                self,
-                purpose,
-                wanted.login_hint().unwrap_or_default(),
-                None,
-            )))),
+        match only {
+            _ if wanted.is_silent() => Err(shortfall),
+            Some(upstream) => self.depart(upstream, wanted).await.map(Arrival::Detour),
+            None => Ok(Arrival::Detour(page())),
         }
     }
 
-    async fn user(&self) -> Result<Option<Owner>, OAuthError> {
-        let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(None) };
-        Ok(self.pages.owners.session_owner(session).await?)
+    async fn session(&self) -> Result<Option<Present>, OAuthError> {
+        let Some(id) = self.cookie(SESSION_COOKIE) else { return Ok(None) };
+        Ok(self.pages.login.session(id).await?.map(|(session, _)| session))
+    }
+
+    async fn depart(
+        &self,
+        upstream: &Upstream,
+        wanted: &SignInRequest,
+    ) -> Result<Reply, OAuthError> {
+        let url =
+            self.pages.login.upstreams.depart(upstream, &self.browser, self.here(), wanted).await?;
+        Ok(self.show(reply::redirect(&self.request.http.method, &url)?))
+    }
+
+    /// Takes a provider's answer, and sends the browser back to the page where it set out.
+    pub(crate) async fn come_back_from(
+        &self,
+        upstream: &Upstream,
+        answer: &Params,
+    ) -> Result<Reply, OAuthError> {
+        let browser = Some(self.browser.as_str()).filter(|_| !self.is_new_browser);
+        let arrived = self.pages.login.upstreams.receive(upstream, browser, answer).await?;
+        self.start_session(
+            &arrived.owner,
+            arrived.sid,
+            reply::redirect(&self.request.http.method, &arrived.return_to)?,
+        )
+        .await
+    }
+
+    async fn start_session(
+        &self,
+        owner: &Owner,
+        provider_sid: Option<String>,
+        next: Reply,
+    ) -> Result<Reply, OAuthError> {
+        let id = self
+            .pages
+            .owners
+            .start_session(owner, provider_sid, self.cookie(SESSION_COOKIE))
+            .await?;
+        tracing::info!(subject = owner.subject(), "signed a user in");
+        Ok(self.set_cookie(next, SESSION_COOKIE, &id))
     }
 
     /// Who is there, without asking anyone to sign in.
     pub(crate) async fn present_owner(&self) -> Result<Option<Owner>, OAuthError> {
-        let Some(login) = self.pages.login.of_the_app() else { return self.user().await };
+        let Some(login) = self.pages.login.of_the_app() else {
+            return Ok(self.session().await?.map(|session| session.owner));
+        };
         Ok(match login.identify(&self.request.http, self.here()).await? {
             Identity::SignedIn(owner) => Some(owner),
             Identity::Redirect(_) => None,
@@ -135,15 +201,7 @@ impl Visit<'_> {
         let password = form.get("password")?.unwrap_or_default();
         let error =
             match self.pages.login.check_password(username, password, self.request.caller).await {
-                Ok(Some(owner)) => {
-                    let id = self
-                        .pages
-                        .owners
-                        .start_session(&owner, self.cookie(SESSION_COOKIE))
-                        .await?;
-                    tracing::info!(subject = owner.subject(), "signed a user in");
-                    return Ok(self.set_cookie(self.reload()?, SESSION_COOKIE, &id));
-                }
+                Ok(Some(owner)) => return self.start_session(&owner, None, self.reload()?).await,
                 Ok(None) => OAuthError::access_denied("the username or password is wrong")
                     .with_status(StatusCode::FORBIDDEN),
                 Err(error) => error,
@@ -162,7 +220,10 @@ impl Visit<'_> {
 
     /// Notes with `batch` that this client is to be told when the owner signs out, if it wants to be.
     pub(crate) fn note_sign_in(&self, client: &Client, terms: &Terms, batch: &mut Writes) {
-        if client.record.openid.backchannel_logout_uri.is_some() && terms.scope.contains("openid") {
+        if client.record.openid.backchannel_logout_uri.is_some()
+            && self.pages.offer.userinfo.is_some()
+            && terms.scope.contains("openid")
+        {
             self.pages.owners.note_sign_in(&terms.owner, client.id(), batch);
         }
     }

@@ -103,7 +103,7 @@ pub(crate) fn refusal(error: &OAuthError) -> Reply {
 pub(crate) fn error(screen: &Screen, error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
     let problem = screen.explain(error);
     let content = html! {
-        h1 { (screen.text("Something is wrong with this request")) }
+        h1 { (if error.code() == "access_denied" { screen.text("Access denied") } else { screen.text("Something is wrong with this request") }) }
         p.problem role="alert" { (problem) }
         p.soft {
             (screen.fill("Nothing was shared. If an app sent you here, tell its makers the text above and the code {code}.", html! { code { (error.code()) } }))
@@ -145,14 +145,26 @@ pub(super) fn sign_in(
         }
         div.buttons { button.main { (screen.text("Sign in")) } }
     };
+    let (login, choice) =
+        (&visit.pages.login, Form::new(visit, &["session"]).with("session", "elsewhere"));
+    let providers = html! {
+        @for upstream in &login.upstreams.all {
+            div.buttons { button name="provider" value=(upstream.name()) { (screen.phrase("Continue with {provider}", upstream.label())) } }
+        }
+    };
     let content = html! {
         h1 { (screen.text("Sign in")) }
         p.soft { (purpose) }
         (problem(screen, error))
-        (form.around(fields))
+        @if login.has_users() { (form.around(fields)) }
+        @if !login.upstreams.all.is_empty() { (choice.around(providers)) }
     };
     screen.page(PageKind::SignIn, screen.text("Sign in"), content, || {
-json!({"purpose": purpose, "problem": error.map(|error| screen.explain(error)), "username": username, "form": form.details()})
+json!({
+    "purpose": purpose, "problem": error.map(|error| screen.explain(error)), "username": username,
+    "form": login.has_users().then(|| form.details()), "choice": choice.details(),
+    "providers": login.upstreams.all.iter().map(|upstream| (upstream.name(), upstream.label())).collect::<Value>(),
+})
 })
 }
 

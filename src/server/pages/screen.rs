@@ -21,7 +21,8 @@ const SUBMIT: &str = "document.forms[0].submit()";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PageKind {
-    /// `purpose`, `problem`, `username`, and a `form` for `username` and `password`.
+    /// `purpose`, `problem`, `username`, any `form` for `username` and `password`, the labels of `providers`
+    /// by name, and the form `choice` for a `provider`.
     SignIn,
     /// `client`, `is_verified`, `scopes`, `resources`, `redirect_host`, `user_code`, and a `form` for a
     /// `decision` of `allow` or `deny`. [`ConsentPage`](super::ConsentPage) has the same, typed.

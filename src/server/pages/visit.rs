@@ -32,8 +32,8 @@ pub(crate) struct Visit<'a> {
     /// One of our forms, not yet checked.
     pub(super) form: Option<Params>,
     /// The random value in the browser's cookie, to which its forms are bound.
-    browser: String,
-    is_new_browser: bool,
+    pub(super) browser: String,
+    pub(super) is_new_browser: bool,
 }
 
 /// When a browser first came with this request.
@@ -141,14 +141,8 @@ impl<'a> Visit<'a> {
         Err(OAuthError::invalid_request(problem).with_status(StatusCode::FORBIDDEN))
     }
 
-    /// A sibling host can plant our cookie, but cannot forge these headers.
     fn is_from_own_page(&self) -> bool {
-        let headers = &self.request.http.headers;
-        match (headers.get("sec-fetch-site"), headers.get(http::header::ORIGIN)) {
-            (Some(site), _) => site == "same-origin" || site == "none",
-            (None, Some(origin)) => *origin == self.pages.site.url_of_path(""),
-            (None, None) => true,
-        }
+        self.pages.is_own_origin(&self.request.http.headers)
     }
 
     fn digest(&self, until: &str, facts: &[&str]) -> Digest {
@@ -184,6 +178,22 @@ impl<'a> Visit<'a> {
             .headers_mut()
             .extend(HeaderValue::try_from(cookie.to_string()).map(|v| (SET_COOKIE, v)));
         reply
+    }
+}
+
+impl Pages {
+    /// Whether no other site made a browser send this. A sibling host can plant our cookie, but cannot forge
+    /// these headers.
+    pub(crate) fn is_own_origin(&self, headers: &http::HeaderMap) -> bool {
+        match (headers.get("sec-fetch-site"), headers.get(http::header::ORIGIN)) {
+            (Some(site), _) => site == "same-origin" || site == "none",
+            (None, Some(origin)) => *origin == self.site.url_of_path(""),
+            (None, None) => true,
+        }
+    }
+
+    pub(crate) fn session_id<'a>(&self, headers: &'a http::HeaderMap) -> Option<&'a [u8]> {
+        headers::cookies(headers, &cookie_name(self, SESSION_COOKIE)).next()
     }
 }
 

@@ -143,7 +143,7 @@ impl Json {
     }
 }
 
-pub(super) fn is_reserved(claim: &str) -> bool {
+pub(crate) fn is_reserved(claim: &str) -> bool {
     RESERVED.contains(&claim)
 }
 

@@ -52,6 +52,7 @@ pub struct TokenDraft<'a> {
     pub(super) owner: Option<&'a Owner>,
     /// Those of its grant, if it has one.
     pub(crate) terms: Option<&'a Terms>,
+    pub(crate) not_after: &'a mut crate::clock::Timestamp,
     pub(super) scope: &'a Scope,
     pub(super) audience: &'a [String],
     pub(super) claims: &'a mut Object,

@@ -230,18 +230,23 @@ impl Issuance<'_> {
     ) -> Result<(), OAuthError> {
         let (owner, terms) = (footing.owner(), footing.grant.as_ref().map(|grant| grant.terms()));
         let Self { grant_type, client, params, .. } = *self;
-        let (Access { scope, audience }, Decision { claims, parameters, .. }) = (access, decision);
+        let (Access { scope, audience }, Decision { claims, parameters, not_after, .. }) =
+            (access, decision);
         let mut draft = TokenDraft {
             grant_type,
             client,
             params,
             owner,
             terms,
+            not_after,
             scope,
             audience,
             claims,
             parameters,
         };
+        if owner.is_some_and(Owner::is_visitor) && !self.tokens.settings.has_visitors {
+            return Err(OAuthError::invalid_grant("the owner's provider is no longer accepted"));
+        }
         for hook in &self.tokens.settings.hooks {
             hook.before_issue(&mut draft).await?;
         }

@@ -5,6 +5,7 @@ mod decision;
 mod draft;
 mod introspect;
 mod issue;
+mod pass;
 mod revoke;
 mod sealed;
 mod signed;
@@ -12,7 +13,7 @@ mod validator;
 
 use std::sync::Arc;
 
-pub(crate) use self::content::{Content, check_claims};
+pub(crate) use self::content::{Content, check_claims, is_reserved};
 pub(crate) use self::decision::Basis;
 pub use self::decision::Decision;
 pub use self::draft::{TokenDraft, TokenHook};
@@ -31,6 +32,8 @@ pub(crate) struct TokenSettings {
     /// `None` for opaque tokens.
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) hooks: Vec<Box<dyn TokenHook>>,
+    /// Whether one of the hooks asks after visitors.
+    pub(crate) has_visitors: bool,
 }
 
 pub(crate) struct Tokens {

@@ -35,6 +35,9 @@ pub enum Endpoint {
     UserInfo,
     /// `/oauth/logout`, where an OpenID client sends its user to sign out.
     EndSession,
+    /// `/oauth/sign-in`, where a browser gets a session for a web app. Other providers send people back to
+    /// their names below it, and post logouts to `logout` below those.
+    SignIn,
 }
 
 impl Endpoint {
@@ -53,6 +56,7 @@ impl Endpoint {
         Self::Metadata,
         Self::UserInfo,
         Self::EndSession,
+        Self::SignIn,
     ];
 
     /// The last segment of its default path, which names it in logs and metrics too, and its member
@@ -73,6 +77,7 @@ impl Endpoint {
             }
             Self::DeviceVerification => ("device", None),
             Self::Metadata => ("metadata", None),
+            Self::SignIn => ("sign-in", None),
             Self::UserInfo => ("userinfo", Some("userinfo_endpoint")),
             Self::EndSession => ("logout", Some("end_session_endpoint")),
         }

@@ -12,10 +12,15 @@ use super::{ConfigFile, schema};
 /// The name of this gateway's own server among a route's providers.
 pub const OWN: &str = "self";
 
+pub(super) const CLAIMS_SHAPE: &str =
+    r#"give each claim its values, like { groups = ["staff"] }; a nested one is "/outer/inner""#;
 const OPENID_SCOPES: [&str; 5] = ["openid", "profile", "email", "address", "phone"];
 
 /// What a public route cannot have, because it looks at no token.
-const ABOUT_TOKENS: [&str; 17] = [
+const ABOUT_TOKENS: [&str; 20] = [
+    "sign_in",
+    "session_scopes",
+    "provider_token",
     "acr_values",
     "max_age",
     "scopes",
@@ -104,10 +109,9 @@ impl ConfigFile {
             guard = guard.require_any(&route.any_scopes.join(" "));
         }
         for (name, values) in &route.claims {
-            let problem = r#"give each claim its values, like { groups = ["staff"] }; a nested one is "/outer/inner""#;
             guard = guard.require_claim(
                 name,
-                claim_values(values).ok_or_else(|| mistake("claims", problem))?,
+                claim_values(values).ok_or_else(|| mistake("claims", CLAIMS_SHAPE))?,
             );
         }
         if !route.acr_values.is_empty() {

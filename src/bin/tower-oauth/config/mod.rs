@@ -7,6 +7,7 @@ mod pages;
 mod providers;
 pub mod schema;
 mod server;
+mod sign_in;
 mod store;
 mod text;
 mod values;

@@ -8,9 +8,19 @@ use tower_oauth::guard::{HttpClient, Provider};
 use tower_oauth::{Credentials, Guard, Introspection, Jwks};
 
 use super::schema::{self, ClientAuth, Validation};
+use super::values::Source;
 use super::{ConfigFile, Purpose};
 
 const ONLY_FOR_JWT: [&str; 6] = ["jwks_uri", "jwks", "tenants", "algorithms", "leeway", "strict"];
+
+/// The keys that say how the gateway authenticates to a provider.
+pub(super) struct Login<'a> {
+    pub method: ClientAuth,
+    pub id: Option<&'a String>,
+    pub secret: &'a Option<Source>,
+    pub private_key: &'a Option<Source>,
+    pub key_id: &'a Option<String>,
+}
 
 /// Applies the keys that both kinds of provider have.
 macro_rules! with_shared_keys {
@@ -34,7 +44,20 @@ macro_rules! with_shared_keys {
 impl ConfigFile {
     pub fn provider(&self, index: usize, purpose: Purpose) -> Result<Provider> {
         let (key, table) = (format!("providers[{index}]"), &self.config.providers[index]);
-        let credentials = self.credentials(&key, table)?;
+        let login = Login {
+            method: table.client_auth,
+            id: table.client_id.as_ref(),
+            secret: &table.client_secret,
+            private_key: &table.private_key,
+            key_id: &table.key_id,
+        };
+        let has_login = table.validation == Validation::Introspection
+            || login.id.is_some()
+            || login.secret.is_some()
+            || login.private_key.is_some();
+        let credentials = has_login
+            .then(|| self.credentials(&key, login, ", of a client that may introspect"))
+            .transpose()?;
         let http = self.http_client(&key, table, purpose)?;
         let provider = match table.validation {
             Validation::Jwt => {
@@ -80,40 +103,40 @@ impl ConfigFile {
         Ok(if table.strict { jwks.strict() } else { jwks })
     }
 
-    fn credentials(&self, key: &str, table: &schema::Provider) -> Result<Option<Credentials>> {
+    /// `whose` ends the error that asks for them.
+    pub(super) fn credentials(
+        &self,
+        key: &str,
+        login: Login<'_>,
+        whose: &str,
+    ) -> Result<Credentials> {
         let read = |name: &str, source| self.read(&format!("{key}.{name}"), source);
         let secret = |source| read("client_secret", source);
-        Ok(Some(
-            match (table.client_auth, &table.client_id, &table.client_secret, &table.private_key) {
-                (ClientAuth::Basic, None, None, None) if table.validation == Validation::Jwt => {
-                    return Ok(None);
-                }
-                (ClientAuth::Basic, Some(id), Some(source), None) => {
-                    Credentials::basic(id, secret(source)?)
-                }
-                (ClientAuth::RawBasic, Some(id), Some(source), None) => {
-                    Credentials::raw_basic(id, secret(source)?)
-                }
-                (ClientAuth::Post, Some(id), Some(source), None) => {
-                    Credentials::post(id, secret(source)?)
-                }
-                (ClientAuth::PrivateKeyJwt, Some(id), None, Some(source)) => {
-                    Credentials::private_key_jwt(
-                        id,
-                        read("private_key", source)?,
-                        table.key_id.as_deref(),
-                    )
-                    .map_err(|error| self.mistake(key, error))?
-                }
-                (ClientAuth::PrivateKeyJwt, ..) | (.., Some(_)) => {
-                    bail!(self.mistake(key, r#"a private_key goes with client_id and client_auth = "private_key_jwt", and no secret"#))
-                }
-                _ => bail!(self.mistake(
-                    key,
-                    "give both client_id and client_secret, of a client that may introspect"
-                )),
-            },
-        ))
+        Ok(match (login.method, login.id, login.secret, login.private_key) {
+            (ClientAuth::Basic, Some(id), Some(source), None) => {
+                Credentials::basic(id, secret(source)?)
+            }
+            (ClientAuth::RawBasic, Some(id), Some(source), None) => {
+                Credentials::raw_basic(id, secret(source)?)
+            }
+            (ClientAuth::Post, Some(id), Some(source), None) => {
+                Credentials::post(id, secret(source)?)
+            }
+            (ClientAuth::PrivateKeyJwt, Some(id), None, Some(source)) => {
+                Credentials::private_key_jwt(
+                    id,
+                    read("private_key", source)?,
+                    login.key_id.as_deref(),
+                )
+                .map_err(|error| self.mistake(key, error))?
+            }
+            (ClientAuth::PrivateKeyJwt, ..) | (.., Some(_)) => {
+                bail!(self.mistake(key, r#"a private_key goes with client_id and client_auth = "private_key_jwt", and no secret"#))
+            }
+            _ => bail!(
+                self.mistake(key, format_args!("give both client_id and client_secret{whose}"))
+            ),
+        })
     }
 
     fn http_client(

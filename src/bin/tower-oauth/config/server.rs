@@ -17,7 +17,8 @@ use super::values::{Source, Span};
 use super::{ConfigFile, Location};
 
 /// The keys of `server.paths`.
-const ENDPOINTS: [(&str, Endpoint); 13] = [
+const ENDPOINTS: [(&str, Endpoint); 14] = [
+    ("sign_in", Endpoint::SignIn),
     ("userinfo", Endpoint::UserInfo),
     ("end_session", Endpoint::EndSession),
     ("authorization", Endpoint::Authorization),
@@ -67,6 +68,25 @@ impl ConfigFile {
         let mut builder = with_switches(server).registration(registration(&server.registration));
         builder =
             builder.trusted_proxies(self.trusted_proxies()?).theme(self.theme(&server.pages)?);
+        for (index, table) in server.sign_in.iter().enumerate() {
+            builder = builder
+                .sign_in_with(self.sign_in_provider(&format!("server.sign_in[{index}]"), table)?);
+        }
+        match server.built_in_users {
+            Some(false) if !server.users.is_empty() => {
+                return Err(self.mistake(
+                    "server.built_in_users",
+                    "there are [[server.users]]: remove them, or this",
+                ));
+            }
+            wanted if wanted.unwrap_or(server.sign_in.is_empty() || !server.users.is_empty()) => {
+                builder = builder.built_in_users()
+            }
+            _ => {}
+        }
+        if self.config.routes.iter().any(|route| route.sign_in) {
+            builder = builder.browser_sessions();
+        }
         if !server.token_exchange.is_empty() {
             builder = builder.token_exchange(self.exchange_policy(server)?);
         }
@@ -227,6 +247,9 @@ impl ConfigFile {
             Some("scope_resource") => format!("server.scope_resources.{item}"),
             Some("scope_claims") => format!("server.scope_claims.{item}"),
             Some("theme") => format!("server.pages.{item}"),
+            Some("sign_in_with") => {
+                among("sign_in", server.sign_in.iter().map(|table| &table.name).collect())
+            }
             Some("path") => "server.paths".into(),
             Some("scope") => format!("server.scopes.{item}"),
             Some("jwt_access_tokens_with") => "server.signing_algorithm".into(),
@@ -238,7 +261,7 @@ impl ConfigFile {
 
 /// The settings that need no file and no variable.
 fn with_switches(server: &schema::Server) -> Builder {
-    let mut builder = AuthorizationServer::builder(&server.issuer).built_in_users();
+    let mut builder = AuthorizationServer::builder(&server.issuer);
     builder = server.scopes.iter().fold(builder, |builder, (name, text)| builder.scope(name, text));
     builder = server
         .scope_resources

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 
 use anyhow::{Result, bail};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri, header};
-use http_body_util::Either;
+use http_body_util::{BodyExt, Either};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_oauth::AccessToken;
 use tower_oauth::guard::PublicOrigin;
@@ -151,12 +151,24 @@ impl ForwardAuth {
                 *response.extensions_mut() = std::mem::take(request.extensions_mut());
                 std::future::ready(Ok::<_, Infallible>(response))
             });
-            let Ok(mut response) = guard.layer(admitted).oneshot(request).await;
-            if response.status() == StatusCode::BAD_REQUEST && self.proxy == FrontProxy::Nginx {
+            let Ok(mut response) = match &route.sessions {
+                Some(sessions) => sessions
+                    .layer(guard.layer(admitted))
+                    .oneshot(request)
+                    .await
+                    .map(|response| response.map(boxed)),
+                None => {
+                    guard.layer(admitted).oneshot(request).await.map(|response| response.map(boxed))
+                }
+            };
+            // nginx's snippet turns a 401 with a `Location` back into the redirect.
+            if matches!(response.status(), StatusCode::BAD_REQUEST | StatusCode::FOUND)
+                && self.proxy == FrontProxy::Nginx
+            {
                 *response.status_mut() = StatusCode::UNAUTHORIZED;
             }
             if response.status() != StatusCode::OK {
-                return response.map(Either::Left);
+                return response;
             }
             token = response.extensions_mut().remove::<AccessToken>();
         }
@@ -187,6 +199,12 @@ impl ForwardAuth {
         }
         allowed
     }
+}
+
+fn boxed(
+    body: impl http_body::Body<Data = bytes::Bytes, Error = Infallible> + Send + 'static,
+) -> super::reply::Body {
+    Either::Right(body.map_err(Into::into).boxed_unsync())
 }
 
 fn route_for<'a>(gateway: &'a Gateway, request: &Request<()>) -> Result<&'a Route, Refusal> {

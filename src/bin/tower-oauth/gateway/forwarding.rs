@@ -78,6 +78,7 @@ impl Forwarding {
                 .headers
                 .keys()
                 .map(String::as_str)
+                .chain(other.provider_token.as_deref())
                 .chain(other.token_header.as_ref().map(|name| name.0.as_str()))
         });
         Ok(Self {

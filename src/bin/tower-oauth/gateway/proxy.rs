@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, Either};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 use tower::BoxError;
-use tower_oauth::AccessToken;
 use tower_oauth::guard::TokenEnd;
+use tower_oauth::{AccessToken, AuthorizationServer};
 
 use super::forwarding::{self, Forwarding};
 use super::listener::Connection;
@@ -27,6 +27,8 @@ pub struct Proxy {
     pub upstream: Arc<Upstream>,
     pub forwarding: Forwarding,
     pub timeout: Duration,
+    /// The header for the owner's token at their provider, and who has that.
+    pub provider_token: Option<(HeaderName, AuthorizationServer)>,
     pub stopping: CancellationToken,
 }
 
@@ -41,8 +43,25 @@ impl Proxy {
         if request.method() == Method::OPTIONS && is_last_hop(request.headers_mut()) {
             return Ok(reply(StatusCode::OK, "text/plain", "").map(Either::Right));
         }
+        let asked = self
+            .provider_token
+            .as_ref()
+            .zip(request.extensions().get())
+            .map(|(source, token)| Box::pin(credential(source, AccessToken::clone(token))));
+        let credential = match OptionFuture::from(asked).await.transpose() {
+            Ok(credential) => credential.flatten(),
+            Err(error) => {
+                tracing::warn!(%error, "cannot get an owner's token from their provider");
+                return Ok(error_reply(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "temporarily_unavailable",
+                    "the owner's provider cannot be reached",
+                )
+                .map(Either::Right));
+            }
+        };
         let started = Instant::now();
-        let result = self.exchange(request).await;
+        let result = self.exchange(request, credential).await;
         metrics::histogram!("oauth_gateway_upstream_seconds").record(started.elapsed());
         Ok(result.map_or_else(
             |failure| self.report(failure).map(Either::Right),
@@ -96,6 +115,7 @@ impl Proxy {
     async fn exchange<B>(
         self: &Arc<Self>,
         request: Request<B>,
+        credential: Option<(HeaderName, HeaderValue)>,
     ) -> Result<Response<Download>, Failure>
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
@@ -110,6 +130,9 @@ impl Proxy {
         let token = extensions.get::<AccessToken>().inspect(|_| connection.note_known_caller());
 
         self.forwarding.prepare_request(&mut head, &connection, token);
+        if let Some((name, value)) = credential {
+            head.headers.insert(name, value);
+        }
         if upgrade.is_some() {
             forwarding::mark_websocket(&mut head.headers);
         }
@@ -163,6 +186,17 @@ impl Proxy {
         }
         Ok(response)
     }
+}
+
+async fn credential(
+    (name, server): &(HeaderName, AuthorizationServer),
+    token: AccessToken,
+) -> anyhow::Result<Option<(HeaderName, HeaderValue)>> {
+    let Some(secret) = server.provider_token(&token).await? else { return Ok(None) };
+    let scheme = if name == header::AUTHORIZATION { "Bearer " } else { "" };
+    let mut value = HeaderValue::try_from(format!("{scheme}{}", secret.expose()))?;
+    value.set_sensitive(true);
+    Ok(Some((name.clone(), value)))
 }
 
 /// Counts `Max-Forwards` down (RFC 9110 §7.6.2), and says whether it was at zero.

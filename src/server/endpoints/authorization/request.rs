@@ -10,7 +10,7 @@ use crate::protocol::params::Params;
 use crate::protocol::pkce::CodeChallenge;
 use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
 use crate::server::clients::{Client, Offer};
-use crate::server::login::SignInRequest;
+use crate::server::owners::SignInRequest;
 use crate::server::pages::Visit;
 use crate::server::wire::{MAX_QUERY, Reply, reply};
 use crate::{OAuthError, Scope, Support};

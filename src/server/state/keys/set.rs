@@ -6,7 +6,7 @@ use aws_lc_rs::aead::LessSafeKey;
 use aws_lc_rs::hmac;
 use serde_json::{Value, json};
 
-use super::master::{MasterKeys, aead_key, derive};
+use super::master::{MasterKeys, WrappingKey, aead_key, derive};
 use super::ring::{Family, KeyId, Ring};
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, SigningAlgorithm, SigningKey};
@@ -17,7 +17,7 @@ use crate::{Error, jose};
 
 /// The keys, ready for use, oldest first.
 pub(crate) struct KeySet {
-    pub(super) longest_token_ttl: Duration,
+    pub(crate) longest_token_ttl: Duration,
     secret: Vec<Timed<SecretKeys>>,
     signing: Vec<Timed<(SigningKey, jose::KeySet)>>,
 }
@@ -33,6 +33,8 @@ pub(crate) struct Timed<K> {
 pub(crate) struct SecretKeys {
     pub(crate) sealing: LessSafeKey,
     pub(crate) nonces: hmac::Key,
+    /// For the `state` that goes to another provider.
+    pub(crate) sign_ins: WrappingKey,
     forms: hmac::Key,
 }
 
@@ -128,6 +130,7 @@ impl SecretKeys {
         Self {
             sealing: aead_key(&derive(root, "access tokens")),
             nonces: hmac::Key::new(hmac::HMAC_SHA256, &derive(root, "DPoP nonces")),
+            sign_ins: WrappingKey::new(root, "sign-ins elsewhere"),
             forms: hmac::Key::new(hmac::HMAC_SHA256, &derive(root, "forms")),
         }
     }

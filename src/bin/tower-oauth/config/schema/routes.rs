@@ -103,6 +103,11 @@ pub struct Route {
     #[serde(default)]
     pub optional: bool,
     #[serde(default)]
+    pub sign_in: bool,
+    #[serde(default)]
+    pub session_scopes: Vec<String>,
+    pub provider_token: Option<String>,
+    #[serde(default)]
     pub end_at_expiry: bool,
     #[serde(default)]
     pub token_in_query: bool,

@@ -64,6 +64,9 @@ pub struct Server {
     #[serde(default)]
     pub pages: Pages,
     #[serde(default)]
+    pub sign_in: Vec<SignIn>,
+    pub built_in_users: Option<bool>,
+    #[serde(default)]
     pub registration: Registration,
     #[serde(default)]
     pub clients: Vec<Client>,
@@ -211,4 +214,36 @@ pub struct ExchangeRule {
     pub to: Vec<String>,
     #[serde(default)]
     pub impersonation: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SignIn {
+    pub name: String,
+    pub label: Option<String>,
+    pub issuer: Option<String>,
+    pub authorization_endpoint: Option<String>,
+    pub token_endpoint: Option<String>,
+    pub userinfo_endpoint: Option<String>,
+    pub subject_field: Option<String>,
+    pub client_id: String,
+    pub client_secret: Option<Source>,
+    #[serde(default)]
+    pub client_auth: super::ClientAuth,
+    pub private_key: Option<Source>,
+    pub key_id: Option<String>,
+    pub scopes: Option<Vec<String>>,
+    #[serde(default)]
+    pub parameters: BTreeMap<String, String>,
+    #[serde(default)]
+    pub claims: BTreeMap<String, Value>,
+    #[serde(default)]
+    pub anyone: bool,
+    #[serde(default)]
+    pub copy_claims: Vec<String>,
+    pub recheck_after: Option<Span>,
+    #[serde(default)]
+    pub keep_tokens: bool,
+    #[serde(default)]
+    pub dangerously_allow_http: bool,
 }

@@ -5,6 +5,7 @@ mod form_token;
 mod kept;
 mod matching;
 mod paths;
+mod sessions;
 mod stack;
 
 use std::collections::HashMap;
@@ -40,6 +41,7 @@ pub struct Surroundings<'a> {
 pub struct Route {
     /// None for a public route.
     pub guard: Option<Guard>,
+    pub sessions: Option<tower_oauth::server::SessionLayer>,
     pub identity: Arc<Identity>,
     pub has_cors: bool,
     /// None for a route that only answers another proxy.
@@ -126,7 +128,21 @@ impl Routes {
 
         let (identity, cors) =
             (Arc::new(Identity::new(file, index)?), cors::Cors::new(table).map_err(mistake)?);
-        let has_cors = cors.is_some();
+        let (has_cors, sessions) =
+            (cors.is_some(), sessions::layer(table, around).map_err(mistake)?);
+        let provider_token = table.provider_token.as_ref().map(|name| {
+            let keeps_tokens = server
+                .is_some_and(|server| server.sign_in.iter().any(|provider| provider.keep_tokens));
+            let found = super::forwarding::settable(name)
+                .zip(around.server.cloned())
+                .filter(|_| keeps_tokens);
+            found.ok_or_else(|| {
+                mistake((
+                    "provider_token",
+                    "it names a header, and needs keep_tokens in a [[server.sign_in]]",
+                ))
+            })
+        });
         let proxy = match &table.upstream {
             Some(url) => {
                 let target = Target::parse(url, table.upstream_http2)
@@ -144,16 +160,29 @@ impl Routes {
                     )?,
                     timeout: table.timeout.unwrap_or(limits.upstream_timeout).0,
                     stopping: around.stopping.clone(),
+                    provider_token: provider_token.transpose()?,
                 };
-                Some(stack::stack(proxy, guard.as_ref(), table.token_in_form, cors))
+                Some(stack::stack(
+                    proxy,
+                    guard.as_ref(),
+                    table.token_in_form,
+                    sessions.as_ref(),
+                    cors,
+                ))
             }
             None if file.config.forward_auth.is_none() => bail!(mistake((
                 "upstream",
                 "it is missing, and there is no forward_auth that this route could answer"
             ))),
-            None => match ["headers", "strip_prefix", "preserve_host", "token_in_form"]
-                .into_iter()
-                .find(|name| file.has(&format!("/routes/{index}/{name}")))
+            None => match [
+                "headers",
+                "strip_prefix",
+                "preserve_host",
+                "token_in_form",
+                "provider_token",
+            ]
+            .into_iter()
+            .find(|name| file.has(&format!("/routes/{index}/{name}")))
             {
                 Some(name) => bail!(mistake((
                     name,
@@ -163,7 +192,7 @@ impl Routes {
             },
         };
         self.patterns.0.push(pattern);
-        self.routes.push(Route { guard, identity, has_cors, proxy });
+        self.routes.push(Route { guard, sessions, identity, has_cors, proxy });
         Ok(())
     }
 

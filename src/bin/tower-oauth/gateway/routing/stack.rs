@@ -1,4 +1,4 @@
-//! A route as its layers: CORS, a token in a form, the guard, and the proxy.
+//! A route as its layers: CORS, a session or a token in a form, the guard, and the proxy.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ pub fn stack(
     proxy: Proxy,
     guard: Option<&Guard>,
     token_in_form: bool,
+    sessions: Option<&tower_oauth::server::SessionLayer>,
     cors: Option<Cors>,
 ) -> RouteService {
     let proxy = Arc::new(proxy);
@@ -42,6 +43,10 @@ pub fn stack(
             }))
         }
         Some(guard) => guarded(guard, proxy),
+    };
+    let service = match sessions {
+        Some(sessions) => RouteService::new(sessions.layer(service).map_response(erase)),
+        None => service,
     };
     let Some(Cors(layer)) = cors else { return service };
     // The layer needs a body that has a default.

@@ -1,0 +1,175 @@
+//! The settings of outgoing tokens.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower::BoxError;
+
+use super::Tokens;
+use super::dpop::Prover;
+use super::grant::{Asker, Refreshing};
+use super::token_endpoint::TokenEndpoint;
+use super::tokens::Source;
+use crate::error::opaque_debug;
+use crate::remote::HttpClient;
+use crate::jose::SigningKey;
+use crate::remote::{Endpoints, Remote};
+use crate::{AsyncHook, Clock, Credentials, Error};
+
+/// Sets up [`Tokens`]. Unless it is told otherwise, they come from the client credentials grant.
+#[must_use]
+pub struct TokensBuilder {
+    issuer: String,
+    resource: String,
+    remote: Remote,
+    token_endpoint: Option<String>,
+    scope: Option<String>,
+    target: Option<(String, String)>,
+    source: Source,
+    dpop_key: Option<Option<SigningKey>>,
+}
+
+opaque_debug!(TokensBuilder, issuer, resource);
+
+impl Tokens {
+    /// Starts tokens from `issuer` for the API at the URL `resource`. They go to its origin alone.
+    pub fn builder(issuer: impl Into<String>, resource: impl Into<String>) -> TokensBuilder {
+        let resource = resource.into();
+        TokensBuilder {
+            issuer: issuer.into(),
+            target: Some(("resource".into(), resource.clone())),
+            resource,
+            remote: Remote::default(),
+            token_endpoint: None,
+            scope: None,
+            source: Source::ClientCredentials,
+            dpop_key: None,
+        }
+    }
+}
+
+impl TokensBuilder {
+    /// The client's id and secret.
+    pub fn credentials(self, client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
+        self.authenticate(Credentials::basic(client_id, secret))
+    }
+
+    /// Credentials of any kind, such as `private_key_jwt`.
+    pub fn authenticate(mut self, credentials: Credentials) -> Self {
+        self.remote.credentials = Some(credentials);
+        self
+    }
+
+    /// The scopes to ask for, separated by spaces.
+    pub fn scope(self, scope: impl Into<String>) -> Self {
+        Self { scope: Some(scope.into()), ..self }
+    }
+
+    /// How the provider is told which API a token is for: a parameter and its value, or nothing. The default
+    /// is `resource` with the API's URL (RFC 8707). Auth0 wants `audience`, and Entra ID nothing.
+    pub fn indicate_by(self, parameter: Option<(&str, &str)>) -> Self {
+        Self { target: parameter.map(|(name, value)| (name.into(), value.into())), ..self }
+    }
+
+    /// Uses this token endpoint, and reads no metadata.
+    pub fn token_endpoint(self, url: impl Into<String>) -> Self {
+        Self { token_endpoint: Some(url.into()), ..self }
+    }
+
+    /// Gets tokens with this refresh token. When the provider rotates it, the [async closure](AsyncHook)
+    /// `save` gets the new one, which is not used until that has succeeded.
+    ///
+    /// ```
+    /// # fn example(builder: tower_oauth::client::TokensBuilder, saved: String) {
+    /// let builder = builder.refresh_token(saved, async |rotated| Ok(tokio::fs::write("token", rotated).await?));
+    /// # }
+    /// ```
+    pub fn refresh_token<F>(self, token: impl Into<String>, save: F) -> Self
+    where
+        F: AsyncFnOnce(String) -> Result<(), BoxError>
+            + AsyncHook<(String,), Result<(), BoxError>, Future: 'static>,
+    {
+        let save = Arc::new(move |token| Box::pin(save.clone().run((token,))) as _);
+        Self { source: Source::Refresh(Refreshing::new(token.into(), save).into()), ..self }
+    }
+
+    /// Gets a token for each caller by exchanging theirs (RFC 8693), which each request brings as
+    /// [`OnBehalfOf`](super::OnBehalfOf). The client's own token goes along, to name it as the actor.
+    pub fn exchange(self) -> Self {
+        Self { source: Source::Exchange { has_actor: true }, ..self }
+    }
+
+    /// The same without the client's own token, so that the new one does not show who acts.
+    pub fn impersonate(self) -> Self {
+        Self { source: Source::Exchange { has_actor: false }, ..self }
+    }
+
+    /// Binds the tokens to a new key (RFC 9449), if the provider can.
+    pub fn dpop(self) -> Self {
+        Self { dpop_key: Some(SigningKey::ephemeral()), ..self }
+    }
+
+    /// The same with your key, in PEM, as a public client's saved refresh token needs.
+    pub fn dpop_with(self, pem: impl AsRef<[u8]>) -> Self {
+        Self { dpop_key: Some(SigningKey::from_pem(pem.as_ref(), None)), ..self }
+    }
+
+    /// Calls the provider and the API over plain http too, as inside a cluster. Whoever is on that network
+    /// can then read tokens and secrets.
+    pub fn dangerously_allow_http(mut self) -> Self {
+        self.remote.allows_http = true;
+        self
+    }
+
+    /// How long one call to the provider may take. The default is 5 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.remote.timeout = timeout;
+        self
+    }
+
+    /// Calls the provider with your own client.
+    pub fn http_client(mut self, client: HttpClient) -> Self {
+        self.remote.http = client;
+        self
+    }
+
+    /// Reads the time from this clock, for tests.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.remote.clock = clock;
+        self
+    }
+
+    /// Checks the settings. It calls nobody: the first token is fetched when it is needed.
+    pub fn build(self) -> Result<Tokens, Error> {
+        let Self { issuer, resource, remote, token_endpoint, scope, target, source, dpop_key } =
+            self;
+        if remote.credentials.is_none() {
+            return Err(Error::invalid(
+                "the client has no id: call .credentials(client_id, secret) or .authenticate()",
+            ));
+        }
+        let resource = remote.url("the resource", &resource)?;
+        let endpoints = match token_endpoint {
+            Some(url) => remote.fixed(Endpoints {
+                token: Some(remote.url("token_endpoint", &url)?),
+                issuer: Some(issuer),
+                ..Endpoints::default()
+            }),
+            None => remote.discovered(remote.issuer(&issuer)?, false, "token_endpoint"),
+        };
+        let unusable = || {
+            Error::invalid(
+                "the DPoP key must be an RSA, P-256 or Ed25519 key in PEM, not encrypted",
+            )
+        };
+        let key = dpop_key.map(|key| key.map(Arc::new).ok_or_else(unusable)).transpose()?;
+        let [for_provider, for_api] =
+            [(); 2].map(|()| key.clone().map(|key| Prover::new(key, remote.clock.clone())));
+        let asker = Asker {
+            endpoint: TokenEndpoint::new(remote, endpoints).proving(for_provider),
+            scope,
+            target,
+        };
+        Ok(Tokens::new(asker, source, resource, for_api))
+    }
+}

@@ -1,0 +1,59 @@
+//! Why there is no token.
+
+use std::fmt;
+
+/// Why there is no token. Its text names what to fix, and holds no secret.
+#[derive(Clone, Debug)]
+pub struct TokenError {
+    kind: TokenErrorKind,
+    message: String,
+}
+
+/// What is at fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TokenErrorKind {
+    /// The provider refuses the client's credentials, or this grant type for it.
+    Credentials,
+    /// The provider refuses the scope or the resource.
+    Scope,
+    /// The provider refuses the refresh token, or the caller's token.
+    Grant,
+    /// The provider is down, or answers in a way that makes no sense.
+    Provider,
+    /// The rotated refresh token could not be saved.
+    Saving,
+    /// The outgoing request lacks something.
+    Request,
+}
+
+impl TokenError {
+    pub(crate) fn new(kind: TokenErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    pub(crate) fn provider(message: impl fmt::Display) -> Self {
+        Self::new(TokenErrorKind::Provider, message)
+    }
+
+    /// What is at fault.
+    pub fn kind(&self) -> TokenErrorKind {
+        self.kind
+    }
+}
+
+impl fmt::Display for TokenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let fault = match self.kind {
+            TokenErrorKind::Credentials => "the provider refuses the client's credentials",
+            TokenErrorKind::Scope => "the provider refuses the scope or the resource",
+            TokenErrorKind::Grant => "the provider refuses the grant",
+            TokenErrorKind::Provider => "the provider cannot be used",
+            TokenErrorKind::Saving => "cannot save the refresh token",
+            TokenErrorKind::Request => "cannot put a token on this request",
+        };
+        write!(f, "{fault}: {}", self.message)
+    }
+}
+
+impl std::error::Error for TokenError {}

@@ -1,0 +1,34 @@
+//! A layer that gets tokens, and puts them on outgoing requests.
+//!
+//! ```
+//! use hyper_util::client::legacy::Client;
+//! use hyper_util::rt::TokioExecutor;
+//! use tower::ServiceBuilder;
+//! use tower_oauth::client::Tokens;
+//!
+//! let tokens = Tokens::builder("https://auth.example.com", "http://localhost:9000")
+//!     .credentials("orders", "secret")
+//!     .scope("stock:read")
+//!     .build()?;
+//! let http = Client::builder(TokioExecutor::new()).build_http::<String>();
+//! let stock = ServiceBuilder::new().layer(tokens.layer()).service(http);
+//! # Ok::<(), tower_oauth::Error>(())
+//! ```
+
+mod builder;
+mod dpop;
+mod error;
+mod grant;
+mod layer;
+mod slot;
+mod token;
+mod token_endpoint;
+mod tokens;
+
+pub use self::builder::TokensBuilder;
+pub use self::error::{TokenError, TokenErrorKind};
+pub use self::layer::{TokenFuture, TokenLayer, TokenService};
+pub use self::token::{OnBehalfOf, Token};
+#[cfg(feature = "server")]
+pub(crate) use self::token_endpoint::{Granted, TokenEndpoint};
+pub use self::tokens::Tokens;

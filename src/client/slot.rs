@@ -1,0 +1,139 @@
+//! One token, fetched once for all who wait, and renewed before it expires.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+
+use super::token::Held;
+use super::{Token, TokenError};
+use crate::Clock;
+use crate::clock::Timestamp;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// An API that refuses every token must not cost a fetch for each request.
+const BETWEEN_REJECTIONS: Duration = Duration::from_secs(5);
+
+type Fetching = BoxFuture<'static, Result<Token, TokenError>>;
+
+pub(super) struct Slot {
+    fetch: Box<dyn Fn() -> Fetching + Send + Sync>,
+    clock: Clock,
+    held: ArcSwapOption<Held>,
+    /// Whether the token has been wanted again since it was fetched.
+    is_in_use: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    under_way: Option<Shared<Fetching>>,
+    /// With the time until which it stands.
+    failure: Option<(TokenError, Timestamp)>,
+    pause: Duration,
+    next_rejection: Timestamp,
+}
+
+impl Slot {
+    pub(super) fn new(
+        clock: Clock,
+        fetch: impl Fn() -> Fetching + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let (held, is_in_use, state) = Default::default();
+        Arc::new(Self { fetch: Box::new(fetch), clock, held, is_in_use, state })
+    }
+
+    pub(super) fn at_hand(self: &Arc<Self>) -> Option<Token> {
+        let now = self.clock.now();
+        let held = self.held.load_full().filter(|held| now < held.usable_until)?;
+        if !self.is_in_use.load(Relaxed) {
+            self.is_in_use.store(true, Relaxed);
+        }
+        if now >= held.renew_at && tokio::runtime::Handle::try_current().is_ok() {
+            drop(self.renew());
+        }
+        Some(Token(held))
+    }
+
+    pub(super) async fn token(self: &Arc<Self>) -> Result<Token, TokenError> {
+        match self.at_hand() {
+            Some(token) => Ok(token),
+            None => self.renew()?.await,
+        }
+    }
+
+    /// The fetch that is under way, or a new one. It runs to its end even if nobody waits, because its
+    /// reply may hold the only copy of a refresh token.
+    fn renew(self: &Arc<Self>) -> Result<Shared<Fetching>, TokenError> {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        if let Some(fetching) = &state.under_way {
+            return Ok(fetching.clone());
+        }
+        if let Some(held) = self.held.load_full().filter(|held| now < held.renew_at) {
+            return Ok(std::future::ready(Ok(Token(held))).boxed().shared());
+        }
+        if let Some((error, _)) = state.failure.as_ref().filter(|(_, until)| now < *until) {
+            return Err(error.clone());
+        }
+        let this = self.clone();
+        let task = tokio::spawn(async move {
+            let fetched =
+                std::panic::AssertUnwindSafe(async { (this.fetch)().await }).catch_unwind().await;
+            this.settle(fetched.unwrap_or_else(|_| Err(TokenError::provider("the fetch panicked"))))
+        });
+        let fetching = task.map(|ended| {
+            ended.unwrap_or_else(|_| Err(TokenError::provider("the fetch was aborted")))
+        });
+        Ok(state.under_way.insert(fetching.boxed().shared()).clone())
+    }
+
+    fn settle(self: &Arc<Self>, result: Result<Token, TokenError>) -> Result<Token, TokenError> {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        state.under_way = None;
+        let next_look = match &result {
+            Ok(token) => {
+                self.held.store(Some(token.0.clone()));
+                self.is_in_use.store(false, Relaxed);
+                (state.failure, state.pause) = (None, Duration::ZERO);
+                token.0.renew_at
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot get a token");
+                state.pause = (state.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+                // So that many clients do not all come back at once.
+                let jitter =
+                    state.pause * u32::from(crate::protocol::crypto::random::<1>()[0]) / 1024;
+                let until = now + state.pause + jitter;
+                state.failure = Some((error.clone(), until));
+                until
+            }
+        };
+        // A token that is in use is renewed even if no request comes at the right moment.
+        let slot = Arc::downgrade(self);
+        tokio::spawn(async move {
+            tokio::time::sleep(next_look.since(now) + Duration::from_millis(1)).await;
+            slot.upgrade().filter(|slot| slot.is_in_use.load(Relaxed)).map(|slot| slot.at_hand());
+        });
+        result
+    }
+
+    /// Drops a token that the API has called invalid, and says whether another is worth trying.
+    pub(super) fn reject(&self, token: &Token) -> bool {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        if self.held.load().as_ref().is_none_or(|held| !Arc::ptr_eq(held, &token.0)) {
+            return true;
+        }
+        let is_time = now >= state.next_rejection;
+        if is_time {
+            state.next_rejection = now + BETWEEN_REJECTIONS;
+            self.held.store(None);
+        }
+        is_time
+    }
+}

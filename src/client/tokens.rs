@@ -1,0 +1,180 @@
+//! The handle that an app keeps.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, Method, Uri};
+use moka::sync::Cache;
+use url::Url;
+
+use super::dpop::Prover;
+use super::grant::{Asker, Refreshing};
+use super::slot::Slot;
+use super::{OnBehalfOf, Token, TokenError, TokenErrorKind};
+use crate::error::opaque_debug;
+use crate::protocol::crypto::Digest;
+
+const MAX_CALLERS: u64 = 10_000;
+const CALLER_IDLE: Duration = Duration::from_secs(600);
+
+pub(super) enum Source {
+    ClientCredentials,
+    Refresh(Arc<Refreshing>),
+    Exchange { has_actor: bool },
+}
+
+/// Access tokens for one API. See the [module](crate::client) for an example.
+///
+/// One fetch serves all who wait. A token that is in use is renewed in the background when three quarters
+/// of its life have passed. After a failure the provider is left alone for a quarter of a second, and
+/// then for twice as long each time, up to half a minute. Clones share all of that.
+#[derive(Clone)]
+pub struct Tokens(pub(super) Arc<Shared>);
+
+opaque_debug!(Tokens);
+
+pub(super) struct Shared {
+    asker: Arc<Asker>,
+    resource: Url,
+    pub(super) prover: Option<Prover>,
+    /// The client's own token.
+    own: Arc<Slot>,
+    /// With exchange: each caller's, and whether the client's own goes along.
+    callers: Option<(Cache<[u8; 32], Arc<Slot>>, bool)>,
+}
+
+impl Tokens {
+    pub(super) fn new(asker: Asker, source: Source, resource: Url, prover: Option<Prover>) -> Self {
+        let asker = Arc::new(asker);
+        let (refreshing, callers) = match source {
+            Source::ClientCredentials => (None, None),
+            Source::Refresh(refreshing) => (Some(refreshing), None),
+            Source::Exchange { has_actor } => (
+                None,
+                Some((
+                    Cache::builder().max_capacity(MAX_CALLERS).time_to_idle(CALLER_IDLE).build(),
+                    has_actor,
+                )),
+            ),
+        };
+        let own_asker = asker.clone();
+        let own = Slot::new(asker.endpoint.remote.clock.clone(), move || {
+            let (asker, refreshing) = (own_asker.clone(), refreshing.clone());
+            async move {
+                match refreshing {
+                    Some(refreshing) => asker.refresh(&refreshing).await,
+                    None => asker.client_credentials().await,
+                }
+            }
+            .boxed()
+        });
+        Self(Arc::new(Shared { asker, resource, prover, own, callers }))
+    }
+
+    /// A token that is good now, for a client that is no Tower service. It is then up to you to send it
+    /// only to the API.
+    ///
+    /// ```
+    /// # async fn example(tokens: tower_oauth::client::Tokens) -> Result<(), tower::BoxError> {
+    /// let request = reqwest::Client::new().get("https://api.example.com/notes");
+    /// let response = request.bearer_auth(tokens.token().await?.expose()).send().await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn token(&self) -> Result<Token, TokenError> {
+        self.0.slot(None)?.token().await
+    }
+
+    /// The same for a caller, with [`exchange`](super::TokensBuilder::exchange).
+    pub async fn token_for(&self, caller: &OnBehalfOf) -> Result<Token, TokenError> {
+        self.0.slot(Some(caller))?.token().await
+    }
+
+    /// The headers that carry a token on one request, with its DPoP proof if it needs one. Only the layer
+    /// learns an API's nonces.
+    pub fn headers(
+        &self,
+        token: &Token,
+        method: &Method,
+        url: &Uri,
+    ) -> Result<HeaderMap, TokenError> {
+        if !self.0.is_for(url)? {
+            return Err(TokenError::new(
+                TokenErrorKind::Request,
+                "it is not for the resource's origin",
+            ));
+        }
+        let mut headers = HeaderMap::new();
+        self.0.present(token, method, url, &mut headers).map(|()| headers)
+    }
+}
+
+impl Shared {
+    /// A request without a caller never gets the client's own token in place of one.
+    pub(super) fn slot(&self, caller: Option<&OnBehalfOf>) -> Result<Arc<Slot>, TokenError> {
+        let (callers, has_actor, OnBehalfOf(subject)) = match (&self.callers, caller) {
+            (None, None) => return Ok(self.own.clone()),
+            (Some((callers, has_actor)), Some(caller)) => (callers, *has_actor, caller),
+            _ => {
+                return Err(TokenError::new(
+                    TokenErrorKind::Request,
+                    "tokens by exchange, and no others, need an OnBehalfOf",
+                ));
+            }
+        };
+        Ok(callers.get_with(*Digest::of(&**subject).bytes(), || {
+            let (asker, own, subject) =
+                (self.asker.clone(), has_actor.then(|| self.own.clone()), subject.clone());
+            Slot::new(asker.endpoint.remote.clock.clone(), move || {
+                exchange(asker.clone(), own.clone(), subject.clone()).boxed()
+            })
+        }))
+    }
+
+    pub(super) fn is_for(&self, uri: &Uri) -> Result<bool, TokenError> {
+        let (Some(scheme), Some(host)) = (uri.scheme_str(), uri.host()) else {
+            return Err(TokenError::new(
+                TokenErrorKind::Request,
+                "its URI must be absolute; with tonic, make the client by with_origin",
+            ));
+        };
+        let port = uri.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
+        let own = &self.resource;
+        Ok(scheme == own.scheme()
+            && own.host_str().is_some_and(|own| own.eq_ignore_ascii_case(host))
+            && own.port_or_known_default() == Some(port))
+    }
+
+    pub(super) fn present(
+        &self,
+        token: &Token,
+        method: &Method,
+        uri: &Uri,
+        headers: &mut HeaderMap,
+    ) -> Result<(), TokenError> {
+        if let Some(prover) = self.prover.as_ref().filter(|_| token.0.is_bound) {
+            let url = format!("{}{}", &self.resource[..url::Position::BeforePath], uri.path());
+            headers.insert("dpop", prover.prove(method, &url, Some(token.expose()))?);
+        }
+        headers.insert(AUTHORIZATION, token.0.header.clone());
+        Ok(())
+    }
+}
+
+async fn exchange(
+    asker: Arc<Asker>,
+    own: Option<Arc<Slot>>,
+    subject: Arc<str>,
+) -> Result<Token, TokenError> {
+    let Some(own) = own else { return asker.exchange(&subject, None).await };
+    let actor = own.token().await?;
+    match asker.exchange(&subject, Some(&actor)).await {
+        // The refusal may be for our own token.
+        Err(error) if error.kind() == TokenErrorKind::Grant && own.reject(&actor) => {
+            asker.exchange(&subject, Some(&own.token().await?)).await
+        }
+        result => result,
+    }
+}

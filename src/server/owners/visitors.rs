@@ -1,0 +1,111 @@
+//! People who have signed in at another provider: what it last said of them, and its tokens.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::Owners;
+use crate::clock::Timestamp;
+use crate::server::state::{Seen, Stored, Writes};
+use crate::store::StoreError;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Visitor {
+    pub(crate) claims: Value,
+    pub(crate) checked_at: Timestamp,
+    expires_at: Timestamp,
+}
+
+impl Stored for Visitor {
+    const KIND: &'static str = "visitor";
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ProviderTokens {
+    pub(crate) sealed: String,
+    /// Until when a node is refreshing them.
+    pub(crate) busy_until: Timestamp,
+    expires_at: Timestamp,
+}
+
+impl Stored for ProviderTokens {
+    const KIND: &'static str = "provider_tokens";
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+impl Owners {
+    pub(crate) async fn visitor(&self, subject: &str) -> Result<Option<Visitor>, StoreError> {
+        Ok(self.storage.read(subject).await?.1)
+    }
+
+    pub(crate) async fn note_visitor(
+        &self,
+        subject: &str,
+        claims: Value,
+        trusted_for: Duration,
+    ) -> Result<(), StoreError> {
+        let (now, mut batch) = (self.storage.now(), Writes::new());
+        batch.save(
+            subject,
+            &Visitor {
+                claims,
+                checked_at: now,
+                expires_at: now + trusted_for + self.settings.grant_idle,
+            },
+        );
+        self.storage.commit(batch).await.map(drop)
+    }
+
+    /// Ends their sessions. Their grants give nothing until they have signed in again.
+    pub(crate) async fn forget_visitor(&self, subject: &str) -> Result<(), StoreError> {
+        if !self.storage.has(Visitor::KIND, subject).await? {
+            return Ok(());
+        }
+        self.end_sessions_of_visitor(subject, |_, _| true).await?;
+        let mut batch = Writes::new();
+        batch.delete(Visitor::KIND, subject).delete(ProviderTokens::KIND, subject);
+        self.storage.commit(batch).await.map(drop)
+    }
+
+    pub(crate) async fn provider_tokens(
+        &self,
+        subject: &str,
+    ) -> Result<(Seen, Option<ProviderTokens>), StoreError> {
+        self.storage.read(subject).await
+    }
+
+    /// With `seen`, only over that. They last as long as a grant that is not used.
+    pub(crate) async fn keep_provider_tokens(
+        &self,
+        subject: &str,
+        seen: Option<&Seen>,
+        sealed: String,
+        busy_until: Timestamp,
+    ) -> Result<bool, StoreError> {
+        let (record, mut batch) = (
+            ProviderTokens {
+                sealed,
+                busy_until,
+                expires_at: self.storage.now() + self.settings.grant_idle,
+            },
+            Writes::new(),
+        );
+        match seen {
+            Some(seen) => batch.replace(seen, &record),
+            None => batch.save(subject, &record),
+        };
+        self.storage.commit(batch).await
+    }
+}
+
+pub(crate) fn drop_provider_tokens(subject: &str, batch: &mut Writes) {
+    batch.delete(ProviderTokens::KIND, subject);
+}

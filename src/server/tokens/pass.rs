@@ -1,0 +1,42 @@
+//! The token that stands for a browser's session before a guard. It never leaves the server.
+
+use std::time::Duration;
+
+use super::content::{Content, is_reserved};
+use super::{Tokens, sealed};
+use crate::clock::Timestamp;
+use crate::protocol::revocation::RevocationId;
+use crate::protocol::{Object, crypto};
+use crate::server::owners::Owner;
+
+const CLIENT_ID: &str = "browser-session";
+
+impl Tokens {
+    /// With when it expires.
+    pub(crate) fn for_session(
+        &self,
+        owner: &Owner,
+        pass: RevocationId,
+        mut claims: Object,
+        (audience, scope): (&str, &str),
+        not_after: Timestamp,
+    ) -> (String, Timestamp) {
+        let (keys, now) = (self.keys.load(), self.storage.now());
+        let expires_at = not_after.min(now + keys.longest_token_ttl.max(Duration::from_secs(1)));
+        claims.retain(|name, _| !is_reserved(name) && !matches!(&**name, "auth_time" | "acr"));
+        claims.extend(owner.sign_in_claims());
+        let content = Content {
+            id: RevocationId(crypto::unique()),
+            ancestors: vec![pass],
+            issued_at: now.secs(),
+            expires_at: expires_at.secs(),
+            client_id: CLIENT_ID.into(),
+            subject: Some(owner.subject().into()),
+            scope: scope.into(),
+            audience: vec![audience.into()],
+            bound_key: None,
+            claims: Content::pack(claims),
+        };
+        (sealed::seal(&keys, &content, now), Timestamp::from_secs(expires_at.secs()))
+    }
+}

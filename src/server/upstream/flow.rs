@@ -1,0 +1,215 @@
+//! The trip to a provider and back. Its state is sealed, and bound to the browser, so nothing is stored
+//! before someone has signed in, and any node can take the callback.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Upstreams;
+use super::claims::disbelieve;
+use super::provider::{Protocol, Upstream};
+use crate::OAuthError;
+use crate::client::TokenErrorKind;
+use crate::clock::Timestamp;
+use crate::protocol::crypto::{self, Digest};
+use crate::protocol::params::Params;
+use crate::server::owners::{Owner, SignInRequest};
+use crate::server::trust::LEEWAY;
+
+const TTL: Duration = Duration::from_secs(30 * 60);
+
+#[derive(Serialize, Deserialize)]
+struct Trip {
+    started_at: Timestamp,
+    /// The nonce and the PKCE verifier come from this.
+    seed: [u8; 32],
+    wants_new_sign_in: bool,
+    return_to: String,
+}
+
+impl Trip {
+    fn derive(&self, purpose: &str) -> String {
+        Digest::of_parts(&[purpose.as_bytes(), &self.seed]).to_base64url()
+    }
+}
+
+fn context(upstream: &Upstream, browser: &str) -> Digest {
+    Digest::of_parts(&[upstream.name(), browser].map(str::as_bytes))
+}
+
+/// Someone who has signed in at a provider, and may come in.
+pub(crate) struct Arrived {
+    pub(crate) owner: Owner,
+    /// Their session's id at the provider.
+    pub(crate) sid: Option<String>,
+    pub(crate) return_to: String,
+}
+
+impl Upstreams {
+    /// Where to send the browser whose cookie is `browser`.
+    pub(crate) async fn depart(
+        &self,
+        upstream: &Upstream,
+        browser: &str,
+        return_to: &str,
+        wanted: &SignInRequest,
+    ) -> Result<String, OAuthError> {
+        let endpoints =
+            upstream.endpoint.endpoints.get().await.map_err(OAuthError::temporarily_unavailable)?;
+        let mut url = endpoints
+            .authorization
+            .clone()
+            .ok_or_else(|| OAuthError::server_error("there is no authorization_endpoint"))?;
+        let (now, max_age) =
+            (self.clock.now(), wanted.max_age().map(|age| age.as_secs().min(i32::MAX as u64)));
+        let trip = Trip {
+            started_at: now,
+            seed: crypto::random(),
+            wants_new_sign_in: max_age == Some(0),
+            return_to: return_to.into(),
+        };
+        let sealed = postcard::to_stdvec(&trip).map_err(OAuthError::server_error)?;
+        let state = self
+            .keys
+            .load()
+            .active_secret(now)
+            .key
+            .sign_ins
+            .seal(context(upstream, browser).bytes(), sealed);
+
+        let mut parameters = vec![
+            ("response_type", "code".to_owned()),
+            ("client_id", upstream.client_id.clone()),
+            ("redirect_uri", upstream.callback.clone()),
+            ("state", state),
+            ("code_challenge", Digest::of(trip.derive("verifier")).to_base64url()),
+            ("code_challenge_method", "S256".into()),
+        ];
+        parameters.extend(upstream.settings.scope.clone().map(|scope| ("scope", scope)));
+        if let Protocol::OpenId { .. } = upstream.settings.protocol {
+            let prompt = [
+                ("login", trip.wants_new_sign_in),
+                ("select_account", wanted.prompts_for("select_account")),
+            ]
+            .into_iter()
+            .find(|(_, is_wanted)| *is_wanted);
+            let passed_on = [
+                ("nonce", Some(trip.derive("nonce"))),
+                ("prompt", prompt.map(|(word, _)| word.into())),
+                ("max_age", max_age.map(|age| age.to_string())),
+                (
+                    "acr_values",
+                    Some(wanted.acr_values.join(" ")).filter(|values| !values.is_empty()),
+                ),
+                ("login_hint", wanted.login_hint.clone()),
+                ("ui_locales", wanted.ui_locales.clone()),
+            ];
+            parameters
+                .extend(passed_on.into_iter().filter_map(|(name, value)| Some((name, value?))));
+        }
+        let more = upstream
+            .settings
+            .parameters
+            .iter()
+            .filter(|(name, _)| parameters.iter().all(|(own, _)| own != name));
+        url.query_pairs_mut().extend_pairs(&parameters).extend_pairs(more);
+        Ok(url.into())
+    }
+
+    pub(crate) async fn receive(
+        &self,
+        upstream: &Upstream,
+        browser: Option<&str>,
+        params: &Params,
+    ) -> Result<Arrived, OAuthError> {
+        let trip = self.trip(upstream, browser, params.require("state")?).ok_or_else(|| {
+            OAuthError::invalid_request(
+                "this sign-in is too old, or began in another browser: start again",
+            )
+            .with_status(StatusCode::FORBIDDEN)
+        })?;
+        let endpoints =
+            upstream.endpoint.endpoints.get().await.map_err(OAuthError::temporarily_unavailable)?;
+        match (params.get("iss")?, endpoints.issuer.as_deref()) {
+            (Some(named), Some(issuer)) if named != issuer => {
+                return Err(disbelieve("the response's iss is not the provider's issuer"));
+            }
+            (None, _) if endpoints.names_itself => {
+                return Err(disbelieve("the response has no iss"));
+            }
+            _ => {}
+        }
+        if let Some(code) = params.get("error")? {
+            let refusal = OAuthError::access_denied("the provider did not sign you in")
+                .with_status(StatusCode::FORBIDDEN);
+            return Err(
+                refusal.with_cause(format_args!("it answered {:?}", format!("{code:.100}")))
+            );
+        }
+
+        let verifier = trip.derive("verifier");
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", params.require("code")?),
+            ("redirect_uri", &upstream.callback),
+            ("code_verifier", &verifier),
+        ];
+        let granted = upstream.endpoint.ask(&form).await.map_err(|error| match error.kind() {
+            TokenErrorKind::Provider => OAuthError::temporarily_unavailable(error),
+            TokenErrorKind::Grant => disbelieve("").with_cause(error),
+            _ => OAuthError::server_error(error),
+        })?;
+        let signed = match (upstream.id_token(&granted).await?, &upstream.settings.protocol) {
+            (Some(claims), _) if claims["nonce"] == trip.derive("nonce") => claims,
+            (None, Protocol::Plain { .. }) => json!({}),
+            _ => {
+                return Err(disbelieve("there is no ID token, or its nonce is not this sign-in's"));
+            }
+        };
+        let (subject, mut claims) = upstream.describe(signed, &granted.access_token).await?;
+        // The provider's clock may be behind ours.
+        let is_new = |time: f64| Timestamp::from_secs(time as u64) + LEEWAY >= trip.started_at;
+        if trip.wants_new_sign_in && claims["auth_time"].as_f64().is_some_and(is_new) {
+            claims["auth_time"] = self.clock.now().secs().into();
+        }
+        let (owner, sid) = (
+            Owner::new(&subject).signed_in_as_told(&claims),
+            claims["sid"].as_str().map(String::from),
+        );
+        self.admit(upstream, &subject, claims, granted).await?;
+        Ok(Arrived { owner: owner.as_visitor(), sid, return_to: trip.return_to })
+    }
+
+    fn trip(&self, upstream: &Upstream, browser: Option<&str>, state: &str) -> Option<Trip> {
+        let (context, now) = (context(upstream, browser?), self.clock.now());
+        let opened = self
+            .keys
+            .load()
+            .secrets(now)
+            .find_map(|keys| keys.key.sign_ins.open(context.bytes(), state))?;
+        postcard::from_bytes(&opened).ok().filter(|trip: &Trip| now < trip.started_at + TTL)
+    }
+
+    async fn admit(
+        &self,
+        upstream: &Upstream,
+        subject: &str,
+        claims: Value,
+        granted: crate::client::Granted,
+    ) -> Result<(), OAuthError> {
+        if let Some(claim) = upstream.objection(&claims) {
+            tracing::info!(subject, claim, "refused someone whose claim meets no rule");
+            self.owners.forget_visitor(subject).await?;
+            return Err(OAuthError::access_denied(
+                "you have signed in, but your account is not allowed here",
+            )
+            .with_status(StatusCode::FORBIDDEN));
+        }
+        if upstream.keeps_tokens() {
+            self.keep(subject, granted).await?;
+        }
+        Ok(self.owners.note_visitor(subject, claims, upstream.settings.trusted_for).await?)
+    }
+}

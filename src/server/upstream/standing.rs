@@ -1,0 +1,256 @@
+//! Whether a provider's word on someone still holds, and its tokens for them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Upstreams;
+use super::provider::Upstream;
+use crate::OAuthError;
+use crate::client::{Granted, TokenErrorKind};
+use crate::clock::Timestamp;
+use crate::protocol::Object;
+use crate::server::owners::Visitor;
+use crate::server::tokens::{TokenDraft, TokenHook};
+
+/// An access token is renewed this long before it expires, or halfway if that is later.
+const EARLY: Duration = Duration::from_secs(60);
+/// How long one node has to refresh, while the others wait: a refresh token may work only once.
+const TURN: Duration = Duration::from_secs(20);
+const PATIENCE: Duration = Duration::from_secs(6);
+
+#[derive(Serialize, Deserialize)]
+struct Kept {
+    access_token: String,
+    refresh_token: Option<String>,
+    renew_at: Timestamp,
+    expires_at: Timestamp,
+}
+
+/// Someone for whom a provider's word holds.
+pub(crate) struct Standing {
+    pub(crate) name: Option<String>,
+    /// Those that are copied.
+    pub(crate) claims: Object,
+    pub(crate) until: Timestamp,
+}
+
+impl Upstreams {
+    /// `None` if they have to sign in again, or today's rules no longer let them in.
+    pub(crate) async fn standing(
+        self: &Arc<Self>,
+        subject: &str,
+    ) -> Result<Option<Standing>, OAuthError> {
+        let Some(upstream) = self.of_subject(subject) else { return Ok(None) };
+        let (bound, mut visitor) =
+            (upstream.settings.trusted_for, self.owners.visitor(subject).await?);
+        let is_older = |visitor: &Option<Visitor>, age| {
+            visitor
+                .as_ref()
+                .is_some_and(|own| self.clock.now().secs() >= (own.checked_at + age).secs())
+        };
+        if upstream.keeps_tokens() && is_older(&visitor, bound / 2) {
+            match self.renew(subject).await {
+                // Through an outage the last word holds, for as long as it would have.
+                Err(error) if is_older(&visitor, bound) => return Err(error),
+                _ => visitor = self.owners.visitor(subject).await?,
+            }
+        }
+        let is_current = !is_older(&visitor, bound);
+        Ok(visitor.filter(|own| is_current && upstream.objection(&own.claims).is_none()).map(
+            |Visitor { claims, checked_at, .. }| Standing {
+                name: ["email", "preferred_username", "login", "name"]
+                    .into_iter()
+                    .find_map(|name| claims[name].as_str())
+                    .map(String::from),
+                claims: upstream.copied(&claims),
+                until: checked_at + bound,
+            },
+        ))
+    }
+
+    /// Whether a new grant of theirs would lack the provider's tokens.
+    pub(crate) async fn lacks_tokens(&self, subject: &str) -> Result<bool, OAuthError> {
+        Ok(self.of_subject(subject).is_some_and(Upstream::keeps_tokens)
+            && self.kept(subject).await?.is_none())
+    }
+
+    pub(crate) async fn access_token(
+        self: &Arc<Self>,
+        subject: &str,
+    ) -> Result<Option<String>, OAuthError> {
+        let mut kept = if self.of_subject(subject).is_some_and(Upstream::keeps_tokens) {
+            self.kept(subject).await?
+        } else {
+            None
+        };
+        let is_live = |kept: &Kept| self.clock.now() < kept.expires_at;
+        if let Some(old) = kept.as_ref().filter(|kept| self.clock.now() >= kept.renew_at) {
+            match self.renew(subject).await {
+                Err(error) if !is_live(old) => return Err(error),
+                _ => kept = self.kept(subject).await?,
+            }
+        }
+        Ok(kept.filter(is_live).map(|kept| kept.access_token))
+    }
+
+    fn open(&self, subject: &str, sealed: &str) -> Option<Kept> {
+        serde_json::from_slice(&self.keys.lasting()?.open(subject.as_bytes(), sealed)?).ok()
+    }
+
+    async fn kept(&self, subject: &str) -> Result<Option<Kept>, OAuthError> {
+        Ok(self
+            .owners
+            .provider_tokens(subject)
+            .await?
+            .1
+            .and_then(|record| self.open(subject, &record.sealed)))
+    }
+
+    fn seal(
+        &self,
+        subject: &str,
+        granted: Granted,
+        old: Option<Kept>,
+    ) -> Result<String, OAuthError> {
+        let after =
+            |time: Option<Duration>| time.map_or(Timestamp::MAX, |time| self.clock.now() + time);
+        let kept = Kept {
+            renew_at: after(granted.expires_in.map(|life| life - EARLY.min(life / 2))),
+            expires_at: after(granted.expires_in),
+            access_token: granted.access_token,
+            // Google sends one only the first time.
+            refresh_token: granted.refresh_token.or(old.and_then(|old| old.refresh_token)),
+        };
+        let key = self
+            .keys
+            .lasting()
+            .ok_or_else(|| OAuthError::server_error("there is no key for a provider's tokens"))?;
+        Ok(key
+            .seal(subject.as_bytes(), serde_json::to_vec(&kept).map_err(OAuthError::server_error)?))
+    }
+
+    pub(super) async fn keep(&self, subject: &str, granted: Granted) -> Result<(), OAuthError> {
+        let sealed = self.seal(subject, granted, self.kept(subject).await?)?;
+        Ok(self
+            .owners
+            .keep_provider_tokens(subject, None, sealed, Timestamp::default())
+            .await
+            .map(drop)?)
+    }
+
+    /// In a task of its own, because the reply may hold the only copy of a refresh token.
+    async fn renew(self: &Arc<Self>, subject: &str) -> Result<(), OAuthError> {
+        let (this, subject) = (self.clone(), subject.to_owned());
+        let waited = tokio::time::timeout(
+            PATIENCE,
+            tokio::spawn(async move { this.take_turn(&subject).await }),
+        )
+        .await;
+        waited.ok().and_then(Result::ok).unwrap_or_else(|| {
+            Err(OAuthError::temporarily_unavailable("the sign-in provider is slow"))
+        })
+    }
+
+    async fn take_turn(&self, subject: &str) -> Result<(), OAuthError> {
+        let mut first_seen = None;
+        for _ in 0..PATIENCE.as_millis() / 50 {
+            let ((seen, record), now) =
+                (self.owners.provider_tokens(subject).await?, self.clock.now());
+            let Some((record, upstream)) = record.zip(self.of_subject(subject)) else {
+                return Ok(());
+            };
+            let is_unchanged =
+                *first_seen.get_or_insert_with(|| record.sealed.clone()) == record.sealed;
+            let Some(kept) =
+                self.open(subject, &record.sealed).filter(|kept| kept.refresh_token.is_some())
+            else {
+                return Ok(());
+            };
+            if record.busy_until <= now && !is_unchanged {
+                return Ok(());
+            }
+            if record.busy_until <= now
+                && self
+                    .owners
+                    .keep_provider_tokens(subject, Some(&seen), record.sealed.clone(), now + TURN)
+                    .await?
+            {
+                let result = self.refresh(upstream, subject, kept).await;
+                self.end_turn(subject, None).await?;
+                return result;
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        Err(OAuthError::temporarily_unavailable("another node is asking the sign-in provider"))
+    }
+
+    /// Writes new tokens during a turn, or with `None`, ends it. Tokens that were dropped meanwhile stay so.
+    async fn end_turn(&self, subject: &str, sealed: Option<String>) -> Result<(), OAuthError> {
+        if let (seen, Some(record)) = self.owners.provider_tokens(subject).await? {
+            let busy_until =
+                if sealed.is_some() { record.busy_until } else { Timestamp::default() };
+            self.owners
+                .keep_provider_tokens(
+                    subject,
+                    Some(&seen),
+                    sealed.unwrap_or(record.sealed),
+                    busy_until,
+                )
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn refresh(
+        &self,
+        upstream: &Upstream,
+        subject: &str,
+        old: Kept,
+    ) -> Result<(), OAuthError> {
+        let form = [
+            ("grant_type", "refresh_token"),
+            ("refresh_token", old.refresh_token.as_deref().unwrap_or_default()),
+        ];
+        let granted = match upstream.endpoint.ask(&form).await {
+            Ok(granted) => granted,
+            Err(error) if error.kind() == TokenErrorKind::Grant => {
+                tracing::info!(subject, %error, "a sign-in provider no longer vouches for someone");
+                return Ok(self.owners.forget_visitor(subject).await?);
+            }
+            Err(error) => return Err(OAuthError::temporarily_unavailable(error)),
+        };
+        let (access_token, signed) =
+            (granted.access_token.clone(), upstream.id_token(&granted).await);
+        self.end_turn(subject, Some(self.seal(subject, granted, Some(old))?)).await?;
+
+        // Only what is said now counts: a claim that is no longer there may be a group that they have left.
+        let signed =
+            signed?.unwrap_or_else(|| json!({"sub": subject.split_once(':').map(|(_, own)| own)}));
+        match upstream.describe(signed, &access_token).await? {
+            (same, claims) if same == subject && self.owners.visitor(subject).await?.is_some() => {
+                Ok(self.owners.note_visitor(subject, claims, upstream.settings.trusted_for).await?)
+            }
+            _ => Ok(self.owners.forget_visitor(subject).await?),
+        }
+    }
+}
+
+#[async_trait]
+impl TokenHook for Arc<Upstreams> {
+    async fn before_issue(&self, token: &mut TokenDraft<'_>) -> Result<(), OAuthError> {
+        let Some(owner) = token.terms.map(|terms| &terms.owner).filter(|owner| owner.is_visitor())
+        else {
+            return Ok(());
+        };
+        let standing = self.standing(owner.subject()).await?.ok_or_else(|| {
+            OAuthError::invalid_grant("the owner has to sign in at their provider again")
+        })?;
+        standing.claims.into_iter().for_each(|(name, value)| token.set_claim(name, value));
+        *token.not_after = standing.until.min(*token.not_after);
+        Ok(())
+    }
+}
