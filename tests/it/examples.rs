@@ -6,12 +6,16 @@ use tokio::process::Command;
 
 use crate::support::*;
 
-pub async fn start(name: &str, folder: &Path, variables: &[(&str, &str)]) -> Process {
+fn command(name: &str) -> Command {
     let program =
         std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples").join(name);
     assert!(program.exists(), "run `cargo test --all-features` first, which builds the examples");
+    Command::new(program)
+}
+
+pub async fn start(name: &str, folder: &Path, variables: &[(&str, &str)]) -> Process {
     Process::start(
-        Command::new(program).current_dir(folder).env("PORT", "0").envs(variables.iter().copied()),
+        command(name).current_dir(folder).env("PORT", "0").envs(variables.iter().copied()),
     )
     .await
 }
@@ -121,6 +125,38 @@ async fn mcp_client_discovers_registers_calls_refreshes_and_steps_up() {
     interop::passes(
         "mcp.mjs",
         &[&format!("{}/mcp", example.site.url), "demo", "demo-password", "step-up"],
+    )
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs the examples built"]
+async fn one_service_calls_another() {
+    assert_eq!(command("calling").output().await.unwrap().stdout, b"12 left for orders\n");
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium, Node, and the examples built"]
+async fn mcp_client_reaches_a_tool_after_a_sign_in_at_the_companys_provider() {
+    let (folder, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
+    let company = Process::start(
+        interop::command("company.mjs")
+            .env("CALLBACK", format!("http://127.0.0.1:{port}/oauth/sign-in/company")),
+    )
+    .await;
+    let variables = [
+        ("PORT", &*port),
+        ("ISSUER", &company.site.url),
+        ("CLIENT_ID", "notes"),
+        ("CLIENT_SECRET", SECRET),
+    ];
+    let (mcp, client) = (
+        start("company_mcp", folder.path(), &variables).await,
+        serve(Router::new().fallback(get("the client"))).await,
+    );
+    interop::passes(
+        "mcp-company.mjs",
+        &[&format!("{}/mcp", mcp.site.url), &format!("{}/cb", client.url)],
     )
     .await;
 }

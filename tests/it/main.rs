@@ -41,6 +41,7 @@ mod model;
 mod mounting;
 mod open_streams;
 mod openid;
+mod outgoing;
 mod owners;
 mod parsers;
 mod policy;
@@ -55,6 +56,7 @@ mod registration_management;
 mod revocation_stream;
 #[cfg(feature = "saml")]
 mod saml;
+mod sign_in;
 mod stateless;
 mod stored_format;
 mod stores;

@@ -21,6 +21,7 @@ mod reloads;
 mod routes;
 #[cfg(feature = "saml")]
 mod secrecy;
+mod sign_in;
 mod transport;
 #[cfg(unix)]
 mod upgrade;

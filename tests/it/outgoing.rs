@@ -1,0 +1,313 @@
+//! The layer for outgoing requests.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use parking_lot::Mutex;
+use tower::{BoxError, Layer, ServiceExt};
+use tower_oauth::Credentials;
+use tower_oauth::client::{OnBehalfOf, TokenError, TokenErrorKind as Kind, Tokens, TokensBuilder};
+use tower_oauth::guard::GuardBuilder;
+
+use crate::support::*;
+
+async fn send<B>(tokens: &Tokens, request: http::Request<B>) -> Result<(u16, Value), BoxError>
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
+{
+    let response = tokens
+        .layer()
+        .layer(Client::builder(TokioExecutor::new()).build_http())
+        .oneshot(request)
+        .await?;
+    Ok((
+        response.status().as_u16(),
+        serde_json::from_slice(&response.collect().await?.to_bytes()).unwrap_or_default(),
+    ))
+}
+
+fn post(site: &Site) -> http::Request<String> {
+    http::Request::post(format!("{}/api?page=2", site.url)).body("text".into()).unwrap()
+}
+
+/// Our server, and an API that it knows by its URL.
+async fn pair(
+    server: impl FnOnce(AuthorizationServerBuilder) -> AuthorizationServerBuilder,
+    guard: impl FnOnce(GuardBuilder) -> GuardBuilder,
+) -> (World, Site) {
+    let (listener, site) = listen().await;
+    let world = World::with(|builder| server(builder.resource(&site.url))).await;
+    run(
+        listener,
+        api(guard(Guard::builder(&site.url).provider(world.server.validator())).build().unwrap()),
+    );
+    (world, site)
+}
+
+fn job(issuer: &str, site: &Site) -> TokensBuilder {
+    Tokens::builder(issuer, &site.url).credentials("job", SECRET).scope("read")
+}
+
+/// A provider whose tokens are t1, t2 and so on, each good for 100 seconds.
+async fn counting() -> (Mock, Tokens, ClockHand) {
+    let (mock, count, (clock, hand)) =
+        (Mock::answering(json!({})).await, AtomicUsize::new(1), Clock::movable());
+    mock.respond(move |_| Json(json!({"access_token": format!("t{}", count.fetch_add(1, SeqCst)), "token_type": "bearer", "expires_in": "100"})));
+    let tokens = job(&mock.site.url, &mock.site)
+        .token_endpoint(&mock.site.url)
+        .clock(clock)
+        .build()
+        .unwrap();
+    (mock, tokens, hand)
+}
+
+#[tokio::test]
+async fn revoked_token_is_renewed_and_a_whole_body_is_sent_again() {
+    let (world, site) = pair(|server| server, |guard| guard).await;
+    let tokens = job(&world.url, &site).clock(world.clock.clone()).build().unwrap();
+    let (status, seen) = send(&tokens, post(&site)).await.unwrap();
+    assert_eq!((status, &seen["client_id"], &seen["scope"]), (200, &json!("job"), &json!("read")));
+
+    let first = tokens.token().await.unwrap();
+    assert!(!format!("{first:?}{tokens:?}").contains(first.expose()));
+    world.revoke("job", first.expose()).await.expect(200);
+    assert_eq!(send(&tokens, post(&site)).await.unwrap().0, 200);
+
+    world.hand.advance(secs(6));
+    world.revoke("job", tokens.token().await.unwrap().expose()).await.expect(200);
+    let stream = || post(&site).map(|text| Full::<Bytes>::from(text).boxed());
+    assert_eq!(
+        (send(&tokens, stream()).await.unwrap().0, send(&tokens, stream()).await.unwrap().0),
+        (401, 200)
+    );
+}
+
+#[tokio::test]
+async fn api_that_refuses_every_token_costs_one_more_fetch() {
+    let (mock, ..) = counting().await;
+    let site = serve(Router::new().fallback(async || {
+        (http::StatusCode::UNAUTHORIZED, [("www-authenticate", "Bearer error=\"invalid_token\"")])
+    }))
+    .await;
+    let tokens = job(&mock.site.url, &site).token_endpoint(&mock.site.url).build().unwrap();
+    for _ in 0..5 {
+        assert_eq!(send(&tokens, post(&site)).await.unwrap().0, 401);
+    }
+    assert_eq!(mock.calls(), 2);
+}
+
+#[tokio::test]
+async fn one_fetch_serves_all_and_renewal_makes_nobody_wait() {
+    let (mock, tokens, hand) = counting().await;
+    assert!(
+        race(50, |_| tokens.token())
+            .await
+            .iter()
+            .all(|token| token.as_ref().unwrap().expose() == "t1")
+    );
+    assert_eq!(mock.calls(), 1);
+
+    let closed = mock.gate.write().await;
+    hand.advance(secs(80));
+    eventually("it asks again", async || {
+        tokens.token().await.unwrap().expose() == "t1" && mock.calls() == 2
+    })
+    .await;
+    drop(closed);
+    eventually("it has the new one", async || tokens.token().await.unwrap().expose() == "t2").await;
+    assert_eq!(mock.calls(), 2);
+}
+
+#[tokio::test]
+async fn outage_is_ridden_out_with_the_old_token_and_then_with_longer_pauses() {
+    let (mock, tokens, hand) = counting().await;
+    tokens.token().await.unwrap();
+    mock.respond(|_| http::StatusCode::BAD_GATEWAY);
+    hand.advance(secs(80));
+    assert_eq!(tokens.token().await.unwrap().expose(), "t1");
+    for _ in 0..10 {
+        hand.advance(secs(40));
+        assert_eq!(tokens.token().await.unwrap_err().kind(), Kind::Provider);
+    }
+    let calls = mock.calls();
+    hand.advance(secs(10));
+    mock.answer(json!({"access_token": "back"}));
+    assert!(tokens.token().await.is_err() && mock.calls() == calls);
+    hand.advance(secs(30));
+    assert_eq!(tokens.token().await.unwrap().expose(), "back");
+}
+
+#[tokio::test]
+async fn token_goes_only_to_its_origin() {
+    let (mock, tokens, _) = counting().await;
+    let other =
+        serve(Router::new().fallback(async |headers: http::HeaderMap| {
+            Json(headers.contains_key("authorization"))
+        }))
+        .await;
+    assert_eq!((send(&tokens, post(&other)).await.unwrap().1, mock.calls()), (json!(false), 0));
+    let token = tokens.token().await.unwrap();
+    let headers = |url: String| tokens.headers(&token, &http::Method::GET, &url.parse().unwrap());
+    assert_eq!(headers(format!("{}/x", mock.site.url)).unwrap()["authorization"], "Bearer t1");
+    for url in [
+        other.url,
+        mock.site.url.replace("http", "https"),
+        format!("{}@evil.example/", mock.site.url),
+        "/x".into(),
+    ] {
+        assert_eq!(headers(url).unwrap_err().kind(), Kind::Request);
+    }
+}
+
+#[tokio::test]
+async fn errors_say_what_is_at_fault() {
+    let (world, site) = pair(|server| server, |guard| guard).await;
+    let usual = || job(&world.url, &site);
+    for (builder, kind, text) in [
+        (usual().credentials("job", "hunter2"), Kind::Credentials, "invalid_client"),
+        (usual().scope("admin"), Kind::Scope, "invalid_scope"),
+        (
+            usual().indicate_by(Some(("resource", "https://nowhere.example"))),
+            Kind::Scope,
+            "invalid_target",
+        ),
+        (
+            usual().credentials("web", SECRET).refresh_token("hunter2", async |_| Ok(())),
+            Kind::Grant,
+            "invalid_grant",
+        ),
+        (job(&site.url, &site), Kind::Provider, "404"),
+        (usual().exchange(), Kind::Request, "OnBehalfOf"),
+    ] {
+        let error = send(&builder.build().unwrap(), post(&site))
+            .await
+            .unwrap_err()
+            .downcast::<TokenError>()
+            .unwrap();
+        assert!(error.kind() == kind && !format!("{error:?}").contains("hunter2"), "{error:?}");
+        assert_has(error, text);
+    }
+    assert_has(Tokens::builder(&world.url, API).build().unwrap_err(), ".credentials(");
+    assert_has(
+        Tokens::builder(&world.url, "http://api.example")
+            .credentials("a", "b")
+            .build()
+            .unwrap_err(),
+        "https",
+    );
+}
+
+#[tokio::test]
+async fn rotated_refresh_token_is_saved_before_it_is_used() {
+    let world = World::start().await;
+    let (saved, is_full) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicBool::new(true)));
+    let (log, full) = (saved.clone(), is_full.clone());
+    let builder = Tokens::builder(&world.url, API)
+        .authenticate(Credentials::public("cli"))
+        .clock(world.clock.clone());
+    let tokens = builder
+        .refresh_token(world.tokens("cli").await.refresh, async move |token| {
+            log.lock().push(token);
+            if full.load(SeqCst) { Err("the disk is full".into()) } else { Ok(()) }
+        })
+        .build()
+        .unwrap();
+    assert_eq!(tokens.token().await.unwrap_err().kind(), Kind::Saving);
+    is_full.store(false, SeqCst);
+    world.hand.advance(secs(60));
+    world.call(tokens.token().await.unwrap().expose()).await.expect(200);
+    let saved = saved.lock().clone();
+    assert!(saved.len() == 3 && saved[0] == saved[1] && saved[1] != saved[2]);
+    world.refresh("cli", &saved[2]).await.expect(200);
+}
+
+#[tokio::test]
+async fn each_callers_token_is_exchanged_for_their_own() {
+    let (world, site) = pair(crate::exchange::with_exchange, |guard| guard).await;
+    let orders = || job(&world.url, &site).credentials("orders", SECRET);
+    for (builder, actor) in
+        [(orders().exchange(), json!("orders")), (orders().impersonate(), Value::Null)]
+    {
+        let tokens = builder.build().unwrap();
+        for user in ["ann", "bob"] {
+            let mut request = post(&site);
+            request
+                .extensions_mut()
+                .insert(OnBehalfOf::new(&world.tokens_of(user, "web").await.access));
+            let (_, seen) = send(&tokens, request).await.unwrap();
+            assert_eq!((&seen["subject"], &seen["claims"]["act"]["sub"]), (&json!(user), &actor));
+        }
+        assert_eq!(
+            tokens.token_for(&OnBehalfOf::new("junk")).await.unwrap_err().kind(),
+            Kind::Grant
+        );
+    }
+}
+
+#[tokio::test]
+async fn dpop_takes_the_nonces_of_the_server_and_of_the_api() {
+    let (world, site) =
+        pair(|server| server.dpop_nonces(), |guard| guard.dpop_nonces(SECRET)).await;
+    let tokens = job(&world.url, &site).dpop().build().unwrap();
+    for _ in 0..2 {
+        assert!(send(&tokens, post(&site)).await.unwrap().1["claims"]["cnf"]["jkt"].is_string());
+    }
+    site.call(tokens.token().await.unwrap().expose()).await.expect(401);
+}
+
+#[tokio::test]
+async fn tonic_channel_carries_the_token() {
+    let (listener, site) = listen().await;
+    let world = World::with(|builder| builder.resource(&site.url)).await;
+    let guard = Guard::builder(&site.url).provider(world.server.validator()).build().unwrap();
+    let server = tonic::transport::Server::builder()
+        .layer(guard.require("read"))
+        .add_service(tonic_health::server::health_reporter().1);
+    tokio::spawn(server.serve_with_incoming(tonic::transport::server::TcpIncoming::from(listener)));
+    let tokens = job(&world.url, &site).build().unwrap();
+    let channel = tonic::transport::Endpoint::from_shared(site.url.clone()).unwrap().connect_lazy();
+    let mut client = tonic_health::pb::health_client::HealthClient::with_origin(
+        tokens.layer().layer(channel),
+        site.url.parse().unwrap(),
+    );
+    let request = tonic_health::pb::HealthCheckRequest::default;
+    client.check(request()).await.unwrap();
+    world.revoke("job", tokens.token().await.unwrap().expose()).await.expect(200);
+    assert_eq!(client.check(request()).await.unwrap_err().code(), tonic::Code::Unauthenticated);
+    client.check(request()).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs Node: run .ci/install"]
+async fn oidc_provider_gives_tokens_for_a_secret_and_for_a_key() {
+    let key = rcgen::KeyPair::generate().unwrap().serialize_pem();
+    let provider =
+        Process::start(interop::command("oidc-provider.mjs").env("CLIENT_KEY", &key)).await;
+    let (listener, site) = listen().await;
+    run(
+        listener,
+        api(Guard::builder(&site.url)
+            .provider(Jwks::discover(&provider.site.url))
+            .build()
+            .unwrap()),
+    );
+    let usual = || job(&provider.site.url, &site);
+    let keyed =
+        usual().authenticate(Credentials::private_key_jwt("keyed", &key, None).unwrap()).dpop();
+    for (builder, client, is_bound) in [(usual(), "job", false), (keyed, "keyed", true)] {
+        let (status, seen) = send(&builder.build().unwrap(), post(&site)).await.unwrap();
+        assert_eq!(
+            (status, &seen["client_id"], seen["claims"]["cnf"].is_object()),
+            (200, &json!(client), is_bound)
+        );
+    }
+    assert_eq!(
+        usual().credentials("job", "wrong").build().unwrap().token().await.unwrap_err().kind(),
+        Kind::Credentials
+    );
+}

@@ -1,0 +1,162 @@
+//! The trip to a provider and back.
+
+use super::*;
+
+const DISBELIEVED: &str = "answer is not believed";
+const REFUSED: &str = "account is not allowed here";
+
+#[tokio::test]
+async fn nothing_is_stored_until_the_callback_which_any_node_takes() {
+    let (corp, store) = (Corp::start().await, Arc::new(Flaky::default()));
+    let node = |_: &str| {
+        without_owners("http://127.0.0.1:1").store(store.clone()).sign_in_with(corp.staff())
+    };
+    let (one, other) = (World::from(node).await, World::from(node).await);
+    let (mut browser, before) = (one.browser(""), store.commits());
+    let departure = browser.open(&Browser::authorization_path("web", &[])).await;
+    assert_eq!(store.commits(), before);
+
+    browser.site = other.clone();
+    let consent = browser.open(&corp.answer(&departure, json!({}))).await;
+    consent.expect_page(200, "ann@corp.example");
+    let code = browser.submit(&consent, &[("decision", "allow")]).await.redirected("code");
+    let seen = one.call(&one.redeem("web", &code).await.tokens().access).await.json();
+    assert_eq!(
+        (&seen["subject"], &seen["claims"]["email"]),
+        (&json!("corp:ann"), &json!("ann@corp.example"))
+    );
+    browser.consent_page("cli", &[]).await.expect_page(200, "name=\"decision\"");
+}
+
+#[tokio::test]
+async fn answer_is_bound_to_its_browser_its_provider_and_its_time() {
+    let corp = Corp::start().await;
+    let twin = SignInProvider::openid("twin", &corp.site.url).credentials("us", "secret").anyone();
+    let (world, start) = (
+        World::from(|url| without_owners(url).sign_in_with(corp.staff()).sign_in_with(twin)).await,
+        Browser::authorization_path("web", &[]),
+    );
+    let (mut browser, mut victim) = (world.browser(""), world.browser(""));
+    let choice = browser.open(&start).await;
+    let back = corp.answer(&browser.submit(&choice, &[("provider", "corp")]).await, json!({}));
+    victim.open(&start).await;
+    victim.open(&back).await.expect_page(403, "another browser");
+    world.get(&back).await.expect_page(403, "another browser");
+    browser.open(&back.replace("/corp?", "/twin?")).await.expect_page(403, "start again");
+    world.hand.advance(secs(1801));
+    browser.open(&back).await.expect_page(403, "too old");
+    assert_eq!(corp.told.lock().issued, 0);
+}
+
+#[tokio::test]
+async fn each_wrong_answer_is_refused() {
+    let corp = Corp::start().await;
+    let world = world_with(corp.provider().anyone()).await;
+    for (changes, text) in [
+        (json!({"state": "forged"}), "start again"),
+        (json!({"iss": "https://evil.example"}), DISBELIEVED),
+        (json!({"iss": "-"}), DISBELIEVED),
+        (json!({"code": "-", "error": "access_denied"}), "did not sign you in"),
+    ] {
+        corp.round_trip(&world, changes).await.1.expect_page(403, text);
+    }
+    for changes in [
+        json!({"nonce": "another"}),
+        json!({"nonce": "-"}),
+        json!({"iss": "https://evil.example"}),
+        json!({"aud": "them"}),
+        json!({"aud": ["us", "them"]}),
+        json!({"azp": "them"}),
+        json!({"exp": 1}),
+        json!({"exp": "-"}),
+        json!({"iat": "-"}),
+        json!({"sub": "bob"}),
+        json!({"sub": "-"}),
+    ] {
+        corp.told.lock().id_token = changes;
+        corp.round_trip(&world, json!({})).await.1.expect_page(403, DISBELIEVED);
+    }
+    corp.told.lock().id_token = json!({});
+    corp.told.lock().forger = Some(Signer::new("k"));
+    corp.round_trip(&world, json!({})).await.1.expect_page(403, DISBELIEVED);
+    corp.told.lock().forger = None;
+    corp.round_trip(&world, json!({})).await.1.expect_page(200, "Allow");
+}
+
+#[tokio::test]
+async fn code_of_another_trip_fails_on_its_verifier() {
+    let corp = Corp::start().await;
+    let (world, start) = (world_with(corp.staff()).await, Browser::authorization_path("web", &[]));
+    let mut browser = world.browser("");
+    let back = corp.answer(&browser.open(&start).await, json!({}));
+    corp.answer(&world.get(&start).await, json!({}));
+    browser.open(&back).await.expect_page(403, DISBELIEVED);
+    assert_eq!(corp.told.lock().issued, 0);
+}
+
+#[tokio::test]
+async fn rules_decide_who_comes_in_and_an_email_counts_only_if_verified() {
+    let corp = Corp::start().await;
+    let world = world_with(corp.staff().require_claim("email", ["*@corp.example"])).await;
+    let (ours, theirs) = ("ann@corp.example", "ann@home.example");
+    for (id_token, userinfo, may_pass) in [
+        (json!({}), json!({"email": ours, "email_verified": "true"}), true),
+        (json!({"email": ours, "email_verified": true}), json!({}), true),
+        (json!({"email": ours, "email_verified": true}), json!({"groups": ["guests"]}), false),
+        (json!({}), json!({"email": ours}), false),
+        (json!({"email": ours, "email_verified": false}), json!({}), false),
+        (json!({"email": theirs, "email_verified": true}), json!({"email": ours}), false),
+        (json!({"email": ours}), json!({"email": theirs, "email_verified": true}), false),
+        (json!({"email_verified": true}), json!({"email": ours}), false),
+    ] {
+        corp.told.lock().id_token = id_token;
+        corp.told.lock().userinfo = changed(json!({"sub": "ann", "groups": ["staff"]}), userinfo);
+        let (status, text) = if may_pass { (200, "Allow") } else { (403, REFUSED) };
+        corp.round_trip(&world, json!({})).await.1.expect_page(status, text);
+    }
+}
+
+#[tokio::test]
+async fn plain_oauth_provider_stands_beside_the_built_in_users() {
+    let corp = Corp::start().await;
+    let [auth, token, me] = ["auth", "token", "me"].map(|path| format!("{}/{path}", corp.site.url));
+    let hub = SignInProvider::oauth("hub", &auth, &token, &me, "id")
+        .label("The <Hub>")
+        .credentials("us", "secret")
+        .anyone();
+    let world = World::with(|builder| {
+        builder.sign_in_with(hub).user(NewUser::with_password_hash("hub:17", cheap_hash()))
+    })
+    .await;
+    let mut browser = world.browser("hub:17");
+    let choice = browser.consent_page("web", &[]).await;
+    assert_has(&choice.text, "name=\"password\"");
+    assert_has(&choice.text, "Continue with The &lt;Hub&gt;");
+    let back =
+        corp.answer(&browser.submit(&choice, &[("provider", "hub")]).await, json!({"iss": "-"}));
+    let code = browser.allow(&back).await.redirected("code");
+    assert_eq!(
+        world.call(&world.redeem("web", &code).await.tokens().access).await.json()["subject"],
+        "hub:17"
+    );
+    assert_eq!(world.call(&world.tokens("web").await.access).await.json()["subject"], "ann");
+}
+
+#[tokio::test]
+async fn mistakes_in_a_provider_are_named() {
+    let corp = Corp::start().await;
+    for (provider, text) in [
+        (corp.provider(), "who may come in"),
+        (corp.staff().anyone(), "who may come in"),
+        (corp.staff().keep_tokens(), "master_key"),
+        (corp.staff().copy_claims(["scope"]), "copy_claims"),
+        (corp.staff().parameter("state", "x"), "parameters"),
+        (SignInProvider::openid("a:b", API).anyone(), "its name"),
+        (
+            SignInProvider::openid("corp", "http://sso.example").credentials("a", "b").anyone(),
+            "https",
+        ),
+    ] {
+        assert_has(without_owners(API).sign_in_with(provider).build().await.unwrap_err(), text);
+    }
+}

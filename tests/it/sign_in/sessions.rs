@@ -1,0 +1,103 @@
+//! Browser sessions in front of a web app.
+
+use reqwest::Method;
+
+use super::*;
+
+async fn web_app(
+    builder: impl FnOnce(&str) -> AuthorizationServerBuilder,
+) -> (AuthorizationServer, Site) {
+    let (listener, site) = listen().await;
+    let server = builder(&site.url).browser_sessions().build().await.unwrap();
+    let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
+    let app = api(guard.clone())
+        .route("/staff", get("staff only").layer(guard.require_claim("groups", ["staff"])))
+        .route("/admin", get("").layer(guard.require("admin")));
+    run(listener, app.layer(server.sessions(API).unwrap().scope("read")).layer(server.layer()));
+    (server, site)
+}
+
+/// Goes to a page as a person does, and follows the redirect to the issuer.
+pub async fn navigate(browser: &mut Browser, path: &str) -> Answer {
+    let answer = browser
+        .send(browser.site.request(Method::GET, path).header("sec-fetch-mode", "navigate"))
+        .await;
+    browser
+        .visit(
+            answer.expect(302).header("location").strip_prefix(&browser.site.url.clone()).unwrap(),
+        )
+        .await
+}
+
+#[tokio::test]
+async fn navigation_signs_in_and_returns_and_other_requests_get_401() {
+    let (_server, site) = web_app(standard).await;
+    site.get("/api").await.expect(401);
+    Answer::to(site.request(Method::POST, "/api").header("accept", "text/html")).await.expect(401);
+    let mut browser = site.browser("ann");
+    let seen = navigate(&mut browser, "/api?page=2").await.json();
+    assert_eq!((&seen["subject"], &seen["scope"]), (&json!("ann"), &json!("read")));
+    for path in ["/staff", "/admin"] {
+        browser.open(path).await.expect(403);
+    }
+    browser.send(site.request(Method::GET, "/api").bearer_auth("junk")).await.expect(401);
+    assert_eq!(site.call(&site.job_token().await).await.json()["client_id"], "job");
+    for target in
+        ["//evil.example", "/%5Cevil.example", "/%09/evil.example", "https://evil.example"]
+    {
+        browser
+            .open(&format!("/oauth/sign-in?return_to={target}"))
+            .await
+            .expect_page(400, "return_to");
+    }
+}
+
+#[tokio::test]
+async fn another_site_cannot_change_anything() {
+    let (_server, site) = web_app(standard).await;
+    let mut browser = site.browser("ann");
+    navigate(&mut browser, "/api").await;
+    for (method, name, value, status) in [
+        (Method::POST, "sec-fetch-site", "cross-site", 403),
+        (Method::DELETE, "sec-fetch-site", "same-site", 403),
+        (Method::POST, "origin", "null", 403),
+        (Method::POST, "origin", &site.url, 200),
+        (Method::POST, "sec-fetch-site", "same-origin", 200),
+        (Method::GET, "sec-fetch-site", "cross-site", 200),
+    ] {
+        browser.send(site.request(method, "/api").header(name, value)).await.expect(status);
+    }
+    browser
+        .send(
+            site.request(Method::GET, "/api").header("origin", API).header("upgrade", "websocket"),
+        )
+        .await
+        .expect(403);
+}
+
+#[tokio::test]
+async fn signing_out_or_removal_ends_it_at_once() {
+    let (server, site) = web_app(standard).await;
+    let (mut ann, mut bob) = (site.browser("ann"), site.browser("bob"));
+    for browser in [&mut ann, &mut bob] {
+        navigate(browser, "/api").await.expect(200);
+    }
+    let (mut thief, account) = (ann.clone(), ann.open("/oauth/account").await);
+    ann.submit(&account, &[("session", "sign_out")]).await;
+    thief.open("/api").await.expect(401);
+    bob.open("/api").await.expect(200);
+    server.remove_user("bob").await.unwrap();
+    bob.open("/api").await.expect(401);
+}
+
+#[tokio::test]
+async fn visitor_meets_a_routes_rules_by_their_copied_claims_until_they_are_removed() {
+    let corp = Corp::start().await;
+    let (server, site) =
+        web_app(|url| without_owners(url).sign_in_with(corp.provider().anyone())).await;
+    let mut browser = site.browser("");
+    let back = corp.answer(&navigate(&mut browser, "/staff").await, json!({}));
+    assert_eq!(browser.open(&back).await.text, "staff only");
+    server.remove_user("corp:ann").await.unwrap();
+    browser.open("/staff").await.expect(401);
+}

@@ -1,0 +1,139 @@
+//! How long a provider's word holds, and its tokens.
+
+use tower_oauth::store::{MemoryStore, Store};
+
+use super::*;
+
+#[tokio::test]
+async fn access_ends_at_the_bound_unless_they_sign_in_again() {
+    let corp = Corp::start().await;
+    let world = world_with(corp.staff().recheck_after(secs(1000))).await;
+    let (mut browser, tokens) = corp.tokens(&world).await;
+    world.hand.advance(secs(900));
+    let last = world.refresh("web", &tokens.refresh).await.tokens();
+    world.call(&last.access).await.expect(200);
+    world.hand.advance(secs(101));
+    world.call(&last.access).await.expect(401);
+    world.refresh("web", &last.refresh).await.expect_error(
+        400,
+        "invalid_grant",
+        "sign in at their provider again",
+    );
+    let back = corp.answer(&browser.consent_page("web", &[]).await, json!({}));
+    browser.allow(&back).await.redirected("code");
+}
+
+/// With `/as-me`, which answers with the provider's token.
+async fn keeping(corp: &Corp, store: &MemoryStore) -> (World, Site) {
+    let provider = corp.staff().keep_tokens().recheck_after(secs(4000));
+    let world = World::from(|url| {
+        without_owners(url).store(store.clone()).master_key(SECRET).sign_in_with(provider)
+    })
+    .await;
+    let server = world.server.clone();
+    let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
+    let handler = async move |token: AccessToken| {
+        server
+            .provider_token(&token)
+            .await
+            .unwrap()
+            .map_or(String::new(), |secret| secret.expose().into())
+    };
+    (world, serve(Router::new().route("/api", any(handler).layer(guard))).await)
+}
+
+#[tokio::test]
+async fn kept_tokens_are_sealed_refreshed_once_and_dropped_with_the_grant() {
+    let (corp, store) = (Corp::start().await, MemoryStore::new());
+    let (world, api) = keeping(&corp, &store).await;
+    let (_, tokens) = corp.tokens(&world).await;
+    assert_eq!(api.call(&tokens.access).await.text, "corp-access-1");
+    assert!(!world.call(&tokens.access).await.text.contains("corp-"));
+    let kept = async || store.list("provider_tokens", None, "", 9).await.unwrap();
+    assert!(!String::from_utf8_lossy(kept().await[0].value()).contains("corp-"));
+
+    world.hand.advance(secs(590));
+    assert!(
+        race(8, |_| api.call(&tokens.access))
+            .await
+            .iter()
+            .all(|answer| answer.text == "corp-access-2")
+    );
+    world.revoke("web", &tokens.refresh).await.expect(200);
+    assert!(kept().await.is_empty());
+}
+
+#[tokio::test]
+async fn provider_is_asked_again_with_a_kept_token() {
+    let removals: [fn(&mut Told); 2] =
+        [|told| told.refusal = Some("invalid_grant"), |told| told.userinfo = json!({"sub": "ann"})];
+    for remove in removals {
+        let corp = Corp::start().await;
+        let (world, _) = keeping(&corp, &MemoryStore::new()).await;
+        let (_, mut tokens) = corp.tokens(&world).await;
+        for refusal in [None, None, Some("server_error")] {
+            corp.told.lock().refusal = refusal;
+            world.hand.advance(secs(3000));
+            tokens = world.refresh("web", &tokens.refresh).await.tokens();
+        }
+        world.hand.advance(secs(3000));
+        world.refresh("web", &tokens.refresh).await.expect(503);
+        corp.told.lock().refusal = None;
+        remove(&mut corp.told.lock());
+        world.refresh("web", &tokens.refresh).await.expect_error(400, "invalid_grant", "sign in");
+    }
+}
+
+#[tokio::test]
+async fn grant_gives_nothing_once_its_provider_or_its_rule_is_gone() {
+    let (corp, store) = (Corp::start().await, MemoryStore::new());
+    let node = || standard("http://127.0.0.1:1").store(store.clone());
+    let (_, tokens) = corp
+        .tokens(
+            &*World::from(|_| {
+                without_owners("http://127.0.0.1:1").store(store.clone()).sign_in_with(corp.staff())
+            })
+            .await,
+        )
+        .await;
+    for builder in [node(), node().sign_in_with(corp.provider().require_claim("groups", ["board"]))]
+    {
+        World::from(|_| builder).await.refresh("web", &tokens.refresh).await.expect_error(
+            400,
+            "invalid_grant",
+            "provider",
+        );
+    }
+}
+
+#[tokio::test]
+async fn providers_logout_ends_the_sessions_that_it_names() {
+    let corp = Corp::start().await;
+    let world = world_with(corp.staff()).await;
+    let event = json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}});
+    let tell = async |signer: &Signer, changes: Value| {
+        world
+            .post(
+                "/oauth/sign-in/corp/logout",
+                &[("logout_token", &signer.sign(&changed(corp.claims(event.clone()), changes)))],
+            )
+            .await
+    };
+    for ending in [json!({}), json!({"sub": "-", "sid": "s1"})] {
+        let (mut browser, _) = corp.round_trip(&world, json!({})).await;
+        for wrong in [
+            json!({"events": "-"}),
+            json!({"nonce": "n"}),
+            json!({"sub": "-"}),
+            json!({"aud": "them"}),
+            json!({"iat": unix_time() - 700}),
+        ] {
+            tell(&corp.signer, wrong).await.expect(400);
+        }
+        tell(&Signer::new("k"), json!({})).await.expect(400);
+        tell(&corp.signer, json!({"sid": "another"})).await.expect(200);
+        browser.open("/oauth/account").await.expect(200);
+        tell(&corp.signer, ending).await.expect(200);
+        browser.open("/oauth/account").await.expect(302);
+    }
+}
