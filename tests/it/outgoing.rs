@@ -285,7 +285,7 @@ async fn tonic_channel_carries_the_token() {
 #[tokio::test]
 #[ignore = "needs Node: run .ci/install"]
 async fn oidc_provider_gives_tokens_for_a_secret_and_for_a_key() {
-    let key = rcgen::KeyPair::generate().unwrap().serialize_pem();
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem();
     let provider =
         Process::start(interop::command("oidc-provider.mjs").env("CLIENT_KEY", &key)).await;
     let (listener, site) = listen().await;
