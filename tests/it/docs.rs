@@ -45,7 +45,7 @@ fn every_test_that_the_openid_page_cites_exists() {
 #[test]
 fn every_link_between_pages_leads_somewhere() {
     let mut pages = files(&root().join("docs"), "md");
-    pages.push(root().join("README.md"));
+    pages.extend(["README.md", "CHANGELOG.md", "SECURITY.md"].map(|name| root().join(name)));
     for page in pages {
         for link in read(&page)
             .split("](")
