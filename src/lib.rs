@@ -1,7 +1,8 @@
-//! OAuth 2.0 for Tower, and so for axum, hyper and tonic. It has two halves:
+//! OAuth 2.0 for Tower, and so for axum, hyper and tonic. It has three parts:
 //!
 //! - an [authorization server](mod@server) whose endpoints are Tower services;
-//! - a [guard](mod@guard): a layer that protects an API with the tokens of this server or any other.
+//! - a [guard](mod@guard): a layer that protects an API with the tokens of this server or any other;
+//! - a [client](mod@client): a layer that gets tokens, and puts them on outgoing requests.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -36,7 +37,7 @@
 //! | `saml` | The SAML 2.0 bearer grant |
 //! | `cli` | The `tower-oauth` gateway |
 //!
-//! The manual is in the package's `docs` folder.
+//! Start with the [manual].
 #![cfg(feature = "guard")]
 #![warn(unreachable_pub)]
 
@@ -82,12 +83,5 @@ pub use crate::route::RouteFuture;
 #[cfg(feature = "server")]
 pub use crate::server::handle::AuthorizationServer;
 
-/// Compiles the manual's examples.
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/client.md")]
-#[doc = include_str!("../docs/sign-in.md")]
-#[doc = include_str!("../docs/guard.md")]
-#[doc = include_str!("../docs/openid.md")]
-#[doc = include_str!("../docs/server.md")]
-struct Manual;
+#[cfg(any(doc, doctest))]
+pub mod manual;

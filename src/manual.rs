@@ -1,0 +1,46 @@
+//! The manual. It has no code, and exists only in the documentation.
+//!
+//! | To | Read |
+//! |---|---|
+//! | Guard an API | [`guard`] |
+//! | Issue tokens, or put OAuth in front of an MCP server | [`server`] |
+//! | Sign people in | [`openid`], [`sign_in`] |
+//! | Call an API | [`client`] |
+//! | Do any of that from a file | [`gateway`] |
+
+/// The pages link to each other as files, and the script points those links at their modules.
+macro_rules! pages {
+    ($($module:ident $file:literal,)*) => {$(
+        #[doc = include_str!(concat!("../docs/", $file, ".md"))]
+        ///
+        /// <script>
+        /// for (const link of document.querySelectorAll('.docblock a[href]')) {
+        ///   const to = link.getAttribute('href'), page = to.match(/^([a-z-]+)\.md(#.*)?$/);
+        ///   if (page) link.href = `../${page[1].replace('-', '_')}/index.html${page[2] ?? ''}`;
+        ///   if (to.startsWith('../examples')) link.href = `/crate/tower-oauth/latest/source/${to.slice(3)}`;
+        /// }
+        /// </script>
+        pub mod $module {}
+    )*};
+}
+
+pages! {
+    guard "guard",
+    server "server",
+    openid "openid",
+    sign_in "sign-in",
+    client "client",
+    gateway "gateway",
+    forward_auth "forward-auth",
+    revocation "revocation",
+    operations "operations",
+    security "security",
+    limits "limits",
+    conformance "conformance",
+    performance "performance",
+    architecture "architecture",
+}
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
