@@ -1,4 +1,6 @@
 //! An app whose login is kept by `tower-sessions`, and which issues tokens for its users.
+//!
+//! Run it with `cargo run --example sessions --all-features`.
 
 use std::collections::HashMap;
 
