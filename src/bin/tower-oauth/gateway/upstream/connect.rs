@@ -36,7 +36,7 @@ pub struct Connector {
 /// An HTTP/2 connection, which its own task drives.
 pub struct Multiplexed {
     pub sender: http2::SendRequest<Sending>,
-    connection: Arc<Mutex<Option<http2::Connection<Stream, Sending, TokioExecutor>>>>,
+    connection: Arc<Mutex<Option<http2::Connection<ReadsOn, Sending, TokioExecutor>>>>,
 }
 
 impl Multiplexed {
@@ -93,7 +93,7 @@ impl Connector {
             .initial_max_send_streams(0)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
-            .handshake(self.open().await?)
+            .handshake(ReadsOn(self.open().await?))
             .await?;
         let link = Multiplexed { sender, connection: Arc::new(Some(connection).into()) };
         let driven = link.connection.clone();
@@ -125,7 +125,8 @@ impl Connector {
 }
 
 /// Drops what cannot be written. An upstream that refuses an upload answers and closes, and hyper
-/// would report the failed write and never read that answer (RFC 9112 §9.5).
+/// would report the failed write and never read that answer (RFC 9112 §9.5). Over HTTP/2 it would
+/// miss the GOAWAY, which says what may be sent again.
 struct ReadsOn(Stream);
 
 fn forgive<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T> {
