@@ -33,7 +33,13 @@ async fn reload_changes_routes_keeps_what_is_open_and_refuses_a_bad_file() {
     let proven = holding(site, &key, &bound, json!({}));
     proven.get("/api").await.expect(200);
 
+    let writes = || gateway.output().matches("wrote a declared").count();
+    let at_start = writes();
     reload(&setup, &gateway, &file("", "", &(route("/new", &upstream, "") + &api))).await;
+    assert!(at_start > 0 && writes() == at_start);
+    let shadowing = "trusted_proxies = [\"127.0.0.1/32\"]\nforward_auth = { path = \"/oauth/token\", proxy = \"nginx\" }";
+    reload(&setup, &gateway, &file(shadowing, "", &api)).await;
+    assert_has(gateway.output(), "the server has an endpoint there");
     caller.get("/new").await.expect(200);
     proven.get("/api").await.expect(401);
 

@@ -96,7 +96,7 @@ impl Gateway {
         let routes = Routes::new(file, &around, old.map(|old| &old.routes))?;
         Ok(Self {
             routes,
-            forward_auth: ForwardAuth::new(file)?,
+            forward_auth: ForwardAuth::new(file, fixed.server.as_ref().map(|(_, layer)| layer))?,
             readiness: Readiness::default(),
             fixed,
         })

@@ -29,11 +29,17 @@ fn forbidden(reason: &'static str) -> Refusal {
 }
 
 impl ForwardAuth {
-    pub fn new(file: &ConfigFile) -> Result<Option<Self>> {
+    pub fn new(
+        file: &ConfigFile,
+        server: Option<&tower_oauth::server::ServerLayer>,
+    ) -> Result<Option<Self>> {
         let Some(table) = &file.config.forward_auth else { return Ok(None) };
         let path = table.path.trim_end_matches('/');
         if !path.starts_with('/') || !path.parse::<Uri>().is_ok_and(|uri| uri.path() == path) {
             bail!(file.mistake("forward_auth.path", r#"expected a path like "/check""#));
+        }
+        if server.is_some_and(|server| server.endpoint_at(path).is_some()) {
+            bail!(file.mistake("forward_auth.path", "the server has an endpoint there"));
         }
         if file.config.trusted_proxies.is_empty() {
             bail!(

@@ -65,7 +65,12 @@ impl Reloader {
 
     async fn try_reload(&mut self) -> Result<()> {
         let file = ConfigFile::load(self.first.path())?;
-        super::check(&file).await?;
+        // It is a dry run, whose writes must not be logged as if they had happened.
+        tracing::instrument::WithSubscriber::with_subscriber(
+            super::check(&file),
+            tracing::subscriber::NoSubscriber::new(),
+        )
+        .await?;
         let changed = NEED_A_RESTART.iter().zip(prints(&file)).zip(&self.first_prints);
         let mut keys: Vec<_> =
             changed.filter(|((_, now), first)| now != *first).map(|((key, _), _)| *key).collect();
