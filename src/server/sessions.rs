@@ -118,6 +118,9 @@ impl SessionLayer {
             return Ok(Some(token));
         }
         let Some((session, standing)) = pages.login.session(id).await? else { return Ok(None) };
+        if pages.login.upstreams.lacks_tokens(session.owner.subject()).await? {
+            return Ok(None);
+        }
         let Some(pass) = owners.pass_for(&session).await? else { return Ok(None) };
         let (claims, until) = match standing {
             Some(standing) => (standing.claims, standing.until.min(session.expires_at)),

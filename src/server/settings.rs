@@ -160,7 +160,13 @@ impl Settings {
             .trusted_issuers
             .drain(..)
             .map(|issuer| issuer.check(&self.operator_urls, &self.clock));
-        let trusted = trusted.collect::<Result<Vec<_>, _>>()?;
+        let mut trusted = trusted.collect::<Result<Vec<_>, _>>()?;
+        for issuer in &mut trusted {
+            let prefixes =
+                self.sign_in_providers.iter().map(|provider| format!("{}:", provider.name()));
+            issuer.closed_prefixes =
+                prefixes.filter(|prefix| !issuer.subject_prefix.starts_with(prefix)).collect();
+        }
         no_repeats("trust", trusted.iter().map(|trusted| &trusted.issuer))?;
         let trust = Trust::new(
             trusted,

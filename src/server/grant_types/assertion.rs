@@ -47,6 +47,11 @@ impl Assertion<'_> {
                 "the assertion needs a subject of 1 to 255 bytes",
             ));
         }
+        if self.issuer.closed_prefixes.iter().any(|prefix| subject.starts_with(prefix)) {
+            return Err(OAuthError::invalid_grant(
+                "the subject is a sign-in provider's, and the issuer's subject_prefix does not name that one",
+            ));
+        }
         Ok(Decision::for_owner(describe(Owner::new(subject)))
             .expire_by((self.expires_at + OUTLIVED_BY).into()))
     }

@@ -13,7 +13,7 @@ use crate::store::StoreError;
 
 /// It has its session's key.
 #[derive(Serialize, Deserialize)]
-struct Pass {
+pub(super) struct Pass {
     subject: String,
     expires_at: Timestamp,
 }

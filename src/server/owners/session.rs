@@ -4,10 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Owners;
 use super::owner::{Owner, sid_of};
+use super::passes::Pass;
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Seen, Stored, Writes};
+use crate::server::state::{Seen, SingleUse, Stored, Writes};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -175,14 +176,18 @@ impl Owners {
         Ok(())
     }
 
-    /// Ends the sessions that a provider's logout names, of those that began by `before`.
+    /// Ends the sessions that a provider's logout names, of those that began by `before`. It works once.
     pub(crate) async fn end_visits(
         &self,
         provider: &str,
         subject: Option<String>,
         sid: Option<&str>,
         before: Timestamp,
+        once: SingleUse,
     ) -> Result<(), StoreError> {
+        if once.is_spent(&self.storage).await? {
+            return Ok(());
+        }
         let subject = match (subject, sid) {
             (None, Some(sid)) => self
                 .storage
@@ -196,6 +201,15 @@ impl Owners {
         self.end_sessions_of_visitor(&subject, |own, began| {
             began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
         })
-        .await
+        .await?;
+        // A stream can outlast its session.
+        for (seen, _) in self.storage.examine_all::<Pass>(Some(&subject), |_| true).await? {
+            if self.storage.read::<Session>(seen.key()).await?.1.is_none() {
+                self.end_passes(&subject, Some(seen.key())).await?;
+            }
+        }
+        let mut batch = Writes::new();
+        once.spend(&mut batch);
+        self.storage.commit(batch).await.map(drop)
     }
 }

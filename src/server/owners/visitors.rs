@@ -66,10 +66,16 @@ impl Owners {
 
     /// Ends their sessions. Their grants give nothing until they have signed in again.
     pub(crate) async fn forget_visitor(&self, subject: &str) -> Result<(), StoreError> {
-        if !self.storage.has(Visitor::KIND, subject).await? {
-            return Ok(());
+        match self.storage.has(Visitor::KIND, subject).await? {
+            true => self.remove_visitor(subject).await,
+            false => Ok(()),
         }
+    }
+
+    /// The same, whether or not they are known.
+    pub(crate) async fn remove_visitor(&self, subject: &str) -> Result<(), StoreError> {
         self.end_sessions_of_visitor(subject, |_, _| true).await?;
+        self.end_all_of(subject).await?;
         let mut batch = Writes::new();
         batch.delete(Visitor::KIND, subject).delete(ProviderTokens::KIND, subject);
         self.storage.commit(batch).await.map(drop)

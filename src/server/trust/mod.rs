@@ -134,6 +134,7 @@ impl TrustedIssuer {
             uses: self.uses,
             keys,
             subject_prefix: self.subject_prefix,
+            closed_prefixes: Vec::new(),
         })
     }
 }
@@ -145,6 +146,8 @@ pub(crate) struct Trusted {
     #[cfg(feature = "saml")]
     pub(crate) certificates: saml::Certificates,
     pub(crate) subject_prefix: String,
+    /// Those of the sign-in providers, unless its own prefix names one: it cannot speak for their people.
+    pub(crate) closed_prefixes: Vec<String>,
 }
 
 impl Trusted {

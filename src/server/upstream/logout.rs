@@ -6,13 +6,14 @@ use super::Upstreams;
 use super::provider::Upstream;
 use crate::OAuthError;
 use crate::clock::Timestamp;
+use crate::server::state::SingleUse;
 use crate::server::trust::LEEWAY;
 
 /// Not every provider gives these an `exp`.
 const MAX_AGE: Duration = Duration::from_secs(600);
 
 impl Upstreams {
-    /// Only sessions from before the token end, so a replay does nothing.
+    /// A repeat is answered as the first was, and does nothing.
     pub(crate) async fn sign_out(
         &self,
         upstream: &Upstream,
@@ -38,6 +39,8 @@ impl Upstreams {
                 "a logout token is recent, has the logout event and sub or sid, and has no nonce",
             ));
         }
-        Ok(self.owners.end_visits(upstream.name(), subject, sid, issued_at + LEEWAY).await?)
+        let once =
+            SingleUse::new(&["logout", upstream.name(), &claims.to_string()], issued_at + MAX_AGE);
+        Ok(self.owners.end_visits(upstream.name(), subject, sid, issued_at + LEEWAY, once).await?)
     }
 }

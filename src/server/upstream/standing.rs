@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Upstreams;
-use super::provider::Upstream;
+use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
 use crate::client::{Granted, TokenErrorKind};
 use crate::clock::Timestamp;
-use crate::protocol::Object;
+use crate::protocol::{Object, claim_rule};
 use crate::server::owners::Visitor;
 use crate::server::tokens::{TokenDraft, TokenHook};
 
@@ -72,10 +72,12 @@ impl Upstreams {
         ))
     }
 
-    /// Whether a new grant of theirs would lack the provider's tokens.
+    /// Whether the provider's tokens are wanted, and only a new sign-in can bring them.
     pub(crate) async fn lacks_tokens(&self, subject: &str) -> Result<bool, OAuthError> {
         Ok(self.of_subject(subject).is_some_and(Upstream::keeps_tokens)
-            && self.kept(subject).await?.is_none())
+            && self.kept(subject).await?.is_none_or(|kept| {
+                kept.refresh_token.is_none() && self.clock.now() >= kept.expires_at
+            }))
     }
 
     pub(crate) async fn access_token(
@@ -118,9 +120,10 @@ impl Upstreams {
     ) -> Result<String, OAuthError> {
         let after =
             |time: Option<Duration>| time.map_or(Timestamp::MAX, |time| self.clock.now() + time);
+        let life = granted.expires_in.filter(|life| !life.is_zero());
         let kept = Kept {
-            renew_at: after(granted.expires_in.map(|life| life - EARLY.min(life / 2))),
-            expires_at: after(granted.expires_in),
+            renew_at: after(life.map(|life| life - EARLY.min(life / 2))),
+            expires_at: after(life),
             access_token: granted.access_token,
             // Google sends one only the first time.
             refresh_token: granted.refresh_token.or(old.and_then(|old| old.refresh_token)),
@@ -228,12 +231,18 @@ impl Upstreams {
         self.end_turn(subject, Some(self.seal(subject, granted, Some(old))?)).await?;
 
         // Only what is said now counts: a claim that is no longer there may be a group that they have left.
+        let signed = signed?;
+        let is_partial =
+            signed.is_none() && matches!(upstream.settings.protocol, Protocol::OpenId { .. });
         let signed =
-            signed?.unwrap_or_else(|| json!({"sub": subject.split_once(':').map(|(_, own)| own)}));
-        match upstream.describe(signed, &access_token).await? {
-            (same, claims) if same == subject && self.owners.visitor(subject).await?.is_some() => {
+            signed.unwrap_or_else(|| json!({"sub": subject.split_once(':').map(|(_, own)| own)}));
+        let (same, claims) = upstream.describe(signed, &access_token).await?;
+        match upstream.objection(&claims) {
+            None if same == subject && self.owners.visitor(subject).await?.is_some() => {
                 Ok(self.owners.note_visitor(subject, claims, upstream.settings.trusted_for).await?)
             }
+            // A refresh need not bring an ID token (Core §12.2). The last word then holds, and grows no younger.
+            Some(claim) if is_partial && claim_rule::find(&claims, claim).is_null() => Ok(()),
             _ => Ok(self.owners.forget_visitor(subject).await?),
         }
     }

@@ -26,6 +26,7 @@ pub struct Told {
     /// Changes to the ID token, as in [`changed`].
     id_token: Value,
     forger: Option<Signer>,
+    omits_id_token: bool,
     userinfo: Value,
     /// The error that the token endpoint answers.
     refusal: Option<&'static str>,
@@ -83,7 +84,7 @@ impl Corp {
         );
         Json(json!({
             "access_token": format!("corp-access-{}", told.issued), "refresh_token": format!("corp-refresh-{}", told.issued),
-            "expires_in": 600, "token_type": "Bearer", "id_token": told.forger.as_ref().unwrap_or(&corp.signer).sign(&claims),
+            "expires_in": 600, "token_type": "Bearer", "id_token": (!told.omits_id_token).then(|| told.forger.as_ref().unwrap_or(&corp.signer).sign(&claims)),
         }))
     }
 

@@ -8,10 +8,14 @@ async fn web_app(
     builder: impl FnOnce(&str) -> AuthorizationServerBuilder,
 ) -> (AuthorizationServer, Site) {
     let (listener, site) = listen().await;
+    let silent = async || {
+        axum::body::Body::from_stream(futures_util::stream::pending::<Result<String, String>>())
+    };
     let server = builder(&site.url).browser_sessions().build().await.unwrap();
     let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
     let app = api(guard.clone())
         .route("/staff", get("staff only").layer(guard.require_claim("groups", ["staff"])))
+        .route("/events", get(silent).layer(guard.end_streams()))
         .route("/admin", get("").layer(guard.require("admin")));
     run(listener, app.layer(server.sessions(API).unwrap().scope("read")).layer(server.layer()));
     (server, site)
@@ -100,4 +104,53 @@ async fn visitor_meets_a_routes_rules_by_their_copied_claims_until_they_are_remo
     assert_eq!(browser.open(&back).await.text, "staff only");
     server.remove_user("corp:ann").await.unwrap();
     browser.open("/staff").await.expect(401);
+}
+
+#[tokio::test]
+async fn stream_that_outlasts_its_session_ends_with_its_visitor() {
+    for is_logout in [false, true] {
+        let (corp, (clock, hand)) = (Corp::start().await, Clock::movable());
+        let (server, site) = web_app(|url| {
+            without_owners(url).sign_in_with(corp.staff()).session_ttl(secs(20)).clock(clock)
+        })
+        .await;
+        let (browser, _) = corp.round_trip(&site, json!({})).await;
+        let cookies: Vec<_> =
+            browser.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let stream = site
+            .request(Method::GET, "/events")
+            .header("cookie", cookies.join("; "))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(stream.status(), 200);
+        hand.advance(secs(21));
+        if is_logout {
+            let token = corp.signer.sign(&corp.claims(
+                json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}}),
+            ));
+            site.post("/oauth/sign-in/corp/logout", &[("logout_token", &token)]).await.expect(200);
+        } else {
+            server.remove_user("corp:ann").await.unwrap();
+        }
+        assert!(
+            !tokio::time::timeout(secs(30), stream.bytes())
+                .await
+                .unwrap()
+                .is_err_and(|error| error.is_timeout())
+        );
+    }
+}
+
+#[tokio::test]
+async fn session_without_the_providers_tokens_signs_in_again() {
+    let corp = Corp::start().await;
+    let (_server, site) = web_app(|url| {
+        without_owners(url).master_key(SECRET).sign_in_with(corp.staff().keep_tokens())
+    })
+    .await;
+    let (mut browser, tokens) = corp.tokens(&site).await;
+    site.revoke("web", &tokens.refresh).await.expect(200);
+    let back = corp.answer(&navigate(&mut browser, "/staff").await, json!({}));
+    assert_eq!(browser.open(&back).await.text, "staff only");
 }

@@ -1,8 +1,10 @@
 //! How long a provider's word holds, and its tokens.
 
+use tower_oauth::server::{GrantFilter, IssuerUse, TrustedIssuer};
 use tower_oauth::store::{MemoryStore, Store};
 
 use super::*;
+use crate::assertions::{IDP, JWT_BEARER, claims};
 
 #[tokio::test]
 async fn access_ends_at_the_bound_unless_they_sign_in_again() {
@@ -68,8 +70,8 @@ async fn provider_is_asked_again_with_a_kept_token() {
     let removals: [fn(&mut Told); 2] =
         [|told| told.refusal = Some("invalid_grant"), |told| told.userinfo = json!({"sub": "ann"})];
     for remove in removals {
-        let corp = Corp::start().await;
-        let (world, _) = keeping(&corp, &MemoryStore::new()).await;
+        let (corp, store) = (Corp::start().await, MemoryStore::new());
+        let (world, _) = keeping(&corp, &store).await;
         let (_, mut tokens) = corp.tokens(&world).await;
         for refusal in [None, None, Some("server_error")] {
             corp.told.lock().refusal = refusal;
@@ -81,6 +83,9 @@ async fn provider_is_asked_again_with_a_kept_token() {
         corp.told.lock().refusal = None;
         remove(&mut corp.told.lock());
         world.refresh("web", &tokens.refresh).await.expect_error(400, "invalid_grant", "sign in");
+        assert!(store.list("provider_tokens", None, "", 9).await.unwrap().is_empty());
+        world.server.remove_user("corp:ann").await.unwrap();
+        assert!(world.server.grants(GrantFilter::owner("corp:ann")).await.unwrap().is_empty());
     }
 }
 
@@ -133,7 +138,43 @@ async fn providers_logout_ends_the_sessions_that_it_names() {
         tell(&Signer::new("k"), json!({})).await.expect(400);
         tell(&corp.signer, json!({"sid": "another"})).await.expect(200);
         browser.open("/oauth/account").await.expect(200);
-        tell(&corp.signer, ending).await.expect(200);
+        let ending = changed(ending, json!({"iat": unix_time(), "exp": unix_time() + 100}));
+        tell(&corp.signer, ending.clone()).await.expect(200);
         browser.open("/oauth/account").await.expect(302);
+        let (mut later, _) = corp.round_trip(&world, json!({})).await;
+        tell(&corp.signer, ending).await.expect(200);
+        later.open("/oauth/account").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn refresh_without_an_id_token_neither_ends_nor_renews_what_only_that_said() {
+    let corp = Corp::start().await;
+    corp.told.lock().id_token = json!({"groups": ["staff"]});
+    corp.told.lock().userinfo = json!({"sub": "ann"});
+    let (world, _) = keeping(&corp, &MemoryStore::new()).await;
+    let (_, tokens) = corp.tokens(&world).await;
+    corp.told.lock().omits_id_token = true;
+    world.hand.advance(secs(3000));
+    let tokens = world.refresh("web", &tokens.refresh).await.tokens();
+    world.hand.advance(secs(1001));
+    world.refresh("web", &tokens.refresh).await.expect_error(400, "invalid_grant", "sign in");
+}
+
+#[tokio::test]
+async fn issuer_speaks_for_a_providers_people_only_if_its_prefix_names_it() {
+    let (corp, idp) = (Corp::start().await, Signer::new("k"));
+    for (prefix, subject, status) in
+        [("", "corp:ann", 400), ("cor", "p:ann", 400), ("corp:", "ann", 200), ("", "ann", 200)]
+    {
+        let trusted =
+            TrustedIssuer::new(IDP, [IssuerUse::JwtBearer]).jwks(idp.jwks()).subject_prefix(prefix);
+        let bridge = confidential("bridge", &[JWT_BEARER]).scope("read");
+        let world = World::from(|url| {
+            without_owners(url).sign_in_with(corp.staff()).trust(trusted).client(bridge)
+        })
+        .await;
+        let assertion = idp.sign(&claims(IDP, subject, &world.url, json!({})));
+        world.grant("bridge", JWT_BEARER, &[("assertion", &assertion)]).await.expect(status);
     }
 }
