@@ -124,6 +124,7 @@ impl Parts {
                 keys: keys.clone(),
                 grants: grants.clone(),
                 clock: clock.clone(),
+                owners: owners.clone(),
             })
         });
         let (mut hooks, has_visitors) = (settings.token_hooks, !upstreams.all.is_empty());
@@ -384,12 +385,20 @@ impl Parts {
 
     pub(super) async fn remove_user(&self, username: &str) -> Result<(), Error> {
         let filter = GrantFilter::owner(username);
-        if self.owners.visitor(username).await?.is_some() {
+        // A visitor whom their provider has disowned has no record, and can still have grants.
+        let is_visitor = self.pages.login.upstreams.of_subject(username).is_some()
+            || self.owners.visitor(username).await?.is_some();
+        if is_visitor {
+            self.owners.remove_visitor(username).await?;
             self.grants.revoke_grants(&filter, "its owner was removed").await?;
-            return Ok(self.owners.forget_visitor(username).await?);
         }
-        self.owners
+        match self
+            .owners
             .remove_user(username, self.grants.revoke_grants(&filter, "its user was removed"))
             .await
+        {
+            Err(error) if is_visitor && error.kind() == crate::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
     }
 }

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use serde_json::json;
+use tokio::task::JoinSet;
 
 use super::OpenId;
 use crate::peer::Caller;
@@ -23,6 +23,8 @@ const LEASE: Duration = Duration::from_secs(15);
 /// The pauses triple from a second, and so add up to 55 minutes.
 const MAX_ATTEMPTS: u32 = 9;
 const AT_ONCE: usize = 64;
+/// A client that refuses a token may just not have our new keys. These attempts span 6 minutes.
+const ATTEMPTS_IF_REFUSED: u32 = 7;
 const TOKEN_TTL: Duration = Duration::from_secs(120);
 
 pub(crate) struct Backchannel {
@@ -35,17 +37,20 @@ pub(crate) struct Backchannel {
 
 impl Backchannel {
     pub(crate) async fn run(self: Arc<Self>) {
+        let mut under_way = JoinSet::new();
         loop {
-            let due = self.owners.due_logouts().await.unwrap_or_default();
-            let attempt = |(seen, logout)| {
+            for (seen, logout) in self.owners.due_logouts().await.unwrap_or_default() {
+                while under_way.try_join_next().is_some() {}
+                if under_way.len() == AT_ONCE {
+                    under_way.join_next().await;
+                }
                 let this = self.clone();
-                async move {
+                under_way.spawn(async move {
                     if let Err(error) = this.attempt(seen, logout).await {
                         tracing::debug!(%error, "cannot keep track of a logout");
                     }
-                }
-            };
-            futures_util::stream::iter(due).for_each_concurrent(AT_ONCE, attempt).await;
+                });
+            }
             let _ = tokio::time::timeout(POLL, self.owners.new_logout()).await;
         }
     }
@@ -72,7 +77,10 @@ impl Backchannel {
     }
 
     /// An error is worth another attempt.
-    async fn deliver(&self, Logout { subject, sid, client_id, .. }: &Logout) -> Result<(), String> {
+    async fn deliver(
+        &self,
+        Logout { subject, sid, client_id, attempts, .. }: &Logout,
+    ) -> Result<(), String> {
         let client = self
             .registrar
             .find_client(client_id, Caller::at(None))
@@ -94,6 +102,9 @@ impl Backchannel {
         let fetcher = if client.is_verified() { &self.operator_urls } else { &self.client_urls };
         match fetcher.post_form(url, &[("logout_token", &token)]).await?.status() {
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
+                return Err(format!("it answered {status}"));
+            }
+            status if matches!(status.as_u16(), 400 | 401) && *attempts < ATTEMPTS_IF_REFUSED => {
                 return Err(format!("it answered {status}"));
             }
             status if status.is_success() => {

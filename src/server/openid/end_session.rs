@@ -44,7 +44,13 @@ impl Handler for EndSession {
             Some(None) => None,
             _ => self.onward(&visit, &params, hint.as_ref().and_then(Option::as_ref)).await?,
         };
-        let Some(owner) = visit.present_owner().await? else { return done(&visit, onward) };
+        let Some(owner) = visit.present_owner().await? else {
+            // A client's session can outlast ours, and the others are still to be told.
+            if let Some(Some(Hint { subject, sid: Some(sid), .. })) = &hint {
+                self.pages.owners.end_sign_ins(subject, Some(sid)).await?;
+            }
+            return done(&visit, onward);
+        };
 
         // Any site can send a browser here. Only a hint shows that it is one where this session signed in.
         let is_expected = hint

@@ -23,6 +23,13 @@ impl TokenHook for Arc<OpenId> {
             return Ok(());
         };
         let (owner, client, now) = (&terms.owner, token.client(), self.clock.now());
+        // Its logout has been sent, and nothing would end a session that it began now.
+        if token.grant_type() == AUTHORIZATION_CODE
+            && client.record.openid.backchannel_logout_uri.is_some()
+            && !self.owners.is_signed_in_to(owner, client.id()).await?
+        {
+            return Err(OAuthError::invalid_grant("the owner has signed out"));
+        }
         // No longer than an access token, which is how long an old key stays published.
         let expires_at = now + self.grants.lifetimes(client).access_token.min(MAX_TTL);
         // `token_use` makes every guard refuse it, even one whose audience is this client's id.

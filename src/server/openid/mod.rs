@@ -18,6 +18,7 @@ pub(crate) use self::userinfo::UserInfo;
 use crate::jose::{Jwt, SigningAlgorithm};
 use crate::server::clients::Client;
 use crate::server::grants::Grants;
+use crate::server::owners::Owners;
 use crate::server::state::Keys;
 use crate::{Clock, OAuthError};
 
@@ -28,6 +29,7 @@ pub(crate) struct OpenId {
     pub(crate) issuer: String,
     pub(crate) keys: Arc<Keys>,
     pub(crate) grants: Arc<Grants>,
+    pub(crate) owners: Arc<Owners>,
     pub(crate) clock: Clock,
 }
 

@@ -52,6 +52,10 @@ impl Stored for Logout {
     }
 }
 
+fn key(owner: &Owner, client_id: &str) -> String {
+    Digest::of_parts(&[owner.sid().as_bytes(), client_id.as_bytes()]).to_base64url()
+}
+
 impl Owners {
     pub(crate) fn note_sign_in(&self, owner: &Owner, client_id: &str, batch: &mut Writes) {
         let ttl = self.settings.session_ttl.max(self.settings.grant_idle);
@@ -61,10 +65,15 @@ impl Owners {
             client_id: client_id.into(),
             expires_at: self.storage.now() + ttl,
         };
-        batch.save(
-            &Digest::of_parts(&[record.sid.as_bytes(), client_id.as_bytes()]).to_base64url(),
-            &record,
-        );
+        batch.save(&key(owner, client_id), &record);
+    }
+
+    pub(crate) async fn is_signed_in_to(
+        &self,
+        owner: &Owner,
+        client_id: &str,
+    ) -> Result<bool, StoreError> {
+        self.storage.has(SignedIn::KIND, &key(owner, client_id)).await
     }
 
     /// The same as [`end_sign_ins`](Self::end_sign_ins), for a session as the app names it.

@@ -163,3 +163,39 @@ async fn logout_survives_a_restart_and_withdrawn_keys_and_is_tried_nine_times_at
     assert_eq!(back.calls(), 9);
     assert_ne!(part(&told(&back, 9).await, 0)["kid"], part(&early, 0)["kid"]);
 }
+
+async fn telling(back: &Mock) -> World {
+    World::with(|builder| {
+        with_openid(builder).client(rp("told").metadata("backchannel_logout_uri", &*back.site.url))
+    })
+    .await
+}
+
+#[tokio::test]
+async fn logout_reaches_clients_after_the_session_has_expired_and_voids_waiting_codes() {
+    let back = Mock::answering(json!({})).await;
+    let world = telling(&back).await;
+    for (call, pause) in [(1, 0), (2, 13 * 3600)] {
+        let mut browser = world.browser("zoe");
+        let hint = sign_in(&mut browser, &[]).await.field("id_token");
+        let waiting = browser.authorize("told", &[("scope", "openid")]).await;
+        world.hand.advance(secs(pause));
+        browser
+            .open(&format!("/oauth/logout?id_token_hint={hint}"))
+            .await
+            .expect_page(200, "signed out");
+        assert_eq!(part(&told(&back, call).await, 1)["sid"], part(&hint, 1)["sid"]);
+        redeem(&world, "told", &waiting).await.expect_error(400, "invalid_grant", "");
+    }
+}
+
+#[tokio::test]
+async fn refused_logout_is_sent_again_since_the_keys_may_be_new() {
+    let back = Mock::answering(json!({})).await;
+    back.respond(|_| http::StatusCode::BAD_REQUEST);
+    let world = telling(&back).await;
+    world.browser("zoe").authorize("told", &[("scope", "openid")]).await.redirected("code");
+    world.server.rotate_keys_now().await.unwrap();
+    world.server.set_password("zoe", "another").await.unwrap();
+    assert_eq!(part(&told(&back, 2).await, 1)["sub"], "zoe");
+}
