@@ -1,5 +1,6 @@
 //! A store in PostgreSQL, for several nodes.
 
+mod lookups;
 mod parameters;
 mod pool;
 mod target;
@@ -16,6 +17,7 @@ use tokio::time::timeout;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
+use self::lookups::Lookups;
 use self::pool::Connections;
 use self::target::Target;
 use super::group::{self, Committer, Groups, signed};
@@ -74,6 +76,7 @@ const RECORDS: &str =
 #[derive(Clone)]
 pub struct PostgresStore {
     readers: Connections,
+    lookups: Lookups,
     /// Apart, so that a queue of reads does not put the node out of touch with the log.
     log_reader: Connections,
     writers: Connections,
@@ -123,6 +126,7 @@ impl PostgresStore {
         tokio::spawn(write_groups(writers.clone(), groups));
         let (announce, head) = watch::channel(0);
         Ok(Self {
+            lookups: Lookups::start(readers.clone()),
             readers,
             log_reader: Connections::new(&target, 1)?,
             writers,
@@ -205,15 +209,7 @@ fn record(row: &Row) -> Result<Option<Record>, Failure> {
 #[async_trait]
 impl Store for PostgresStore {
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Record>, StoreError> {
-        let (sql, kind, key) =
-            (format!("{RECORDS} WHERE kind = $1 AND key = $2"), kind.as_bytes(), key.as_bytes());
-        let read = self.readers.with(async |db| {
-            db.query_typed(&sql, &[(&kind, Type::BYTEA), (&key, Type::BYTEA)])
-                .await?
-                .first()
-                .map_or(Ok(None), record)
-        });
-        read.await
+        self.lookups.get(kind, key).await
     }
 
     async fn list(
