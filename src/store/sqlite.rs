@@ -15,6 +15,8 @@ use crate::error::opaque_debug;
 
 const FORMAT: i64 = 1;
 const READS_AT_ONCE: usize = 256;
+/// The most log entries that are read on the caller's thread.
+const GLANCE: usize = 8;
 /// How long to wait for another process's write. Less than the server waits for the store.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -40,6 +42,8 @@ const SCHEMA: &str = "
 pub struct SqliteStore {
     committer: Committer,
     reads: mpsc::Sender<Read>,
+    /// For a look at the log's end on the caller's own thread. It never waits for a lock.
+    glance: Arc<Mutex<Connection>>,
     writer: Arc<Writer>,
 }
 
@@ -60,13 +64,13 @@ impl SqliteStore {
     /// A file from a newer release is refused and left untouched.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
         let given = path.as_ref().to_owned();
-        let (writer, reader) = blocking(move || open_connections(&given)).await??;
+        let (writer, reader, glance) = blocking(move || open_connections(&given)).await??;
         let writer = Arc::new(Writer { connection: writer.into(), head: watch::Sender::new(0) });
         let ((committer, groups), (reads, waiting)) =
             (group::queue(), mpsc::channel(4 * READS_AT_ONCE));
         tokio::spawn(writer.clone().write_groups(groups));
         tokio::spawn(serve_reads(reader, waiting));
-        Ok(Self { committer, reads, writer })
+        Ok(Self { committer, reads, glance: Arc::new(glance.into()), writer })
     }
 
     async fn read<T: Send + 'static>(
@@ -97,8 +101,8 @@ async fn serve_reads(mut connection: Connection, mut waiting: mpsc::Receiver<Rea
     }
 }
 
-/// One to write, and one to read.
-fn open_connections(given: &Path) -> Result<(Connection, Connection), StoreError> {
+/// One to write, one to read, and one to glance.
+fn open_connections(given: &Path) -> Result<(Connection, Connection, Connection), StoreError> {
     let cannot_open = |error: &dyn std::fmt::Display| {
         StoreError::new(format_args!("cannot open the store {}: {error}", given.display()))
     };
@@ -115,7 +119,12 @@ fn open_connections(given: &Path) -> Result<(Connection, Connection), StoreError
         FORMAT => {}
         other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
     }
-    Ok((writer, connect(&path).map_err(|error| cannot_open(&error))?))
+    let readers = || {
+        let glance = connect(&path)?;
+        glance.busy_timeout(Duration::ZERO)?;
+        Ok((writer, connect(&path)?, glance))
+    };
+    readers().map_err(|error: rusqlite::Error| cannot_open(&error))
 }
 
 impl Writer {
@@ -267,6 +276,23 @@ fn head(db: &Connection) -> rusqlite::Result<i64> {
     db.prepare_cached("SELECT log_head FROM tower_oauth_meta")?.query_row([], |row| row.get(0))
 }
 
+fn log_page(db: &Connection, after: u64, limit: usize) -> rusqlite::Result<LogPage> {
+    // While its row is open, the entries are read in the same transaction.
+    let mut meta = db.prepare_cached("SELECT log_head FROM tower_oauth_meta")?;
+    meta.query_row([], |row| {
+        let mut entries =
+            db.prepare_cached("SELECT * FROM tower_oauth_log WHERE cursor > ? ORDER BY cursor")?;
+        let entries = entries.query_map([signed(after)], |row| {
+            let (cursor, expires_at): (i64, i64) = (row.get(0)?, row.get(2)?);
+            Ok((cursor as u64, LogEntry::new(row.get(1)?, expires_at as u64)))
+        })?;
+        Ok(LogPage::new(
+            entries.take(limit).collect::<Result<_, _>>()?,
+            row.get::<_, i64>(0)? as u64,
+        ))
+    })
+}
+
 fn record(row: &Row<'_>) -> rusqlite::Result<Option<Record>> {
     let bytes = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_bytes().ok());
     let address = [bytes(0)?, bytes(1)?].map(Option::unwrap_or_default);
@@ -332,23 +358,13 @@ impl Store for SqliteStore {
     }
 
     async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
-        self.read(move |db| {
-            let head = head(db)? as u64;
-            if head <= after {
-                return Ok(LogPage::new(Vec::new(), head));
-            }
-            let entries = db
-                .prepare_cached(
-                    "SELECT * FROM tower_oauth_log WHERE cursor > ? ORDER BY cursor LIMIT ?",
-                )?
-                .query_map([signed(after), signed(limit)], |row| {
-                    let (cursor, expires_at): (i64, i64) = (row.get(0)?, row.get(2)?);
-                    Ok((cursor as u64, LogEntry::new(row.get(1)?, expires_at as u64)))
-                })?
-                .collect::<rusqlite::Result<_>>()?;
-            Ok(LogPage::new(entries, head))
-        })
-        .await
+        // Nearly every read finds that the log has hardly moved, from two pages that are in memory.
+        let glanced =
+            self.glance.try_lock().and_then(|db| log_page(&db, after, limit.min(GLANCE)).ok());
+        match glanced.filter(|page| limit <= GLANCE || page.entries().len() < GLANCE) {
+            Some(page) => Ok(page),
+            None => self.read(move |db| log_page(db, after, limit)).await,
+        }
     }
 
     async fn wait_for_log(&self, after: u64) {
