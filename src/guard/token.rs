@@ -1,6 +1,5 @@
 //! A token that a provider has vouched for.
 
-use std::cell::RefCell;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -23,8 +22,7 @@ use crate::{Error, Scope};
 /// The guard puts it in the request's extensions. With the `axum` feature it is an extractor, and
 /// so is `Option<AccessToken>` behind an [optional](crate::Guard::optional) guard.
 #[derive(Clone)]
-#[expect(clippy::redundant_allocation, reason = "the outer count is one thread's own")]
-pub struct AccessToken(pub(super) Arc<Arc<Vouched>>);
+pub struct AccessToken(pub(super) Arc<Vouched>);
 
 /// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
 pub(super) type Key = [u8; 32];
@@ -41,6 +39,8 @@ pub(super) struct Vouched {
     pub(super) sought_in: u64,
     /// The last state of the revocations in which the token was found alive.
     pub(super) alive_in: AtomicU64,
+    /// The second in which the cache last counted a use of it.
+    pub(super) counted_at: AtomicU64,
     pub(super) bound_key: Option<Box<Digest>>,
     reach: Arc<Reach>,
     details: Box<Details>,
@@ -103,21 +103,12 @@ impl AccessToken {
             trusted_until,
             sought_in: 0,
             alive_in: AtomicU64::new(u64::MAX),
+            counted_at: AtomicU64::new(0),
             bound_key: bound_key.map(Box::new),
             reach: Arc::new(Reach { audience: claims.aud, scope }),
             details: details.into(),
         };
-        Ok(Self(Arc::new(vouched.into())))
-    }
-
-    /// A handle whose count of clones is this thread's own. With one count for all, threads that
-    /// serve the same token would take turns at its cache line, and two be slower than one.
-    pub(super) fn for_this_thread(token: &Arc<Vouched>) -> Self {
-        thread_local!(static RECENT: RefCell<[Option<AccessToken>; 16]> = RefCell::default());
-        RECENT.with_borrow_mut(|recent| match &mut recent[usize::from(token.digest[31]) % 16] {
-            Some(own) if Arc::ptr_eq(&*own.0, token) => own.clone(),
-            slot => slot.insert(Self(Arc::new(token.clone()))).clone(),
-        })
+        Ok(Self(vouched.into()))
     }
 
     /// The resource owner, or `None` when the client acts for itself (`sub` is absent or is the
@@ -185,7 +176,7 @@ impl AccessToken {
 
     /// For a token that has not been shared yet.
     pub(super) fn trusted_at_most_until(mut self, time: Timestamp) -> Self {
-        if let Some(token) = Arc::get_mut(&mut self.0).and_then(Arc::get_mut) {
+        if let Some(token) = Arc::get_mut(&mut self.0) {
             (token.trusted_until, token.useful_until) =
                 (token.trusted_until.min(time), token.useful_until.min(time));
         }
@@ -200,7 +191,7 @@ impl AccessToken {
         reaches: &Reaches,
         at_most: Timestamp,
     ) {
-        if let Some(token) = Arc::get_mut(&mut self.0).and_then(Arc::get_mut) {
+        if let Some(token) = Arc::get_mut(&mut self.0) {
             token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
             (token.digest, token.sought_in) = (digest, sought_in);
             reaches.share(&mut token.reach);
@@ -219,7 +210,7 @@ impl AccessToken {
 }
 
 /// The audiences and scopes of recent tokens. Most tokens have one of a few, and sharing them
-/// keeps them in the processor's cache.
+/// keeps them in the processor's cache. Without it, a hit among 10,000 is measurably slower.
 #[derive(Default)]
 pub(super) struct Reaches(Mutex<HashSet<Arc<Reach>>>);
 

@@ -4,6 +4,7 @@
 //! a flat index into the same tokens is tried first. A token whose slot was taken is found in moka.
 
 use std::hash::{BuildHasherDefault, Hasher};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use crate::Clock;
+use crate::clock::Timestamp;
 use crate::guard::token::{AccessToken, Key, Reaches, Vouched};
 
 /// No log says that a key has been withdrawn, so even a follower checks a token again after this.
@@ -35,6 +37,7 @@ pub(super) struct TokenCache {
     tokens: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
     index: Arc<Index>,
     reaches: Reaches,
+
     bytes: u64,
     clock: Clock,
 }
@@ -62,10 +65,15 @@ impl TokenCache {
     }
 
     /// The token may be past its use.
-    pub(super) fn get(&self, digest: &Key) -> Option<AccessToken> {
-        match &*self.index.slot(digest)?.load() {
-            Some(token) if token.digest == *digest => Some(AccessToken::for_this_thread(token)),
-            _ => self.tokens.get(digest),
+    pub(super) fn get(&self, digest: &Key, now: Timestamp) -> Option<AccessToken> {
+        let token = self.index.slot(digest)?.load_full().filter(|token| token.digest == *digest);
+        match token {
+            Some(token) if token.counted_at.load(Relaxed) == now.secs() => Some(AccessToken(token)),
+            // moka must see a token's use now and then, or it would evict the busiest first.
+            _ => self
+                .tokens
+                .get(digest)
+                .inspect(|token| token.0.counted_at.store(now.secs(), Relaxed)),
         }
     }
 
@@ -99,7 +107,7 @@ impl Index {
 
     fn remove(&self, token: &AccessToken) {
         if let Some(slot) = self.slot(&token.0.digest) {
-            slot.compare_and_swap(&*token.0, None);
+            slot.compare_and_swap(Arc::as_ptr(&token.0), None);
         }
     }
 }

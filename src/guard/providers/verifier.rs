@@ -65,8 +65,9 @@ impl Verifier {
 
     /// The verdict on a token that was valid, unless it is too old to trust.
     pub(in crate::guard) fn remembered(&self, digest: &Key) -> Option<Verdict> {
-        let token = self.valid.get(digest)?;
-        self.revocations.upholds(&token, self.clock.now()).then(|| self.unless_revoked(token))
+        let now = self.clock.now();
+        let token = self.valid.get(digest, now)?;
+        self.revocations.upholds(&token, now).then(|| self.unless_revoked(token))
     }
 
     pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Key) -> Option<Verdict> {
