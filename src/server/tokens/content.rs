@@ -1,13 +1,11 @@
 //! What an access token says.
 
-use std::fmt::Write;
-
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 use crate::protocol::Object;
 use crate::protocol::claims::Claims;
-use crate::protocol::crypto::{self, Digest};
+use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
 use crate::{AccessToken, OAuthError};
 
@@ -62,8 +60,11 @@ impl Content {
 
     /// The reply of RFC 7662 §2.2.
     pub(crate) fn to_introspection(&self, issuer: &str) -> String {
-        let start = [r#"{"active":true,"token_type":""#, self.token_type(), r#"","iss":"#];
-        self.write(&start, issuer, self.subject.as_deref())
+        self.write(Said {
+            active: Some(true),
+            token_type: Some(self.token_type()),
+            ..self.said(issuer)
+        })
     }
 
     /// The token as a guard presents it. No verdict rests on its age.
@@ -74,7 +75,10 @@ impl Content {
 
     /// RFC 9068 §2.2: without a resource owner, the subject is the client.
     pub(super) fn to_jwt_claims(&self, issuer: &str) -> String {
-        self.write(&[r#"{"iss":"#], issuer, self.subject.as_deref().or(Some(&self.client_id)))
+        self.write(Said {
+            sub: self.subject.as_deref().or(Some(&self.client_id)),
+            ..self.said(issuer)
+        })
     }
 
     /// The app's claims in the form of the field.
@@ -82,65 +86,68 @@ impl Content {
         if claims.is_empty() { String::new() } else { serde_json::Value::from(claims).to_string() }
     }
 
-    /// A derived `Serialize` would search every name and id for characters to escape, which is a
-    /// sixth of an introspection's work.
-    fn write(&self, start: &[&str], issuer: &str, subject: Option<&str>) -> String {
-        let mut json = Json(String::with_capacity(512 + self.claims.len()));
-        json.0.extend(start.iter().copied());
-        json.text("", issuer);
-        if let Some(subject) = subject {
-            json.text(r#","sub":"#, subject);
+    fn said<'a>(&'a self, iss: &'a str) -> Said<'a> {
+        Said {
+            active: None,
+            token_type: None,
+            iss,
+            sub: self.subject.as_deref(),
+            aud: match self.audience.as_slice() {
+                [one] => Audience::One(one),
+                many => Audience::Many(many),
+            },
+            client_id: &self.client_id,
+            scope: &self.scope,
+            iat: self.issued_at,
+            exp: self.expires_at,
+            jti: self.id,
+            revocation_ids: self.revocation_ids().collect(),
+            cnf: self.bound_key.map(|jkt| Confirmation { jkt }),
         }
-        match self.audience.as_slice() {
-            [one] => json.text(r#","aud":"#, one),
-            many => json.value(r#","aud":"#, serde_json::Value::from(many)),
+    }
+
+    /// The app's claims are JSON already, and are joined to the server's as they are.
+    fn write(&self, said: Said<'_>) -> String {
+        let mut json = crate::protocol::json::write(&said, 512 + self.claims.len());
+        if let Some(members) = self.claims.strip_prefix('{') {
+            json.pop();
+            json.extend([",", members]);
         }
-        json.text(r#","client_id":"#, &self.client_id);
-        if !self.scope.is_empty() {
-            json.text(r#","scope":"#, &self.scope);
-        }
-        json.value(r#","iat":"#, self.issued_at);
-        json.value(r#","exp":"#, self.expires_at);
-        json.bytes(r#","jti":"#, &self.id.0);
-        json.bytes(r#","revocation_ids":["#, &self.id.0);
-        self.ancestors.iter().for_each(|id| json.bytes(",", &id.0));
-        json.0.push(']');
-        if let Some(key) = &self.bound_key {
-            json.bytes(r#","cnf":{"jkt":"#, key.bytes());
-            json.0.push('}');
-        }
-        json.0.extend(
-            self.claims.strip_prefix('{').map_or(["", "}"], |own_members| [",", own_members]),
-        );
-        json.0
+        json
     }
 }
 
-/// Each method writes some JSON as it is, and then a value.
-struct Json(String);
+#[derive(Serialize)]
+struct Said<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    active: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_type: Option<&'a str>,
+    iss: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sub: Option<&'a str>,
+    aud: Audience<'a>,
+    client_id: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    scope: &'a str,
+    iat: u64,
+    exp: u64,
+    jti: RevocationId,
+    revocation_ids: Vec<RevocationId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cnf: Option<Confirmation>,
+}
 
-impl Json {
-    fn value(&mut self, before: &str, value: impl std::fmt::Display) {
-        self.0.push_str(before);
-        let _ = write!(self.0, "{value}");
-    }
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Audience<'a> {
+    One(&'a str),
+    Many(&'a [String]),
+}
 
-    fn text(&mut self, before: &str, text: &str) {
-        // Without an early exit, the compiler checks many bytes at once.
-        match text
-            .bytes()
-            .fold(false, |any, byte| any | (byte < b' ') | (byte == b'"') | (byte == b'\\'))
-        {
-            true => self.value(before, serde_json::Value::from(text)),
-            false => self.0.extend([before, "\"", text, "\""]),
-        }
-    }
-
-    fn bytes(&mut self, before: &str, bytes: &[u8]) {
-        self.0.extend([before, "\""]);
-        crypto::encode_onto(&mut self.0, bytes);
-        self.0.push('"');
-    }
+#[derive(Serialize)]
+struct Confirmation {
+    jkt: Digest,
 }
 
 pub(crate) fn is_reserved(claim: &str) -> bool {

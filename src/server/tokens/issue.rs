@@ -1,7 +1,5 @@
 //! The one step that turns any grant's decision into tokens.
 
-use std::fmt::Write;
-
 use super::content::{Content, check_claims};
 use super::decision::{Basis, Decision};
 use super::draft::TokenDraft;
@@ -32,41 +30,22 @@ const RESERVED_PARAMETERS: &[&str] = &[
 ];
 
 /// The response of RFC 6749 §5.1.
+#[derive(serde::Serialize)]
 pub(crate) struct Issued {
     access_token: String,
     token_type: &'static str,
     expires_in: u64,
-
+    #[serde(skip_serializing_if = "Option::is_none")]
     refresh_token: Option<String>,
-
+    #[serde(skip_serializing_if = "Scope::is_empty")]
     scope: Scope,
-
+    #[serde(flatten)]
     parameters: Object,
 }
 
 impl Issued {
-    /// By hand, because tokens and scopes hold nothing that JSON escapes, and looking for it is a
-    /// tenth of a request's work.
     pub(crate) fn to_json(&self) -> String {
-        let mut json =
-            String::with_capacity(self.access_token.len() + self.scope.as_str().len() + 200);
-        json.extend([
-            r#"{"access_token":""#,
-            &self.access_token,
-            r#"","token_type":""#,
-            self.token_type,
-        ]);
-        let _ = write!(json, r#"","expires_in":{}"#, self.expires_in);
-        if let Some(token) = &self.refresh_token {
-            json.extend([r#","refresh_token":""#, token, "\""]);
-        }
-        if !self.scope.is_empty() {
-            json.extend([r#","scope":""#, self.scope.as_str(), "\""]);
-        }
-        for (name, value) in &self.parameters {
-            let _ = write!(json, ",{}:{value}", serde_json::Value::from(name.as_str()));
-        }
-        json + "}"
+        crate::protocol::json::write(self, self.access_token.len() + 200)
     }
 }
 
