@@ -63,5 +63,9 @@ properties!(
     introspection_reply,
     jwt,
     key_set,
-    revocation_stream
+    revocation_stream,
+    token_reply,
+    language_file,
+    openid_request,
+    logout_token
 );

@@ -1,6 +1,9 @@
 //! Each parser, fed arbitrary bytes through the public API. The property tests and `fuzz/` share
 //! these. A target panics if an answer is wrong, and returns whether its input was accepted.
 
+#[path = "signing_in.rs"]
+mod signing_in;
+
 use std::convert::Infallible;
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
@@ -17,6 +20,8 @@ use tower_oauth::guard::{HttpClient, Provider, TestProvider, TokenSource};
 use tower_oauth::server::{Endpoint, NewClient, NewUser, Registration};
 use tower_oauth::store::MemoryStore;
 use tower_oauth::{AuthorizationServer, Body, Guard, Introspection, Jwks};
+
+pub use self::signing_in::*;
 
 const ISSUER: &str = "https://a.test";
 const SECRET: &str = "0000000000000000000000000000000000000000000000000000000000000000";

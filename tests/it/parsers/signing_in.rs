@@ -1,0 +1,118 @@
+//! The targets for the client, OpenID, and other providers.
+
+use tower_oauth::client::Tokens;
+use tower_oauth::server::{AuthorizationServerBuilder, Identity, Owner, SignInProvider, Theme};
+
+use super::*;
+
+const CALLBACK: &str = "https://rp.test/cb";
+
+fn builder() -> AuthorizationServerBuilder {
+    AuthorizationServer::builder(ISSUER).store(MemoryStore::new())
+}
+
+fn start(
+    builder: impl FnOnce(&Fixture) -> AuthorizationServerBuilder,
+) -> &'static AuthorizationServer {
+    Box::leak(
+        FIXTURE.with(|fixture| fixture.runtime.block_on(builder(fixture).build())).unwrap().into(),
+    )
+}
+
+/// The body of a token response.
+pub fn token_reply(input: &[u8]) -> bool {
+    let tokens = Tokens::builder(ISSUER, ISSUER).credentials("job", SECRET).token_endpoint(ISSUER);
+    run(async |_| {
+        let Ok(token) = tokens.http_client(answering(input.into())).build().unwrap().token().await
+        else {
+            return false;
+        };
+        let reply: Value = serde_json::from_slice(input).unwrap();
+        assert!(reply["access_token"] == token.expose() && !reply["error"].is_string());
+        assert!(token.expose().bytes().all(|byte| byte.is_ascii_graphic()));
+        token.expires_at();
+        true
+    })
+}
+
+/// A PO file. Whatever it says stays text in a page.
+pub fn language_file(input: &[u8]) -> bool {
+    let theme = Theme::new().language("de", String::from_utf8_lossy(input));
+    run(async |_| {
+        let Ok(server) = builder().built_in_users().theme(theme).build().await else {
+            return false;
+        };
+        let request = Request::get("/oauth/account")
+            .header("accept-language", "de")
+            .body(String::new())
+            .unwrap();
+        let Ok(page) = server.endpoint(Endpoint::Account).oneshot(request).await;
+        assert!(page.status() == 200 && !has(&page.collect().await.unwrap().to_bytes(), "<script"));
+        true
+    })
+}
+
+/// The query of an authorization request from an owner who is signed in, and their `Accept-Language`.
+pub fn openid_request(input: &[u8]) -> bool {
+    thread_local!(static SERVER: &'static AuthorizationServer = start(|_| {
+        let rp = NewClient::confidential("rp").secret(SECRET).redirect_uri(CALLBACK).first_party();
+        builder().openid().client(rp).owners(|_: &request::Parts, _: &str| Identity::SignedIn(Owner::new("ann")))
+    }));
+    let (server, [query, languages]) = (SERVER.with(|server| *server), lines(input));
+    let request =
+        Request::get([b"/oauth/authorize?", query].concat()).header("accept-language", languages);
+    let Ok(request) = request.body(String::new()) else { return false };
+    run(async |_| {
+        let Ok(response) = server.endpoint(Endpoint::Authorization).oneshot(request).await;
+        assert!(!response.status().is_server_error());
+        let Some(location) = response.headers().get("location").map(|url| url.to_str().unwrap())
+        else {
+            return false;
+        };
+        assert!(
+            location.starts_with("/oauth/authorize?")
+                || location.split(['?', '#']).next() == Some(CALLBACK),
+            "{location}"
+        );
+        location.contains("code=")
+    })
+}
+
+/// The header and claims of another provider's logout token, which get a good signature. `NOW` is the time.
+pub fn logout_token(input: &[u8]) -> bool {
+    thread_local!(static SERVER: &'static AuthorizationServer = start(|fixture| {
+        let metadata_and_keys = json!({
+            "issuer": ISSUER, "authorization_endpoint": ISSUER, "jwks_uri": ISSUER,
+            "keys": [{"kty": "OKP", "crv": "Ed25519", "x": fixture.x()}],
+        });
+        let provider = SignInProvider::openid("p", ISSUER).credentials("us", SECRET).anyone();
+        builder().sign_in_with(provider).http_client(answering(metadata_and_keys.to_string().into()))
+    }));
+    let (server, [header, claims]) = (SERVER.with(|server| *server), lines(input));
+    let claims = String::from_utf8_lossy(claims)
+        .replace("NOW", &std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().to_string());
+    run(async |fixture| {
+        let form = format!("logout_token={}", fixture.sign(header, claims.as_bytes()));
+        let Some((200, _)) = post(
+            server,
+            Endpoint::SignIn,
+            form_request().uri("/oauth/sign-in/p/logout"),
+            form.as_bytes(),
+        )
+        .await
+        else {
+            return false;
+        };
+        let claims: Value = serde_json::from_str(&claims).unwrap();
+        assert!(
+            claims["iss"] == ISSUER
+                && claims["events"].is_object()
+                && claims.get("nonce").is_none()
+        );
+        assert!(
+            claims["aud"].to_string().contains("\"us\"")
+                && (claims["sub"].is_string() || claims["sid"].is_string())
+        );
+        true
+    })
+}
