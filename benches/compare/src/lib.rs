@@ -16,6 +16,7 @@ use tower_oauth::{AuthorizationServer, OAuthError, async_trait};
 pub const API: &str = "https://api.example.com";
 pub const SECRET: &str = "5ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e70123";
 pub const CLIENT_CREDENTIALS: &str = "grant_type=client_credentials&scope=read";
+pub const CALLBACK: &str = "https://rp.example/cb";
 pub const FORM: &str = "application/x-www-form-urlencoded";
 
 /// Makes grants without a sign-in, to set a measurement up.
@@ -90,7 +91,8 @@ pub fn handler<B: Default>() -> impl Service<
     Response = Response<B>,
     Error = Infallible,
     Future = Ready<Result<Response<B>, Infallible>>,
-> + Copy {
+> + Copy
++ Send {
     tower::service_fn(|request: Request<()>| {
         std::hint::black_box(&request);
         std::future::ready(Ok(Response::default()))

@@ -76,7 +76,7 @@ impl Connection {
                 0,
                 "the server hung up"
             );
-            let mut headers = [httparse::EMPTY_HEADER; 16];
+            let mut headers = [httparse::EMPTY_HEADER; 32];
             let mut reply = httparse::Response::new(&mut headers);
             if let httparse::Status::Complete(head) = reply.parse(&self.buffer).unwrap() {
                 let length = reply
@@ -89,6 +89,27 @@ impl Connection {
                     return (reply.code.unwrap(), &self.buffer[head..]);
                 }
             }
+        }
+    }
+
+    /// Those of the last reply.
+    pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+        let lines =
+            std::str::from_utf8(&self.buffer).unwrap().lines().take_while(|line| !line.is_empty());
+        lines
+            .filter_map(|line| line.split_once(": "))
+            .filter(move |(own, _)| own.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
+    }
+
+    /// Waits for an event stream's first event.
+    pub async fn open_stream(&mut self, request: &str) {
+        self.stream.write_all(request.as_bytes()).await.unwrap();
+        while !String::from_utf8_lossy(&self.buffer).contains("data:") {
+            assert!(
+                self.stream.read_buf(&mut self.buffer).await.unwrap() > 0
+                    && self.buffer.starts_with(b"HTTP/1.1 200")
+            );
         }
     }
 

@@ -3,19 +3,26 @@
 mod chart;
 mod in_process;
 mod load;
+mod nodes;
 mod over_http;
+mod proxy;
 mod scale;
 mod servers;
+mod sign_in;
 
 use std::process::Command;
 
-const SECTIONS: [&str; 10] = [
+const SECTIONS: [&str; 14] = [
     "issue",
     "guard",
     "jwt",
     "threads",
     "route",
+    "proxy",
+    "streams",
+    "sign-in",
     "refresh",
+    "nodes",
     "flood",
     "revocation",
     "memory",
@@ -55,11 +62,16 @@ async fn main() {
             "issue" => over_http::issue().await,
             "guard" => {
                 in_process::cache_hits().await;
+                in_process::outgoing().await;
                 finish(program("allocations", "1"));
             }
             "jwt" => in_process::jwts().await,
             "threads" => finish(myself("0,1", &["--threads"])),
             "route" => over_http::route().await,
+            "proxy" => proxy::requests().await,
+            "streams" => proxy::streams().await,
+            "sign-in" => sign_in::run().await,
+            "nodes" => nodes::run().await,
             "refresh" => over_http::refresh().await,
             "flood" => over_http::floods().await,
             "revocation" => over_http::revocation().await,

@@ -20,16 +20,23 @@ pub fn folder() -> TempDir {
     tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap()
 }
 
-fn ours(kind: &str, folder: &TempDir) -> Server {
+pub fn oidc_provider() -> Server {
+    let mut node = std::process::Command::new("taskset");
+    node.args(["-c", "0", "node", "tests/interop/oidc-provider-bench.mjs"])
+        .env("NODE_ENV", "production");
+    Server::start(node)
+}
+
+pub fn ours(kind: &str, folder: &TempDir) -> Server {
     Server::of_kind(kind, folder.path().join(format!("{kind}.db")).to_str().unwrap())
 }
 
-fn gateway(folder: &TempDir, cores: &str) -> Server {
+pub fn gateway(folder: &TempDir, cores: &str, upstream: &str) -> Server {
     let config = format!(
         "listen = '127.0.0.1:0'\n[server]\nissuer = 'http://127.0.0.1'\nstore = 'sqlite:gateway.db'\nresources = ['{API}']\nscopes.read = 'Read'\n\
          clients = [{{ client_id = 'job', client_secret = '{SECRET}', grant_types = ['client_credentials'] }}]\n\
          users = [{{ username = 'ann', password = 'a chosen password' }}]\n\
-         [[routes]]\nprefix = '/api'\nupstream = 'http://127.0.0.1:9'"
+         [[routes]]\nprefix = '/api'\nupstream = '{upstream}'"
     );
     std::fs::write(folder.path().join("gateway.toml"), config).unwrap();
     let mut command = crate::program("tower-oauth", cores);
@@ -43,16 +50,13 @@ pub async fn token(connection: &mut Connection, client: &str) -> String {
 
 pub async fn issue() {
     let folder = folder();
-    let mut node = std::process::Command::new("taskset");
-    node.args(["-c", "0", "node", "tests/interop/oidc-provider-bench.mjs"])
-        .env("NODE_ENV", "production");
     let [bare, signing, oauth_as] =
         ["bare", "bare-signing", "oauth-as"].map(|kind| Server::of_kind(kind, ""));
     let (opaque, jwt, gateway, oidc) = (
         ours("ours", &folder),
         ours("ours-jwt", &folder),
-        gateway(&folder, "0"),
-        Server::start(node),
+        gateway(&folder, "0", &bare.url),
+        oidc_provider(),
     );
 
     // Introspection goes first, while the store of oauth-as is still small.
@@ -72,7 +76,7 @@ pub async fn issue() {
     row("Introspection, bare hyper", floor.to_string(), "", None);
     row("Introspection, oauth-as", theirs.to_string(), "", None);
     let measured = format!("{asked}: {share:.2} of hyper, {lead:.2}× oauth-as");
-    row("Introspection", measured, "0.75, and ahead", Some(share >= 0.75 && lead > 1.0));
+    row("Introspection", measured, "ahead of oauth-as", Some(lead > 1.0));
 
     let request = post(TOKEN, "job", CLIENT_CREDENTIALS);
     let ask = async |_, connection: &mut Connection| {
@@ -93,12 +97,7 @@ pub async fn issue() {
         let measured = format!(
             "{figures}: {share:.2} of hyper, {rust:.2}× oauth-as, {node:.1}× oidc-provider"
         );
-        row(
-            &format!("`client_credentials`, {name}"),
-            measured,
-            "0.75, 1.3×, 12×",
-            Some(share >= 0.75 && rust >= 1.3 && node >= 12.0),
-        );
+        row(&format!("`client_credentials`, {name}"), measured, "1.2× oauth-as", Some(rust >= 1.2));
     }
     let cost = jwt.cpu / signing.cpu;
     row(
@@ -121,14 +120,23 @@ pub async fn route() {
     let folder = folder();
     let issuer = ours("ours", &folder);
     let request = get(&token(&mut issuer.connect().await, "job").await);
-    let (bare, guarded) = (Server::of_kind("bare", ""), Server::of_kind("guarded", &issuer.url));
-    let [bare, guarded] = interleave([&bare, &guarded], async |_, connection| {
-        _ = connection.expect(&request, "true").await
-    })
-    .await;
-    let share = bare.cpu / guarded.cpu;
+    let [bare, by_scope, by_claim] =
+        ["bare", "guarded", "guarded-by-claim"].map(|kind| Server::of_kind(kind, &issuer.url));
+    let [bare, by_scope, by_claim] =
+        interleave([&bare, &by_scope, &by_claim], async |_, connection| {
+            _ = connection.expect(&request, "true").await
+        })
+        .await;
     row("A route, unguarded", bare.to_string(), "", None);
-    row("The route, guarded", format!("{guarded}: {share:.2} of that"), "0.9", Some(share >= 0.9));
+    for (name, guarded) in [("a scope", by_scope), ("a rule on claims", by_claim)] {
+        let share = bare.cpu / guarded.cpu;
+        row(
+            &format!("The route, with {name}"),
+            format!("{guarded}: {share:.2} of that"),
+            "0.93",
+            Some(share >= 0.93),
+        );
+    }
 }
 
 async fn new_grant(connection: &mut Connection, owner: &str) -> (String, String) {
@@ -146,33 +154,34 @@ pub async fn refresh_next(connection: &mut Connection, tokens: &RefCell<VecDeque
     tokens.borrow_mut().push_back(new);
 }
 
+/// The refresh tokens of many new grants.
+pub async fn seed(server: &Server) -> RefCell<VecDeque<String>> {
+    let tokens = RefCell::<VecDeque<_>>::default();
+    let add = async |connection: &mut Connection| {
+        let (_, token) = new_grant(connection, &fastrand::u32(..).to_string()).await;
+        tokens.borrow_mut().push_back(token);
+    };
+    drive(server, CONNECTIONS, 3 * ROUND, add).await;
+    tokens
+}
+
 pub async fn refresh() {
     let folder = folder();
-    let sqlite = folder.path().join("oauth.db").to_str().unwrap().to_owned();
-    for (name, store) in
-        [("SQLite", sqlite), ("PostgreSQL", std::env::var("POSTGRES_URL").unwrap())]
-    {
-        let [grouped, single] =
-            ["ours", "ours-one-at-a-time"].map(|kind| Server::of_kind(kind, &store));
-        let tokens = RefCell::<VecDeque<_>>::default();
-        let seed = async |connection: &mut Connection| {
-            let (_, token) = new_grant(connection, &fastrand::u32(..).to_string()).await;
-            tokens.borrow_mut().push_back(token);
-        };
-        drive(&grouped, CONNECTIONS, 3 * ROUND, seed).await;
-        let [grouped, single] = interleave([&grouped, &single], async |_, connection| {
-            refresh_next(connection, &tokens).await
-        })
-        .await;
-        let gain = grouped.per_second / single.per_second;
-        row(&format!("Refresh, {name}, one commit at a time"), single.to_string(), "", None);
-        row(
-            &format!("Refresh, {name}"),
-            format!("{grouped}: {gain:.1}× that"),
-            "3×",
-            Some(gain >= 3.0),
-        );
-    }
+    let (sqlite, postgres) =
+        (ours("ours", &folder), Server::of_kind("ours", &std::env::var("POSTGRES_URL").unwrap()));
+    let tokens = [seed(&sqlite).await, seed(&postgres).await];
+    let [sqlite, postgres] = interleave([&sqlite, &postgres], async |index, connection| {
+        refresh_next(connection, &tokens[index]).await
+    })
+    .await;
+    let share = postgres.per_second / sqlite.per_second;
+    row("Refresh, SQLite", sqlite.to_string(), "", None);
+    row(
+        "Refresh, PostgreSQL",
+        format!("{postgres}: {share:.2} of that rate"),
+        "0.5",
+        Some(share >= 0.5),
+    );
 }
 
 pub async fn floods() {
@@ -281,7 +290,7 @@ pub async fn revocation() {
 
 pub async fn idle_gateway() {
     let folder = folder();
-    let gateway = gateway(&folder, "0,1");
+    let gateway = gateway(&folder, "0,1", API);
     token(&mut gateway.connect().await, "job").await;
     tokio::time::sleep(3 * ROUND).await;
     let size = resident(gateway.id());

@@ -6,17 +6,16 @@ use std::sync::Arc;
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use bytes::Bytes;
+use futures_util::stream;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use tokio::net::TcpListener;
 use tower::{Layer, ServiceExt};
-use tower_oauth::server::{GrantFilter, PeerAddr};
-use tower_oauth::store::{
-    Batch, LogPage, Outcome, PostgresStore, Record, SqliteStore, Store, StoreError,
-};
-use tower_oauth::{AuthorizationServer, Guard, Introspection, async_trait};
-use tower_oauth_compare::{API, SECRET, client, server};
+use tower_oauth::server::{GrantFilter, NewClient, NewUser, PeerAddr};
+use tower_oauth::store::{PostgresStore, SqliteStore, Store};
+use tower_oauth::{AuthorizationServer, Guard, Introspection};
+use tower_oauth_compare::{API, CALLBACK, SECRET, client, server};
 
 pub async fn serve(kind: &str, store: &str) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -33,10 +32,27 @@ pub async fn serve(kind: &str, store: &str) {
             };
             run(listener, sign_and_reply).await;
         }
+        "events" => {
+            let stream = |_, _| async {
+                let first =
+                    stream::iter([Ok(http_body::Frame::data(Bytes::from("data: hello\n\n")))]);
+                let events = stream::StreamExt::chain(first, stream::pending());
+                Ok(Response::builder()
+                    .header("content-type", "text/event-stream")
+                    .body(http_body_util::StreamBody::new(events))
+                    .unwrap())
+            };
+            run(listener, stream).await;
+        }
         // `store` is the issuer here.
-        "guarded" => {
+        "guarded" | "guarded-by-claim" => {
             let provider = Introspection::discover(store).credentials("api", SECRET);
-            let guard = Guard::builder(API).provider(provider).build().unwrap().require("read");
+            let guard = Guard::builder(API).provider(provider).build().unwrap();
+            let guard = if kind == "guarded" {
+                guard.require("read")
+            } else {
+                guard.require_claim("client_id", ["ci-*", "j*"])
+            };
             let service = guard.layer(tower::service_fn(fixed_reply));
             run(listener, move |request, _| service.clone().oneshot(request)).await;
         }
@@ -51,18 +67,24 @@ pub async fn serve(kind: &str, store: &str) {
             run(listener, respond).await;
         }
         _ => {
-            let mut store: Arc<dyn Store> = match store.starts_with("postgres:") {
+            let store: Arc<dyn Store> = match store.starts_with("postgres:") {
                 true => Arc::new(PostgresStore::connect(store).await.unwrap()),
                 false => Arc::new(SqliteStore::open(store).await.unwrap()),
             };
-            if kind == "ours-one-at-a-time" {
-                store = Arc::new(OneAtATime(store, tokio::sync::Mutex::default()));
-            }
+
             let builder = server(&url).store(store);
-            let server = if kind == "ours-jwt" { builder.jwt_access_tokens() } else { builder }
-                .build()
-                .await
-                .unwrap();
+            let builder = match kind {
+                "ours-jwt" => builder.jwt_access_tokens(),
+                "ours-openid" => {
+                    let rp = NewClient::confidential("rp")
+                        .secret(SECRET)
+                        .redirect_uri(CALLBACK)
+                        .first_party();
+                    builder.openid().client(rp).user(NewUser::new("ann", SECRET))
+                }
+                _ => builder,
+            };
+            let server = builder.build().await.unwrap();
             let (layer, server) = (server.layer(), &*Box::leak(Box::new(server)));
             let service = layer.layer(tower::service_fn(|request| administer(server, request)));
             let respond = move |mut request: Request<Incoming>, peer: SocketAddr| {
@@ -70,6 +92,7 @@ pub async fn serve(kind: &str, store: &str) {
                 let posed = request
                     .uri()
                     .query()
+                    .filter(|query| *query == "flood")
                     .map(|_| std::net::IpAddr::from(fastrand::u32(..).to_be_bytes()));
                 request.extensions_mut().insert(PeerAddr::from(posed.unwrap_or(peer.ip())));
                 service.clone().oneshot(request)
@@ -143,37 +166,4 @@ async fn oauth_as_service(
     };
     server.register_client(job).await.unwrap();
     oauth_as::http::ServiceBuilder::new(Arc::new(server)).build().unwrap()
-}
-
-/// The same store, given one commit at a time, so that none share a transaction.
-struct OneAtATime(Arc<dyn Store>, tokio::sync::Mutex<()>);
-
-#[async_trait]
-impl Store for OneAtATime {
-    async fn get(&self, kind: &str, key: &str) -> Result<Option<Record>, StoreError> {
-        self.0.get(kind, key).await
-    }
-
-    async fn list(
-        &self,
-        kind: &str,
-        owner: Option<&str>,
-        after: &str,
-        limit: usize,
-    ) -> Result<Vec<Record>, StoreError> {
-        self.0.list(kind, owner, after, limit).await
-    }
-
-    async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
-        let _turn = self.1.lock().await;
-        self.0.commit(batch).await
-    }
-
-    async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
-        self.0.read_log(after, limit).await
-    }
-
-    async fn sweep(&self, now: u64, limit: usize) -> Result<usize, StoreError> {
-        self.0.sweep(now, limit).await
-    }
 }
