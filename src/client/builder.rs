@@ -11,9 +11,8 @@ use super::grant::{Asker, Refreshing};
 use super::token_endpoint::TokenEndpoint;
 use super::tokens::Source;
 use crate::error::opaque_debug;
-use crate::remote::HttpClient;
 use crate::jose::SigningKey;
-use crate::remote::{Endpoints, Remote};
+use crate::remote::{Endpoints, HttpClient, Remote};
 use crate::{AsyncHook, Clock, Credentials, Error};
 
 /// Sets up [`Tokens`]. Unless it is told otherwise, they come from the client credentials grant.

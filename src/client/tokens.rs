@@ -19,6 +19,9 @@ use crate::protocol::crypto::Digest;
 const MAX_CALLERS: u64 = 10_000;
 const CALLER_IDLE: Duration = Duration::from_secs(600);
 
+/// By the digest of each one's token.
+type Callers = Cache<[u8; 32], Arc<Slot>>;
+
 pub(super) enum Source {
     ClientCredentials,
     Refresh(Arc<Refreshing>),
@@ -42,7 +45,7 @@ pub(super) struct Shared {
     /// The client's own token.
     own: Arc<Slot>,
     /// With exchange: each caller's, and whether the client's own goes along.
-    callers: Option<(Cache<[u8; 32], Arc<Slot>>, bool)>,
+    callers: Option<(Callers, bool)>,
 }
 
 impl Tokens {

@@ -157,8 +157,8 @@ fn never_met(
     for (member, names) in [("scopes", &route.scopes), ("any_scopes", &route.any_scopes)] {
         for name in names {
             if own.is_some_and(|server| {
-                !server.scopes.contains_key(name)
-                    && !(server.openid && OPENID_SCOPES.contains(&name.as_str()))
+                !(server.scopes.contains_key(name)
+                    || server.openid && OPENID_SCOPES.contains(&name.as_str()))
             }) && !is_implied(name)
             {
                 return Some((

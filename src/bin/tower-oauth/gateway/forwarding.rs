@@ -151,6 +151,7 @@ impl Forwarding {
                 Some(HeaderValue::from_static(if is_encrypted { "https" } else { "http" })),
             ),
         ];
+        headers.reserve(8);
         let given = self.headers.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
         for (name, value) in own.into_iter().chain(self.identity.headers(token)).chain(given) {
             if let Some(value) = value {
