@@ -114,6 +114,7 @@ impl Caller {
         }
     }
 
+    #[cfg(feature = "server")]
     pub(crate) fn is_known(self) -> bool {
         self.0.is_some()
     }

@@ -71,6 +71,7 @@ enum Pair {
 }
 
 impl SigningKey {
+    #[cfg(feature = "server")]
     pub(crate) fn new(algorithm: SigningAlgorithm, kid: &str, pkcs8: &[u8]) -> Option<Self> {
         let pair = match algorithm {
             SigningAlgorithm::Es256 => Pair::Ecdsa(EcdsaKeyPair::from_pkcs8(&P256, pkcs8).ok()?),

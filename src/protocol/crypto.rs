@@ -34,7 +34,7 @@ impl Digest {
         decode_array(text).map(Self)
     }
 
-    #[cfg(feature = "server")]
+    #[cfg(feature = "client")]
     pub(crate) fn to_base64url(self) -> String {
         encode(self.0)
     }

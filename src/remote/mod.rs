@@ -18,7 +18,9 @@ pub use self::credentials::Credentials;
 pub(crate) use self::discovery::Endpoints;
 pub(crate) use self::document::Document;
 pub use self::http_client::HttpClient;
-pub(crate) use self::http_client::{Reply, get, get_keys};
+#[cfg(feature = "server")]
+pub(crate) use self::http_client::get_keys;
+pub(crate) use self::http_client::{Reply, get};
 pub(crate) use self::key_source::KeySource;
 #[cfg(feature = "server")]
 pub(crate) use self::key_source::read_key_set;

@@ -121,7 +121,7 @@ impl ServerLayer {
     /// It sees a request after the server has checked its method, read its body and, where clients
     /// authenticate, put an [`AuthenticatedClient`](super::AuthenticatedClient) in its extensions. It
     /// can read the body again, but the handler goes by the one that came. What it answers gets the
-    /// endpoint's CORS headers. If it fails with an [`OAuthError`], that is the answer, and with any
+    /// endpoint's CORS headers. If it fails with an [`OAuthError`](crate::OAuthError), that is the answer, and with any
     /// other error it is 503.
     ///
     /// ```

@@ -22,7 +22,7 @@ use crate::task::Task;
 use crate::{Body, OAuthError};
 
 /// A layer that lets a request through only from a client of this server, which authenticates in
-/// any way that the token endpoint takes. It puts an [`AuthenticatedClient`] in the request's
+/// any way that the token endpoint takes. It puts an [`AuthenticatedClient`](crate::server::AuthenticatedClient) in the request's
 /// extensions.
 ///
 /// A form body is read, up to 128 KiB, and passed on whole. Other bodies stream through.
