@@ -88,7 +88,18 @@ impl Connector {
         Ok(sender)
     }
 
+    /// A worker that is being replaced can accept a connection, and close it before any request.
     pub async fn http2(&self) -> Result<Multiplexed> {
+        for _ in 0..super::MAX_ATTEMPTS {
+            let link = self.start_http2().await?;
+            if !link.sender.is_closed() {
+                return Ok(link);
+            }
+        }
+        anyhow::bail!("it closed the connection at once: does it speak HTTP/2?")
+    }
+
+    async fn start_http2(&self) -> Result<Multiplexed> {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_max_send_streams(0)
             .initial_stream_window_size(STREAM_WINDOW)
@@ -116,10 +127,7 @@ impl Connector {
         tokio::time::timeout(self.timeout, settled)
             .await
             .map_err(|_| io::Error::from(ErrorKind::TimedOut))?;
-        anyhow::ensure!(
-            !link.sender.is_closed(),
-            "it closed the connection at once: does it speak HTTP/2?"
-        );
+
         Ok(link)
     }
 }
