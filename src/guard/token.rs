@@ -24,6 +24,10 @@ use crate::{Error, Scope};
 #[derive(Clone)]
 pub struct AccessToken(pub(super) Arc<Vouched>);
 
+// All that changes in it is a memo of parsed claims, to which only whole entries are added.
+impl std::panic::UnwindSafe for AccessToken {}
+impl std::panic::RefUnwindSafe for AccessToken {}
+
 /// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
 pub(super) type Key = [u8; 32];
 
