@@ -8,12 +8,12 @@ use super::session::Present;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
-use crate::server::state::{Stored, Writes};
+use crate::server::state::{Seen, Stored, Writes};
 use crate::store::StoreError;
 
 /// It has its session's key.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Pass {
+struct Pass {
     subject: String,
     expires_at: Timestamp,
 }
@@ -67,9 +67,24 @@ impl Owners {
             },
             None => self.storage.examine_all(Some(subject), |_| true).await?,
         };
-        for passes in found.chunks(200) {
+        self.revoke_passes(found.into_iter().map(|(seen, _)| seen).collect()).await
+    }
+
+    /// Those whose session is over, which a stream can outlast.
+    pub(super) async fn end_leftover_passes(&self, subject: &str) -> Result<(), StoreError> {
+        let mut leftover = Vec::new();
+        for (seen, _) in self.storage.examine_all::<Pass>(Some(subject), |_| true).await? {
+            if !self.has_session(seen.key()).await? {
+                leftover.push(seen);
+            }
+        }
+        self.revoke_passes(leftover).await
+    }
+
+    async fn revoke_passes(&self, all: Vec<Seen>) -> Result<(), StoreError> {
+        for passes in all.chunks(200) {
             let mut batch = Writes::new();
-            for (seen, _) in passes {
+            for seen in passes {
                 batch.discard(seen).revoke(id_of(seen.key()), self.keys.end_of_live_tokens());
             }
             self.storage.commit(batch).await?;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Owners;
 use super::owner::{Owner, sid_of};
-use super::passes::Pass;
+
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
@@ -128,6 +128,10 @@ impl Owners {
         }))
     }
 
+    pub(super) async fn has_session(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(self.storage.read::<Session>(key).await?.1.is_some())
+    }
+
     /// Says whose it was.
     pub(crate) async fn end_session(&self, id: &[u8]) -> Result<Option<String>, StoreError> {
         let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
@@ -202,12 +206,7 @@ impl Owners {
             began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
         })
         .await?;
-        // A stream can outlast its session.
-        for (seen, _) in self.storage.examine_all::<Pass>(Some(&subject), |_| true).await? {
-            if self.storage.read::<Session>(seen.key()).await?.1.is_none() {
-                self.end_passes(&subject, Some(seen.key())).await?;
-            }
-        }
+        self.end_leftover_passes(&subject).await?;
         let mut batch = Writes::new();
         once.spend(&mut batch);
         self.storage.commit(batch).await.map(drop)
