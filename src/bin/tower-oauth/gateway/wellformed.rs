@@ -1,6 +1,5 @@
 //! What RFC 9110, 9112 and 9113 ask of a request, and hyper leaves to us.
 
-use http::uri::Authority;
 use http::{HeaderMap, Method, Request, StatusCode, Version, header};
 
 use super::reply::Refusal;
@@ -47,12 +46,26 @@ pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
 }
 
 pub fn is_host(text: &[u8]) -> bool {
-    let has_plain_port = |authority: Authority| {
-        let port = &authority.as_str()[authority.host().len()..];
-        !authority.host().is_empty() && (port.len() < 2 || authority.port_u16().is_some())
+    let is_plain =
+        |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~');
+    let (length, port) = match text {
+        [b'[', rest @ ..] => {
+            let length = rest.iter().take_while(|byte| is_plain(byte) || **byte == b':').count();
+            (length, rest[length..].strip_prefix(b"]"))
+        }
+        _ => {
+            let length = text.iter().take_while(|byte| is_plain(byte)).count();
+            (length, Some(&text[length..]))
+        }
     };
-    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(byte))
-        && Authority::try_from(text).is_ok_and(has_plain_port)
+    let add_digit = |port: u16, digit: &u8| {
+        port.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)? as u16)
+    };
+    length > 0
+        && match port {
+            Some([b':', digits @ ..]) => digits.iter().try_fold(0, add_digit).is_some(),
+            other => other == Some(&[]),
+        }
 }
 
 /// hyper undoes a final `chunked` alone, so with any other coding the body would pass as something else.
