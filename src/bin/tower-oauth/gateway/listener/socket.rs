@@ -16,6 +16,8 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::activity::Activity;
 
+/// Up to this size, joining a reply's pieces costs less than `writev` does over `send`.
+const SMALL: usize = 2048;
 const LINGER: Duration = Duration::from_secs(30);
 const LINGER_IN_SILENCE: Duration = Duration::from_secs(5);
 
@@ -60,7 +62,15 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+        if slices.iter().map(|slice| slice.len()).sum::<usize>() > SMALL {
+            return Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        }
+        let (mut whole, mut length) = ([0; SMALL], 0);
+        for slice in slices {
+            whole[length..][..slice.len()].copy_from_slice(slice);
+            length += slice.len();
+        }
+        self.poll_write(cx, &whole[..length])
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -78,12 +78,13 @@ impl Connector {
         Ok(Self { uri, is_http2, timeout, connector })
     }
 
-    async fn open(&self) -> Result<Stream> {
-        self.connector.clone().oneshot(self.uri.clone()).await.map_err(anyhow::Error::from_boxed)
+    async fn open(&self) -> Result<ReadsOn> {
+        let stream = self.connector.clone().oneshot(self.uri.clone()).await;
+        Ok(ReadsOn(stream.map_err(anyhow::Error::from_boxed)?.into()))
     }
 
     pub async fn http1(&self) -> Result<http1::SendRequest<Sending>> {
-        let (sender, connection) = http1::handshake(ReadsOn(self.open().await?)).await?;
+        let (sender, connection) = http1::handshake(self.open().await?).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
@@ -104,7 +105,7 @@ impl Connector {
             .initial_max_send_streams(0)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
-            .handshake(ReadsOn(self.open().await?))
+            .handshake(self.open().await?)
             .await?;
         let link = Multiplexed { sender, connection: Arc::new(Some(connection).into()) };
         let driven = link.connection.clone();
@@ -135,7 +136,7 @@ impl Connector {
 /// Drops what cannot be written. An upstream that refuses an upload answers and closes, and hyper
 /// would report the failed write and never read that answer (RFC 9112 §9.5). Over HTTP/2 it would
 /// miss the GOAWAY, which says what may be sent again.
-struct ReadsOn(Stream);
+struct ReadsOn(Box<Stream>);
 
 fn forgive<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T> {
     match result {
@@ -172,6 +173,9 @@ impl Write for ReadsOn {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if let [only] = slices {
+            return self.poll_write(cx, only);
+        }
         let all = || slices.iter().map(|slice| slice.len()).sum();
         Pin::new(&mut self.0).poll_write_vectored(cx, slices).map(|result| forgive(result, all))
     }
