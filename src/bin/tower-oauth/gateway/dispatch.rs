@@ -171,10 +171,10 @@ impl Gateway {
         }
         match chosen.map(|route| route.and_then(|route| route.proxy.clone())) {
             Ok(Some(proxy)) => {
-                let is_discovery = is_discovery(request.uri().path());
+                let uri = request.uri().clone();
                 request.extensions_mut().insert(connection);
                 let Ok(reply) = proxy.oneshot(request).await;
-                match is_discovery && reply.status() == StatusCode::UNAUTHORIZED {
+                match reply.status() == StatusCode::UNAUTHORIZED && is_discovery(uri.path()) {
                     // A client goes on to the next well-known path after a 404, and gives up after a 401.
                     true => super::reply::error_reply(
                         StatusCode::NOT_FOUND,

@@ -47,7 +47,7 @@ pub struct Forwarding {
     token_in_query: bool,
     /// What is taken off the path's start, if anything.
     pub stripped: String,
-    pub preserves_host: bool,
+    preserves_host: bool,
 }
 
 impl Forwarding {
@@ -104,60 +104,71 @@ impl Forwarding {
     /// Some upstreams merge a request's trailers into its headers.
     pub fn prepare_trailers(&self, trailers: &mut HeaderMap) {
         remove(trailers, |name| {
-            self.withholds(name) || name == "cookie" || name.contains("method")
+            let name = plain_spelling(name);
+            self.withholds(&name) || name == "cookie" || name.contains("method")
         });
     }
 
-    /// `Host` is left out, unless the route has one for the upstream.
-    pub fn prepare_request(
+    /// `Host` for the upstream, unless it is to get its own.
+    pub fn host(&self, request: &Parts, connection: &Connection) -> Option<HeaderValue> {
+        let asked = || connection.host(&request.uri, &request.headers);
+        self.headers.get(header::HOST).cloned().or_else(|| self.preserves_host.then(asked)?)
+    }
+
+    /// All that the upstream gets, but for `Host`.
+    pub fn request_headers(
         &self,
-        request: &mut Parts,
+        request: &Parts,
         connection: &Connection,
         token: Option<&AccessToken>,
-    ) {
-        let headers = &mut request.headers;
-        let (client, is_encrypted) =
-            (connection.client_address(headers), connection.was_encrypted(headers));
-        let host = connection.host(&request.uri, headers);
-        let wants_trailers = lists(headers, &header::TE, "trailers");
-        remove(headers, |name| self.withholds(name));
+    ) -> HeaderMap {
+        let (sent, is_for_us) = (&request.headers, hop_by_hop(&request.headers));
+        let passes =
+            |name: &HeaderName| !is_for_us(name) && !self.withholds(&plain_spelling(name.as_str()));
+        let mut headers = HeaderMap::with_capacity(sent.len() + 9);
+        for (name, value) in sent.iter().filter(|(name, _)| *name != header::COOKIE && passes(name))
+        {
+            headers.append(name, value.clone());
+        }
 
         // In one header, because HTTP/2 may have split them and HTTP/1.1 allows only one.
         let is_token = |cookie: &[u8]| {
             self.token_cookie.as_ref().is_some_and(|name| cookie_name(cookie) == name.as_bytes())
         };
-        let cookies = items(headers, &header::COOKIE, b';')
-            .filter(|cookie| !cookie.is_empty() && !is_own_cookie(cookie) && !is_token(cookie));
-        let cookies = cookies.collect::<Vec<_>>().join(&b"; "[..]);
-        headers.remove(header::COOKIE);
+        let cookies = (sent.contains_key(header::COOKIE) && passes(&header::COOKIE)).then(|| {
+            let cookies = items(sent, &header::COOKIE, b';')
+                .filter(|cookie| !cookie.is_empty() && !is_own_cookie(cookie) && !is_token(cookie));
+            cookies.collect::<Vec<_>>().join(&b"; "[..])
+        });
 
         let text =
             |text: &[u8]| HeaderValue::from_bytes(text).ok().filter(|value| !value.is_empty());
+        let wants_trailers = lists(sent, &header::TE, "trailers");
+        let scheme = if connection.was_encrypted(sent) { "https" } else { "http" };
         let own = [
-            (header::COOKIE, text(&cookies)),
+            (header::COOKIE, cookies.as_deref().and_then(text)),
             (header::TE, wants_trailers.then_some(const { HeaderValue::from_static("trailers") })),
-            (header::HOST, host.clone().filter(|_| self.preserves_host)),
+            (const { HeaderName::from_static("x-forwarded-for") }, connection.forwarded_for(sent)),
             (
-                const { HeaderName::from_static("x-forwarded-for") },
-                text(client.to_string().as_bytes()),
+                const { HeaderName::from_static("x-forwarded-host") },
+                connection.host(&request.uri, sent),
             ),
-            (const { HeaderName::from_static("x-forwarded-host") }, host),
             (
                 const { HeaderName::from_static("x-forwarded-prefix") },
                 text(self.stripped.as_bytes()),
             ),
             (
                 const { HeaderName::from_static("x-forwarded-proto") },
-                Some(HeaderValue::from_static(if is_encrypted { "https" } else { "http" })),
+                Some(HeaderValue::from_static(scheme)),
             ),
         ];
-        headers.reserve(8);
         let given = self.headers.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
         for (name, value) in own.into_iter().chain(self.identity.headers(token)).chain(given) {
             if let Some(value) = value {
                 headers.insert(name, value);
             }
         }
+        headers
     }
 
     /// The path and the query for the upstream.
@@ -195,7 +206,11 @@ pub fn settable(name: &str) -> Option<HeaderName> {
 /// Some upstreams read `_` or `.` in a header's name as `-`.
 pub fn plain_spelling(name: &str) -> Cow<'_, str> {
     let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
-    if name.contains(is_odd) { name.replace(is_odd, "-").into() } else { name.into() }
+    if name.bytes().map(char::from).any(is_odd) {
+        name.replace(is_odd, "-").into()
+    } else {
+        name.into()
+    }
 }
 
 /// The items of a header that is a list.
@@ -224,20 +239,24 @@ pub fn mark_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// Removes those that are hop-by-hop, and those whose plain spelling is `unwanted`.
-fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
-    // RFC 9112 §6.3: the coding overrides the length.
-    if headers.contains_key(header::TRANSFER_ENCODING) {
-        headers.remove(header::CONTENT_LENGTH);
-    }
+/// Whether a header of this message is for one connection alone.
+fn hop_by_hop(headers: &HeaderMap) -> impl Fn(&HeaderName) -> bool {
     let has_list = headers.contains_key(header::CONNECTION);
-    let goes = |name: &&HeaderName| {
-        let name = name.as_str();
-        HOP_BY_HOP.contains(&name)
-            || (has_list && lists(headers, &header::CONNECTION, name))
-            || unwanted(&plain_spelling(name))
+    move |name| {
+        HOP_BY_HOP.contains(&name.as_str())
+            || (has_list && lists(headers, &header::CONNECTION, name.as_str()))
+            // RFC 9112 §6.3: the coding overrides the length.
+            || (name == header::CONTENT_LENGTH && headers.contains_key(header::TRANSFER_ENCODING))
+    }
+}
+
+/// Removes those that are hop-by-hop, and those that are `unwanted`.
+fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let going: Vec<_> = {
+        let is_for_us = hop_by_hop(headers);
+        headers.keys().filter(|name| is_for_us(name) || unwanted(name.as_str())).cloned().collect()
     };
-    for name in headers.keys().filter(goes).cloned().collect::<Vec<_>>() {
+    for name in going {
         headers.remove(name);
     }
 }
@@ -253,6 +272,9 @@ fn is_own_cookie(cookie: &[u8]) -> bool {
 /// An upstream shares our origin, and must not be able to plant a session.
 pub fn prepare_response(headers: &mut HeaderMap) {
     remove(headers, |_| false);
+    if !headers.contains_key(header::SET_COOKIE) {
+        return;
+    }
     let cookies = headers
         .get_all(header::SET_COOKIE)
         .into_iter()

@@ -129,15 +129,22 @@ impl Proxy {
             extensions.remove::<OnUpgrade>().filter(|_| forwarding::is_websocket(&head.headers));
         let token = extensions.get::<AccessToken>().inspect(|_| connection.note_known_caller());
 
-        self.forwarding.prepare_request(&mut head, &connection, token);
-        if let Some((name, value)) = credential {
-            head.headers.insert(name, value);
-        }
-        if upgrade.is_some() {
-            forwarding::mark_websocket(&mut head.headers);
-        }
-        head.uri = self.forwarding.target(&head)?.into();
-        let host = head.headers.get(header::HOST).cloned();
+        let (target, host) =
+            (self.forwarding.target(&head)?, self.forwarding.host(&head, &connection));
+        let passed_on = || {
+            let (mut own, ()) = Request::new(()).into_parts();
+            (own.method, own.uri) = (head.method.clone(), target.clone().into());
+            own.headers = self.forwarding.request_headers(&head, &connection, token);
+            for (name, value) in
+                host.clone().map(|host| (header::HOST, host)).into_iter().chain(credential.clone())
+            {
+                own.headers.insert(name, value);
+            }
+            if upgrade.is_some() {
+                forwarding::mark_websocket(&mut own.headers);
+            }
+            own
+        };
         let upload = (!body.is_end_stream()).then(|| {
             let (proxy, connection) = (self.clone(), connection.clone());
             Upload::new(
@@ -154,7 +161,7 @@ impl Proxy {
                     .boxed_unsync(),
             )
         });
-        let mut response = self.upstream.send(head, upload, self.timeout).await?;
+        let mut response = self.upstream.send(passed_on, upload, self.timeout).await?;
 
         if !wellformed::is_plainly_framed(response.headers()) {
             return Err(anyhow!("it used a transfer coding other than chunked").into());

@@ -1,8 +1,8 @@
 //! A caller's connection, and what it says of the requests on it.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, HeaderValue, Uri, header};
 
@@ -15,6 +15,7 @@ pub struct Connection {
     pub peer: SocketAddr,
     pub(super) settings: Arc<Settings>,
     pub(super) activity: Arc<Activity>,
+    pub(super) peer_as_text: OnceLock<Option<HeaderValue>>,
     pub(super) _place: Place,
 }
 
@@ -47,6 +48,11 @@ impl Connection {
 
     pub fn client_address(&self, headers: &HeaderMap) -> IpAddr {
         self.settings.proxies.client_address(self.peer.ip(), headers)
+    }
+
+    pub fn forwarded_for(&self, headers: &HeaderMap) -> Option<HeaderValue> {
+        let text = || self.client_address(headers).to_string().try_into().ok();
+        if self.is_from_proxy() { text() } else { self.peer_as_text.get_or_init(text).clone() }
     }
 
     /// Whether the client used TLS: to us, or to a trusted proxy that does not say otherwise.

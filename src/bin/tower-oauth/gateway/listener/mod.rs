@@ -107,13 +107,10 @@ impl Listener {
                     (self.settings.clone(), handle.clone(), stopping.child_token());
                 tasks.spawn(async move {
                     if let Some(place) = entering.await {
-                        admit(
-                            stream,
-                            Connection { peer, settings, activity, _place: place }.into(),
-                            handle,
-                            stop,
-                        )
-                        .await;
+                        let peer_as_text = Default::default();
+                        let connection =
+                            Connection { peer, settings, activity, peer_as_text, _place: place };
+                        admit(stream, connection.into(), handle, stop).await;
                     }
                 });
             }

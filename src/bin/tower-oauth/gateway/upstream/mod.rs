@@ -90,15 +90,14 @@ impl Upstream {
         self.target.origin.as_str().trim_end_matches('/')
     }
 
-    /// `head` has a path for its URI. The time limit starts again with each piece of the body, so a long
-    /// upload is not cut.
+    /// `head` is called for each attempt, and gives a path for the URI. The time limit starts again with
+    /// each piece of the body, so a long upload is not cut.
     pub async fn send(
         self: &Arc<Self>,
-        mut head: Parts,
+        head: impl Fn() -> Parts,
         upload: Option<Upload>,
         limit: Duration,
     ) -> Result<Response<Download>, Failure> {
-        self.address(&mut head, upload.as_ref())?;
         let mut attempts = std::pin::pin!(self.attempts(head, upload.as_ref()));
         let mut deadline = Instant::now() + limit;
         loop {
@@ -143,17 +142,19 @@ impl Upstream {
     /// died on a connection that had been used before (RFC 9110 §9.2.2, RFC 9113 §8.7).
     async fn attempts(
         self: &Arc<Self>,
-        head: Parts,
+        head: impl Fn() -> Parts,
         upload: Option<&Upload>,
     ) -> Result<Response<Download>, Failure> {
         let (mut attempt, mut needs_fresh) = (1, false);
         loop {
             let mut lease = self.pool.lease(upload.is_some(), needs_fresh).await?;
+            let mut head = head();
+            self.address(&mut head, upload)?;
             let may_repeat = lease.is_reused && head.method.is_idempotent();
             let body = upload.map_or(Sending::default(), |upload| {
                 upload.start(may_repeat || self.target.is_http2, lease.upload_slot())
             });
-            let mut error = match lease.send(Request::from_parts(head.clone(), body)).await {
+            let mut error = match lease.send(Request::from_parts(head, body)).await {
                 Ok(response) => {
                     upload.inspect(|upload| upload.settle());
                     lease.heed(response.headers());
