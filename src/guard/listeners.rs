@@ -1,6 +1,6 @@
 //! Waking the open streams whose token has been revoked, and no others.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -9,8 +9,13 @@ use tokio::sync::Notify;
 
 use crate::protocol::revocation::RevocationId;
 
+/// By what would revoke each, and then by its address.
 #[derive(Default)]
-pub(super) struct Listeners(Mutex<HashMap<RevocationId, HashMap<usize, Arc<Signal>>>>);
+pub(super) struct Listeners(Mutex<BTreeMap<(u128, usize), Arc<Signal>>>);
+
+fn key(id: RevocationId, address: usize) -> (u128, usize) {
+    (u128::from_ne_bytes(id.0), address)
+}
 
 #[derive(Default)]
 pub(super) struct Signal {
@@ -32,15 +37,16 @@ impl Listeners {
         if !ids.is_empty() {
             let mut by_id = self.0.lock();
             for id in ids {
-                by_id.entry(*id).or_default().insert(Arc::as_ptr(&signal).addr(), signal.clone());
+                by_id.insert(key(*id, Arc::as_ptr(&signal).addr()), signal.clone());
             }
         }
         Listener { listeners: self, ids, signal }
     }
 
     pub(super) fn revoked(&self, id: RevocationId) {
-        let signals = self.0.lock().remove(&id);
-        for signal in signals.into_iter().flat_map(HashMap::into_values) {
+        let signals: Vec<_> =
+            self.0.lock().extract_if(key(id, 0)..=key(id, usize::MAX), |_, _| true).collect();
+        for (_, signal) in signals {
             signal.is_revoked.store(true, Ordering::Release);
             signal.wake.notify_one();
         }
@@ -48,11 +54,7 @@ impl Listeners {
 
     /// Has each look at its verdict again.
     pub(super) fn wake_all(&self) {
-        self.0
-            .lock()
-            .values()
-            .flat_map(HashMap::values)
-            .for_each(|signal| signal.wake.notify_one());
+        self.0.lock().values().for_each(|signal| signal.wake.notify_one());
     }
 }
 
@@ -60,12 +62,7 @@ impl Drop for Listener<'_> {
     fn drop(&mut self) {
         let mut by_id = self.listeners.0.lock();
         for id in self.ids {
-            if let Some(signals) = by_id.get_mut(id) {
-                signals.remove(&Arc::as_ptr(&self.signal).addr());
-                if signals.is_empty() {
-                    by_id.remove(id);
-                }
-            }
+            by_id.remove(&key(*id, Arc::as_ptr(&self.signal).addr()));
         }
     }
 }

@@ -60,6 +60,11 @@ pub(crate) struct Presented<'a> {
     pub(super) carrier: Carrier,
 }
 
+/// With no early exit, the compiler checks many bytes at once.
+fn is_graphic(text: &str) -> bool {
+    text.bytes().fold(true, |all, byte| all & byte.is_ascii_graphic())
+}
+
 impl Presented<'_> {
     pub(super) fn bytes(&self) -> &[u8] {
         &self.token
@@ -68,7 +73,7 @@ impl Presented<'_> {
     /// Wider than RFC 6750's `b64token`, because real tokens hold `|` and `!`.
     pub(crate) fn text(&self) -> Result<&str, &'static str> {
         let text = std::str::from_utf8(&self.token).ok();
-        text.filter(|text| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()))
+        text.filter(|text| !text.is_empty() && is_graphic(text))
             .ok_or("the token is empty, or holds spaces or characters outside ASCII")
     }
 }
