@@ -39,6 +39,7 @@ struct Details {
 macro_rules! standard_errors {
     ($($(#[$doc:meta])* $code:ident: $status:ident,)*) => {$(
         $(#[$doc])*
+        #[cold]
         pub fn $code(description: impl Into<Cow<'static, str>>) -> Self {
             Self::new(stringify!($code), description).with_status(StatusCode::$status)
         }
@@ -47,6 +48,7 @@ macro_rules! standard_errors {
 
 impl OAuthError {
     /// An error with a code of your own (RFC 6749 §8.5) and status 400.
+    #[cold]
     pub fn new(
         code: impl Into<Cow<'static, str>>,
         description: impl Into<Cow<'static, str>>,
@@ -81,6 +83,7 @@ impl OAuthError {
     }
 
     /// Something that the request needs is down. `cause` is logged, and never sent.
+    #[cold]
     pub fn temporarily_unavailable(cause: impl fmt::Display) -> Self {
         Self::new("temporarily_unavailable", "the server cannot answer now; try again shortly")
             .with_status(StatusCode::SERVICE_UNAVAILABLE)
@@ -89,6 +92,7 @@ impl OAuthError {
     }
 
     /// The server is at fault. `cause` is logged, and never sent.
+    #[cold]
     pub fn server_error(cause: impl fmt::Display) -> Self {
         Self::new("server_error", "the server failed; its log has the cause")
             .with_status(StatusCode::INTERNAL_SERVER_ERROR)
