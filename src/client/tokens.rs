@@ -137,6 +137,12 @@ impl Shared {
     }
 
     pub(super) fn is_for(&self, uri: &Uri) -> Result<bool, TokenError> {
+        let own = &self.resource;
+        let is_spelled_alike = uri.scheme_str() == Some(own.scheme())
+            && uri.authority().is_some_and(|authority| authority.as_str() == own.authority());
+        if is_spelled_alike {
+            return Ok(true);
+        }
         let (Some(scheme), Some(host)) = (uri.scheme_str(), uri.host()) else {
             return Err(TokenError::new(
                 TokenErrorKind::Request,
@@ -144,7 +150,6 @@ impl Shared {
             ));
         };
         let port = uri.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
-        let own = &self.resource;
         Ok(scheme == own.scheme()
             && own.host_str().is_some_and(|own| own.eq_ignore_ascii_case(host))
             && own.port_or_known_default() == Some(port))

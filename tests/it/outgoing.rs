@@ -154,6 +154,10 @@ async fn token_goes_only_to_its_origin() {
     let token = tokens.token().await.unwrap();
     let headers = |url: String| tokens.headers(&token, &http::Method::GET, &url.parse().unwrap());
     assert_eq!(headers(format!("{}/x", mock.site.url)).unwrap()["authorization"], "Bearer t1");
+    let spelled =
+        job(&mock.site.url, &Site::new("https://api.example.com".into())).build().unwrap();
+    let other_spelling = "https://API.example.com:443/x".parse().unwrap();
+    assert!(spelled.headers(&token, &http::Method::GET, &other_spelling).is_ok());
     for url in [
         other.url,
         mock.site.url.replace("http", "https"),
