@@ -350,6 +350,19 @@ async fn ambiguous_token_is_shown_to_nobody_unless_the_user_asked() {
 }
 
 #[tokio::test]
+async fn token_in_use_stays_in_a_full_cache() {
+    let (mock, (clock, hand)) = (Mock::answering(active(json!({}))).await, Clock::movable());
+    let provider = mock.introspection().cache_bytes(150_000).cache_ttl(secs(999)).clock(clock);
+    let api = guarded_by(provider).await;
+    for _ in 0..40 {
+        api.call("busy").await.expect(200);
+        race(12, async |_| api.call(&unique()).await.expect(200).status).await;
+        hand.advance(secs(1));
+    }
+    assert_eq!(mock.requests().iter().filter(|asked| asked.contains("token=busy")).count(), 1);
+}
+
+#[tokio::test]
 async fn junk_neither_floods_the_provider_nor_holds_up_cached_callers() {
     let mock = Mock::answering(active(json!({}))).await;
     let api = guarded_by(
