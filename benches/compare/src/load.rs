@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -12,6 +14,10 @@ use tower_oauth_compare::{FORM, SECRET, basic, median, percentile};
 pub const CONNECTIONS: usize = 64;
 const ROUNDS: usize = 15;
 pub const ROUND: Duration = Duration::from_secs(1);
+
+/// Where CPU time is compared, the generator never sleeps: the slower servers alone would pay for waking
+/// it. Where rates are, it must leave the core to the database.
+pub static STAYS_AWAKE: AtomicBool = AtomicBool::new(true);
 
 pub struct Server {
     child: Child,
@@ -154,9 +160,8 @@ pub async fn drive(
     request: impl AsyncFn(&mut Connection),
 ) -> Figures {
     let mut connections = join_all((0..connections).map(|_| server.connect())).await;
-    // The generator never sleeps. If it did, the slower servers alone would pay for waking it.
     let awake = tokio::spawn(async {
-        loop {
+        while STAYS_AWAKE.load(Relaxed) {
             tokio::task::yield_now().await;
         }
     });

@@ -58,6 +58,8 @@ async fn main() {
     };
     println!("| Work | Measured | Target | |\n|---|---|---|---|");
     for section in sections {
+        let has_database = matches!(section, "refresh" | "nodes");
+        load::STAYS_AWAKE.store(!has_database, std::sync::atomic::Ordering::Relaxed);
         match section {
             "issue" => over_http::issue().await,
             "guard" => {
