@@ -2,7 +2,7 @@
 
 mod app_login;
 mod basic;
-mod logout;
+pub mod logout;
 mod relying_parties;
 mod separation;
 

@@ -24,13 +24,13 @@ pub struct Corp {
 #[derive(Default)]
 pub struct Told {
     /// Changes to the ID token, as in [`changed`].
-    id_token: Value,
+    pub id_token: Value,
     forger: Option<Signer>,
     omits_id_token: bool,
     userinfo: Value,
     /// The error that the token endpoint answers.
     refusal: Option<&'static str>,
-    asked: HashMap<String, String>,
+    pub asked: HashMap<String, String>,
     issued: usize,
 }
 
@@ -101,7 +101,7 @@ impl Corp {
             .copy_claims(["email", "groups"])
     }
 
-    fn staff(&self) -> SignInProvider {
+    pub fn staff(&self) -> SignInProvider {
         self.provider().require_claim("groups", ["staff"])
     }
 
@@ -128,6 +128,34 @@ impl Corp {
         let departure = browser.open(&Browser::authorization_path("web", &[])).await;
         let page = browser.open(&self.answer(&departure, changes)).await;
         (browser, page)
+    }
+
+    /// Opens a page that asks for a sign-in, and picks this provider there.
+    pub async fn choose(&self, browser: &mut Browser, path: &str) -> Answer {
+        let page = browser.open(path).await;
+        browser.submit(&page, &[("provider", "corp")]).await
+    }
+
+    /// A browser that has signed in here, at a server that has other ways too.
+    pub async fn visitor(&self, site: &Site) -> Browser {
+        let mut browser = site.browser("");
+        let back = self.answer(&self.choose(&mut browser, "/oauth/account").await, json!({}));
+        browser.open(&back).await.expect(200);
+        browser
+    }
+
+    pub async fn tokens_by_choice(&self, site: &Site) -> (Browser, Tokens) {
+        let mut browser = self.visitor(site).await;
+        let code = browser.authorize("web", &[]).await.redirected("code");
+        (browser, site.redeem("web", &code).await.tokens())
+    }
+
+    /// Tells a server that someone has signed out here, and returns the logout token.
+    pub async fn sign_out(&self, site: &Site, changes: Value) -> String {
+        let event = json!({"jti": unique(), "events": {"http://schemas.openid.net/event/backchannel-logout": {}}});
+        let token = self.signer.sign(&changed(self.claims(event), changes));
+        site.post("/oauth/sign-in/corp/logout", &[("logout_token", &token)]).await.expect(200);
+        token
     }
 
     async fn tokens(&self, site: &Site) -> (Browser, Tokens) {

@@ -4,7 +4,7 @@ use reqwest::Method;
 
 use super::*;
 
-async fn web_app(
+pub async fn web_app(
     builder: impl FnOnce(&str) -> AuthorizationServerBuilder,
 ) -> (AuthorizationServer, Site) {
     let (listener, site) = listen().await;
@@ -115,21 +115,17 @@ async fn stream_that_outlasts_its_session_ends_with_its_visitor() {
         })
         .await;
         let (browser, _) = corp.round_trip(&site, json!({})).await;
-        let cookies: Vec<_> =
-            browser.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
+
         let stream = site
             .request(Method::GET, "/events")
-            .header("cookie", cookies.join("; "))
+            .header("cookie", browser.cookie_header())
             .send()
             .await
             .unwrap();
         assert_eq!(stream.status(), 200);
         hand.advance(secs(21));
         if is_logout {
-            let token = corp.signer.sign(&corp.claims(
-                json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}}),
-            ));
-            site.post("/oauth/sign-in/corp/logout", &[("logout_token", &token)]).await.expect(200);
+            corp.sign_out(&site, json!({})).await;
         } else {
             server.remove_user("corp:ann").await.unwrap();
         }

@@ -37,11 +37,14 @@ impl Browser {
         )
     }
 
+    pub fn cookie_header(&self) -> String {
+        let cookies = self.cookies.iter().map(|(name, value)| format!("{name}={value}"));
+        cookies.collect::<Vec<_>>().join("; ")
+    }
+
     pub async fn send(&mut self, mut request: RequestBuilder) -> Answer {
         loop {
-            let cookies: Vec<_> =
-                self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
-            let answer = Answer::to(request.header("cookie", cookies.join("; "))).await;
+            let answer = Answer::to(request.header("cookie", self.cookie_header())).await;
             for cookie in answer.headers.get_all("set-cookie") {
                 let pair = cookie.to_str().unwrap().split(';').next().unwrap();
                 let (name, value) = pair.split_once('=').unwrap();
