@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::WWW_AUTHENTICATE;
-use http::{HeaderMap, Request, Response};
+use http::{Request, Response};
 use http_body_util::{Empty, Full};
 use pin_project_lite::pin_project;
 use tower::{BoxError, ServiceExt};
@@ -130,7 +130,8 @@ impl Trip {
     }
 
     /// Learns from a response, and says whether the request could do better now.
-    fn heed(&mut self, token: &Token, headers: &HeaderMap) -> bool {
+    fn heed<B>(&mut self, token: &Token, response: &Response<B>) -> bool {
+        let headers = response.headers();
         let has_nonce = self.tokens.0.prover.as_ref().is_some_and(|prover| prover.heed(headers));
         // Whatever the status, which for gRPC is 200.
         let says = |code: &str| {
@@ -139,12 +140,14 @@ impl Trip {
                 .iter()
                 .any(|value| memchr::memmem::find(value.as_bytes(), code.as_bytes()).is_some())
         };
-        match says("invalid_token") {
+        let has_news = match says("invalid_token") {
             true => std::mem::take(&mut self.may_renew) && self.slot.reject(token),
             false => {
                 has_nonce && says("use_dpop_nonce") && std::mem::take(&mut self.may_take_nonce)
             }
-        }
+        };
+        // An API that also serves strangers may have carried the request out (RFC 9110 §11.6.1).
+        has_news && response.status().is_client_error()
     }
 
     async fn run<S, B, ResBody>(
@@ -161,7 +164,7 @@ impl Trip {
             let dressed = self.dress(request, &token)?;
             inner.ready().await.map_err(Into::<BoxError>::into)?;
             let response = inner.call(dressed).await.map_err(Into::<BoxError>::into)?;
-            match (self.heed(&token, response.headers()), again) {
+            match (self.heed(&token, &response), again) {
                 (true, Some(again)) => request = again,
                 _ => return Ok(response),
             }
@@ -222,9 +225,9 @@ where
                 Projection::Slow { future } => return future.as_mut().poll(cx),
                 Projection::Calling { future, sent, again } => {
                     let response = ready!(future.poll(cx)).map_err(Into::<BoxError>::into)?;
-                    let hopeful = sent.take().and_then(|(mut trip, token)| {
-                        trip.heed(&token, response.headers()).then_some(trip)
-                    });
+                    let hopeful = sent
+                        .take()
+                        .and_then(|(mut trip, token)| trip.heed(&token, &response).then_some(trip));
                     let Some((trip, (inner, request))) = hopeful.zip(again.take()) else {
                         return Poll::Ready(Ok(response));
                     };

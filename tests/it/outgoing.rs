@@ -102,6 +102,16 @@ async fn api_that_refuses_every_token_costs_one_more_fetch() {
 }
 
 #[tokio::test]
+async fn request_that_was_carried_out_is_not_sent_again() {
+    let ((provider, ..), api) = (counting().await, Mock::answering(json!({})).await);
+    api.respond(|_| [("www-authenticate", "Bearer error=\"invalid_token\"")]);
+    let tokens =
+        job(&provider.site.url, &api.site).token_endpoint(&provider.site.url).build().unwrap();
+    assert_eq!((send(&tokens, post(&api.site)).await.unwrap().0, api.calls()), (200, 1));
+    assert_eq!(tokens.token().await.unwrap().expose(), "t2");
+}
+
+#[tokio::test]
 async fn one_fetch_serves_all_and_renewal_makes_nobody_wait() {
     let (mock, tokens, hand) = counting().await;
     assert!(
