@@ -14,6 +14,7 @@ use super::token::Held;
 use super::{Token, TokenError};
 use crate::Clock;
 use crate::clock::Timestamp;
+use crate::task::Task;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -38,6 +39,8 @@ struct State {
     failure: Option<(TokenError, Timestamp)>,
     pause: Duration,
     next_rejection: Timestamp,
+    /// It ends with the slot, or with the next fetch.
+    _timer: Option<Task>,
 }
 
 impl Slot {
@@ -116,10 +119,10 @@ impl Slot {
         };
         // A token that is in use is renewed even if no request comes at the right moment.
         let slot = Arc::downgrade(self);
-        tokio::spawn(async move {
+        state._timer = Some(Task::spawn(async move {
             tokio::time::sleep(next_look.since(now) + Duration::from_millis(1)).await;
             slot.upgrade().filter(|slot| slot.is_in_use.load(Relaxed)).map(|slot| slot.at_hand());
-        });
+        }));
         result
     }
 

@@ -134,6 +134,35 @@ async fn one_fetch_serves_all_and_renewal_makes_nobody_wait() {
 }
 
 #[tokio::test]
+async fn token_in_use_is_renewed_without_a_request_and_no_timer_outlives_it() {
+    let (clock, hand) = Clock::movable();
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counted = calls.clone();
+    // The first is due soon after it arrives, and is still good for long.
+    let answer = tower::service_fn(move |_: http::Request<Bytes>| {
+        if counted.fetch_add(1, SeqCst) == 0 {
+            hand.advance(secs(749));
+        }
+        let body = json!({"access_token": "t", "expires_in": 1000}).to_string();
+        std::future::ready(Ok::<_, BoxError>(http::Response::new(body)))
+    });
+    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let before = tasks();
+    let builder = job(API, &Site::new(API.into())).token_endpoint(API);
+    let tokens = builder
+        .clock(clock)
+        .http_client(tower_oauth::guard::HttpClient::new(answer))
+        .build()
+        .unwrap();
+    for _ in 0..2 {
+        tokens.token().await.unwrap();
+    }
+    eventually("it is renewed", async || calls.load(SeqCst) == 2).await;
+    drop(tokens);
+    eventually("its timer ends", async || tasks() == before).await;
+}
+
+#[tokio::test]
 async fn outage_is_ridden_out_with_the_old_token_and_then_with_longer_pauses() {
     let (mock, tokens, hand) = counting().await;
     tokens.token().await.unwrap();
