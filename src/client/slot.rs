@@ -9,6 +9,7 @@ use arc_swap::ArcSwapOption;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
+use tokio::task::AbortHandle;
 
 use super::token::Held;
 use super::{Token, TokenError};
@@ -34,7 +35,7 @@ pub(super) struct Slot {
 
 #[derive(Default)]
 struct State {
-    under_way: Option<Shared<Fetching>>,
+    under_way: Option<(Shared<Fetching>, AbortHandle)>,
     /// With the time until which it stands.
     failure: Option<(TokenError, Timestamp)>,
     pause: Duration,
@@ -75,7 +76,10 @@ impl Slot {
     /// reply may hold the only copy of a refresh token.
     fn renew(self: &Arc<Self>) -> Result<Shared<Fetching>, TokenError> {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        if let Some(fetching) = &state.under_way {
+        // It ends unsettled if its runtime does, and another runtime may share the slot.
+        if let Some((fetching, _)) =
+            state.under_way.as_ref().filter(|(_, task)| !task.is_finished())
+        {
             return Ok(fetching.clone());
         }
         if let Some(held) = self.held.load_full().filter(|held| now < held.renew_at) {
@@ -90,10 +94,11 @@ impl Slot {
                 std::panic::AssertUnwindSafe(async { (this.fetch)().await }).catch_unwind().await;
             this.settle(fetched.unwrap_or_else(|_| Err(TokenError::provider("the fetch panicked"))))
         });
+        let handle = task.abort_handle();
         let fetching = task.map(|ended| {
             ended.unwrap_or_else(|_| Err(TokenError::provider("the fetch was aborted")))
         });
-        Ok(state.under_way.insert(fetching.boxed().shared()).clone())
+        Ok(state.under_way.insert((fetching.boxed().shared(), handle)).0.clone())
     }
 
     fn settle(self: &Arc<Self>, result: Result<Token, TokenError>) -> Result<Token, TokenError> {

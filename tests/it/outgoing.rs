@@ -182,6 +182,19 @@ async fn outage_is_ridden_out_with_the_old_token_and_then_with_longer_pauses() {
 }
 
 #[tokio::test]
+async fn fetch_that_ended_with_its_runtime_is_made_again() {
+    let (_provider, tokens, _) = counting().await;
+    let shared = tokens.clone();
+    let start_and_leave = move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let _inside = runtime.enter();
+        assert!(futures_util::FutureExt::now_or_never(shared.token()).is_none());
+    };
+    std::thread::spawn(start_and_leave).join().unwrap();
+    assert_eq!(tokens.token().await.unwrap().expose(), "t1");
+}
+
+#[tokio::test]
 async fn token_goes_only_to_its_origin() {
     let (mock, tokens, _) = counting().await;
     let other =
