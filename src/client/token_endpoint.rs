@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::dpop::Prover;
 use super::{TokenError, TokenErrorKind};
+use crate::Credentials;
 use crate::protocol::json;
 use crate::remote::{Document, Endpoints, MAX_REPLY, Remote};
 
@@ -81,7 +82,11 @@ impl TokenEndpoint {
             |name: &str| body[name].as_str().filter(|text| !text.is_empty()).map(String::from);
         // GitHub sends its errors with 200.
         if !reply.status().is_success() || body["error"].is_string() {
-            return Err(refusal(reply, body, fields));
+            let sent = fields
+                .iter()
+                .filter(|(name, _)| name.ends_with("_token") || name.starts_with("code"));
+            let own = self.remote.credentials.iter().flat_map(Credentials::secrets);
+            return Err(refusal(reply, body, sent.map(|(_, secret)| *secret).chain(own)));
         }
         let token_type = text("token_type").unwrap_or_else(|| "bearer".into()).to_ascii_lowercase();
         let is_bound = token_type == "dpop" && self.prover.is_some();
@@ -105,7 +110,11 @@ impl TokenEndpoint {
     }
 }
 
-fn refusal(reply: &Response<Vec<u8>>, body: &Value, fields: &[(&str, &str)]) -> TokenError {
+fn refusal<'a>(
+    reply: &Response<Vec<u8>>,
+    body: &Value,
+    secrets: impl Iterator<Item = &'a str>,
+) -> TokenError {
     let (status, code) = (reply.status(), body["error"].as_str().unwrap_or_default());
     let kind = match code {
         _ if status.is_server_error() || status == 429 => TokenErrorKind::Provider,
@@ -119,11 +128,10 @@ fn refusal(reply: &Response<Vec<u8>>, body: &Value, fields: &[(&str, &str)]) -> 
         _ => TokenErrorKind::Grant,
     };
     // Some providers quote what they were sent.
-    let secrets =
-        fields.iter().filter(|(name, _)| name.ends_with("_token") || name.starts_with("code"));
     let said = format!("{code} {}", body["error_description"].as_str().unwrap_or_default());
     let said = secrets
-        .fold(said, |said, (_, secret)| said.replace(secret, "…"))
+        .filter(|secret| !secret.is_empty())
+        .fold(said, |said, secret| said.replace(secret, "…"))
         .replace(char::is_control, " ");
     TokenError::new(kind, format_args!("it answered {status}: {:.300}", said.trim()))
 }

@@ -33,7 +33,8 @@ opaque_debug!(Credentials, client_id);
 
 #[derive(Clone)]
 enum Evidence {
-    Header(HeaderValue),
+    /// With the secret in it.
+    Header(HeaderValue, #[cfg_attr(not(feature = "client"), expect(dead_code))] String),
     Field(String),
     Key(Arc<SigningKey>),
     Nothing,
@@ -45,13 +46,16 @@ impl Credentials {
         let encode =
             |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
         let client_id = client_id.into();
-        Self { proof: basic(&encode(&client_id), &encode(secret.as_ref())), client_id }
+        Self {
+            proof: basic(&encode(&client_id), &encode(secret.as_ref()), secret.as_ref()),
+            client_id,
+        }
     }
 
     /// The same without that encoding, for providers that do not decode it, such as WSO2.
     pub fn raw_basic(client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
         let client_id = client_id.into();
-        Self { proof: basic(&client_id, secret.as_ref()), client_id }
+        Self { proof: basic(&client_id, secret.as_ref(), secret.as_ref()), client_id }
     }
 
     /// `client_secret_post`: the secret goes in the body.
@@ -84,7 +88,19 @@ impl Credentials {
 
     /// Whether a request without a body can carry them.
     pub(crate) fn fit_in_a_header(&self) -> bool {
-        matches!(self.proof, Evidence::Header(_))
+        matches!(self.proof, Evidence::Header(..))
+    }
+
+    /// What must be cut from a reply that quotes its request.
+    #[cfg(feature = "client")]
+    pub(crate) fn secrets(&self) -> Vec<&str> {
+        match &self.proof {
+            Evidence::Header(value, secret) => {
+                vec![value.to_str().unwrap_or_default().trim_start_matches("Basic "), secret]
+            }
+            Evidence::Field(secret) => vec![secret],
+            Evidence::Key(_) | Evidence::Nothing => vec![],
+        }
     }
 
     /// Adds them to a form that goes to the server called `audience`.
@@ -97,7 +113,7 @@ impl Credentials {
         let assertion;
         let id = ("client_id", self.client_id.as_str());
         let fields = match &self.proof {
-            Evidence::Header(value) => {
+            Evidence::Header(value, _) => {
                 request.headers_mut().insert(AUTHORIZATION, value.clone());
                 return Ok(());
             }
@@ -125,12 +141,12 @@ impl Credentials {
     }
 }
 
-fn basic(client_id: &str, secret: &str) -> Evidence {
+fn basic(client_id: &str, spelling: &str, secret: &str) -> Evidence {
     let value = format!(
         "Basic {}",
-        base64::engine::general_purpose::STANDARD.encode(format!("{client_id}:{secret}"))
+        base64::engine::general_purpose::STANDARD.encode(format!("{client_id}:{spelling}"))
     );
     let mut value = HeaderValue::try_from(value).expect("base64 is fit for a header");
     value.set_sensitive(true);
-    Evidence::Header(value)
+    Evidence::Header(value, secret.into())
 }

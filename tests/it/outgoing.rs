@@ -259,6 +259,26 @@ async fn errors_say_what_is_at_fault() {
 }
 
 #[tokio::test]
+async fn error_holds_no_secret_that_the_provider_quotes() {
+    let provider = Mock::answering(json!({})).await;
+    for (credentials, quoted) in [
+        (Credentials::post("job", "hunter 2"), "hunter 2"),
+        (Credentials::basic("job", "hunter 2"), "hunter 2"),
+        (Credentials::raw_basic("job", "hunter 2"), "am9iOmh1bnRlciAy"),
+        (Credentials::public("job"), "stale-refresh-token"),
+    ] {
+        provider.answer(
+            json!({"error": "invalid_client", "error_description": format!("{quoted} is wrong")}),
+        );
+        let builder =
+            job(API, &provider.site).token_endpoint(&provider.site.url).authenticate(credentials);
+        let tokens =
+            builder.refresh_token("stale-refresh-token", async |_| Ok(())).build().unwrap();
+        assert_has(tokens.token().await.unwrap_err(), "invalid_client … is wrong");
+    }
+}
+
+#[tokio::test]
 async fn rotated_refresh_token_is_saved_before_it_is_used() {
     let world = World::start().await;
     let (saved, is_full) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicBool::new(true)));
