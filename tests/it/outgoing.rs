@@ -312,9 +312,10 @@ async fn each_callers_token_is_exchanged_for_their_own() {
         let tokens = builder.build().unwrap();
         for user in ["ann", "bob"] {
             let mut request = post(&site);
-            request
-                .extensions_mut()
-                .insert(OnBehalfOf::new(&world.tokens_of(user, "web").await.access));
+            let header = format!("bearer {}", world.tokens_of(user, "web").await.access);
+            let incoming =
+                [(http::header::AUTHORIZATION, header.parse().unwrap())].into_iter().collect();
+            request.extensions_mut().insert(OnBehalfOf::caller(&incoming).unwrap());
             let (_, seen) = send(&tokens, request).await.unwrap();
             assert_eq!((&seen["subject"], &seen["claims"]["act"]["sub"]), (&json!(user), &actor));
         }
@@ -334,6 +335,20 @@ async fn dpop_takes_the_nonces_of_the_server_and_of_the_api() {
         assert!(send(&tokens, post(&site)).await.unwrap().1["claims"]["cnf"]["jkt"].is_string());
     }
     site.call(tokens.token().await.unwrap().expose()).await.expect(401);
+}
+
+#[tokio::test]
+async fn own_dpop_key_outlasts_a_restart() {
+    let (world, site) = pair(|server| server, |guard| guard).await;
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem();
+    let bound_to = async |builder: TokensBuilder| {
+        send(&builder.build().unwrap(), post(&site)).await.unwrap().1["claims"]["cnf"]["jkt"]
+            .clone()
+    };
+    let first = bound_to(job(&world.url, &site).dpop_with(&key)).await;
+    assert!(first.is_string() && first != bound_to(job(&world.url, &site).dpop()).await);
+    assert_eq!(first, bound_to(job(&world.url, &site).dpop_with(&key)).await);
+    assert_has(job(&world.url, &site).dpop_with("junk").build().unwrap_err(), "in PEM");
 }
 
 #[tokio::test]

@@ -199,3 +199,23 @@ async fn refused_logout_is_sent_again_since_the_keys_may_be_new() {
     world.server.set_password("zoe", "another").await.unwrap();
     assert_eq!(part(&told(&back, 2).await, 1)["sub"], "zoe");
 }
+
+#[tokio::test]
+async fn client_that_hangs_holds_up_no_others_logout() {
+    let (hung, back) = (Mock::answering(json!({})).await, Mock::answering(json!({})).await);
+    let world = World::with(|builder| {
+        let told = |id, at: &Mock| rp(id).metadata("backchannel_logout_uri", &*at.site.url);
+        with_openid(builder).client(told("hung", &hung)).client(told("told", &back))
+    })
+    .await;
+    let _never = hung.gate.write().await;
+    // One after the other, these would take longer than any test waits.
+    for _ in 0..10 {
+        world.browser("zoe").authorize("hung", &[("scope", "openid")]).await.redirected("code");
+    }
+    world.browser("ann").authorize("told", &[("scope", "openid")]).await.redirected("code");
+    world.server.remove_user("zoe").await.unwrap();
+    eventually("all are under way", async || hung.calls() >= 10).await;
+    world.server.remove_user("ann").await.unwrap();
+    assert_eq!(part(&told(&back, 1).await, 1)["sub"], "ann");
+}
