@@ -49,7 +49,11 @@ impl Handler for EndSession {
             if let Some(Some(Hint { subject, sid: Some(sid), .. })) = &hint {
                 self.pages.owners.end_sign_ins(subject, Some(sid)).await?;
             }
-            return done(&visit, onward);
+            // A visitor's session only rests while their provider's word has lapsed, and must not wake again.
+            return match self.pages.login.of_the_app() {
+                Some(_) => done(&visit, onward),
+                None => visit.sign_out(done(&visit, onward)?).await,
+            };
         };
 
         // Any site can send a browser here. Only a hint shows that it is one where this session signed in.

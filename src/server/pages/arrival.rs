@@ -211,10 +211,10 @@ impl Visit<'_> {
 
     /// Ends the browser's session with us, and answers with `next`.
     pub(crate) async fn sign_out(&self, next: Reply) -> Result<Reply, OAuthError> {
-        if let Some(session) = self.cookie(SESSION_COOKIE) {
-            let subject = self.pages.owners.end_session(session).await?;
-            tracing::info!(subject, "signed a user out");
-        }
+        // Another site's request comes without the cookie, and must not remove it.
+        let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(next) };
+        let subject = self.pages.owners.end_session(session).await?;
+        tracing::info!(subject, "signed a user out");
         Ok(self.set_cookie(next, SESSION_COOKIE, ""))
     }
 

@@ -150,3 +150,20 @@ async fn session_without_the_providers_tokens_signs_in_again() {
     let back = corp.answer(&navigate(&mut browser, "/staff").await, json!({}));
     assert_eq!(browser.open(&back).await.text, "staff only");
 }
+
+#[tokio::test]
+async fn sign_out_holds_after_the_providers_word_has_lapsed() {
+    let (corp, (clock, hand)) = (Corp::start().await, Clock::movable());
+    let provider = corp.staff().recheck_after(secs(100));
+    let (_server, site) =
+        web_app(|url| standard(url).openid().sign_in_with(provider).clock(clock)).await;
+    let mut shared_computer = corp.visitor(&site).await;
+    hand.advance(secs(101));
+    shared_computer.clone().open("/oauth/logout").await.expect_page(200, "signed out");
+    corp.visitor(&site).await.open("/api").await.expect(200);
+    shared_computer.open("/api").await.expect(401);
+    assert_eq!(
+        site.post("/oauth/logout", &[("form_token", "forged")]).await.header("set-cookie"),
+        ""
+    );
+}
