@@ -42,6 +42,11 @@ impl Owners {
         session: &Present,
     ) -> Result<Option<RevocationId>, StoreError> {
         let (key, mut batch) = (session.seen.key(), Writes::new());
+        if self.storage.log().revocations.names_any([id_of(key)]) {
+            // Its end broke off, or a failover has brought its record back.
+            batch.discard(&session.seen);
+            return self.storage.commit(batch).await.map(|_| None);
+        }
         if self.storage.read::<Pass>(key).await?.1.is_none() {
             // A stream can outlast its session, and must still end with its user.
             let pass = Pass {

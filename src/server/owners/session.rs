@@ -140,7 +140,7 @@ impl Owners {
         self.end(&seen, &session, true).await.map(|()| Some(session.username))
     }
 
-    /// Its clients are told first, so that a crash in between loses nothing.
+    /// The record goes after all that hangs on it, so that a sign-out which broke off can be repeated.
     async fn end(
         &self,
         seen: &Seen,
@@ -155,9 +155,11 @@ impl Owners {
             )
             .await?;
         }
+        self.end_passes(username, Some(seen.key())).await?;
         let mut batch = Writes::new();
         batch.discard(seen);
         self.storage.commit(batch).await?;
+        // A request may have got its first pass meanwhile.
         self.end_passes(username, Some(seen.key())).await
     }
 

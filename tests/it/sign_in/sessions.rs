@@ -167,3 +167,32 @@ async fn sign_out_holds_after_the_providers_word_has_lapsed() {
         ""
     );
 }
+
+#[tokio::test]
+async fn sign_out_that_broke_off_at_any_commit_can_be_repeated() {
+    let store = Arc::new(Flaky::default());
+    let (_server, site) = web_app(|url| standard(url).store(store.clone()).openid()).await;
+    for commits in 0..2 {
+        let mut browser = site.browser("ann");
+        navigate(&mut browser, "/api").await.expect(200);
+        let account = browser.open("/oauth/account").await;
+        store.fail_after(commits);
+        browser.submit(&account, &[("session", "sign_out")]).await.expect(503);
+        browser.clone().submit(&account, &[("session", "sign_out")]).await;
+        browser.open("/api").await.expect(401);
+    }
+}
+
+#[tokio::test]
+async fn session_that_a_failover_brings_back_has_to_sign_in_again() {
+    let store = Arc::new(Flaky::default());
+    let (_server, site) = web_app(|url| standard(url).store(store.clone())).await;
+    let mut browser = site.browser("ann");
+    navigate(&mut browser, "/api").await.expect(200);
+    let (replica, account) = (store.replica().await, browser.open("/oauth/account").await);
+    browser.clone().submit(&account, &[("session", "sign_out")]).await;
+    store.fail_over_to(replica);
+    browser.open("/api").await.expect(401);
+    assert_has(browser.open("/oauth/account").await.text, "name=\"password\"");
+    navigate(&mut browser, "/api").await.expect(200);
+}

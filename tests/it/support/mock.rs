@@ -73,11 +73,17 @@ pub struct Flaky {
     inner: Mutex<MemoryStore>,
     down: AtomicBool,
     commits: AtomicUsize,
+    fails_at: Mutex<Option<usize>>,
 }
 
 impl Flaky {
     pub fn set_down(&self, down: bool) {
         self.down.store(down, SeqCst);
+    }
+
+    /// Lets this many commits through, and fails the next.
+    pub fn fail_after(&self, commits: usize) {
+        *self.fails_at.lock() = Some(self.commits() + commits);
     }
 
     pub fn fail_over_to(&self, replica: MemoryStore) {
@@ -89,7 +95,7 @@ impl Flaky {
     pub async fn replica(&self) -> MemoryStore {
         let (primary, replica) = (self.inner.lock().clone(), MemoryStore::new());
         let mut batch = Batch::new();
-        for kind in ["keys", "client", "user", "grant"] {
+        for kind in ["keys", "client", "user", "grant", "session", "pass"] {
             for record in primary.list(kind, None, "", usize::MAX).await.unwrap() {
                 batch.put(record);
             }
@@ -133,7 +139,9 @@ impl Store for Flaky {
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
-        self.commits.fetch_add(1, SeqCst);
+        if Some(self.commits.fetch_add(1, SeqCst)) == *self.fails_at.lock() {
+            return Err(StoreError::new("cut off"));
+        }
         self.up().await?.commit(batch).await
     }
 
