@@ -378,9 +378,24 @@ impl Parts {
         Ok(())
     }
 
+    /// Makes a `change` that ends all of a client's grants at once, and sees to what it leaves behind.
+    pub(super) async fn ending_grants_of<T>(
+        &self,
+        client_id: &str,
+        change: impl Future<Output = Result<T, Error>>,
+    ) -> Result<(), Error> {
+        self.end_grants_if_damaged(client_id).await?;
+        let visitors =
+            match self.pages.login.upstreams.all.iter().any(|upstream| upstream.keeps_tokens()) {
+                true => self.grants.visitors_of(client_id).await?,
+                false => Default::default(),
+            };
+        change.await?;
+        Ok(self.grants.release_provider_tokens(visitors).await?)
+    }
+
     pub(super) async fn remove_client(&self, id: &str) -> Result<(), Error> {
-        self.end_grants_if_damaged(id).await?;
-        self.clients.remove(id).await
+        self.ending_grants_of(id, self.clients.remove(id)).await
     }
 
     pub(super) async fn remove_user(&self, username: &str) -> Result<(), Error> {

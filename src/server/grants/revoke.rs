@@ -7,7 +7,7 @@ use super::listing::{Grant, GrantFilter};
 use super::record::{GrantRecord, OpenGrant};
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
-use crate::server::owners::{Owner, drop_provider_tokens};
+use crate::server::owners::drop_provider_tokens;
 use crate::server::state::{Seen, Writes};
 use crate::store::StoreError;
 
@@ -17,6 +17,11 @@ const REVOKED_PER_COMMIT: usize = 200;
 struct FoundGrants {
     whole: Vec<OpenGrant>,
     damaged: Vec<Seen>,
+}
+
+fn visitors(grants: &[OpenGrant]) -> HashSet<String> {
+    let owners = grants.iter().map(|grant| &grant.terms().owner);
+    owners.filter(|owner| owner.is_visitor()).map(|owner| owner.subject().into()).collect()
 }
 
 impl Grants {
@@ -65,10 +70,19 @@ impl Grants {
             }
             metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
         }
-        let owners = grants.iter().map(|grant| &grant.terms().owner);
-        for subject in
-            owners.filter(|owner| owner.is_visitor()).map(Owner::subject).collect::<HashSet<_>>()
-        {
+        self.release_provider_tokens(visitors(grants)).await
+    }
+
+    pub(crate) async fn visitors_of(&self, client_id: &str) -> Result<HashSet<String>, StoreError> {
+        Ok(visitors(&self.find_grants(&GrantFilter::client(client_id)).await?.whole))
+    }
+
+    /// Drops the tokens of those who have no grant left.
+    pub(crate) async fn release_provider_tokens(
+        &self,
+        visitors: HashSet<String>,
+    ) -> Result<(), StoreError> {
+        for subject in &visitors {
             if self.find_grants(&GrantFilter::owner(subject)).await?.whole.is_empty() {
                 let mut batch = Writes::new();
                 drop_provider_tokens(subject, &mut batch);

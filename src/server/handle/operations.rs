@@ -43,8 +43,7 @@ impl AuthorizationServer {
 
     /// Ends every token, grant and remembered consent of a client, which can then get new ones.
     pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
-        self.parts.end_grants_if_damaged(id).await?;
-        self.parts.clients.renew(id).await?;
+        self.parts.ending_grants_of(id, self.parts.clients.renew(id)).await?;
         tracing::info!(client_id = id, "revoked a client's tokens");
         Ok(())
     }

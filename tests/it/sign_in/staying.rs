@@ -66,6 +66,19 @@ async fn kept_tokens_are_sealed_refreshed_once_and_dropped_with_the_grant() {
 }
 
 #[tokio::test]
+async fn kept_tokens_go_with_the_last_client_that_has_a_grant() {
+    let (corp, store) = (Corp::start().await, MemoryStore::new());
+    let (world, _) = keeping(&corp, &store).await;
+    let (mut browser, _) = corp.tokens(&world).await;
+    world.redeem("cli", &browser.authorize("cli", &[]).await.redirected("code")).await.expect(200);
+    let kept = async || store.list("provider_tokens", None, "", 9).await.unwrap().len();
+    world.server.revoke_client_tokens("cli").await.unwrap();
+    assert_eq!(kept().await, 1);
+    world.server.remove_client("web").await.unwrap();
+    assert_eq!(kept().await, 0);
+}
+
+#[tokio::test]
 async fn provider_is_asked_again_with_a_kept_token() {
     let removals: [fn(&mut Told); 2] =
         [|told| told.refusal = Some("invalid_grant"), |told| told.userinfo = json!({"sub": "ann"})];
