@@ -7,7 +7,9 @@ use super::*;
 use crate::assertions::{IDP, JWT_BEARER, claims, with_assertion};
 use crate::device::{self, DEVICE};
 use crate::exchange::{EXCHANGE, acting, exchange};
+use crate::openid;
 use crate::saml::{self, SAML};
+use crate::sign_in::Corp;
 
 const CHOSEN: &str = "a-chosen-client-secret";
 const WRONG: &str = "a-guess-that-is-nearly-right";
@@ -27,11 +29,24 @@ impl Secrets {
     #[track_caller]
     fn of(&self, answer: Answer) -> Answer {
         assert!(answer.status < 300, "{answer:?}");
-        let names = "access_token refresh_token client_secret registration_access_token device_code user_code request_uri";
+        let names = "access_token id_token refresh_token client_secret registration_access_token device_code user_code request_uri";
         self.0.lock().extend(
             names.split(' ').filter_map(|name| Some(answer.json()[name].as_str()?.to_owned())),
         );
         answer
+    }
+
+    async fn assert_none_left(&self, setup: &Setup, gateway: &Process) {
+        gateway.site.get("/the-end").await.expect(404);
+        let log = gateway.printed("/the-end").await;
+        assert_has(&log, "DEBUG");
+        self.assert_none_in("the log", log.as_bytes());
+        // The write-ahead log still has every version of every page.
+        let database = ["oauth.db", "oauth.db-wal"]
+            .map(|name| std::fs::read(setup.path(name)).unwrap())
+            .concat();
+        assert!(String::from_utf8_lossy(&database).contains(CALLBACK));
+        self.assert_none_in("the database", &database);
     }
 
     /// The end of each, as text and as the bytes that it may encode.
@@ -184,15 +199,54 @@ async fn no_flow_leaves_a_secret_in_the_log_or_the_database() {
         by_registration(&setup, &gateway.site, &secrets, &key).await;
         at_the_guard(&gateway.site, &secrets, &key).await;
 
-        gateway.site.get("/the-end").await.expect(404);
-        let log = gateway.printed("/the-end").await;
-        assert_has(&log, "DEBUG");
-        secrets.assert_none_in("the log", log.as_bytes());
-        // The write-ahead log still has every version of every page.
-        let database = ["oauth.db", "oauth.db-wal"]
-            .map(|name| std::fs::read(setup.path(name)).unwrap())
-            .concat();
-        assert!(String::from_utf8_lossy(&database).contains(CALLBACK));
-        secrets.assert_none_in("the database", &database);
+        secrets.assert_none_left(&setup, &gateway).await;
     }
+}
+
+#[tokio::test]
+async fn no_way_of_signing_in_or_out_leaves_a_secret_either() {
+    let (corp, back, upstream) =
+        (Corp::start().await, Mock::answering(json!({})).await, serve(echo()).await);
+    back.respond(|_| http::StatusCode::BAD_REQUEST);
+    let top = "log = { level = 'trace', requests = true }\ntrusted_proxies = ['127.0.0.1/32']\n\
+        forward_auth = { path = '/check', proxy = 'nginx' }";
+    let (setup, secrets) =
+        (Setup::new(super::sign_in::everything(top, &corp, &back, &upstream)), Secrets::default());
+    let gateway = setup.serve().await;
+    let site = &gateway.site;
+    secrets.0.lock().extend(
+        [SECRET, PASSWORD, VERIFIER, WRONG, "corp-secret", "corp-access-1", "corp-refresh-1"]
+            .map(String::from),
+    );
+
+    let mut astray = site.browser("");
+    let back_again =
+        corp.answer(&corp.choose(&mut astray, "/oauth/account").await, json!({"code": WRONG}));
+    secrets.keep(&corp.told.lock().asked["state"]);
+    site.get(&back_again).await.expect(403);
+    for mut browser in [site.browser("ann"), corp.visitor(site).await] {
+        let answer = browser.authorize("told", &[("scope", "openid")]).await;
+        secrets.keep(answer.redirected("code"));
+        let tokens = secrets.of(openid::redeem(site, "told", &answer).await);
+        openid::userinfo(site, &tokens).await.expect(200);
+        secrets.of(site.refresh("told", &tokens.tokens().refresh).await);
+        site.call(&tokens.field("id_token")).await.expect(401);
+
+        browser.open("/api").await.expect(200);
+        let asking = site.request(Method::GET, "/check").header("x-original-method", "GET");
+        let original = format!("http://127.0.0.1:8080/api?access_token={WRONG}");
+        browser.send(asking.header("x-original-url", original)).await.expect(200);
+        secrets.0.lock().extend(browser.cookies.clone().into_values());
+        browser
+            .open(&format!("/oauth/logout?id_token_hint={}", tokens.field("id_token")))
+            .await
+            .expect(200);
+    }
+    secrets.keep(openid::logout::told(&back, 2).await);
+    secrets.keep(corp.sign_out(site, json!({})).await);
+    site.post("/oauth/sign-in/corp/logout", &[("logout_token", WRONG)]).await.expect(400);
+
+    let stateless = secrets.of(crate::registration::register(site, json!({})).await);
+    secrets.of(crate::registration::sign_in_to(site, &stateless, &[]).await);
+    secrets.assert_none_left(&setup, &gateway).await;
 }

@@ -30,6 +30,23 @@ sign_in = true
     )
 }
 
+/// [`file`], with OpenID and its client `told`, stateless clients, `corp`, and sessions at `/api`.
+pub fn everything(top: &str, corp: &Corp, back: &Mock, upstream: &Site) -> String {
+    let server = "openid = true\nmaster_key = 'the-master-key-of-at-least-32-characters'\n\
+        registration = { mode = 'open', stateless = true, scopes = ['read'] }";
+    let rest = format!(
+        "[[server.clients]]\nclient_id = 'told'\nclient_secret = '{SECRET}'\nredirect_uris = ['{}']\n\
+         grant_types = ['authorization_code', 'refresh_token']\nbackchannel_logout_uri = '{}'\n\
+         [[server.sign_in]]\nname = 'corp'\nissuer = '{}'\nclient_id = 'us'\nclient_secret = 'corp-secret'\n\
+         anyone = true\nkeep_tokens = true\n{}",
+        crate::openid::RP,
+        back.site.url,
+        corp.site.url,
+        route("/api", upstream, "sign_in = true\nprovider_token = 'x-corp-token'"),
+    );
+    file(top, server, &rest)
+}
+
 #[tokio::test]
 async fn upstream_gets_the_identity_and_the_providers_token_and_nothing_else_does() {
     let (corp, upstream, port) = (Corp::start().await, serve(echo()).await, free_port());
