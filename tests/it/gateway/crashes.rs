@@ -6,6 +6,8 @@ use std::path::Path;
 use reqwest::Method;
 
 use super::*;
+use crate::openid;
+use crate::sign_in::Corp;
 use crate::support::cluster::{Cluster, is_root, succeed};
 
 fn config(store: &str) -> String {
@@ -109,8 +111,11 @@ impl Told {
     }
 }
 
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
 async fn survives_sigkill(setup: &Setup) {
-    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(setting("CRASH_SEED", 1));
     let (mut gateway, mut revocations) = (setup.serve().await, 0);
     for _ in 0..setting("CRASH_ROUNDS", 5) {
@@ -161,6 +166,74 @@ async fn sqlite_loses_nothing_acknowledged_to_sigkill() {
 async fn postgres_loses_nothing_acknowledged_to_sigkill() {
     let cluster = Cluster::start();
     survives_sigkill(&Setup::new(config(&cluster.url()))).await;
+}
+
+/// Whoever got no answer signs out again. Then every such session is over, its client is told, and the
+/// other sessions go on.
+async fn sign_outs_survive_sigkill(store: &str) {
+    let (corp, back, upstream) =
+        (Corp::start().await, Mock::answering(json!({})).await, serve(echo()).await);
+    let config = super::sign_in::everything("", &corp, &back, &upstream);
+    let setup = Setup::new(config.replace("sqlite:oauth.db", store));
+    let mut random = fastrand::Rng::with_seed(setting("CRASH_SEED", 1));
+    let (mut gateway, mut ended) = (setup.serve().await, Vec::new());
+    for _ in 0..setting("CRASH_ROUNDS", 3) {
+        let (site, mut sessions) = (gateway.site.clone(), Vec::new());
+        let stateless = crate::registration::register(&site, json!({})).await;
+        for number in 0..10 {
+            let mut browser =
+                if number % 2 == 0 { site.browser("ann") } else { corp.visitor(&site).await };
+            let answer = browser.authorize("told", &[("scope", "openid")]).await;
+            let hint = openid::redeem(&site, "told", &answer).await.field("id_token");
+            browser.open("/api").await.expect(200);
+            sessions.push((browser, hint));
+        }
+        let (staying, leaving) = sessions.split_at(2);
+        let sign_out = async |site: &Site, (browser, hint): &(Browser, String)| {
+            let request = site.request(Method::GET, &format!("/oauth/logout?id_token_hint={hint}"));
+            Answer::try_to(request.header("cookie", browser.cookie_header())).await
+        };
+        let kill = async {
+            tokio::time::sleep(std::time::Duration::from_millis(random.u64(5..60))).await;
+            gateway.child.kill().await.unwrap();
+        };
+        let (answers, ()) = tokio::join!(race(8, |n| sign_out(&site, &leaving[n])), kill);
+
+        gateway = setup.serve().await;
+        let site = &gateway.site;
+        let enter = async |browser: &Browser| {
+            Browser { site: site.clone(), ..browser.clone() }.open("/api").await
+        };
+        for (session, answer) in leaving.iter().zip(answers) {
+            match answer {
+                Ok(answer) => answer,
+                Err(_) => sign_out(site, session).await.unwrap(),
+            }
+            .expect_page(200, "signed out");
+            enter(&session.0).await.expect(401);
+            ended.push(openid::part(&session.1, 1)["sid"].clone());
+        }
+        enter(&staying[0].0).await.expect(200);
+        assert_has(&enter(&staying[1].0).await.json()["x-corp-token"], "corp-access");
+        crate::registration::sign_in_to(site, &stateless, &[]).await.expect(200);
+    }
+    let sid = |call: &String| openid::part(call.split_once('=').unwrap().1, 1)["sid"].clone();
+    eventually("the client is told of each", async || {
+        let told: Vec<_> = back.requests().iter().map(sid).collect();
+        ended.iter().all(|sid| told.contains(sid))
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sqlite_loses_no_sign_out_to_sigkill() {
+    sign_outs_survive_sigkill("sqlite:oauth.db").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn postgres_loses_no_sign_out_to_sigkill() {
+    sign_outs_survive_sigkill(&Cluster::start().url()).await;
 }
 
 /// A small file system of the test's own.
