@@ -49,6 +49,27 @@ async fn failover_is_noticed_when_every_entry_has_been_swept() {
 }
 
 #[tokio::test]
+async fn record_that_a_failover_brings_back_gives_no_dead_token() {
+    let store = Arc::new(Flaky::default());
+    let node = World::on(&store).await;
+    let (tokens, replica) = (node.tokens("cli").await, store.replica().await);
+    node.revoke("cli", &tokens.refresh).await.expect(200);
+    node.server.revoke_client_tokens("job").await.unwrap();
+    store.fail_over_to(replica);
+    assert!(!node.is_active(&tokens.access).await);
+
+    node.refresh("cli", &tokens.refresh).await.expect_error(
+        400,
+        "invalid_grant",
+        "has been revoked",
+    );
+    assert!(store.list("grant", None, "", 9).await.unwrap().is_empty());
+    node.client_credentials("job", SECRET).await.expect(503);
+    node.server.revoke_client_tokens("job").await.unwrap();
+    assert!(node.is_active(&node.job_token().await).await);
+}
+
+#[tokio::test]
 async fn unknown_log_entry_is_passed_over_only_if_it_says_so() {
     let store = Arc::new(Flaky::default());
     let node = World::on(&store).await;

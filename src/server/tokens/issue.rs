@@ -84,6 +84,9 @@ impl Issuance<'_> {
     pub(crate) async fn issue(&self, mut decision: Decision) -> Result<Option<Issued>, OAuthError> {
         let access = self.limit_access(&mut decision)?;
         let mut footing = self.prepare_grant(&mut decision, &access)?;
+        if self.tokens.storage.log().revocations.names_any(footing.ancestors.iter().copied()) {
+            return Err(Box::pin(self.refuse_revoked(&footing)).await);
+        }
         self.run_hooks(&mut decision, &access, &footing).await?;
         let Access { scope, audience } = access;
         if decision.reports_audience {
@@ -199,6 +202,22 @@ impl Issuance<'_> {
             decision.claims.extend(grant.terms().all_claims());
         }
         Ok(footing)
+    }
+
+    /// The token would be dead at birth: a revocation has raced with the request, or a failover has brought
+    /// back a record that this node knows to be revoked.
+    async fn refuse_revoked(&self, footing: &Footing) -> OAuthError {
+        let Tokens { storage, grants, .. } = self.tokens;
+        match footing.grant.as_ref().filter(|grant| storage.log().revocations.names_any([grant.id]))
+        {
+            Some(grant) => match grants.revoke_grant(grant, "it was revoked before").await {
+                Ok(()) => OAuthError::invalid_grant("the grant has been revoked"),
+                Err(error) => error.into(),
+            },
+            None => OAuthError::temporarily_unavailable(
+                "its tokens are revoked: if a failover lost that change, revoke or remove the client again",
+            ),
+        }
     }
 
     async fn run_hooks(
