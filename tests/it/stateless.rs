@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tower_oauth::server::{GrantFilter, Registration};
-use tower_oauth::store::MemoryStore;
+use tower_oauth::store::{Batch, MemoryStore, Outcome, Store};
 
 use crate::registration::{open, register, sign_in_to};
 use crate::support::*;
@@ -78,6 +78,28 @@ async fn id_outlasts_every_change_of_keys_and_obeys_todays_policy() {
         sign_in_to(&world, &client, &[("scope", "read write")]).await.field("scope"),
         "read"
     );
+}
+
+#[tokio::test]
+async fn key_of_the_ids_outlasts_a_failover_and_is_replaced_by_deleting_its_row() {
+    let store = Arc::new(Flaky::default());
+    drop(standard(API).store(store.clone()).build().await.unwrap());
+    let replica = store.replica().await;
+    let start = |store: Arc<dyn Store>| {
+        World::with(|builder| builder.store(store).registration(open().stateless()))
+    };
+    let world = start(store.clone()).await;
+    let id = register(&world, json!({})).await.field("client_id");
+    store.fail_over_to(replica);
+    assert!(!world.is_active("junk").await);
+    assert!(start(store.clone()).await.server.client(&id).await.unwrap().is_some());
+
+    let (stopped, mut batch) = (store.replica().await, Batch::new());
+    batch.delete("keys", "lasting");
+    assert_eq!(stopped.commit(batch).await.unwrap(), Outcome::Committed);
+    let anew = start(Arc::new(stopped)).await;
+    assert!(anew.server.client(&id).await.unwrap().is_none());
+    sign_in_to(&anew, &register(&anew, json!({})).await, &[]).await.expect(200);
 }
 
 #[tokio::test]

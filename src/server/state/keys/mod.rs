@@ -36,6 +36,8 @@ pub(crate) struct Keys {
     settings: KeySettings,
     loaded: ArcSwap<KeySet>,
     lasting: ArcSwapOption<WrappingKey>,
+    /// Its record, to put back if a failover loses it.
+    lasting_ring: ArcSwap<Ring>,
 }
 
 impl Keys {
@@ -48,9 +50,11 @@ impl Keys {
                 }
                 false => ring.encrypt_with(&settings.master),
             }
-        });
+        })
+        .await?;
         Ok(Self {
-            lasting: settings.lasting_key(&lasting.await?)?.into(),
+            lasting: settings.lasting_key(&lasting)?.into(),
+            lasting_ring: ArcSwap::from_pointee(lasting),
             loaded: ArcSwap::from_pointee(KeySet::new(&ring, &settings.master)?),
             storage,
             settings,
@@ -119,8 +123,17 @@ impl Subscriber for Keys {
         if !matches!(change, None | Some(Change::Keys)) {
             return Ok(());
         }
-        if let Some(Ok(ring)) = self.storage.examine(LASTING).await?.1 {
-            self.lasting.store(self.settings.lasting_key(&ring).map_err(StoreError::new)?);
+        match (self.storage.examine(LASTING).await?, self.lasting_ring.load_full()) {
+            ((_, Some(Ok(ring))), _) => {
+                self.lasting.store(self.settings.lasting_key(&ring).map_err(StoreError::new)?);
+                self.lasting_ring.store(ring.into());
+            }
+            ((seen, None), ring) if !ring.keys.is_empty() => {
+                let mut batch = Writes::new();
+                batch.replace(&seen, &*ring).announce(&Change::Keys, self.storage.now());
+                self.storage.write(batch).await?;
+            }
+            _ => {}
         }
         let ring = match self.storage.examine(KEY).await?.1 {
             Some(Ok(ring)) => ring,
