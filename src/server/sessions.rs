@@ -109,16 +109,16 @@ impl SessionLayer {
     async fn token(&self, id: &[u8]) -> Result<Option<HeaderValue>, OAuthError> {
         let (Parts { pages, owners, tokens, storage, .. }, key) =
             (&*self.parts, *Digest::of(id).bytes());
-        let is_live = |token: &HeaderValue| {
-            token.to_str().is_ok_and(|text| tokens.live_token(&text["Bearer ".len()..]).is_ok())
-        };
-        if let Some((token, _)) =
-            self.tokens.get(&key).filter(|(token, until)| storage.now() < *until && is_live(token))
+        let upstreams = &pages.login.upstreams;
+        if let Some((token, _)) = self.tokens.get(&key).filter(|(_, until)| storage.now() < *until)
+            && let Some(Ok(content)) =
+                token.to_str().ok().map(|text| tokens.live_token(&text["Bearer ".len()..]))
         {
-            return Ok(Some(token));
+            let lacks_tokens = upstreams.lacks_tokens(&content.subject.unwrap_or_default()).await?;
+            return Ok((!lacks_tokens).then_some(token));
         }
         let Some((session, standing)) = pages.login.session(id).await? else { return Ok(None) };
-        if pages.login.upstreams.lacks_tokens(session.owner.subject()).await? {
+        if upstreams.has_lost_tokens(session.owner.subject()).await? {
             return Ok(None);
         }
         let Some(pass) = owners.pass_for(&session).await? else { return Ok(None) };

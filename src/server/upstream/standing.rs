@@ -80,6 +80,15 @@ impl Upstreams {
             }))
     }
 
+    /// The same, after renewing them if that is due. An outage is left to those who need the token.
+    pub(crate) async fn has_lost_tokens(
+        self: &Arc<Self>,
+        subject: &str,
+    ) -> Result<bool, OAuthError> {
+        let _ = self.access_token(subject).await;
+        self.lacks_tokens(subject).await
+    }
+
     pub(crate) async fn access_token(
         self: &Arc<Self>,
         subject: &str,

@@ -140,15 +140,20 @@ async fn stream_that_outlasts_its_session_ends_with_its_visitor() {
 
 #[tokio::test]
 async fn session_without_the_providers_tokens_signs_in_again() {
-    let corp = Corp::start().await;
-    let (_server, site) = web_app(|url| {
-        without_owners(url).master_key(SECRET).sign_in_with(corp.staff().keep_tokens())
-    })
-    .await;
+    let (corp, (clock, hand)) = (Corp::start().await, Clock::movable());
+    let provider = corp.staff().keep_tokens();
+    let (_server, site) =
+        web_app(|url| without_owners(url).master_key(SECRET).sign_in_with(provider).clock(clock))
+            .await;
     let (mut browser, tokens) = corp.tokens(&site).await;
+    browser.open("/staff").await.expect(200);
     site.revoke("web", &tokens.refresh).await.expect(200);
     let back = corp.answer(&navigate(&mut browser, "/staff").await, json!({}));
     assert_eq!(browser.open(&back).await.text, "staff only");
+
+    corp.told.lock().refusal = Some("invalid_grant");
+    hand.advance(secs(590));
+    corp.answer(&navigate(&mut browser, "/staff").await, json!({}));
 }
 
 #[tokio::test]
