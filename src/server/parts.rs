@@ -105,12 +105,12 @@ impl Parts {
             has_openid: settings.openid.is_on,
         };
         let owners = Arc::new(Owners::new(storage.clone(), keys.clone(), owner_settings));
-        let upstreams = Arc::new(Upstreams {
-            all: checked.upstreams,
-            owners: owners.clone(),
-            keys: keys.clone(),
-            clock: clock.clone(),
-        });
+        let upstreams = Arc::new(Upstreams::new(
+            checked.upstreams,
+            owners.clone(),
+            keys.clone(),
+            clock.clone(),
+        ));
         let grants = Arc::new(Grants::new(
             storage.clone(),
             keys.clone(),

@@ -161,7 +161,12 @@ impl Visit<'_> {
         answer: &Params,
     ) -> Result<Reply, OAuthError> {
         let browser = Some(self.browser.as_str()).filter(|_| !self.is_new_browser);
-        let arrived = self.pages.login.upstreams.receive(upstream, browser, answer).await?;
+        let arrived = self
+            .pages
+            .login
+            .upstreams
+            .receive(upstream, browser, answer, self.request.caller)
+            .await?;
         self.start_session(
             &arrived.owner,
             arrived.sid,

@@ -13,6 +13,7 @@ use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
 use crate::client::TokenErrorKind;
 use crate::clock::Timestamp;
+use crate::peer::Caller;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::server::owners::{Owner, SignInRequest};
@@ -123,6 +124,7 @@ impl Upstreams {
         upstream: &Upstream,
         browser: Option<&str>,
         params: &Params,
+        caller: Caller,
     ) -> Result<Arrived, OAuthError> {
         let trip = self.trip(upstream, browser, params.require("state")?).ok_or_else(|| {
             OAuthError::invalid_request(
@@ -156,7 +158,15 @@ impl Upstreams {
             ("redirect_uri", &upstream.callback),
             ("code_verifier", &verifier),
         ];
-        let granted = upstream.endpoint.ask(&form).await.map_err(|error| match error.kind() {
+        self.failures
+            .check(caller, self.clock.now())
+            .map_err(|wait| OAuthError::too_many("failed attempts", wait))?;
+        let granted = upstream.endpoint.ask(&form).await;
+        // Without addresses, one stranger could keep everyone out.
+        if granted.is_err() && caller.is_known() {
+            let _ = self.failures.spend(caller, self.clock.now());
+        }
+        let granted = granted.map_err(|error| match error.kind() {
             TokenErrorKind::Provider => OAuthError::temporarily_unavailable(error),
             TokenErrorKind::Grant => disbelieve("").with_cause(error),
             _ => OAuthError::server_error(error),

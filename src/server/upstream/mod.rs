@@ -7,22 +7,36 @@ mod provider;
 mod standing;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use self::provider::SignInProvider;
 pub(crate) use self::provider::Upstream;
 pub(crate) use self::standing::Standing;
 use crate::Clock;
+use crate::rate::Rate;
 use crate::server::owners::Owners;
-use crate::server::state::Keys;
+use crate::server::state::{Keys, Limiter};
+
+const FAILURES: Rate = Rate::new(30, Duration::from_secs(2));
 
 pub(crate) struct Upstreams {
     pub(crate) all: Vec<Upstream>,
-    pub(crate) owners: Arc<Owners>,
-    pub(crate) keys: Arc<Keys>,
-    pub(crate) clock: Clock,
+    owners: Arc<Owners>,
+    keys: Arc<Keys>,
+    clock: Clock,
+    /// Codes that a provider did not take, by address: each costs a call, with our credentials.
+    failures: Limiter,
 }
 
 impl Upstreams {
+    pub(crate) fn new(
+        all: Vec<Upstream>,
+        owners: Arc<Owners>,
+        keys: Arc<Keys>,
+        clock: Clock,
+    ) -> Self {
+        Self { all, owners, keys, clock, failures: Limiter::new(FAILURES) }
+    }
     pub(crate) fn named(&self, name: &str) -> Option<&Upstream> {
         self.all.iter().find(|upstream| upstream.name() == name)
     }

@@ -160,3 +160,19 @@ async fn mistakes_in_a_provider_are_named() {
         assert_has(without_owners(API).sign_in_with(provider).build().await.unwrap_err(), text);
     }
 }
+
+#[tokio::test]
+async fn address_whose_codes_the_provider_refuses_is_slowed_alone() {
+    let corp = Corp::start().await;
+    let world = world_with(corp.staff()).await;
+    let mut stranger = world.seen_from("203.0.113.9").browser("");
+    let back = corp.answer(&stranger.open("/oauth/account").await, json!({}));
+    corp.told.lock().refusal = Some("invalid_grant");
+    let mut statuses = Vec::new();
+    for _ in 0..60 {
+        statuses.push(stranger.open(&back).await.status);
+    }
+    assert!(statuses[..30] == [403; 30] && statuses.contains(&429), "{statuses:?}");
+    corp.told.lock().refusal = None;
+    corp.tokens(&world).await;
+}
