@@ -126,8 +126,13 @@ impl SessionLayer {
             Some(standing) => (standing.claims, standing.until.min(session.expires_at)),
             None => (owners.profile(session.owner.subject()).await?, session.expires_at),
         };
-        let (token, expires_at) =
-            tokens.for_session(&session.owner, pass, claims, (&self.audience, &self.scope), until);
+        let (token, expires_at) = tokens.for_session(
+            &session.owner,
+            pass,
+            claims,
+            (&self.audience, &self.scope),
+            until,
+        )?;
         let mut token =
             HeaderValue::try_from(format!("Bearer {token}")).map_err(OAuthError::server_error)?;
         token.set_sensitive(true);
@@ -194,12 +199,9 @@ where
         Box::pin(async move {
             let (mut head, body) = request.into_parts();
             if !head.headers.contains_key(AUTHORIZATION) {
+                let caller = layer.parts.proxies.caller(&head);
                 let refuse = |error: OAuthError| {
-                    tracing::info!(
-                        reason = error.description(),
-                        cause = error.cause(),
-                        "refused a browser's request"
-                    );
+                    crate::server::middleware::report("session", caller, &error);
                     Some(reply::error(&error))
                 };
                 if let Some(reply) = layer.admit(&mut head).await.unwrap_or_else(refuse) {

@@ -289,10 +289,7 @@ impl Issuance<'_> {
             None => sealed::seal(&keys, content, self.now),
             Some(algorithm) => signed::sign(&keys, algorithm, content, &settings.issuer, self.now)?,
         };
-        match token.len() <= MAX_TOKEN {
-            true => Ok(token),
-            false => Err(OAuthError::server_error("the claims make the token longer than 16 KiB")),
-        }
+        within_limit(token)
     }
 
     /// `false` if another request changed what the writes depend on.
@@ -311,6 +308,13 @@ impl Issuance<'_> {
             }
             (committed, _) => Ok(committed),
         }
+    }
+}
+
+pub(super) fn within_limit(token: String) -> Result<String, OAuthError> {
+    match token.len() <= MAX_TOKEN {
+        true => Ok(token),
+        false => Err(OAuthError::server_error("the claims make the token longer than 16 KiB")),
     }
 }
 

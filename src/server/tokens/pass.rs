@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::content::{Content, is_reserved};
+use super::issue::within_limit;
 use super::{Tokens, sealed};
+use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{Object, crypto};
@@ -20,7 +22,7 @@ impl Tokens {
         mut claims: Object,
         (audience, scope): (&str, &str),
         not_after: Timestamp,
-    ) -> (String, Timestamp) {
+    ) -> Result<(String, Timestamp), OAuthError> {
         let (keys, now) = (self.keys.load(), self.storage.now());
         let expires_at = not_after.min(now + keys.longest_token_ttl.max(Duration::from_secs(1)));
         claims.retain(|name, _| !is_reserved(name) && !matches!(&**name, "auth_time" | "acr"));
@@ -37,6 +39,9 @@ impl Tokens {
             bound_key: None,
             claims: Content::pack(claims),
         };
-        (sealed::seal(&keys, &content, now), Timestamp::from_secs(expires_at.secs()))
+        Ok((
+            within_limit(sealed::seal(&keys, &content, now))?,
+            Timestamp::from_secs(expires_at.secs()),
+        ))
     }
 }

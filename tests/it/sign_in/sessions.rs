@@ -201,3 +201,10 @@ async fn session_that_a_failover_brings_back_has_to_sign_in_again() {
     assert_has(browser.open("/oauth/account").await.text, "name=\"password\"");
     navigate(&mut browser, "/api").await.expect(200);
 }
+
+#[tokio::test]
+async fn claims_too_large_for_a_session_are_the_servers_fault() {
+    let big = NewUser::with_password_hash("big", cheap_hash()).claim("picture", "x".repeat(30_000));
+    let (_server, site) = web_app(|url| standard(url).user(big)).await;
+    navigate(&mut site.browser("big"), "/api").await.expect_error(500, "server_error", "its log");
+}
