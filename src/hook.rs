@@ -3,16 +3,17 @@
 /// An async closure or function whose future is `Send`. It is cloned for each call, so what it
 /// captures should be cheap to clone, as a database pool or an `Arc` is.
 ///
-/// Every such closure implements it. It exists because Rust cannot yet say this of `AsyncFn`.
+/// Every such closure implements it. It exists because Rust cannot yet say this of `AsyncFn`, and its
+/// members are not for you to call or to implement.
 #[diagnostic::on_unimplemented(
     message = "this is not an async closure that can serve as this hook",
     note = "it must be `Clone`, own what it captures (`async move |...|`), and hold nothing across an await that is not `Send`"
 )]
 pub trait AsyncHook<Arguments, Output>: Clone + Send + Sync + 'static {
-    /// What a call returns.
+    #[doc(hidden)]
     type Future: Future<Output = Output> + Send;
 
-    /// Calls it.
+    #[doc(hidden)]
     fn run(self, arguments: Arguments) -> Self::Future;
 }
 

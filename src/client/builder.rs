@@ -16,6 +16,18 @@ use crate::remote::{Endpoints, HttpClient, Remote};
 use crate::{AsyncHook, Clock, Credentials, Error};
 
 /// Sets up [`Tokens`]. Unless it is told otherwise, they come from the client credentials grant.
+///
+/// ```
+/// use tower_oauth::client::Tokens;
+///
+/// let tokens = Tokens::builder("https://auth.example.com", "https://stock.example.com")
+///     .credentials("orders", "secret")
+///     .scope("stock:read")
+///     .timeout(std::time::Duration::from_secs(2))
+///     .dpop()
+///     .build()?;
+/// # Ok::<(), tower_oauth::Error>(())
+/// ```
 #[must_use]
 pub struct TokensBuilder {
     issuer: String,
@@ -66,6 +78,12 @@ impl TokensBuilder {
 
     /// How the provider is told which API a token is for: a parameter and its value, or nothing. The default
     /// is `resource` with the API's URL (RFC 8707). Auth0 wants `audience`, and Entra ID nothing.
+    ///
+    /// ```
+    /// # fn example(builder: tower_oauth::client::TokensBuilder) {
+    /// let builder = builder.indicate_by(Some(("audience", "https://api.example.com")));
+    /// # }
+    /// ```
     pub fn indicate_by(self, parameter: Option<(&str, &str)>) -> Self {
         Self { target: parameter.map(|(name, value)| (name.into(), value.into())), ..self }
     }

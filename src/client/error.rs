@@ -3,6 +3,14 @@
 use std::fmt;
 
 /// Why there is no token. Its text names what to fix, and holds no secret.
+///
+/// ```
+/// use tower_oauth::client::{TokenError, TokenErrorKind};
+///
+/// fn is_worth_a_retry(from_the_layer: &tower::BoxError) -> bool {
+///     from_the_layer.downcast_ref().map(TokenError::kind) == Some(TokenErrorKind::Provider)
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct TokenError {
     kind: TokenErrorKind,

@@ -64,6 +64,16 @@ impl Token {
 
 /// The caller's token, to be [exchanged](super::TokensBuilder::exchange). Put it in the outgoing
 /// request's extensions.
+///
+/// ```
+/// use tower_oauth::client::OnBehalfOf;
+///
+/// # fn example(incoming: http::HeaderMap) -> Result<(), tower::BoxError> {
+/// let caller = OnBehalfOf::caller(&incoming).ok_or("the request has no bearer token")?;
+/// let outgoing = http::Request::get("https://stock.example.com/items").extension(caller).body(())?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct OnBehalfOf(pub(super) Arc<str>);
 

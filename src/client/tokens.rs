@@ -97,6 +97,15 @@ impl Tokens {
 
     /// The headers that carry a token on one request, with its DPoP proof if it needs one. Only the layer
     /// learns an API's nonces.
+    ///
+    /// ```
+    /// # async fn example(tokens: tower_oauth::client::Tokens) -> Result<(), tower::BoxError> {
+    /// let url: http::Uri = "https://api.example.com/notes".parse()?;
+    /// let headers = tokens.headers(&tokens.token().await?, &http::Method::GET, &url)?;
+    /// let response = reqwest::Client::new().get(url.to_string()).headers(headers).send().await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn headers(
         &self,
         token: &Token,

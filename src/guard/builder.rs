@@ -101,6 +101,13 @@ impl GuardBuilder {
 
     /// The proxies whose `X-Forwarded-For` says who sent a token, so that one sender's junk does not
     /// hold up the others. By default, none.
+    ///
+    /// ```
+    /// use tower_oauth::{Guard, guard::TrustedProxies};
+    ///
+    /// let builder = Guard::builder("https://api.example.com").trusted_proxies(TrustedProxies::new(["10.0.0.0/8"])?);
+    /// # Ok::<(), tower_oauth::Error>(())
+    /// ```
     pub fn trusted_proxies(mut self, proxies: TrustedProxies) -> Self {
         self.settings.proxies = proxies;
         self

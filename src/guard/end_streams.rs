@@ -30,6 +30,13 @@ impl Guard {
     /// A call that has no response yet gets the usual refusal. A gRPC response ends with the status
     /// `UNAUTHENTICATED`, or `UNAVAILABLE` if the token can no longer be checked. An event stream
     /// just ends, and any other body fails, so that nobody takes it for whole.
+    ///
+    /// ```
+    /// # fn example(guard: tower_oauth::Guard, events: axum::routing::MethodRouter) {
+    /// let until_revoked_or_expired = guard.require("feed").end_at_expiry().end_streams();
+    /// let app: axum::Router = axum::Router::new().route("/events", events.layer(until_revoked_or_expired));
+    /// # }
+    /// ```
     pub fn end_streams(&self) -> StreamGuard {
         StreamGuard(self.watch())
     }

@@ -116,6 +116,16 @@ impl Guard {
 
     /// A guard that also asks an [async closure](AsyncHook), after its other checks. A no is a 403.
     /// For an outage, return [`OAuthError::temporarily_unavailable`].
+    ///
+    /// ```
+    /// # async fn is_suspended(_: Option<&str>) -> Result<bool, std::io::Error> { Ok(false) }
+    /// # fn example(guard: tower_oauth::Guard) {
+    /// let in_good_standing = guard.require_that_async(async |token, _request| {
+    ///     let suspended = is_suspended(token.subject()).await;
+    ///     Ok(!suspended.map_err(tower_oauth::OAuthError::temporarily_unavailable)?)
+    /// });
+    /// # }
+    /// ```
     #[must_use]
     pub fn require_that_async<F>(&self, allow: F) -> Self
     where

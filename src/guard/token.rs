@@ -152,6 +152,18 @@ impl AccessToken {
     }
 
     /// The same, parsed once for as long as the token is cached.
+    ///
+    /// ```
+    /// #[derive(serde::Deserialize)]
+    /// struct Staff {
+    ///     groups: Vec<String>,
+    /// }
+    ///
+    /// # fn example(token: tower_oauth::AccessToken) -> Result<(), tower_oauth::Error> {
+    /// let groups = token.shared_claims::<Staff>()?.groups.len();
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn shared_claims<T: DeserializeOwned + Send + Sync + 'static>(
         &self,
     ) -> Result<Arc<T>, Error> {
@@ -169,6 +181,12 @@ impl AccessToken {
 
     /// One claim, by its name or by a JSON Pointer that starts with `/`. It is parsed once for as
     /// long as the token is cached.
+    ///
+    /// ```
+    /// # fn example(token: tower_oauth::AccessToken) {
+    /// let is_paying = token.claim("/account/plan").is_some_and(|plan| *plan == "pro");
+    /// # }
+    /// ```
     pub fn claim(&self, name: &str) -> Option<Arc<Value>> {
         self.with_claim(name, |value| (!value.is_null()).then(|| value.clone()))
     }

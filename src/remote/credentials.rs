@@ -65,6 +65,13 @@ impl Credentials {
 
     /// `private_key_jwt`, with an RSA, P-256 or Ed25519 key in PEM. It signs with RS256, ES256 or
     /// EdDSA. `key_id` becomes the assertions' `kid`.
+    ///
+    /// ```
+    /// # fn example() -> Result<(), tower::BoxError> {
+    /// let credentials = tower_oauth::Credentials::private_key_jwt("api", std::fs::read("key.pem")?, Some("2026"))?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn private_key_jwt(
         client_id: impl Into<String>,
         pem: impl AsRef<[u8]>,

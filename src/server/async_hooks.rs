@@ -42,6 +42,17 @@ impl AuthorizationServerBuilder {
     }
 
     /// [`on_token`](Self::on_token), with an async closure.
+    ///
+    /// ```
+    /// # async fn plan_of(_: &str) -> String { String::new() }
+    /// # fn example(builder: tower_oauth::server::AuthorizationServerBuilder) {
+    /// let builder = builder.on_token_async(async |token| {
+    ///     let plan = plan_of(token.client().id()).await;
+    ///     token.set_claim("plan", plan);
+    ///     Ok(())
+    /// });
+    /// # }
+    /// ```
     pub fn on_token_async<F>(self, hook: F) -> Self
     where
         F: AsyncFnOnce(&mut TokenDraft<'_>) -> Outcome

@@ -92,6 +92,13 @@ impl AuthorizationServerBuilder {
     }
 
     /// Makes `resource` the audience of a request that has this scope and names no resource.
+    ///
+    /// ```
+    /// # fn example(builder: tower_oauth::server::AuthorizationServerBuilder) {
+    /// let mail = "https://mail.example.com/mcp";
+    /// let builder = builder.resource(mail).scope("mail", "Read your mail").scope_resource("mail", mail);
+    /// # }
+    /// ```
     pub fn scope_resource(self, scope: impl Into<String>, resource: impl Into<String>) -> Self {
         self.set(|settings| settings.offer.scope_resources.push((scope.into(), resource.into())))
     }

@@ -78,6 +78,11 @@ impl Jwks {
     /// Accepts the tokens of these tenants, from a provider whose issuer has `{tenantid}` in it, as
     /// in the metadata of Entra ID's `organizations`. For tenants that change, see
     /// [`Issuers`](crate::guard::Issuers).
+    ///
+    /// ```
+    /// let entra = tower_oauth::Jwks::discover("https://login.microsoftonline.com/organizations/v2.0");
+    /// let provider = entra.tenants(["TENANT_ID", "OTHER_ID"]);
+    /// ```
     pub fn tenants(mut self, tenants: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.rules.tenants.get_or_insert_default().extend(tenants.into_iter().map(Into::into));
         self

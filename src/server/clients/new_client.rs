@@ -150,6 +150,15 @@ impl NewClient {
     }
 
     /// How long its grants last however often they are refreshed, in place of the server's setting.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let kiosk = tower_oauth::server::NewClient::confidential("kiosk")
+    ///     .access_token_ttl(Duration::from_secs(60))
+    ///     .refresh_token_ttl(Duration::from_secs(600))
+    ///     .grant_ttl(Duration::from_secs(8 * 3600));
+    /// ```
     pub fn grant_ttl(mut self, ttl: Duration) -> Self {
         self.own.grant_ttl = Some(ttl);
         self

@@ -65,6 +65,14 @@ impl AuthorizationServer {
 
     /// The access token of this token's owner at the provider where they signed in, refreshed if need be. `None`
     /// unless that provider's tokens are [kept](crate::server::SignInProvider::keep_tokens), and still work.
+    ///
+    /// ```
+    /// # async fn example(server: tower_oauth::AuthorizationServer, token: tower_oauth::AccessToken) -> Result<(), tower::BoxError> {
+    /// let theirs = server.provider_token(&token).await?.ok_or("they have to sign in again")?;
+    /// let request = reqwest::Client::new().get("https://api.github.com/user").bearer_auth(theirs.expose());
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn provider_token(&self, token: &AccessToken) -> Result<Option<Secret>, Error> {
         let Some(subject) = token.subject().filter(|_| token.issuer() == Some(self.issuer()))
         else {

@@ -82,6 +82,13 @@ impl AuthorizationServer {
     }
 
     /// Replaces the claims about a user that UserInfo can release.
+    ///
+    /// ```
+    /// # async fn example(server: tower_oauth::AuthorizationServer) -> Result<(), tower_oauth::Error> {
+    /// server.set_user_claims("ann", [("name".into(), "Ann".into())].into_iter().collect()).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn set_user_claims(
         &self,
         username: &str,
@@ -92,6 +99,16 @@ impl AuthorizationServer {
 
     /// Tells the OpenID clients that an owner of your own login has signed out: of this
     /// [session](crate::server::Owner::with_session), or with `None`, of all.
+    ///
+    /// ```
+    /// # async fn example(server: tower_oauth::AuthorizationServer, session_id: &str) -> Result<(), tower_oauth::Error> {
+    /// // When the server asks who is there:
+    /// let owner = tower_oauth::server::Owner::new("ann").with_session(session_id);
+    /// // In your own logout:
+    /// server.announce_sign_out("ann", Some(session_id.as_bytes())).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn announce_sign_out(
         &self,
         subject: &str,

@@ -80,6 +80,12 @@ impl Owner {
     }
 
     /// Records the kind of sign-in, which clients can ask for by `acr_values` and routes can require.
+    ///
+    /// ```
+    /// let now = std::time::SystemTime::now();
+    /// let owner = tower_oauth::server::Owner::new("ann").with_sign_in(now, ["pwd", "otp"]).with_acr("mfa");
+    /// assert_eq!(owner.acr(), Some("mfa"));
+    /// ```
     #[must_use]
     pub fn with_acr(self, acr: impl Into<String>) -> Self {
         Self { acr: Some(acr.into()), ..self }

@@ -7,6 +7,27 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 
 /// What an OpenID client wants of the owner's sign-in (OpenID Connect Core §3.1.2.1).
+///
+/// ```
+/// use http::request::Parts;
+/// use tower_oauth::server::{Identity, ResourceOwners, SignInRequest};
+/// use tower_oauth::{OAuthError, async_trait};
+///
+/// struct Login;
+///
+/// #[async_trait]
+/// impl ResourceOwners for Login {
+///     async fn identify(&self, _: &Parts, return_to: &str) -> Result<Identity, OAuthError> {
+///         Ok(Identity::sign_in_at("/login", "next", return_to)) // or the owner of your session
+///     }
+///
+///     async fn sign_in(&self, _: &Parts, return_to: &str, wanted: &SignInRequest) -> Result<Option<String>, OAuthError> {
+///         let page = if wanted.acr_values().any(|acr| acr == "mfa") { "/second-factor" } else { "/login" };
+///         let next: String = form_urlencoded::byte_serialize(return_to.as_bytes()).collect();
+///         Ok(Some(format!("{page}?next={next}")))
+///     }
+/// }
+/// ```
 #[derive(Clone, Default)]
 pub struct SignInRequest {
     pub(crate) prompt: Vec<String>,

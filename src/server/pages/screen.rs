@@ -40,6 +40,15 @@ pub enum PageKind {
 }
 
 /// A page that is about to be shown, for [`Theme::render`](super::Theme::render).
+///
+/// ```
+/// use tower_oauth::server::{PageKind, Theme};
+///
+/// let theme = Theme::new().render(|page| {
+///     let help = format!("<a href='/help'>{}</a>", page.translate("Help"));
+///     (page.kind() == PageKind::SignIn).then(|| format!("<!doctype html>{}{help}", page.content()))
+/// });
+/// ```
 pub struct Page<'a> {
     kind: PageKind,
     screen: &'a Screen,

@@ -81,6 +81,12 @@ impl Registration {
     /// Stores nothing for an open registration: the `client_id` carries it, sealed (RFC 7591 A.5.2). Such
     /// a client cannot manage its registration, and is not listed. Metadata that would make the id longer
     /// than 2,048 characters is stored as usual.
+    ///
+    /// ```
+    /// # fn example(builder: tower_oauth::server::AuthorizationServerBuilder) {
+    /// let builder = builder.registration(tower_oauth::server::Registration::open().scope("tools").stateless());
+    /// # }
+    /// ```
     pub fn stateless(self) -> Self {
         Self { is_stateless: true, ..self }
     }

@@ -94,6 +94,14 @@ impl SignInProvider {
 
     /// A plain OAuth provider, such as GitHub. `user_endpoint` answers its token with JSON, in which
     /// `subject_field`, a name or a JSON Pointer, must never pass to another person.
+    ///
+    /// ```
+    /// let [authorize, token] = ["authorize", "access_token"].map(|end| format!("https://github.com/login/oauth/{end}"));
+    /// let github = tower_oauth::server::SignInProvider::oauth("github", &authorize, &token, "https://api.github.com/user", "id")
+    ///     .authenticate(tower_oauth::Credentials::post("CLIENT_ID", "SECRET"))
+    ///     .label("GitHub")
+    ///     .require_claim("id", [1001, 1002]);
+    /// ```
     pub fn oauth(
         name: impl Into<String>,
         authorization_endpoint: &str,

@@ -98,6 +98,13 @@ impl PostgresStore {
     }
 
     /// [`connect`](Self::connect), or `None` if the tables are missing.
+    ///
+    /// ```
+    /// # async fn example(url: &str) -> Result<(), tower::BoxError> {
+    /// let store = tower_oauth::store::PostgresStore::connect_existing(url).await?.ok_or("no server has run there")?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn connect_existing(url: &str) -> Result<Option<Self>, StoreError> {
         let target = Target::parse(url)?;
         let sql = "SELECT to_regclass('tower_oauth_meta') IS NOT NULL";
