@@ -119,6 +119,7 @@ async fn request_that_the_rfcs_forbid_or_that_could_mislead_an_upstream_does_not
         ("GET / HTTP/1.1\r\nhost: a:1:2\r\n", "400", "not a name"),
         ("GET / HTTP/1.1\r\nhost: :80\r\n", "400", "not a name"),
         ("GET / HTTP/1.1\r\nhost: [::1\r\n", "400", "not a name"),
+        ("GET / HTTP/1.1\r\nhost: [:::::::::]\r\n", "400", "not a name"),
         ("GET / HTTP/1.1\r\nhost: [::1]:65535\r\n", "200", r#""x-forwarded-host":"[::1]:65535""#),
         ("GET http://me@a/ HTTP/1.1\r\nhost: a\r\n", "400", "not a name"),
         ("GET http://target HTTP/1.1\r\nhost: a\r\n", "200", r#""x-forwarded-host":"target""#),

@@ -1,5 +1,7 @@
 //! What RFC 9110, 9112 and 9113 ask of a request, and hyper leaves to us.
 
+use std::net::Ipv6Addr;
+
 use http::{HeaderMap, Method, Request, StatusCode, Version, header};
 
 use super::reply::Refusal;
@@ -48,23 +50,23 @@ pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
 pub fn is_host(text: &[u8]) -> bool {
     let is_plain =
         |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~');
-    let (length, port) = match text {
-        [b'[', rest @ ..] => {
-            let length = rest.iter().take_while(|byte| is_plain(byte) || **byte == b':').count();
-            (length, rest[length..].strip_prefix(b"]"))
+    let (is_named, rest) = match text.iter().position(|byte| *byte == b']') {
+        Some(end) if text[0] == b'[' => {
+            let address = std::str::from_utf8(&text[1..end]).unwrap_or_default();
+            (address.parse::<Ipv6Addr>().is_ok(), &text[end + 1..])
         }
         _ => {
             let length = text.iter().take_while(|byte| is_plain(byte)).count();
-            (length, Some(&text[length..]))
+            (length > 0, &text[length..])
         }
     };
     let add_digit = |port: u16, digit: &u8| {
         port.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)? as u16)
     };
-    length > 0
-        && match port {
-            Some([b':', digits @ ..]) => digits.iter().try_fold(0, add_digit).is_some(),
-            other => other == Some(&[]),
+    is_named
+        && match rest {
+            [b':', digits @ ..] => digits.iter().try_fold(0, add_digit).is_some(),
+            other => other.is_empty(),
         }
 }
 
