@@ -114,10 +114,9 @@ impl Visit<'_> {
             }));
         }
         let is_new = |session: &Present| asked.is_back && session.started_at >= asked.at;
-        let mut session = self
-            .session()
-            .await?
-            .filter(|session| !wanted.prompts_for("select_account") || is_new(session));
+        let needs_new = wanted.prompts_for("select_account")
+            || wanted.max_age().is_some_and(|age| age.is_zero());
+        let mut session = self.session().await?.filter(|session| !needs_new || is_new(session));
         if let Some(Present { owner, .. }) = &session
             && owner.is_visitor()
             && login.upstreams.lacks_tokens(owner.subject()).await?

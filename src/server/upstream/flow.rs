@@ -17,9 +17,10 @@ use crate::peer::Caller;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::server::owners::{Owner, SignInRequest};
-use crate::server::trust::LEEWAY;
 
 const TTL: Duration = Duration::from_secs(30 * 60);
+/// How far a provider's clock may be behind ours. A sign-in that is this old can pass for a new one.
+const SKEW: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 struct Trip {
@@ -179,10 +180,11 @@ impl Upstreams {
             }
         };
         let (subject, mut claims) = upstream.describe(signed, &granted.access_token).await?;
-        // The provider's clock may be behind ours.
-        let is_new = |time: f64| Timestamp::from_secs(time as u64) + LEEWAY >= trip.started_at;
-        if trip.wants_new_sign_in && claims["auth_time"].as_f64().is_some_and(is_new) {
-            claims["auth_time"] = self.clock.now().secs().into();
+        let told = claims["auth_time"].as_f64().map(|time| Timestamp::from_secs(time as u64));
+        if let Some(time) =
+            told.filter(|time| trip.wants_new_sign_in && *time + SKEW >= trip.started_at)
+        {
+            claims["auth_time"] = time.max(trip.started_at).secs().into();
         }
         let (owner, sid) = (
             Owner::new(&subject).signed_in_as_told(&claims),

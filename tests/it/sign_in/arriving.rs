@@ -1,6 +1,7 @@
 //! The trip to a provider and back.
 
 use super::*;
+use crate::openid;
 
 const DISBELIEVED: &str = "answer is not believed";
 const REFUSED: &str = "account is not allowed here";
@@ -175,4 +176,35 @@ async fn address_whose_codes_the_provider_refuses_is_slowed_alone() {
     assert!(statuses[..30] == [403; 30] && statuses.contains(&429), "{statuses:?}");
     corp.told.lock().refusal = None;
     corp.tokens(&world).await;
+}
+
+#[tokio::test]
+async fn new_sign_in_is_asked_of_the_provider_and_its_time_is_not_flattered() {
+    let corp = Corp::start().await;
+    let world = World::from(|url| {
+        without_owners(url).openid().sign_in_with(corp.staff()).client(openid::rp("rp"))
+    })
+    .await;
+    let now = || world.clock.system_time().duration_since(std::time::UNIX_EPOCH).unwrap().as_secs();
+    let mut browser = world.browser("");
+    // How long before the request they sign in there, and how long after it they come back.
+    for (before, after) in [(0, 0), (0, 600), (3, 0), (30, 0)] {
+        let asked_at = now();
+        let departure = browser.open(&openid::path(&[("prompt", "login")])).await;
+        assert_eq!(
+            (&*departure.redirected("prompt"), &*departure.redirected("max_age")),
+            ("login", "0")
+        );
+        let left_at = now();
+        corp.told.lock().id_token = json!({"auth_time": left_at - before});
+        world.hand.advance(secs(after));
+        let answer = browser.allow(&corp.answer(&departure, json!({}))).await;
+        if before == 30 {
+            assert_eq!(answer.redirected("error"), "login_required");
+        } else {
+            let told = openid::id_claims(&openid::redeem(&world, "rp", &answer).await)["auth_time"]
+                .as_u64();
+            assert!((asked_at..=left_at).contains(&told.unwrap()), "{before} {after}");
+        }
+    }
 }
