@@ -45,9 +45,8 @@ impl Handler for EndSession {
             _ => self.onward(&visit, &params, hint.as_ref().and_then(Option::as_ref)).await?,
         };
         let Some(owner) = visit.present_owner().await? else {
-            // A client's session can outlast ours, and the others are still to be told.
             if let Some(Some(Hint { subject, sid: Some(sid), .. })) = &hint {
-                self.pages.owners.end_sign_ins(subject, Some(sid)).await?;
+                self.pages.owners.end_session_by_sid(subject, sid).await?;
             }
             // A visitor's session only rests while their provider's word has lapsed, and must not wake again.
             return match self.pages.login.of_the_app() {

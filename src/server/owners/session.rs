@@ -52,6 +52,21 @@ impl Stored for ProviderSession {
     }
 }
 
+/// Which session has this `sid`, for a logout that comes without the cookie.
+#[derive(Serialize, Deserialize)]
+struct Sid {
+    session: String,
+    expires_at: Timestamp,
+}
+
+impl Stored for Sid {
+    const KIND: &'static str = "sid";
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
 fn key(id: &[u8]) -> String {
     Digest::of(id).to_base64url()
 }
@@ -92,6 +107,9 @@ impl Owners {
                 &provider_key(provider, sid),
                 &ProviderSession { subject: subject.into(), expires_at },
             );
+        }
+        if let Some(sid) = &sid {
+            batch.save(sid, &Sid { session: key(id.as_bytes()), expires_at });
         }
         let session = Session {
             username: subject.into(),
@@ -138,6 +156,20 @@ impl Owners {
             return Ok(None);
         };
         self.end(&seen, &session, true).await.map(|()| Some(session.username))
+    }
+
+    /// A client's session can outlast ours, so the others are told in any case.
+    pub(crate) async fn end_session_by_sid(
+        &self,
+        subject: &str,
+        sid: &str,
+    ) -> Result<(), StoreError> {
+        if let (_, Some(Sid { session, .. })) = self.storage.read(sid).await?
+            && let (seen, Some(session)) = self.storage.read(&session).await?
+        {
+            return self.end(&seen, &session, true).await;
+        }
+        self.end_sign_ins(subject, Some(sid)).await
     }
 
     /// The record goes after all that hangs on it, so that a sign-out which broke off can be repeated.

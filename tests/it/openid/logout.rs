@@ -219,3 +219,14 @@ async fn client_that_hangs_holds_up_no_others_logout() {
     world.server.remove_user("ann").await.unwrap();
     assert_eq!(part(&told(&back, 1).await, 1)["sub"], "ann");
 }
+
+#[tokio::test]
+async fn hint_that_comes_without_the_cookie_ends_its_own_session() {
+    let world = World::with(with_openid).await;
+    let (mut browser, mut other) = (world.browser("zoe"), world.browser("zoe"));
+    let hint = sign_in(&mut browser, &[]).await.field("id_token");
+    sign_in(&mut browser, &[("prompt", "login")]).await;
+    sign_in(&mut other, &[]).await;
+    world.get(&format!("/oauth/logout?id_token_hint={hint}")).await.expect_page(200, "signed out");
+    assert!(!is_signed_in(&mut browser).await && is_signed_in(&mut other).await);
+}
