@@ -14,6 +14,8 @@ use crate::server::state::Writes;
 use crate::server::upstream::Upstream;
 use crate::server::wire::{Reply, reply};
 
+const DECLINED: &str = "&declined_at_provider=yes";
+
 pub(crate) enum Arrival {
     SignedIn(Owner),
     /// The browser has to go through this first.
@@ -166,12 +168,21 @@ impl Visit<'_> {
             .upstreams
             .receive(upstream, browser, answer, self.request.caller)
             .await?;
-        self.start_session(
-            &arrived.owner,
-            arrived.sid,
-            reply::redirect(&self.request.http.method, &arrived.return_to)?,
-        )
-        .await
+        let (method, page) = (&self.request.http.method, &arrived.return_to);
+        let is_for_a_client = || page.split(['?', '&']).any(|pair| pair.starts_with("client_id="));
+        match arrived.owner {
+            Ok(owner) => {
+                self.start_session(&owner, arrived.sid, reply::redirect(method, page)?).await
+            }
+            Err(_) if is_for_a_client() => reply::redirect(method, &format!("{page}{DECLINED}")),
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    /// Whether the owner has said no at their provider. Anyone can claim so, which gains them no more than
+    /// any bad request does.
+    pub(crate) fn was_declined(&self) -> bool {
+        !self.pages.login.upstreams.all.is_empty() && self.here().ends_with(DECLINED)
     }
 
     async fn start_session(

@@ -41,9 +41,10 @@ fn context(upstream: &Upstream, browser: &str) -> Digest {
     Digest::of_parts(&[upstream.name(), browser].map(str::as_bytes))
 }
 
-/// Someone who has signed in at a provider, and may come in.
+/// Someone who is back from a provider.
 pub(crate) struct Arrived {
-    pub(crate) owner: Owner,
+    /// They may come in, unless they have declined there.
+    pub(crate) owner: Result<Owner, OAuthError>,
     /// Their session's id at the provider.
     pub(crate) sid: Option<String>,
     pub(crate) return_to: String,
@@ -147,9 +148,14 @@ impl Upstreams {
         if let Some(code) = params.get("error")? {
             let refusal = OAuthError::access_denied("the provider did not sign you in")
                 .with_status(StatusCode::FORBIDDEN);
-            return Err(
-                refusal.with_cause(format_args!("it answered {:?}", format!("{code:.100}")))
-            );
+            let refusal =
+                refusal.with_cause(format_args!("it answered {:?}", format!("{code:.100}")));
+            return match code {
+                "access_denied" => {
+                    Ok(Arrived { owner: Err(refusal), sid: None, return_to: trip.return_to })
+                }
+                _ => Err(refusal),
+            };
         }
 
         let verifier = trip.derive("verifier");
@@ -191,7 +197,7 @@ impl Upstreams {
             claims["sid"].as_str().map(String::from),
         );
         self.admit(upstream, &subject, claims, granted).await?;
-        Ok(Arrived { owner: owner.as_visitor(), sid, return_to: trip.return_to })
+        Ok(Arrived { owner: Ok(owner.as_visitor()), sid, return_to: trip.return_to })
     }
 
     fn trip(&self, upstream: &Upstream, browser: Option<&str>, state: &str) -> Option<Trip> {

@@ -57,7 +57,7 @@ async fn each_wrong_answer_is_refused() {
         (json!({"state": "forged"}), "start again"),
         (json!({"iss": "https://evil.example"}), DISBELIEVED),
         (json!({"iss": "-"}), DISBELIEVED),
-        (json!({"code": "-", "error": "access_denied"}), "did not sign you in"),
+        (json!({"code": "-", "error": "invalid_scope"}), "did not sign you in"),
     ] {
         corp.round_trip(&world, changes).await.1.expect_page(403, text);
     }
@@ -82,6 +82,17 @@ async fn each_wrong_answer_is_refused() {
     corp.round_trip(&world, json!({})).await.1.expect_page(403, DISBELIEVED);
     corp.told.lock().forger = None;
     corp.round_trip(&world, json!({})).await.1.expect_page(200, "Allow");
+}
+
+#[tokio::test]
+async fn no_at_the_provider_reaches_the_client() {
+    let corp = Corp::start().await;
+    let (world, no) =
+        (world_with(corp.staff()).await, json!({"code": "-", "error": "access_denied"}));
+    let (mut browser, answer) = corp.round_trip(&world, no.clone()).await;
+    assert_eq!([answer.redirected("error"), answer.redirected("state")], ["access_denied", "s1"]);
+    let back = corp.answer(&browser.open("/oauth/account").await, no);
+    browser.open(&back).await.expect_page(403, "did not sign you in");
 }
 
 #[tokio::test]

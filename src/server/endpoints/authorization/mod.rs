@@ -106,6 +106,9 @@ impl Authorization {
         {
             // A POST from another site comes without our cookies, and the GET after it with them.
             Ok(_) if is_posted_request => return visit.reload(),
+            Ok(_) if visit.was_declined() => {
+                Err(Failure::Client(OAuthError::access_denied("the resource owner said no")))
+            }
             Ok(request) => {
                 self.interact(
                     visit,
