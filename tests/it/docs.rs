@@ -30,9 +30,9 @@ fn every_test_that_the_conformance_page_cites_exists() {
 }
 
 #[test]
-fn every_test_that_the_openid_page_cites_exists() {
+fn every_test_that_the_openid_table_cites_exists() {
     let tests: String = files(&root().join("tests/it/openid"), "rs").iter().map(read).collect();
-    let page = read("docs/openid.md");
+    let page = read("docs/conformance.md");
     let cells =
         page[page.find("| Modules").unwrap()..].lines().filter_map(|row| row.rsplit('|').nth(1));
     let cited: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();

@@ -107,8 +107,8 @@ async fn grants_are_listed_and_revoked_by_id_user_or_client() {
             .await;
         assert_eq!(revoked["revoked_grants"], 1);
         becomes_refused(&site, &token).await;
-// It makes the server read all that the command has changed, before the next grant.
-assert!(!site.is_active(&token).await);
+        // It makes the server read all that the command has changed, before the next grant.
+        assert!(!site.is_active(&token).await);
     }
     let token = site.job_token().await;
     setup.json(&["grants", "revoke", "--client", "job"], "").await;

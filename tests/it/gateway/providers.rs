@@ -183,3 +183,21 @@ async fn keys_rotate_now_ends_cached_tokens_and_spares_refresh_tokens() {
         .await
         .expect(200);
 }
+
+#[tokio::test]
+async fn manuals_file_without_a_server_guards_with_another_provider() {
+    let (world, upstream) =
+        (World::with(|builder| builder.jwt_access_tokens()).await, serve(echo()).await);
+    let page =
+        include_str!("../../../docs/gateway.md").split_once("this is a whole file").unwrap().1;
+    let config =
+        page.split("```").nth(1).unwrap().trim_start_matches("toml").replace(":8080", ":0");
+    let setup = Setup::new(
+        config
+            .replace("https://sso.example.com", &world.url)
+            .replace("http://127.0.0.1:9000", &upstream.url),
+    );
+    let gateway = setup.serve().await;
+    gateway.site.get("/api").await.expect(401);
+    assert_eq!(gateway.site.call(&world.job_token().await).await.json()["x-auth-client-id"], "job");
+}

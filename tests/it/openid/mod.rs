@@ -1,4 +1,4 @@
-//! OpenID Connect. `docs/openid.md` maps the modules of the Foundation's test plans to these tests.
+//! OpenID Connect. `docs/conformance.md` maps the modules of the Foundation's test plans to these tests.
 
 mod app_login;
 mod basic;
