@@ -67,5 +67,6 @@ properties!(
     token_reply,
     language_file,
     openid_request,
-    logout_token
+    logout_token,
+    provider_answer
 );

@@ -1,5 +1,8 @@
 //! The targets for the client, OpenID, and other providers.
 
+use std::sync::Mutex;
+use std::time::Duration;
+
 use tower_oauth::client::Tokens;
 use tower_oauth::server::{AuthorizationServerBuilder, Identity, Owner, SignInProvider, Theme};
 
@@ -17,6 +20,10 @@ fn start(
     Box::leak(
         FIXTURE.with(|fixture| fixture.runtime.block_on(builder(fixture).build())).unwrap().into(),
     )
+}
+
+fn now() -> String {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().to_string()
 }
 
 /// The body of a token response.
@@ -89,8 +96,7 @@ pub fn logout_token(input: &[u8]) -> bool {
         builder().sign_in_with(provider).http_client(answering(metadata_and_keys.to_string().into()))
     }));
     let (server, [header, claims]) = (SERVER.with(|server| *server), lines(input));
-    let claims = String::from_utf8_lossy(claims)
-        .replace("NOW", &std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().to_string());
+    let claims = String::from_utf8_lossy(claims).replace("NOW", &now());
     run(async |fixture| {
         let form = format!("logout_token={}", fixture.sign(header, claims.as_bytes()));
         let Some((200, _)) = post(
@@ -114,5 +120,66 @@ pub fn logout_token(input: &[u8]) -> bool {
                 && (claims["sub"].is_string() || claims["sid"].is_string())
         );
         true
+    })
+}
+
+/// The claims of another provider's ID token, which get a good signature, and its UserInfo. `NOW` is the
+/// time, and `NONCE` the right one. Whoever gets in has an address that its own source calls verified.
+pub fn provider_answer(input: &[u8]) -> bool {
+    static ANSWERS: Mutex<[Vec<u8>; 2]> = Mutex::new([Vec::new(), Vec::new()]);
+    thread_local!(static SERVER: &'static AuthorizationServer = start(|fixture| {
+        let metadata_and_keys = json!({
+            "issuer": ISSUER, "authorization_endpoint": ISSUER, "jwks_uri": ISSUER,
+            "token_endpoint": format!("{ISSUER}/token"), "userinfo_endpoint": format!("{ISSUER}/me"),
+            "keys": [{"kty": "OKP", "crv": "Ed25519", "x": fixture.x()}],
+        });
+        let provider = service_fn(move |request: Request<Bytes>| {
+            let body = match ["/token", "/me"].iter().position(|path| *path == request.uri().path()) {
+                Some(index) => ANSWERS.lock().unwrap()[index].clone(),
+                None => metadata_and_keys.to_string().into(),
+            };
+            std::future::ready(Ok::<_, Infallible>(Response::new(Full::<Bytes>::from(body))))
+        });
+        let corp = SignInProvider::openid("p", ISSUER).credentials("us", SECRET).require_claim("email", ["*@a.test"]);
+        builder().session_ttl(Duration::from_secs(1)).sign_in_with(corp).http_client(HttpClient::new(provider))
+    }));
+    let (server, [claims, userinfo]) = (SERVER.with(|server| *server), lines(input));
+    run(async |fixture| {
+        let get = async |endpoint, request: request::Builder| {
+            let Ok(response) =
+                server.endpoint(endpoint).oneshot(request.body(String::new()).unwrap()).await;
+            response
+        };
+        let departure = get(Endpoint::Account, Request::get("/oauth/account")).await;
+        let header = |name: &str| departure.headers()[name].to_str().unwrap();
+        let asked = |name: &str| {
+            header("location").split('&').find_map(|pair| pair.strip_prefix(name)).unwrap()
+        };
+        let claims = String::from_utf8_lossy(claims)
+            .replace("NOW", &now())
+            .replace("NONCE", asked("nonce="));
+        let id_token = fixture.sign(br#"{"alg":"EdDSA"}"#, claims.as_bytes());
+        let tokens = json!({"access_token": "t", "id_token": id_token}).to_string();
+        *ANSWERS.lock().unwrap() = [tokens.into(), userinfo.into()];
+
+        let back = Request::get(format!("/oauth/sign-in/p?code=c&state={}", asked("state=")));
+        let cookie = header("set-cookie").split(';').next().unwrap();
+        let status = get(Endpoint::SignIn, back.header("cookie", cookie)).await.status();
+        assert!(status == 302 || status == 403, "{status}");
+        if status == 302 {
+            let [signed, told]: [Value; 2] =
+                [claims.as_bytes(), userinfo].map(|json| serde_json::from_slice(json).unwrap());
+            assert!(
+                signed["iss"] == ISSUER
+                    && signed["nonce"] == asked("nonce=")
+                    && signed["sub"] == told["sub"]
+            );
+            let vouches = |source: &Value| {
+                source["email"].to_string().contains("@a.test\"")
+                    && (source["email_verified"] == true || source["email_verified"] == "true")
+            };
+            assert!(vouches(&signed) || vouches(&told));
+        }
+        status == 302
     })
 }
