@@ -38,7 +38,8 @@ async fn assertion_gets_its_client_a_token_within_it_as_often_as_it_is_brought()
         json!(["urn:ietf:params:oauth:grant-profile:id-jag"])
     );
     let [plain, of_tenant] =
-        [json!({}), json!({"tenant": "north"})].map(|changes| assertion(&world, &key, changes));
+        [json!({}), json!({"tenant": "north", "authorization_details": [{"type": "x"}]})]
+            .map(|changes| assertion(&world, &key, changes));
     for (text, subject) in [(&plain, "corp|u1"), (&plain, "corp|u1"), (&of_tenant, "corp|north:u1")]
     {
         let answer = world.grant("agent", GRANT, &[("assertion", text)]).await;

@@ -4,11 +4,12 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::body::Body;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use reqwest::Method;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
-use tower_oauth::guard::{Provider, TokenEnd};
+use tower::{Layer, ServiceExt};
+use tower_oauth::guard::{Ending, Provider, TokenEnd};
 
 use crate::support::*;
 
@@ -131,6 +132,7 @@ async fn expiry_ends_a_stream_only_by_choice_and_revocation_still_does_after_it(
     let (expiring, lasting) =
         (open(&site, "/expiry", &tokens.access).await, open(&site, "/end", &tokens.access).await);
     assert_eq!(rest(expiring).await.unwrap(), "Expired");
+    assert!(!world.is_active(&tokens.access).await);
     world.revoke("cli", &tokens.refresh).await.expect(200);
     assert_eq!(rest(lasting).await.unwrap(), "Revoked");
 }
@@ -144,6 +146,59 @@ async fn stream_ends_when_the_log_is_lost_and_nobody_can_be_asked() {
     store.set_down(true);
     world.hand.advance(secs(6));
     assert_eq!(rest(stream).await.unwrap(), "Unverifiable");
+}
+
+/// The end of a request's token, which nobody has awaited yet.
+async fn end_of(guard: Guard, token: &str) -> TokenEnd {
+    let hand_over = tower::service_fn(async |request: http::Request<()>| {
+        let mut response = http::Response::new(String::new());
+        *response.extensions_mut() = request.into_parts().0.extensions;
+        Ok::<_, Infallible>(response)
+    });
+    let request = http::Request::get("/").header("authorization", format!("Bearer {token}"));
+    let Ok(mut response) = guard.layer(hand_over).oneshot(request.body(()).unwrap()).await;
+    response.extensions_mut().remove().unwrap()
+}
+
+#[tokio::test]
+async fn end_that_is_awaited_late_misses_nothing() {
+    let store = Arc::new(Flaky::default());
+    let world = World::on(&store).await;
+    let guard = Guard::builder(API).provider(world.server.validator()).build().unwrap();
+    let (revoked, token) = (world.job_token().await, world.job_token().await);
+    let end = end_of(guard.watch(), &revoked).await;
+    world.revoke("job", &revoked).await.expect(200);
+    assert_eq!(end.now_or_never(), Some(Ending::Revoked));
+
+    let [cut_off, forgotten] =
+        [end_of(guard.watch(), &token).await, end_of(guard.watch(), &token).await];
+    let expiring = end_of(guard.end_at_expiry(), &token).await;
+    store.set_down(true);
+    assert!(world.post_as("/oauth/introspect", "api", &[("token", &token)]).await.status == 503);
+    world.hand.advance(secs(950));
+    assert_eq!(cut_off.now_or_never(), Some(Ending::Unverifiable));
+
+    // By now a revocation could have been forgotten.
+    store.set_down(false);
+    world.hand.advance(secs(100));
+    assert!(!world.is_active(&token).await);
+    assert_eq!(
+        [forgotten, expiring].map(FutureExt::now_or_never),
+        [Some(Ending::Unverifiable), Some(Ending::Expired)]
+    );
+}
+
+#[tokio::test]
+async fn provider_without_a_log_is_not_asked_about_an_expired_token() {
+    let (mock, (clock, hand)) = (
+        Mock::answering(json!({"active": true, "aud": API, "exp": unix_time() + 100})).await,
+        Clock::movable(),
+    );
+    let guard = Guard::builder(API).provider(mock.introspection().clock(clock)).build().unwrap();
+    let end = end_of(guard.watch(), "token").await;
+    mock.answer(json!({"active": false}));
+    hand.advance(secs(200));
+    assert!(tokio::time::timeout(secs(1), end).await.is_err() && mock.calls() == 1);
 }
 
 #[tokio::test]

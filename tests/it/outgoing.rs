@@ -208,8 +208,9 @@ async fn token_goes_only_to_its_origin() {
     assert_eq!(headers(format!("{}/x", mock.site.url)).unwrap()["authorization"], "Bearer t1");
     let spelled =
         job(&mock.site.url, &Site::new("https://api.example.com".into())).build().unwrap();
-    let other_spelling = "https://API.example.com:443/x".parse().unwrap();
-    assert!(spelled.headers(&token, &http::Method::GET, &other_spelling).is_ok());
+    for url in ["https://API.example.com:443/x", "https://API.example.com/x"] {
+        assert!(spelled.headers(&token, &http::Method::GET, &url.parse().unwrap()).is_ok());
+    }
     for url in [
         other.url,
         mock.site.url.replace("http", "https"),
@@ -335,6 +336,26 @@ async fn dpop_takes_the_nonces_of_the_server_and_of_the_api() {
         assert!(send(&tokens, post(&site)).await.unwrap().1["claims"]["cnf"]["jkt"].is_string());
     }
     site.call(tokens.token().await.unwrap().expose()).await.expect(401);
+}
+
+#[tokio::test]
+async fn request_is_sent_again_for_a_nonce_once_and_only_if_that_is_what_it_lacked() {
+    let (provider, ..) = counting().await;
+    for (nonce, error, calls) in [
+        ("dpop-nonce", "use_dpop_nonce", 2),
+        ("dpop-nonce", "insufficient_scope", 1),
+        ("x-other", "use_dpop_nonce", 1),
+    ] {
+        let api = Mock::answering(json!({})).await;
+        api.respond(move |_| {
+            (
+                http::StatusCode::UNAUTHORIZED,
+                [(nonce, "n".into()), ("www-authenticate", format!("DPoP error=\"{error}\""))],
+            )
+        });
+        let tokens = job(API, &api.site).token_endpoint(&provider.site.url).dpop().build().unwrap();
+        assert_eq!((send(&tokens, post(&api.site)).await.unwrap().0, api.calls()), (401, calls));
+    }
 }
 
 #[tokio::test]

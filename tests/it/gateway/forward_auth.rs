@@ -80,6 +80,28 @@ async fn only_a_trusted_proxy_may_ask_and_only_its_own_headers_are_read() {
     as_caddy(&as_nginx(&gateway.site, "http://a/status"), "/api").get("/check").await.expect(401);
 }
 
+#[tokio::test]
+async fn original_request_needs_tls_and_only_a_cors_routes_preflight_needs_no_token() {
+    let routes = format!("{ROUTES}[[routes]]\nprefix = \"/shared\"\ncors_origins = [\"*\"]");
+    let config = file(&asked_by("nginx", "127.0.0.1"), "", &routes);
+    let setup = Setup::new(config.replace("http://127.0.0.1:8080", "https://auth.example.com"));
+    let gateway = setup.serve().await;
+    let site =
+        gateway.site.with_header("origin", API).with_header("access-control-request-method", "GET");
+    for (method, url, status) in [
+        ("GET", "https://a/api", 401),
+        ("GET", "http://a/api", 403),
+        ("GET", "http://a/status", 200),
+        ("OPTIONS", "https://a/api", 401),
+        ("OPTIONS", "https://a/shared", 200),
+        ("GET", "wss://a/shared", 401),
+    ] {
+        let asking =
+            site.with_header("x-original-method", method).with_header("x-original-url", url);
+        assert_eq!(asking.get("/check").await.status, status, "{method} {url}");
+    }
+}
+
 /// Runs the manual's snippet, with this test's ports.
 async fn behind(proxy: &str) {
     let (_setup, gateway, _) = guarding(&asked_by(proxy, "127.0.0.1"), ROUTES).await;

@@ -181,6 +181,7 @@ async fn bad_request_gets_openids_error() {
             (("prompt", "none"), "login_required"),
             (("prompt", "none login"), "invalid_request"),
             (("max_age", "-1"), "invalid_request"),
+            (("nonce", &"n".repeat(2049)), "invalid_request"),
             (("id_token_hint", "x.y.z"), "invalid_request"),
         ] {
             assert_eq!(
@@ -199,6 +200,25 @@ async fn bad_request_gets_openids_error() {
         page.text.matches("<script>").count() == 1
             && page.header("content-security-policy").contains("script-src 'sha256-")
     );
+}
+
+#[tokio::test]
+async fn coming_back_without_signing_in_chooses_no_account() {
+    let world = World::with(with_openid).await;
+    let mut browser = world.browser("zoe");
+    sign_in(&mut browser, &[]).await;
+    world.hand.advance(secs(1));
+    let page = browser.open(&path(&[("prompt", "select_account")])).await;
+    let marked = page
+        .text
+        .split("action=\"")
+        .nth(1)
+        .unwrap()
+        .split('"')
+        .next()
+        .unwrap()
+        .replace("&amp;", "&");
+    browser.open(&marked).await.expect_page(200, "name=\"password\"");
 }
 
 #[tokio::test]

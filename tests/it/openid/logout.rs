@@ -230,3 +230,33 @@ async fn hint_that_comes_without_the_cookie_ends_its_own_session() {
     world.get(&format!("/oauth/logout?id_token_hint={hint}")).await.expect_page(200, "signed out");
     assert!(!is_signed_in(&mut browser).await && is_signed_in(&mut other).await);
 }
+
+#[tokio::test]
+async fn client_that_registered_itself_gets_the_browser_back_only_with_its_own_users_hint() {
+    const LOOPBACK: &str = "http://127.0.0.1/bye";
+    let world = World::with(|builder| {
+        with_openid(builder).registration(tower_oauth::server::Registration::open().scope("openid"))
+    })
+    .await;
+    let client = crate::registration::register(
+        &world,
+        json!({"post_logout_redirect_uris": [SIGNED_OUT, LOOPBACK]}),
+    )
+    .await;
+    let anns = crate::registration::sign_in_to(&world, &client, &[("scope", "openid")])
+        .await
+        .field("id_token");
+    for (user, uri, ends_at) in
+        [("ann", SIGNED_OUT, SIGNED_OUT), ("zoe", SIGNED_OUT, ""), ("zoe", LOOPBACK, LOOPBACK)]
+    {
+        let mut browser = world.browser(user);
+        browser.visit("/oauth/account").await.expect(200);
+        let question = browser
+            .open(&format!("/oauth/logout?id_token_hint={anns}&post_logout_redirect_uri={uri}"))
+            .await;
+        assert_eq!(
+            browser.submit(&question, &[("logout", "yes")]).await.header("location"),
+            ends_at
+        );
+    }
+}

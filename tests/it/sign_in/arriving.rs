@@ -81,6 +81,9 @@ async fn each_wrong_answer_is_refused() {
     corp.told.lock().forger = Some(Signer::new("k"));
     corp.round_trip(&world, json!({})).await.1.expect_page(403, DISBELIEVED);
     corp.told.lock().forger = None;
+    corp.told.lock().refusal = Some("server_error");
+    corp.round_trip(&world, json!({})).await.1.expect(503);
+    corp.told.lock().refusal = None;
     corp.round_trip(&world, json!({})).await.1.expect_page(200, "Allow");
 }
 
@@ -117,6 +120,7 @@ async fn rules_decide_who_comes_in_and_an_email_counts_only_if_verified() {
         (json!({"email": ours, "email_verified": true}), json!({"groups": ["guests"]}), false),
         (json!({}), json!({"email": ours}), false),
         (json!({"email": ours, "email_verified": false}), json!({}), false),
+        (json!({"email": ours, "email_verified": true}), json!({"email_verified": false}), false),
         (json!({"email": theirs, "email_verified": true}), json!({"email": ours}), false),
         (json!({"email": ours}), json!({"email": theirs, "email_verified": true}), false),
         (json!({"email_verified": true}), json!({"email": ours}), false),
@@ -152,6 +156,38 @@ async fn plain_oauth_provider_stands_beside_the_built_in_users() {
         "hub:17"
     );
     assert_eq!(world.call(&world.tokens("web").await.access).await.json()["subject"], "ann");
+}
+
+#[tokio::test]
+async fn subject_must_be_a_text_or_a_whole_number() {
+    let corp = Corp::start().await;
+    let [auth, token, me] = ["auth", "token", "me"].map(|path| format!("{}/{path}", corp.site.url));
+    let world = world_with(
+        SignInProvider::oauth("hub", &auth, &token, &me, "id").credentials("us", "secret").anyone(),
+    )
+    .await;
+    for id in [json!(""), json!(1.5), json!(null)] {
+        corp.told.lock().userinfo = json!({"id": id});
+        corp.round_trip(&world, json!({})).await.1.expect_page(403, DISBELIEVED);
+    }
+}
+
+#[tokio::test]
+async fn only_the_id_token_says_how_someone_signed_in() {
+    let corp = Corp::start().await;
+    let world = World::from(|url| {
+        without_owners(url).openid().sign_in_with(corp.provider().anyone()).client(openid::rp("rp"))
+    })
+    .await;
+    corp.told.lock().id_token = json!({"acr": "plain", "amr": ["pwd"]});
+    corp.told.lock().userinfo = json!({"sub": "ann", "acr": "mfa", "amr": ["otp"]});
+    let (mut browser, _) = corp.round_trip(&world, json!({})).await;
+    let claims = openid::id_claims(&openid::sign_in(&mut browser, &[]).await);
+    assert_eq!((&claims["acr"], &claims["amr"]), (&json!("plain"), &json!(["pwd"])));
+
+    // Going straight back to the provider would sign them in again.
+    let account = browser.open("/oauth/account").await;
+    browser.submit(&account, &[("session", "sign_out")]).await.expect_page(200, "Continue with");
 }
 
 #[tokio::test]

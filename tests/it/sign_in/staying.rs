@@ -80,8 +80,11 @@ async fn kept_tokens_go_with_the_last_client_that_has_a_grant() {
 
 #[tokio::test]
 async fn provider_is_asked_again_with_a_kept_token() {
-    let removals: [fn(&mut Told); 2] =
-        [|told| told.refusal = Some("invalid_grant"), |told| told.userinfo = json!({"sub": "ann"})];
+    let removals: [fn(&mut Told); 3] = [
+        |told| told.refusal = Some("invalid_grant"),
+        |told| told.userinfo = json!({"sub": "ann"}),
+        |told| (told.id_token["sub"], told.userinfo["sub"]) = ("bob".into(), "bob".into()),
+    ];
     for remove in removals {
         let (corp, store) = (Corp::start().await, MemoryStore::new());
         let (world, _) = keeping(&corp, &store).await;
@@ -127,7 +130,10 @@ async fn grant_gives_nothing_once_its_provider_or_its_rule_is_gone() {
 #[tokio::test]
 async fn providers_logout_ends_the_sessions_that_it_names() {
     let corp = Corp::start().await;
-    let world = world_with(corp.staff()).await;
+    let store = MemoryStore::new();
+    let world =
+        World::from(|url| without_owners(url).store(store.clone()).sign_in_with(corp.staff()))
+            .await;
     let event = json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}});
     let tell = async |signer: &Signer, changes: Value| {
         world
@@ -155,6 +161,7 @@ async fn providers_logout_ends_the_sessions_that_it_names() {
         tell(&corp.signer, ending.clone()).await.expect(200);
         browser.open("/oauth/account").await.expect(302);
         let (mut later, _) = corp.round_trip(&world, json!({})).await;
+        store.sweep(unix_time(), 99).await.unwrap();
         tell(&corp.signer, ending).await.expect(200);
         later.open("/oauth/account").await.expect(200);
     }
