@@ -9,10 +9,13 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tower_oauth_compare::{FORM, SECRET, basic, median, percentile};
+use tower_oauth_compare::{FORM, SECRET, basic, percentile};
 
 pub const CONNECTIONS: usize = 64;
-const ROUNDS: usize = 15;
+/// Many short turns, so that all servers meet the same moods of a shared machine.
+const TURNS: usize = 100;
+const TURN: Duration = Duration::from_millis(80);
+const WARM_UP_TURNS: usize = 10;
 pub const ROUND: Duration = Duration::from_secs(1);
 
 /// Where CPU time is compared, the generator never sleeps: the slower servers alone would pay for waking
@@ -153,61 +156,91 @@ impl std::fmt::Display for Figures {
     }
 }
 
+/// Open connections to a server, and what has been measured on them.
+struct Load<'a> {
+    server: &'a Server,
+    connections: Vec<Connection>,
+    cpu_before: f64,
+    spent: Duration,
+    latencies: Vec<f64>,
+}
+
+impl<'a> Load<'a> {
+    async fn new(server: &'a Server, connections: usize) -> Self {
+        let connections = join_all((0..connections).map(|_| server.connect())).await;
+        Self {
+            server,
+            connections,
+            cpu_before: server.cpu_time(),
+            spent: Duration::ZERO,
+            latencies: Vec::new(),
+        }
+    }
+
+    fn forget(&mut self) {
+        (self.cpu_before, self.spent, self.latencies) =
+            (self.server.cpu_time(), Duration::ZERO, Vec::new());
+    }
+
+    async fn run(&mut self, time: Duration, request: impl AsyncFn(&mut Connection)) {
+        let awake = tokio::spawn(async {
+            while STAYS_AWAKE.load(Relaxed) {
+                tokio::task::yield_now().await;
+            }
+        });
+        let started = Instant::now();
+        let run = async |connection: &mut Connection| {
+            let mut latencies = Vec::new();
+            while let sent = Instant::now()
+                && sent - started < time
+            {
+                request(connection).await;
+                latencies.push(sent.elapsed().as_secs_f64() * 1e3);
+            }
+            latencies
+        };
+        self.latencies.extend(
+            join_all(self.connections.iter_mut().map(|connection| run(connection))).await.concat(),
+        );
+        self.spent += started.elapsed();
+        awake.abort();
+    }
+
+    fn figures(self) -> Figures {
+        let count = self.latencies.len() as f64;
+        Figures {
+            cpu: (self.server.cpu_time() - self.cpu_before) * 1e6 / count,
+            per_second: count / self.spent.as_secs_f64(),
+            p99_ms: percentile(self.latencies, 0.99),
+        }
+    }
+}
+
 pub async fn drive(
     server: &Server,
     connections: usize,
     time: Duration,
     request: impl AsyncFn(&mut Connection),
 ) -> Figures {
-    let mut connections = join_all((0..connections).map(|_| server.connect())).await;
-    let awake = tokio::spawn(async {
-        while STAYS_AWAKE.load(Relaxed) {
-            tokio::task::yield_now().await;
-        }
-    });
-    let (started, cpu_before) = (Instant::now(), server.cpu_time());
-    let run = async |connection: &mut Connection| {
-        let mut latencies = Vec::new();
-        while let sent = Instant::now()
-            && sent - started < time
-        {
-            request(connection).await;
-            latencies.push(sent.elapsed().as_secs_f64() * 1e3);
-        }
-        latencies
-    };
-    let latencies =
-        join_all(connections.iter_mut().map(|connection| run(connection))).await.concat();
-    awake.abort();
-    let count = latencies.len() as f64;
-    let (cpu, per_second) =
-        ((server.cpu_time() - cpu_before) * 1e6 / count, count / started.elapsed().as_secs_f64());
-    Figures { cpu, per_second, p99_ms: percentile(latencies, 0.99) }
+    let mut load = Load::new(server, connections).await;
+    load.run(time, request).await;
+    load.figures()
 }
 
-/// The median figures of each server, over rounds in which they take turns. The first round warms
-/// them up, and does not count.
+/// The figures of each server, over all of its turns but those that warm it up.
 pub async fn interleave<const N: usize>(
     servers: [&Server; N],
     request: impl AsyncFn(usize, &mut Connection),
 ) -> [Figures; N] {
-    let mut rounds = [const { Vec::new() }; N];
-    for _ in 0..=ROUNDS {
-        for (index, server) in servers.into_iter().enumerate() {
-            rounds[index].push(
-                drive(server, CONNECTIONS, ROUND / 2, async |connection| {
-                    request(index, connection).await
-                })
-                .await,
-            );
+    let mut loads = join_all(servers.map(|server| Load::new(server, CONNECTIONS))).await;
+    for turn in 0..WARM_UP_TURNS + TURNS {
+        for (index, load) in loads.iter_mut().enumerate() {
+            if turn == WARM_UP_TURNS {
+                load.forget();
+            }
+            load.run(TURN, async |connection| request(index, connection).await).await;
         }
     }
-    rounds.map(|rounds| {
-        let of = |figure: fn(&Figures) -> f64| median(rounds[1..].iter().map(figure));
-        Figures {
-            cpu: of(|round| round.cpu),
-            per_second: of(|round| round.per_second),
-            p99_ms: of(|round| round.p99_ms),
-        }
-    })
+    let mut figures = loads.into_iter().map(Load::figures);
+    std::array::from_fn(|_| figures.next().unwrap())
 }
