@@ -9,19 +9,32 @@ use serde_json::Value;
 pub(crate) struct ClaimRule {
     /// A name, or a JSON Pointer (RFC 6901).
     pub(crate) claim: Arc<str>,
-    accepted: Vec<Value>,
+    accepted: Vec<Accepted>,
+}
+
+#[derive(Clone, Debug)]
+enum Accepted {
+    /// The pieces of a text between its stars.
+    Text(Vec<String>),
+    Other(Value),
 }
 
 impl ClaimRule {
     pub(crate) fn new(claim: &str, accepted: impl IntoIterator<Item = impl Into<Value>>) -> Self {
-        Self { claim: claim.into(), accepted: accepted.into_iter().map(Into::into).collect() }
+        let accepted = accepted.into_iter().map(|value| match value.into() {
+            Value::String(pattern) => {
+                Accepted::Text(pattern.split('*').map(String::from).collect())
+            }
+            other => Accepted::Other(other),
+        });
+        Self { claim: claim.into(), accepted: accepted.collect() }
     }
 
     pub(crate) fn accepts(&self, value: &Value) -> bool {
         let matches = |value: &Value| {
             self.accepted.iter().any(|accepted| match (accepted, value) {
-                (Value::String(pattern), Value::String(text)) => fits(pattern, text),
-                (Value::Bool(_) | Value::Number(_), _) => accepted == value,
+                (Accepted::Text(pieces), Value::String(text)) => fits(pieces, text),
+                (Accepted::Other(own), Value::Bool(_) | Value::Number(_)) => own == value,
                 _ => false,
             })
         };
@@ -39,13 +52,12 @@ pub(crate) fn find<'a>(claims: &'a Value, claim: &str) -> &'a Value {
 }
 
 /// `*` stands for any text. It never backtracks.
-fn fits(pattern: &str, text: &str) -> bool {
-    let Some((start, pattern)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, end) = pattern.rsplit_once('*').unwrap_or(("", pattern));
+fn fits(pieces: &[String], text: &str) -> bool {
+    let [start, middle @ .., end] = pieces else { return pieces == [text] };
     let between = text.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
     between
         .and_then(|rest| {
-            middle.split('*').try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
+            middle.iter().try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
         })
         .is_some()
 }
