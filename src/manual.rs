@@ -8,7 +8,8 @@
 //! | Call an API | [`client`] |
 //! | Do any of that from a file | [`gateway`] |
 
-/// The pages link to each other as files, and the script points those links at their modules.
+/// The pages link to each other as files, and the script points those links at their modules. rustdoc
+/// has no place for the chart.
 macro_rules! pages {
     ($($module:ident $file:literal,)*) => {$(
         #[doc = include_str!(concat!("../docs/", $file, ".md"))]
@@ -17,8 +18,9 @@ macro_rules! pages {
         /// for (const link of document.querySelectorAll('.docblock a[href]')) {
         ///   const to = link.getAttribute('href'), page = to.match(/^([a-z-]+)\.md(#.*)?$/);
         ///   if (page) link.href = `../${page[1].replace('-', '_')}/index.html${page[2] ?? ''}`;
-        ///   if (to.startsWith('../examples')) link.href = `/crate/tower-oauth/latest/source/${to.slice(3)}`;
+        ///   if (/^\.\.\/(examples|src\/.*\.po)/.test(to)) link.href = `/crate/tower-oauth/latest/source/${to.slice(3)}`;
         /// }
+        /// document.querySelector('.docblock img[src$=".svg"]')?.remove();
         /// </script>
         pub mod $module {}
     )*};
