@@ -104,24 +104,31 @@ async fn every_hook_takes_an_async_closure_that_borrows_what_it_captures() {
     let database = Arc::new(tokio::sync::Mutex::new(String::from("north")));
     let [a, b, c, d, e] = [(); 5].map(|()| database.clone());
     let world = World::from(|url| {
-let exchanger = confidential("orders", &[crate::exchange::EXCHANGE]);
-without_owners(url).client(exchanger)
-.owners_async(async move |_, _| Ok(Identity::SignedIn(Owner::new(a.lock().await.clone()))))
-.on_authorization_async(async move |approval| {
-approval.set_claim("approved", b.lock().await.as_str());
-Ok(())
-})
-.on_token_async(async move |token| {
-token.set_claim("issued", c.lock().await.as_str());
-Ok(())
-})
-.token_exchange_async(async move |_| Err(OAuthError::invalid_request(d.lock().await.clone())))
-.consent_page_async(async move |consent| {
-let (name, value) = consent.hidden_fields().next().unwrap();
-let (action, title) = (consent.form_action(), e.lock().await);
-Ok(format!(r#"{title}<form action="{action}"><input type="hidden" name="{name}" value="{value}"><button name="decision">"#))
-})
-}).await;
+        let exchanger = confidential("orders", &[crate::exchange::EXCHANGE]);
+        without_owners(url)
+            .client(exchanger)
+            .owners_async(async move |_, _| {
+                Ok(Identity::SignedIn(Owner::new(a.lock().await.clone())))
+            })
+            .on_authorization_async(async move |approval| {
+                approval.set_claim("approved", b.lock().await.as_str());
+                Ok(())
+            })
+            .on_token_async(async move |token| {
+                token.set_claim("issued", c.lock().await.as_str());
+                Ok(())
+            })
+            .token_exchange_async(async move |_| {
+                Err(OAuthError::invalid_request(d.lock().await.clone()))
+            })
+            .consent_page_async(async move |consent| {
+                let (name, value) = consent.hidden_fields().next().unwrap();
+                let (action, title) = (consent.form_action(), e.lock().await);
+                let field = format!(r#"<input type="hidden" name="{name}" value="{value}">"#);
+                Ok(format!(r#"{title}<form action="{action}">{field}<button name="decision">"#))
+            })
+    })
+    .await;
     world.browser("").consent_page("web", &[]).await.expect_page(200, "north<form");
     let token = world.tokens("web").await.access;
     let claims = world.introspect("api", &token).await;

@@ -12,6 +12,8 @@ use crate::server::owners::SignInRequest;
 pub(super) const PROMPTS: [&str; 4] = ["none", "login", "consent", "select_account"];
 /// It is stored with the grant.
 const MAX_NONCE: usize = 2048;
+const BAD_HINT: &str =
+    "id_token_hint is not an ID token of this server for this client, or its key has retired";
 
 impl ReadSignIn for OpenId {
     fn read(
@@ -46,9 +48,9 @@ impl ReadSignIn for OpenId {
             .or(defaults.default_max_age)
             .or(any_age);
         let hint = params.get("id_token_hint")?.map(|text| {
-let hint = self.read_hint(text).filter(|hint| hint.client_id == client.id());
-hint.ok_or_else(|| refuse("id_token_hint is not an ID token of this server for this client, or its key has retired"))
-});
+            let hint = self.read_hint(text).filter(|hint| hint.client_id == client.id());
+            hint.ok_or_else(|| refuse(BAD_HINT))
+        });
         let acr_values = params
             .get("acr_values")?
             .map(words)

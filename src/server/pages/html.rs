@@ -160,12 +160,17 @@ pub(super) fn sign_in(
         @if !login.upstreams.all.is_empty() { (choice.around(providers)) }
     };
     screen.page(PageKind::SignIn, screen.text("Sign in"), content, || {
-json!({
-    "purpose": purpose, "problem": error.map(|error| screen.explain(error)), "username": username,
-    "form": login.has_users().then(|| form.details()), "choice": choice.details(),
-    "providers": login.upstreams.all.iter().map(|upstream| (upstream.name(), upstream.label())).collect::<Value>(),
-})
-})
+        let providers =
+            login.upstreams.all.iter().map(|upstream| (upstream.name(), upstream.label()));
+        json!({
+            "purpose": purpose,
+            "problem": error.map(|error| screen.explain(error)),
+            "username": username,
+            "form": login.has_users().then(|| form.details()),
+            "choice": choice.details(),
+            "providers": providers.collect::<Value>(),
+        })
+    })
 }
 
 pub(super) fn consent(consent: &Consent<'_>) -> Reply {

@@ -98,12 +98,12 @@ impl Verifier {
                     certificate.signature.raw_bytes(),
                 )
         };
+        const NOT_BY_A_ROOT: &str = "the certificate is of X.509 version 1, and not signed by a root in \
+            sslrootcert itself: issue it with a subjectAltName";
         Some(match roots.own.iter().any(has_signed) {
-true => check_dates(certificate, now),
-false => Err(Error::General(
-"the certificate is of X.509 version 1, and not signed by a root in sslrootcert itself: issue it with a subjectAltName".into(),
-)),
-})
+            true => check_dates(certificate, now),
+            false => Err(Error::General(NOT_BY_A_ROOT.into())),
+        })
     }
 }
 

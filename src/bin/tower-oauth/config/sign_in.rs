@@ -13,6 +13,8 @@ impl ConfigFile {
         key: &str,
         table: &schema::SignIn,
     ) -> Result<SignInProvider> {
+        const EITHER: &str = "give either issuer, or all of authorization_endpoint, token_endpoint, \
+            userinfo_endpoint and subject_field";
         let plain = [
             &table.authorization_endpoint,
             &table.token_endpoint,
@@ -20,10 +22,12 @@ impl ConfigFile {
             &table.subject_field,
         ];
         let mut provider = match (&table.issuer, plain) {
-(Some(issuer), [None, None, None, None]) => SignInProvider::openid(&table.name, issuer),
-(None, [Some(authorization), Some(token), Some(user), Some(field)]) => SignInProvider::oauth(&table.name, authorization, token, user, field),
-_ => bail!(self.mistake(key, "give either issuer, or all of authorization_endpoint, token_endpoint, userinfo_endpoint and subject_field")),
-};
+            (Some(issuer), [None, None, None, None]) => SignInProvider::openid(&table.name, issuer),
+            (None, [Some(authorization), Some(token), Some(user), Some(field)]) => {
+                SignInProvider::oauth(&table.name, authorization, token, user, field)
+            }
+            _ => bail!(self.mistake(key, EITHER)),
+        };
         let login = Login {
             method: table.client_auth,
             id: Some(&table.client_id),

@@ -14,17 +14,22 @@ impl Cors {
             let origin = text.parse::<url::Url>().ok()?.origin().ascii_serialization();
             HeaderValue::try_from(text).ok().filter(|_| origin == *text)
         };
+        const LISTED: &str = r#"it needs cors_origins that are listed, not "*""#;
+        const ORIGINS: &str =
+            r#"expected ["*"], or origins without a path, like ["https://app.example.com"]"#;
         let allowed = match &route.cors_origins[..] {
-list if route.cors_credentials && (list.is_empty() || list == ["*"]) => {
-return Err(("cors_credentials", r#"it needs cors_origins that are listed, not "*""#));
-}
-[] => return Ok(None),
-[any] if any == "*" => AllowOrigin::any(),
-list => AllowOrigin::list(list.iter().map(parse).collect::<Option<Vec<_>>>().ok_or((
-"cors_origins",
-r#"expected ["*"], or origins without a path, like ["https://app.example.com"]"#,
-))?),
-};
+            list if route.cors_credentials && (list.is_empty() || list == ["*"]) => {
+                return Err(("cors_credentials", LISTED));
+            }
+            [] => return Ok(None),
+            [any] if any == "*" => AllowOrigin::any(),
+            list => AllowOrigin::list(
+                list.iter()
+                    .map(parse)
+                    .collect::<Option<Vec<_>>>()
+                    .ok_or(("cors_origins", ORIGINS))?,
+            ),
+        };
         let layer =
             CorsLayer::new().allow_origin(allowed).allow_credentials(route.cors_credentials);
         let layer = layer
