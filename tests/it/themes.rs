@@ -62,7 +62,7 @@ async fn every_page_has_the_operators_look_and_no_english_in_korean() {
 
 #[tokio::test]
 async fn ui_locales_comes_before_the_browsers_languages_and_one_file_adds_one() {
-    let french = "# Une note\r\nmsgid \"Sign in\"\r\nmsgstr \"Se \"\r\n\"connecter <ici>\"\r\n#, fuzzy\r\nmsgid \"Password\"\r\nmsgstr \"Brouillon\"";
+    let french = "#\r\n# Une note\r\nmsgid \"Sign in\"\r\nmsgstr \"Se \"\r\n\"connecter <ici>\"\r\n#, fuzzy\r\nmsgid \"Password\"\r\nmsgstr \"Brouillon\"";
     let world = themed(Theme::new().language("fr", french)).await;
     let korean = world.with_header("accept-language", "ko");
     korean
@@ -76,6 +76,7 @@ async fn ui_locales_comes_before_the_browsers_languages_and_one_file_adds_one() 
     for (theme, cause) in [
         (Theme::new().language("fr", "msgid \"a\"\nmsgstr é"), "languages.fr: line 2"),
         (Theme::new().language("fr", "msgid \"Allow {app}?\"\nmsgstr \"Oui ?\""), "lacks {app}"),
+        (Theme::new().language("fr", "\"a\"\nmsgid \"\"\nmsgstr \"b\""), "languages.fr: line 1"),
         (Theme::new().language("f r", ""), "language tag"),
         (Theme::new().stylesheet("</STYLE><script>"), "stylesheet"),
         (Theme::new().logo("text/html", "x"), "logo"),

@@ -55,12 +55,17 @@ impl Languages {
 }
 
 fn read(po: &str) -> Result<HashMap<String, String>, String> {
-    // polib panics on a line without its quotes, and joins entries that no blank line parts.
-    let (mut tidy, mut is_after_text) = (String::new(), false);
+    // polib panics on a line without its quotes, and on a text or a bare `#` before any keyword. It joins
+    // entries that no blank line parts.
+    let (mut tidy, mut is_after_text, mut has_begun) = (String::new(), false, false);
     for (index, line) in po.trim_start_matches('\u{feff}').lines().map(str::trim).enumerate() {
         let (keyword, quoted) = line.split_at(line.find('"').unwrap_or(line.len()));
         let is_comment = line.starts_with('#');
-        let is_entry = matches!(keyword.trim(), "" | "msgid" | "msgstr" | "msgctxt")
+        if is_comment && !line.starts_with("#, ") {
+            continue;
+        }
+        let is_entry = (matches!(keyword.trim(), "msgid" | "msgstr" | "msgctxt")
+            || (keyword.is_empty() && has_begun))
             && quoted.len() > 1
             && quoted.ends_with('"');
         if !line.is_empty() && !is_comment && !is_entry {
@@ -69,6 +74,7 @@ fn read(po: &str) -> Result<HashMap<String, String>, String> {
                 index + 1
             ));
         }
+        has_begun |= is_entry;
         let starts_entry = is_after_text
             && (is_comment || keyword.starts_with("msgid") || keyword.starts_with("msgctxt"));
         is_after_text = keyword.starts_with("msgstr") || (is_after_text && !starts_entry);
