@@ -90,7 +90,12 @@ impl Fixture {
 }
 
 fn run(target: impl AsyncFnOnce(&Fixture) -> bool) -> bool {
-    FIXTURE.with(|fixture| fixture.runtime.block_on(target(fixture)))
+    FIXTURE.with(|fixture| {
+        let is_accepted = fixture.runtime.block_on(target(fixture));
+        // The tasks that it has aborted hold their memory until the runtime gets a turn.
+        fixture.runtime.block_on(tokio::task::yield_now());
+        is_accepted
+    })
 }
 
 /// The input's first lines, and the rest of it.
