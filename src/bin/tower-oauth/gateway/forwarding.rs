@@ -115,12 +115,13 @@ impl Forwarding {
         self.headers.get(header::HOST).cloned().or_else(|| self.preserves_host.then(asked)?)
     }
 
-    /// All that the upstream gets, but for `Host`.
+    /// `host` is what [`host`](Self::host) gave.
     pub fn request_headers(
         &self,
         request: &Parts,
         connection: &Connection,
         token: Option<&AccessToken>,
+        host: Option<HeaderValue>,
     ) -> HeaderMap {
         let (sent, is_for_us) = (&request.headers, hop_by_hop(&request.headers));
         let passes =
@@ -148,6 +149,7 @@ impl Forwarding {
         let own = [
             (header::COOKIE, cookies.as_deref().and_then(text)),
             (header::TE, wants_trailers.then_some(const { HeaderValue::from_static("trailers") })),
+            (header::HOST, host),
             (const { HeaderName::from_static("x-forwarded-for") }, connection.forwarded_for(sent)),
             (
                 const { HeaderName::from_static("x-forwarded-host") },

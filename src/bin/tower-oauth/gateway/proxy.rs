@@ -134,10 +134,8 @@ impl Proxy {
         let passed_on = || {
             let (mut own, ()) = Request::new(()).into_parts();
             (own.method, own.uri) = (head.method.clone(), target.clone().into());
-            own.headers = self.forwarding.request_headers(&head, &connection, token);
-            for (name, value) in
-                host.clone().map(|host| (header::HOST, host)).into_iter().chain(credential.clone())
-            {
+            own.headers = self.forwarding.request_headers(&head, &connection, token, host.clone());
+            if let Some((name, value)) = credential.clone() {
                 own.headers.insert(name, value);
             }
             if upgrade.is_some() {
