@@ -37,6 +37,7 @@ impl Upstreams {
     ) -> Self {
         Self { all, owners, keys, clock, failures: Limiter::new(FAILURES) }
     }
+
     pub(crate) fn named(&self, name: &str) -> Option<&Upstream> {
         self.all.iter().find(|upstream| upstream.name() == name)
     }

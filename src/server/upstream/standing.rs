@@ -85,8 +85,10 @@ impl Upstreams {
         self: &Arc<Self>,
         subject: &str,
     ) -> Result<bool, OAuthError> {
-        let _ = self.access_token(subject).await;
-        self.lacks_tokens(subject).await
+        match self.access_token(subject).await {
+            Ok(Some(_)) => Ok(false),
+            _ => self.lacks_tokens(subject).await,
+        }
     }
 
     pub(crate) async fn access_token(
