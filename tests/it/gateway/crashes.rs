@@ -217,9 +217,8 @@ async fn sign_outs_survive_sigkill(store: &str) {
         assert_has(&enter(&staying[1].0).await.json()["x-corp-token"], "corp-access");
         crate::registration::sign_in_to(site, &stateless, &[]).await.expect(200);
     }
-    let sid = |call: &String| openid::part(call.split_once('=').unwrap().1, 1)["sid"].clone();
     eventually("the client is told of each", async || {
-        let told: Vec<_> = back.requests().iter().map(sid).collect();
+        let told = openid::logout::sessions_told(&back);
         ended.iter().all(|sid| told.contains(sid))
     })
     .await;

@@ -16,6 +16,12 @@ async fn is_signed_in(browser: &mut Browser) -> bool {
     browser.open(&path(&[("prompt", "none")])).await.parameters().contains_key("code")
 }
 
+/// The `sid` of each logout token that has come so far.
+pub fn sessions_told(back: &Mock) -> Vec<Value> {
+    let sid = |call: &String| part(call.split_once('=').unwrap().1, 1)["sid"].clone();
+    back.requests().iter().map(sid).collect()
+}
+
 #[tokio::test]
 async fn logout_returns_only_to_a_registered_uri_and_asks_unless_it_has_this_sessions_hint() {
     let world = World::with(with_openid).await;

@@ -174,8 +174,7 @@ async fn agrees_with_the_model(store: Arc<dyn Store>, seed: u64) {
         }
     }
     let told = || -> BTreeSet<_> {
-        let sid = |call: &String| part(call.split_once('=').unwrap().1, 1)["sid"].to_string();
-        back.requests().iter().map(sid).collect()
+        openid::logout::sessions_told(&back).iter().map(Value::to_string).collect()
     };
     eventually("the client is told", async || told().is_superset(&model.owed_logouts)).await;
     assert_eq!(told(), model.owed_logouts);
