@@ -7,7 +7,7 @@ use tower::BoxError;
 
 use super::Tokens;
 use super::dpop::Prover;
-use super::grant::{Asker, Refreshing};
+use super::grant::TokenRequester;
 use super::token_endpoint::TokenEndpoint;
 use super::tokens::Source;
 use crate::error::opaque_debug;
@@ -94,20 +94,45 @@ impl TokensBuilder {
     }
 
     /// Gets tokens with this refresh token. When the provider rotates it, the [async closure](AsyncHook)
-    /// `save` gets the new one, which is not used until that has succeeded.
+    /// `save` gets the new one, which is not used until that has succeeded. If `save` fails, or is
+    /// cancelled because it outlasts the [`timeout`](Self::timeout), it is called again before the next fetch.
+    ///
+    /// Only one process may use a rotating refresh token at a time. This `save` writes a file that only
+    /// its user can read, and replaces the old file in one step, so that no reader sees half a token:
     ///
     /// ```
-    /// # fn example(builder: tower_oauth::client::TokensBuilder, saved: String) {
-    /// let builder = builder.refresh_token(saved, async |rotated| Ok(tokio::fs::write("token", rotated).await?));
-    /// # }
+    /// use std::io::Write;
+    /// use std::path::Path;
+    ///
+    /// fn save_token(folder: &Path, token: &str) -> std::io::Result<()> {
+    ///     let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    ///     file.write_all(token.as_bytes())?;
+    ///     file.as_file().sync_all()?;
+    ///     file.persist(folder.join("refresh-token"))?;
+    ///     Ok(())
+    /// }
+    ///
+    /// # let temporary = tempfile::tempdir()?;
+    /// # let folder = temporary.path().to_owned();
+    /// # save_token(&folder, "first")?;
+    /// # #[cfg(unix)]
+    /// # assert_eq!(std::os::unix::fs::MetadataExt::mode(&folder.join("refresh-token").metadata()?) & 0o777, 0o600);
+    /// # let builder = tower_oauth::client::Tokens::builder("https://auth.example.com", "https://api.example.com");
+    /// let saved = std::fs::read_to_string(folder.join("refresh-token"))?;
+    /// let builder = builder.refresh_token(saved, async move |rotated| {
+    ///     Ok(tokio::task::spawn_blocking(move || save_token(&folder, &rotated)).await??)
+    /// });
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn refresh_token<F>(self, token: impl Into<String>, save: F) -> Self
     where
         F: AsyncFnOnce(String) -> Result<(), BoxError>
             + AsyncHook<(String,), Result<(), BoxError>, Future: 'static>,
     {
+        // No token has a line break (RFC 6749 Appendix A.17), but a file often ends in one.
+        let token = token.into().trim_end_matches(['\r', '\n']).into();
         let save = Arc::new(move |token| Box::pin(save.clone().run((token,))) as _);
-        Self { source: Source::Refresh(Refreshing::new(token.into(), save).into()), ..self }
+        Self { source: Source::Refresh { token, save }, ..self }
     }
 
     /// Gets a token for each caller by exchanging theirs (RFC 8693), which each request brings as
@@ -138,7 +163,7 @@ impl TokensBuilder {
         self
     }
 
-    /// How long one call to the provider may take. The default is 5 seconds.
+    /// How long one call to the provider may take, or one to a refresh token's `save`. The default is 5 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.remote.timeout = timeout;
         self
@@ -165,6 +190,11 @@ impl TokensBuilder {
                 "the client has no id: call .credentials(client_id, secret) or .authenticate()",
             ));
         }
+        if matches!(&source, Source::Refresh { token, .. } if token.trim().is_empty()) {
+            return Err(Error::invalid(
+                "the refresh token is empty: give the one that was saved, or authorize the client again",
+            ));
+        }
         let resource = remote.url("the resource", &resource)?;
         let endpoints = match token_endpoint {
             Some(url) => remote.fixed(Endpoints {
@@ -182,11 +212,7 @@ impl TokensBuilder {
         let key = dpop_key.map(|key| key.map(Arc::new).ok_or_else(unusable)).transpose()?;
         let [for_provider, for_api] =
             [(); 2].map(|()| key.clone().map(|key| Prover::new(key, remote.clock.clone())));
-        let asker = Asker {
-            endpoint: TokenEndpoint::new(remote, endpoints).proving(for_provider),
-            scope,
-            target,
-        };
-        Ok(Tokens::new(asker, source, resource, for_api))
+        let endpoint = TokenEndpoint::new(remote, endpoints).with_dpop(for_provider);
+        Ok(Tokens::new(TokenRequester::new(endpoint, scope, target), source, resource, for_api))
     }
 }

@@ -46,7 +46,7 @@ impl Prover {
     }
 
     /// Takes the nonce from a response, and says whether it had one.
-    pub(super) fn heed(&self, headers: &HeaderMap) -> bool {
+    pub(super) fn update_nonce(&self, headers: &HeaderMap) -> bool {
         let nonce = headers
             .get("dpop-nonce")
             .and_then(|value| value.to_str().ok())

@@ -1,6 +1,7 @@
 //! Why there is no token.
 
 use std::fmt;
+use std::time::Duration;
 
 /// Why there is no token. Its text names what to fix, and holds no secret.
 ///
@@ -15,6 +16,8 @@ use std::fmt;
 pub struct TokenError {
     kind: TokenErrorKind,
     message: String,
+    /// How long the provider wants to be left alone.
+    retry_after: Duration,
 }
 
 /// What is at fault.
@@ -37,11 +40,19 @@ pub enum TokenErrorKind {
 
 impl TokenError {
     pub(crate) fn new(kind: TokenErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), retry_after: Duration::ZERO }
     }
 
     pub(crate) fn provider(message: impl fmt::Display) -> Self {
         Self::new(TokenErrorKind::Provider, message)
+    }
+
+    pub(super) fn with_retry_after(self, retry_after: Duration) -> Self {
+        Self { retry_after, ..self }
+    }
+
+    pub(super) fn retry_after(&self) -> Duration {
+        self.retry_after
     }
 
     /// What is at fault.

@@ -1,76 +1,128 @@
-//! The ways to get a token.
+//! The grants by which a client gets its tokens.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::Mutex;
 use tower::BoxError;
 
-use super::token_endpoint::{Granted, TokenEndpoint};
+use super::token_endpoint::TokenEndpoint;
+use super::token_response::{TokenRequestError, TokenResponse};
 use super::{Token, TokenError, TokenErrorKind};
+use crate::clock::Timestamp;
 
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 
-pub(super) type Save =
+pub(super) type SaveHook =
     Arc<dyn Fn(String) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync>;
 
-/// What every request to the token endpoint has in common.
-pub(super) struct Asker {
+/// Requests tokens, with the parameters that all of one client's requests share.
+pub(super) struct TokenRequester {
     pub(super) endpoint: TokenEndpoint,
-    pub(super) scope: Option<String>,
+    scope: Option<String>,
     /// The parameter that names the resource, and its value.
-    pub(super) target: Option<(String, String)>,
+    target: Option<(String, String)>,
+    /// The last error with a `Retry-After`, and when that ends. It holds for every caller's exchange.
+    paused: parking_lot::Mutex<Option<(TokenError, Timestamp)>>,
 }
 
-pub(super) struct Refreshing {
-    save: Save,
-    /// With whether it has been saved.
-    current: Mutex<(String, bool)>,
+/// A refresh token that the provider may rotate, and the app's hook that saves it.
+pub(super) struct RotatingRefreshToken {
+    save: SaveHook,
+    current: tokio::sync::Mutex<CurrentRefreshToken>,
 }
 
-impl Refreshing {
-    pub(super) fn new(token: String, save: Save) -> Self {
-        Self { save, current: Mutex::new((token, true)) }
+struct CurrentRefreshToken {
+    token: String,
+    is_saved: bool,
+}
+
+impl RotatingRefreshToken {
+    pub(super) fn new(token: String, save: SaveHook) -> Self {
+        Self { save, current: CurrentRefreshToken { token, is_saved: true }.into() }
     }
 
-    async fn keep(&self, (token, is_saved): &mut (String, bool)) -> Result<(), TokenError> {
-        if !*is_saved {
-            (self.save)(token.clone())
+    async fn ensure_saved(
+        &self,
+        current: &mut CurrentRefreshToken,
+        timeout: Duration,
+    ) -> Result<(), TokenError> {
+        if !current.is_saved {
+            tokio::time::timeout(timeout, (self.save)(current.token.clone()))
                 .await
+                .unwrap_or_else(|_| Err(format!("save did not finish within {timeout:?}").into()))
                 .map_err(|error| TokenError::new(TokenErrorKind::Saving, error))?;
-            *is_saved = true;
+            current.is_saved = true;
         }
         Ok(())
     }
 }
 
-impl Asker {
-    async fn ask(&self, fields: &[(&str, &str)]) -> Result<Granted, TokenError> {
+impl TokenRequester {
+    pub(super) fn new(
+        endpoint: TokenEndpoint,
+        scope: Option<String>,
+        target: Option<(String, String)>,
+    ) -> Self {
+        Self { endpoint, scope, target, paused: None.into() }
+    }
+
+    fn now(&self) -> Timestamp {
+        self.endpoint.remote.clock.now()
+    }
+
+    async fn request(&self, fields: &[(&str, &str)]) -> Result<TokenResponse, TokenRequestError> {
+        self.check_retry_after()?;
         let scope = self.scope.as_deref().map(|scope| ("scope", scope));
         let target = self.target.as_ref().map(|(name, value)| (name.as_str(), value.as_str()));
-        self.endpoint
-            .ask(&fields.iter().copied().chain(scope).chain(target).collect::<Vec<_>>())
-            .await
+        let fields: Vec<_> = fields.iter().copied().chain(scope).chain(target).collect();
+        let result = self.endpoint.request_token(&fields).await;
+        // A refusal of one caller's token says nothing about the others.
+        if let Err(TokenRequestError { error, .. }) = &result
+            && error.kind() == TokenErrorKind::Provider
+            && !error.retry_after().is_zero()
+        {
+            *self.paused.lock() = Some((error.clone(), self.now() + error.retry_after()));
+        }
+        result
+    }
+
+    fn check_retry_after(&self) -> Result<(), TokenError> {
+        let now = self.now();
+        match &*self.paused.lock() {
+            Some((error, until)) if now < *until => {
+                Err(error.clone().with_retry_after(until.since(now)))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(super) async fn client_credentials(&self) -> Result<Token, TokenError> {
-        let now = self.endpoint.remote.clock.now();
-        Token::new(self.ask(&[("grant_type", "client_credentials")]).await?, now)
+        let now = self.now();
+        Token::new(self.request(&[("grant_type", "client_credentials")]).await?, now)
     }
 
-    /// A rotated token is saved before anything is done with it. If that fails, it is kept here, and saving
-    /// is tried again.
-    pub(super) async fn refresh(&self, refreshing: &Refreshing) -> Result<Token, TokenError> {
-        let mut current = refreshing.current.lock().await;
-        refreshing.keep(&mut current).await?;
-        let now = self.endpoint.remote.clock.now();
-        let mut granted =
-            self.ask(&[("grant_type", "refresh_token"), ("refresh_token", &current.0)]).await?;
-        if let Some(rotated) = granted.refresh_token.take().filter(|token| *token != current.0) {
-            *current = (rotated, false);
-            refreshing.keep(&mut current).await?;
+    /// A rotated token is saved before anything else is done with its response, even one that is
+    /// unusable. If saving fails, the token stays in memory, and the next call tries again.
+    pub(super) async fn refresh(
+        &self,
+        refresh_token: &RotatingRefreshToken,
+    ) -> Result<Token, TokenError> {
+        let timeout = self.endpoint.remote.timeout;
+        let mut current = refresh_token.current.lock().await;
+        refresh_token.ensure_saved(&mut current, timeout).await?;
+        let now = self.now();
+        let fields = [("grant_type", "refresh_token"), ("refresh_token", &current.token)];
+        let mut result = self.request(&fields).await;
+        let rotated = match &mut result {
+            Ok(response) => response.refresh_token.take(),
+            Err(failure) => failure.refresh_token.take(),
+        };
+        if let Some(token) = rotated.filter(|token| *token != current.token) {
+            *current = CurrentRefreshToken { token, is_saved: false };
+            refresh_token.ensure_saved(&mut current, timeout).await?;
         }
-        Token::new(granted, now)
+        Token::new(result?, now)
     }
 
     pub(super) async fn exchange(
@@ -83,10 +135,10 @@ impl Asker {
             ("subject_token", subject),
             ("subject_token_type", ACCESS_TOKEN),
         ];
-        fields.extend(actor.into_iter().flat_map(|actor| {
-            [("actor_token", actor.expose()), ("actor_token_type", ACCESS_TOKEN)]
-        }));
-        let now = self.endpoint.remote.clock.now();
-        Token::new(self.ask(&fields).await?, now)
+        if let Some(actor) = actor {
+            fields.extend([("actor_token", actor.expose()), ("actor_token_type", ACCESS_TOKEN)]);
+        }
+        let now = self.now();
+        Token::new(self.request(&fields).await?, now)
     }
 }

@@ -132,7 +132,8 @@ impl Trip {
     /// Learns from a response, and says whether the request could do better now.
     fn heed<B>(&mut self, token: &Token, response: &Response<B>) -> bool {
         let headers = response.headers();
-        let has_nonce = self.tokens.0.prover.as_ref().is_some_and(|prover| prover.heed(headers));
+        let has_nonce =
+            self.tokens.0.prover.as_ref().is_some_and(|prover| prover.update_nonce(headers));
         // Whatever the status, which for gRPC is 200.
         let says = |code: &str| {
             headers

@@ -23,6 +23,7 @@ mod layer;
 mod slot;
 mod token;
 mod token_endpoint;
+mod token_response;
 mod tokens;
 
 pub use self::builder::TokensBuilder;
@@ -30,5 +31,7 @@ pub use self::error::{TokenError, TokenErrorKind};
 pub use self::layer::{TokenFuture, TokenLayer, TokenService};
 pub use self::token::{OnBehalfOf, Token};
 #[cfg(feature = "server")]
-pub(crate) use self::token_endpoint::{Granted, TokenEndpoint};
+pub(crate) use self::token_endpoint::TokenEndpoint;
+#[cfg(feature = "server")]
+pub(crate) use self::token_response::{TokenRequestError, TokenResponse};
 pub use self::tokens::Tokens;

@@ -117,7 +117,7 @@ impl Slot {
                 // So that many clients do not all come back at once.
                 let jitter =
                     state.pause * u32::from(crate::protocol::crypto::random::<1>()[0]) / 1024;
-                let until = now + state.pause + jitter;
+                let until = now + state.pause.max(error.retry_after()) + jitter;
                 state.failure = Some((error.clone(), until));
                 until
             }

@@ -7,7 +7,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue};
 
 use super::TokenError;
-use super::token_endpoint::Granted;
+use super::token_response::TokenResponse;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::headers::credentials;
@@ -32,7 +32,7 @@ pub(super) struct Held {
 }
 
 impl Token {
-    pub(super) fn new(granted: Granted, asked_at: Timestamp) -> Result<Self, TokenError> {
+    pub(super) fn new(granted: TokenResponse, asked_at: Timestamp) -> Result<Self, TokenError> {
         let (scheme, life) = (
             if granted.is_bound { "DPoP" } else { "Bearer" },
             granted.expires_in.unwrap_or(UNSAID),

@@ -10,7 +10,7 @@ use moka::sync::Cache;
 use url::Url;
 
 use super::dpop::Prover;
-use super::grant::{Asker, Refreshing};
+use super::grant::{RotatingRefreshToken, SaveHook, TokenRequester};
 use super::slot::Slot;
 use super::{OnBehalfOf, Token, TokenError, TokenErrorKind};
 use crate::error::opaque_debug;
@@ -24,7 +24,7 @@ type Callers = Cache<[u8; 32], Arc<Slot>>;
 
 pub(super) enum Source {
     ClientCredentials,
-    Refresh(Arc<Refreshing>),
+    Refresh { token: String, save: SaveHook },
     Exchange { has_actor: bool },
 }
 
@@ -32,14 +32,15 @@ pub(super) enum Source {
 ///
 /// One fetch serves all who wait. A token that is in use is renewed in the background when three quarters
 /// of its life have passed. After a failure the provider is left alone for a quarter of a second, and
-/// then for twice as long each time, up to half a minute. Clones share all of that.
+/// then for twice as long each time, up to half a minute. If its `Retry-After` asks for longer, that is obeyed, up
+/// to five minutes. Clones share all of that.
 #[derive(Clone)]
 pub struct Tokens(pub(super) Arc<Shared>);
 
 opaque_debug!(Tokens);
 
 pub(super) struct Shared {
-    asker: Arc<Asker>,
+    requester: Arc<TokenRequester>,
     resource: Url,
     pub(super) prover: Option<Prover>,
     /// The client's own token.
@@ -49,11 +50,18 @@ pub(super) struct Shared {
 }
 
 impl Tokens {
-    pub(super) fn new(asker: Asker, source: Source, resource: Url, prover: Option<Prover>) -> Self {
-        let asker = Arc::new(asker);
-        let (refreshing, callers) = match source {
+    pub(super) fn new(
+        requester: TokenRequester,
+        source: Source,
+        resource: Url,
+        prover: Option<Prover>,
+    ) -> Self {
+        let requester = Arc::new(requester);
+        let (refresh_token, callers) = match source {
             Source::ClientCredentials => (None, None),
-            Source::Refresh(refreshing) => (Some(refreshing), None),
+            Source::Refresh { token, save } => {
+                (Some(Arc::new(RotatingRefreshToken::new(token, save))), None)
+            }
             Source::Exchange { has_actor } => (
                 None,
                 Some((
@@ -62,18 +70,18 @@ impl Tokens {
                 )),
             ),
         };
-        let own_asker = asker.clone();
-        let own = Slot::new(asker.endpoint.remote.clock.clone(), move || {
-            let (asker, refreshing) = (own_asker.clone(), refreshing.clone());
+        let own_requester = requester.clone();
+        let own = Slot::new(requester.endpoint.remote.clock.clone(), move || {
+            let (requester, refresh_token) = (own_requester.clone(), refresh_token.clone());
             async move {
-                match refreshing {
-                    Some(refreshing) => asker.refresh(&refreshing).await,
-                    None => asker.client_credentials().await,
+                match refresh_token {
+                    Some(refresh_token) => requester.refresh(&refresh_token).await,
+                    None => requester.client_credentials().await,
                 }
             }
             .boxed()
         });
-        Self(Arc::new(Shared { asker, resource, prover, own, callers }))
+        Self(Arc::new(Shared { requester, resource, prover, own, callers }))
     }
 
     /// A token that is good now, for a client that is no Tower service. It is then up to you to send it
@@ -137,10 +145,10 @@ impl Shared {
             }
         };
         Ok(callers.get_with(*Digest::of(&**subject).bytes(), || {
-            let (asker, own, subject) =
-                (self.asker.clone(), has_actor.then(|| self.own.clone()), subject.clone());
-            Slot::new(asker.endpoint.remote.clock.clone(), move || {
-                exchange(asker.clone(), own.clone(), subject.clone()).boxed()
+            let (requester, own, subject) =
+                (self.requester.clone(), has_actor.then(|| self.own.clone()), subject.clone());
+            Slot::new(requester.endpoint.remote.clock.clone(), move || {
+                exchange(requester.clone(), own.clone(), subject.clone()).boxed()
             })
         }))
     }
@@ -181,16 +189,16 @@ impl Shared {
 }
 
 async fn exchange(
-    asker: Arc<Asker>,
+    requester: Arc<TokenRequester>,
     own: Option<Arc<Slot>>,
     subject: Arc<str>,
 ) -> Result<Token, TokenError> {
-    let Some(own) = own else { return asker.exchange(&subject, None).await };
+    let Some(own) = own else { return requester.exchange(&subject, None).await };
     let actor = own.token().await?;
-    match asker.exchange(&subject, Some(&actor)).await {
+    match requester.exchange(&subject, Some(&actor)).await {
         // The refusal may be for our own token.
         Err(error) if error.kind() == TokenErrorKind::Grant && own.reject(&actor) => {
-            asker.exchange(&subject, Some(&own.token().await?)).await
+            requester.exchange(&subject, Some(&own.token().await?)).await
         }
         result => result,
     }

@@ -62,3 +62,4 @@ mod stored_format;
 mod stores;
 mod themes;
 mod token;
+mod token_responses;

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
-use crate::client::Granted;
+use crate::client::TokenResponse;
 use crate::jose::Jwt;
 use crate::protocol::{Object, claim_rule, json};
 use crate::remote::{Fault, get};
@@ -62,7 +62,10 @@ impl Upstream {
         }
     }
 
-    pub(super) async fn id_token(&self, granted: &Granted) -> Result<Option<Value>, OAuthError> {
+    pub(super) async fn id_token(
+        &self,
+        granted: &TokenResponse,
+    ) -> Result<Option<Value>, OAuthError> {
         let (Protocol::OpenId { .. }, Some(text)) = (&self.settings.protocol, &granted.id_token)
         else {
             return Ok(None);

@@ -168,7 +168,7 @@ impl Upstreams {
         self.failures
             .check(caller, self.clock.now())
             .map_err(|wait| OAuthError::too_many("failed attempts", wait))?;
-        let granted = upstream.endpoint.ask(&form).await;
+        let granted = upstream.endpoint.request_token(&form).await.map_err(|failure| failure.error);
         // Without addresses, one stranger could keep everyone out.
         if granted.is_err() && caller.is_known() {
             let _ = self.failures.spend(caller, self.clock.now());
@@ -215,7 +215,7 @@ impl Upstreams {
         upstream: &Upstream,
         subject: &str,
         claims: Value,
-        granted: crate::client::Granted,
+        granted: crate::client::TokenResponse,
     ) -> Result<(), OAuthError> {
         if let Some(claim) = upstream.objection(&claims) {
             tracing::info!(subject, claim, "refused someone whose claim meets no rule");

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::Upstreams;
 use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
-use crate::client::{Granted, TokenErrorKind};
+use crate::client::{TokenErrorKind, TokenRequestError, TokenResponse};
 use crate::clock::Timestamp;
 use crate::protocol::{Object, claim_rule};
 use crate::server::owners::Visitor;
@@ -126,12 +126,12 @@ impl Upstreams {
     fn seal(
         &self,
         subject: &str,
-        granted: Granted,
+        granted: TokenResponse,
         old: Option<Kept>,
     ) -> Result<String, OAuthError> {
         let after =
             |time: Option<Duration>| time.map_or(Timestamp::MAX, |time| self.clock.now() + time);
-        let life = granted.expires_in.filter(|life| !life.is_zero());
+        let life = granted.expires_in;
         let kept = Kept {
             renew_at: after(life.map(|life| life - EARLY.min(life / 2))),
             expires_at: after(life),
@@ -139,15 +139,23 @@ impl Upstreams {
             // Google sends one only the first time.
             refresh_token: granted.refresh_token.or(old.and_then(|old| old.refresh_token)),
         };
+        self.seal_kept(subject, &kept)
+    }
+
+    fn seal_kept(&self, subject: &str, kept: &Kept) -> Result<String, OAuthError> {
         let key = self
             .keys
             .lasting()
             .ok_or_else(|| OAuthError::server_error("there is no key for a provider's tokens"))?;
         Ok(key
-            .seal(subject.as_bytes(), serde_json::to_vec(&kept).map_err(OAuthError::server_error)?))
+            .seal(subject.as_bytes(), serde_json::to_vec(kept).map_err(OAuthError::server_error)?))
     }
 
-    pub(super) async fn keep(&self, subject: &str, granted: Granted) -> Result<(), OAuthError> {
+    pub(super) async fn keep(
+        &self,
+        subject: &str,
+        granted: TokenResponse,
+    ) -> Result<(), OAuthError> {
         let sealed = self.seal(subject, granted, self.kept(subject).await?)?;
         Ok(self
             .owners
@@ -229,13 +237,19 @@ impl Upstreams {
             ("grant_type", "refresh_token"),
             ("refresh_token", old.refresh_token.as_deref().unwrap_or_default()),
         ];
-        let granted = match upstream.endpoint.ask(&form).await {
+        let granted = match upstream.endpoint.request_token(&form).await {
             Ok(granted) => granted,
-            Err(error) if error.kind() == TokenErrorKind::Grant => {
+            Err(TokenRequestError { error, .. }) if error.kind() == TokenErrorKind::Grant => {
                 tracing::info!(subject, %error, "a sign-in provider no longer vouches for someone");
                 return Ok(self.owners.forget_visitor(subject).await?);
             }
-            Err(error) => return Err(OAuthError::temporarily_unavailable(error)),
+            Err(TokenRequestError { error, refresh_token }) => {
+                if refresh_token.is_some() {
+                    let sealed = self.seal_kept(subject, &Kept { refresh_token, ..old })?;
+                    self.end_turn(subject, Some(sealed)).await?;
+                }
+                return Err(OAuthError::temporarily_unavailable(error));
+            }
         };
         let (access_token, signed) =
             (granted.access_token.clone(), upstream.id_token(&granted).await);

@@ -28,6 +28,7 @@ pub struct Told {
     pub id_token: Value,
     forger: Option<Signer>,
     omits_id_token: bool,
+    omits_access_token: bool,
     userinfo: Value,
     /// The error that the token endpoint answers.
     refusal: Option<&'static str>,
@@ -84,7 +85,8 @@ impl Corp {
             told.id_token.clone(),
         );
         Json(json!({
-            "access_token": format!("corp-access-{}", told.issued), "refresh_token": format!("corp-refresh-{}", told.issued),
+            "access_token": (!told.omits_access_token).then(|| format!("corp-access-{}", told.issued)),
+            "refresh_token": format!("corp-refresh-{}", told.issued),
             "expires_in": 600, "token_type": "Bearer", "id_token": (!told.omits_id_token).then(|| told.forger.as_ref().unwrap_or(&corp.signer).sign(&claims)),
         }))
     }

@@ -66,6 +66,18 @@ async fn kept_tokens_are_sealed_refreshed_once_and_dropped_with_the_grant() {
 }
 
 #[tokio::test]
+async fn rotated_refresh_token_is_kept_when_the_rest_of_the_providers_response_is_refused() {
+    let corp = Corp::start().await;
+    let (world, api) = keeping(&corp, &MemoryStore::new()).await;
+    let (_, tokens) = corp.tokens(&world).await;
+    world.hand.advance(secs(560));
+    corp.told.lock().omits_access_token = true;
+    assert_eq!(api.call(&tokens.access).await.text, "corp-access-1");
+    corp.told.lock().omits_access_token = false;
+    assert_eq!(api.call(&tokens.access).await.text, "corp-access-3");
+}
+
+#[tokio::test]
 async fn kept_tokens_go_with_the_last_client_that_has_a_grant() {
     let (corp, store) = (Corp::start().await, MemoryStore::new());
     let (world, _) = keeping(&corp, &store).await;
