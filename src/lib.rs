@@ -32,6 +32,7 @@
 //! | `guard` (default) | [`Guard`], with [`Introspection`] and [`Jwks`] |
 //! | `server` (default) | `AuthorizationServer`, and a store in memory |
 //! | `client` (with `server`) | `client::Tokens`, a layer for outgoing requests |
+//! | `reqwest-middleware` | `client::Tokens` as a middleware for that crate |
 //! | `sqlite` (default), `postgres` | The durable stores |
 //! | `axum` | [`AccessToken`] as an extractor, and the peer's address from `ConnectInfo` |
 //! | `saml` | The SAML 2.0 bearer grant |

@@ -10,6 +10,7 @@ use super::token_endpoint::TokenEndpoint;
 use super::token_response::{TokenRequestError, TokenResponse};
 use super::{Token, TokenError, TokenErrorKind};
 use crate::clock::Timestamp;
+use crate::protocol::crypto::Digest;
 
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 
@@ -99,7 +100,7 @@ impl TokenRequester {
 
     pub(super) async fn client_credentials(&self) -> Result<Token, TokenError> {
         let now = self.now();
-        Token::new(self.request(&[("grant_type", "client_credentials")]).await?, now)
+        Token::new(self.request(&[("grant_type", "client_credentials")]).await?, now, None)
     }
 
     /// A rotated token is saved before anything else is done with its response, even one that is
@@ -122,7 +123,7 @@ impl TokenRequester {
             *current = CurrentRefreshToken { token, is_saved: false };
             refresh_token.ensure_saved(&mut current, timeout).await?;
         }
-        Token::new(result?, now)
+        Token::new(result?, now, None)
     }
 
     pub(super) async fn exchange(
@@ -139,6 +140,6 @@ impl TokenRequester {
             fields.extend([("actor_token", actor.expose()), ("actor_token_type", ACCESS_TOKEN)]);
         }
         let now = self.now();
-        Token::new(self.request(&fields).await?, now)
+        Token::new(self.request(&fields).await?, now, Some(Digest::of(subject)))
     }
 }

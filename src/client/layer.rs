@@ -1,36 +1,64 @@
 //! Putting a token on each outgoing request.
 
-use std::any::Any;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::WWW_AUTHENTICATE;
 use http::{Request, Response};
-use http_body_util::{Empty, Full};
 use pin_project_lite::pin_project;
 use tower::{BoxError, ServiceExt};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::slot::Slot;
-use super::{Token, TokenError, Tokens};
+use super::request_body::{CopyBody, copy_if_empty, copy_request};
+use super::retry::RetryState;
+use super::{Token, TokenError, Tokens, grpc};
 
 /// The layer of [`Tokens::layer`].
 #[derive(Clone, Debug)]
-pub struct TokenLayer(Tokens);
+pub struct TokenLayer {
+    pub(super) tokens: Tokens,
+    copy_app_body: Option<CopyBody>,
+}
 
 impl Tokens {
-    /// A layer for hyper's client, a tonic channel, or any service that sends HTTP requests.
+    /// A layer for a `reqwest::Client`, hyper's client, a tonic channel, or any service that sends HTTP
+    /// requests.
     ///
-    /// A request for another origin than the resource's passes without a token. After `invalid_token` the
-    /// token is renewed once. The request is then sent again, as it is for a DPoP nonce, if its body is a
-    /// `Full<Bytes>`, an `Empty<Bytes>` or a `String`. An error of its own is a [`TokenError`], boxed. Put
+    /// A request for another origin than the resource's passes without a token. After a 401 the token is
+    /// renewed, at most once in 5 seconds. The request is then sent again, as it is for a DPoP nonce, unless
+    /// its body is a stream that is not empty. An error of the layer's own is a [`TokenError`], boxed. Put
     /// any layer that follows redirects outside this one.
+    ///
+    /// ```
+    /// use tower::{Layer, ServiceExt};
+    ///
+    /// # async fn example(tokens: tower_oauth::client::Tokens) -> Result<(), tower::BoxError> {
+    /// let client = reqwest::Client::new();
+    /// let request = client.get("https://api.example.com/notes").build()?;
+    /// let notes = tokens.layer().layer(client).oneshot(request).await?.text().await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn layer(&self) -> TokenLayer {
-        TokenLayer(self.clone())
+        TokenLayer { tokens: self.clone(), copy_app_body: None }
+    }
+}
+
+impl TokenLayer {
+    /// Lets the layer send a request again when its body is an empty `B`, by using `B::default()`. The
+    /// body types of reqwest and axum need no such call, nor do `BoxBody` and `UnsyncBoxBody` with the
+    /// usual error types.
+    ///
+    /// ```
+    /// # type MyBody = http_body_util::combinators::BoxBody<bytes::Bytes, std::fmt::Error>;
+    /// # fn example(tokens: tower_oauth::client::Tokens) {
+    /// let layer = tokens.layer().resend_empty::<MyBody>();
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn resend_empty<B: http_body::Body + Default + 'static>(self) -> Self {
+        Self { copy_app_body: Some(copy_if_empty::<B>), ..self }
     }
 }
 
@@ -38,15 +66,15 @@ impl<S> Layer<S> for TokenLayer {
     type Service = TokenService<S>;
 
     fn layer(&self, inner: S) -> TokenService<S> {
-        TokenService { tokens: self.0.clone(), inner }
+        TokenService { layer: self.clone(), inner }
     }
 }
 
 /// A service behind a [`TokenLayer`]. With a token at hand, it calls that service at once.
 #[derive(Clone, Debug)]
 pub struct TokenService<S> {
-    tokens: Tokens,
-    inner: S,
+    pub(super) layer: TokenLayer,
+    pub(super) inner: S,
 }
 
 impl<S, B, ResBody> Service<Request<B>> for TokenService<S>
@@ -74,81 +102,68 @@ where
     }
 }
 
-impl<S> TokenService<S> {
+impl<S: Clone> TokenService<S> {
+    /// The service that was polled ready is the one to call, so the clone stays here.
+    pub(super) fn take_ready_inner(&mut self) -> S {
+        let clone = self.inner.clone();
+        std::mem::replace(&mut self.inner, clone)
+    }
+
     fn start<B, ResBody>(
         &mut self,
-        mut request: Request<B>,
+        request: Request<B>,
     ) -> Result<State<S::Future, S, B, S::Response>, TokenError>
     where
         S: Service<Request<B>, Response = Response<ResBody>, Error: Into<BoxError>, Future: Send>
-            + Clone
             + Send
             + 'static,
         B: Send + 'static,
         ResBody: Send + 'static,
     {
-        if !self.tokens.0.is_for(request.uri())? {
+        let (mut head, body) = request.into_parts();
+        let retry = RetryState::new(&self.layer.tokens, &head.uri, || head.extensions.remove())?;
+        let request = Request::from_parts(head, body);
+        let Some(retry) = retry else {
             return Ok(State::Calling {
                 future: self.inner.call(request),
                 sent: None,
                 again: None,
             });
-        }
-        let caller = request.extensions_mut().remove();
-        let trip = Trip {
-            slot: self.tokens.0.slot(caller.as_ref())?,
-            tokens: self.tokens.clone(),
-            may_renew: true,
-            may_take_nonce: true,
         };
-        let Some(token) = trip.slot.at_hand() else {
-            // The service that was polled ready is the one to call, so the clone stays here.
-            let clone = self.inner.clone();
-            return Ok(State::Slow {
-                future: Box::pin(trip.run(std::mem::replace(&mut self.inner, clone), request)),
-            });
+        let attempts = Attempts { retry, copy_app_body: self.layer.copy_app_body };
+        let Some(token) = attempts.retry.slot.at_hand() else {
+            let future = Box::pin(attempts.run(self.take_ready_inner(), request));
+            return Ok(State::Slow { future });
         };
-        let again = copy(&request).map(|copy| (self.inner.clone(), copy));
-        let future = self.inner.call(trip.dress(request, &token)?);
-        Ok(State::Calling { future, sent: Some((trip, token)), again })
+        let again = attempts.copy(&request).map(|copy| (self.inner.clone(), copy));
+        let future = self.inner.call(attempts.with_credentials(request, &token)?);
+        Ok(State::Calling { future, sent: Some((attempts, token)), again })
     }
 }
 
-/// One request, and the second tries that it still has.
-struct Trip {
-    tokens: Tokens,
-    slot: Arc<Slot>,
-    may_renew: bool,
-    may_take_nonce: bool,
+/// The attempts to send one `http::Request`.
+struct Attempts {
+    retry: RetryState,
+    copy_app_body: Option<CopyBody>,
 }
 
-impl Trip {
-    fn dress<B>(&self, request: Request<B>, token: &Token) -> Result<Request<B>, TokenError> {
+impl Attempts {
+    fn copy<B: 'static>(&self, request: &Request<B>) -> Option<Request<B>> {
+        copy_request(request, self.copy_app_body)
+    }
+
+    fn with_credentials<B>(
+        &self,
+        request: Request<B>,
+        token: &Token,
+    ) -> Result<Request<B>, TokenError> {
         let (mut head, body) = request.into_parts();
-        self.tokens.0.present(token, &head.method, &head.uri, &mut head.headers)?;
+        self.retry.add_credentials(token, &head.method, &head.uri, &mut head.headers)?;
         Ok(Request::from_parts(head, body))
     }
 
-    /// Learns from a response, and says whether the request could do better now.
-    fn heed<B>(&mut self, token: &Token, response: &Response<B>) -> bool {
-        let headers = response.headers();
-        let has_nonce =
-            self.tokens.0.prover.as_ref().is_some_and(|prover| prover.update_nonce(headers));
-        // Whatever the status, which for gRPC is 200.
-        let says = |code: &str| {
-            headers
-                .get_all(WWW_AUTHENTICATE)
-                .iter()
-                .any(|value| memchr::memmem::find(value.as_bytes(), code.as_bytes()).is_some())
-        };
-        let has_news = match says("invalid_token") {
-            true => std::mem::take(&mut self.may_renew) && self.slot.reject(token),
-            false => {
-                has_nonce && says("use_dpop_nonce") && std::mem::take(&mut self.may_take_nonce)
-            }
-        };
-        // An API that also serves strangers may have carried the request out (RFC 9110 §11.6.1).
-        has_news && response.status().is_client_error()
+    fn should_retry<B>(&mut self, token: &Token, response: &Response<B>) -> bool {
+        self.retry.should_retry(token, response.status(), response.headers())
     }
 
     async fn run<S, B, ResBody>(
@@ -159,29 +174,24 @@ impl Trip {
     where
         S: Service<Request<B>, Response = Response<ResBody>, Error: Into<BoxError>>,
         B: 'static,
+        ResBody: 'static,
     {
         loop {
-            let (token, again) = (self.slot.token().await?, copy(&request));
-            let dressed = self.dress(request, &token)?;
+            let token = match self.retry.slot.token().await {
+                Ok(token) => token,
+                Err(error) => return Ok(grpc::outage_response(request, error)?),
+            };
+            let copy = self.copy(&request);
+            let authorized = self.with_credentials(request, &token)?;
             inner.ready().await.map_err(Into::<BoxError>::into)?;
-            let response = inner.call(dressed).await.map_err(Into::<BoxError>::into)?;
-            match (self.heed(&token, &response), again) {
-                (true, Some(again)) => request = again,
+            let response = inner.call(authorized).await.map_err(Into::<BoxError>::into)?;
+            let should_retry = self.should_retry(&token, &response);
+            match copy {
+                Some(copy) if should_retry => request = copy,
                 _ => return Ok(response),
             }
         }
     }
-}
-
-/// A copy, if the body is of a type that is whole in memory.
-fn copy<B: 'static>(request: &Request<B>) -> Option<Request<B>> {
-    fn as_type<T: Clone + 'static, B: 'static>(request: &Request<B>) -> Option<Request<B>> {
-        let mut copy = (request as &dyn Any).downcast_ref::<Request<T>>().cloned();
-        (&mut copy as &mut dyn Any).downcast_mut::<Option<Request<B>>>()?.take()
-    }
-    as_type::<Full<Bytes>, B>(request)
-        .or_else(|| as_type::<Empty<Bytes>, B>(request))
-        .or_else(|| as_type::<String, B>(request))
 }
 
 pin_project! {
@@ -198,7 +208,7 @@ pin_project! {
 pin_project! {
     #[project = Projection]
     enum State<F, S, B, R> {
-        Calling { #[pin] future: F, sent: Option<(Trip, Token)>, again: Option<(S, Request<B>)> },
+        Calling { #[pin] future: F, sent: Option<(Attempts, Token)>, again: Option<(S, Request<B>)> },
         Slow { future: BoxFuture<'static, Result<R, BoxError>> },
     }
 }
@@ -226,13 +236,13 @@ where
                 Projection::Slow { future } => return future.as_mut().poll(cx),
                 Projection::Calling { future, sent, again } => {
                     let response = ready!(future.poll(cx)).map_err(Into::<BoxError>::into)?;
-                    let hopeful = sent
-                        .take()
-                        .and_then(|(mut trip, token)| trip.heed(&token, &response).then_some(trip));
-                    let Some((trip, (inner, request))) = hopeful.zip(again.take()) else {
+                    let retrying = sent.take().and_then(|(mut attempts, token)| {
+                        attempts.should_retry(&token, &response).then_some(attempts)
+                    });
+                    let Some((attempts, (inner, request))) = retrying.zip(again.take()) else {
                         return Poll::Ready(Ok(response));
                     };
-                    Box::pin(trip.run(inner, request))
+                    Box::pin(attempts.run(inner, request))
                 }
             };
             state.set(State::Slow { future });

@@ -19,12 +19,16 @@ mod builder;
 mod dpop;
 mod error;
 mod grant;
+mod grpc;
 mod layer;
+mod request_body;
+mod retry;
 mod slot;
 mod token;
 mod token_endpoint;
 mod token_response;
 mod tokens;
+mod with_reqwest;
 
 pub use self::builder::TokensBuilder;
 pub use self::error::{TokenError, TokenErrorKind};

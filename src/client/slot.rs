@@ -131,10 +131,22 @@ impl Slot {
         result
     }
 
-    /// Drops a token that the API has called invalid, and says whether another is worth trying.
+    fn holds(&self, token: &Token) -> bool {
+        self.held.load().as_ref().is_some_and(|held| Arc::ptr_eq(held, &token.0))
+    }
+
+    pub(super) fn invalidate(&self, token: &Token) {
+        // The lock keeps a fetch from storing its token between the test and the removal.
+        let _state = self.state.lock();
+        if self.holds(token) {
+            self.held.store(None);
+        }
+    }
+
+    /// Drops a token that the API has refused, within the rate limit, and says whether another is worth trying.
     pub(super) fn reject(&self, token: &Token) -> bool {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        if self.held.load().as_ref().is_none_or(|held| !Arc::ptr_eq(held, &token.0)) {
+        if !self.holds(token) {
             return true;
         }
         let is_time = now >= state.next_rejection;

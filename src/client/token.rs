@@ -10,6 +10,7 @@ use super::TokenError;
 use super::token_response::TokenResponse;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::protocol::crypto::Digest;
 use crate::protocol::headers::credentials;
 
 /// How long a token is used whose provider does not say when it expires.
@@ -25,6 +26,8 @@ pub(super) struct Held {
     secret: String,
     pub(super) header: HeaderValue,
     pub(super) is_bound: bool,
+    /// The digest of the caller's token, if this one was exchanged for it.
+    pub(super) caller: Option<Digest>,
     expires_at: Option<Timestamp>,
     pub(super) renew_at: Timestamp,
     /// A little before it expires, so that it does not do so on the way.
@@ -32,7 +35,11 @@ pub(super) struct Held {
 }
 
 impl Token {
-    pub(super) fn new(granted: TokenResponse, asked_at: Timestamp) -> Result<Self, TokenError> {
+    pub(super) fn new(
+        granted: TokenResponse,
+        asked_at: Timestamp,
+        caller: Option<Digest>,
+    ) -> Result<Self, TokenError> {
         let (scheme, life) = (
             if granted.is_bound { "DPoP" } else { "Bearer" },
             granted.expires_in.unwrap_or(UNSAID),
@@ -44,6 +51,7 @@ impl Token {
             secret: granted.access_token,
             header,
             is_bound: granted.is_bound,
+            caller,
             expires_at: granted.expires_in.map(|life| asked_at + life),
             renew_at: asked_at + life * 3 / 4,
             usable_until: asked_at + (life - (life / 10).min(Duration::from_secs(10))),

@@ -84,13 +84,16 @@ impl Tokens {
         Self(Arc::new(Shared { requester, resource, prover, own, callers }))
     }
 
-    /// A token that is good now, for a client that is no Tower service. It is then up to you to send it
-    /// only to the API.
+    /// A token that is good now, for a client that cannot use the [layer](Self::layer). It is then up to
+    /// you to send it only to the API, and to [`invalidate`](Self::invalidate) it when the API refuses it.
     ///
     /// ```
     /// # async fn example(tokens: tower_oauth::client::Tokens) -> Result<(), tower::BoxError> {
+    /// let token = tokens.token().await?;
     /// let request = reqwest::Client::new().get("https://api.example.com/notes");
-    /// let response = request.bearer_auth(tokens.token().await?.expose()).send().await?;
+    /// if request.bearer_auth(token.expose()).send().await?.status() == 401 {
+    ///     tokens.invalidate(&token);
+    /// }
     /// # Ok(())
     /// # }
     /// ```
@@ -101,6 +104,19 @@ impl Tokens {
     /// The same for a caller, with [`exchange`](super::TokensBuilder::exchange).
     pub async fn token_for(&self, caller: &OnBehalfOf) -> Result<Token, TokenError> {
         self.0.slot(Some(caller))?.token().await
+    }
+
+    /// Drops this token, so that the next call fetches a new one. If it has been replaced already, nothing
+    /// happens, so many requests that fail with one token cause one fetch. Unlike the layer's renewals,
+    /// these are not limited in rate.
+    pub fn invalidate(&self, token: &Token) {
+        let slot = match (&self.0.callers, &token.0.caller) {
+            (Some((callers, _)), Some(caller)) => callers.get(caller.bytes()),
+            _ => Some(self.0.own.clone()),
+        };
+        if let Some(slot) = slot {
+            slot.invalidate(token);
+        }
     }
 
     /// The headers that carry a token on one request, with its DPoP proof if it needs one. Only the layer
@@ -127,7 +143,7 @@ impl Tokens {
             ));
         }
         let mut headers = HeaderMap::new();
-        self.0.present(token, method, url, &mut headers).map(|()| headers)
+        self.0.add_headers(token, method, url, &mut headers).map(|()| headers)
     }
 }
 
@@ -137,10 +153,16 @@ impl Shared {
         let (callers, has_actor, OnBehalfOf(subject)) = match (&self.callers, caller) {
             (None, None) => return Ok(self.own.clone()),
             (Some((callers, has_actor)), Some(caller)) => (callers, *has_actor, caller),
-            _ => {
+            (Some(_), None) => {
                 return Err(TokenError::new(
                     TokenErrorKind::Request,
-                    "tokens by exchange, and no others, need an OnBehalfOf",
+                    "this client uses token exchange: add an OnBehalfOf to the request's extensions",
+                ));
+            }
+            (None, Some(_)) => {
+                return Err(TokenError::new(
+                    TokenErrorKind::Request,
+                    "it has an OnBehalfOf, but this client does not use token exchange: call .exchange() on its builder",
                 ));
             }
         };
@@ -172,7 +194,7 @@ impl Shared {
             && own.port_or_known_default() == Some(port))
     }
 
-    pub(super) fn present(
+    pub(super) fn add_headers(
         &self,
         token: &Token,
         method: &Method,

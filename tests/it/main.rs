@@ -53,6 +53,8 @@ mod real_clients;
 mod refresh;
 mod registration;
 mod registration_management;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest_client;
 mod revocation_stream;
 #[cfg(feature = "saml")]
 mod saml;

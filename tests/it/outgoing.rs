@@ -11,7 +11,9 @@ use hyper_util::rt::TokioExecutor;
 use parking_lot::Mutex;
 use tower::{BoxError, Layer, ServiceExt};
 use tower_oauth::Credentials;
-use tower_oauth::client::{OnBehalfOf, TokenError, TokenErrorKind as Kind, Tokens, TokensBuilder};
+use tower_oauth::client::{
+    OnBehalfOf, TokenError, TokenErrorKind as Kind, TokenLayer, Tokens, TokensBuilder,
+};
 use tower_oauth::guard::GuardBuilder;
 
 use crate::support::*;
@@ -36,7 +38,7 @@ fn post(site: &Site) -> http::Request<String> {
 }
 
 /// Our server, and an API that it knows by its URL.
-async fn pair(
+pub async fn pair(
     server: impl FnOnce(AuthorizationServerBuilder) -> AuthorizationServerBuilder,
     guard: impl FnOnce(GuardBuilder) -> GuardBuilder,
 ) -> (World, Site) {
@@ -49,12 +51,12 @@ async fn pair(
     (world, site)
 }
 
-fn job(issuer: &str, site: &Site) -> TokensBuilder {
+pub fn job(issuer: &str, site: &Site) -> TokensBuilder {
     Tokens::builder(issuer, &site.url).credentials("job", SECRET).scope("read")
 }
 
 /// A provider whose tokens are t1, t2 and so on, each good for 100 seconds.
-async fn counting() -> (Mock, Tokens, ClockHand) {
+pub async fn counting() -> (Mock, Tokens, ClockHand) {
     let (mock, count, (clock, hand)) =
         (Mock::answering(json!({})).await, AtomicUsize::new(1), Clock::movable());
     mock.respond(move |_| Json(json!({"access_token": format!("t{}", count.fetch_add(1, SeqCst)), "token_type": "bearer", "expires_in": "100"})));
@@ -99,6 +101,66 @@ async fn api_that_refuses_every_token_costs_one_more_fetch() {
         assert_eq!(send(&tokens, post(&site)).await.unwrap().0, 401);
     }
     assert_eq!(mock.calls(), 2);
+}
+
+/// Refuses the token t1 with a bare 401, and echoes any other.
+pub async fn api_without_challenges() -> Site {
+    serve(Router::new().fallback(async |headers: http::HeaderMap| {
+        match headers["authorization"].to_str().unwrap() {
+            "Bearer t1" => Err(http::StatusCode::UNAUTHORIZED),
+            other => Ok(Json(other.to_owned())),
+        }
+    }))
+    .await
+}
+
+#[tokio::test]
+async fn any_401_renews_the_token_and_an_empty_body_is_sent_again() {
+    type OddBody = http_body_util::combinators::BoxBody<Bytes, std::fmt::Error>;
+
+    async fn status<B>(body: B, change: fn(TokenLayer) -> TokenLayer) -> u16
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
+    {
+        let (provider, ..) = counting().await;
+        let api = api_without_challenges().await;
+        let tokens = job(API, &api).token_endpoint(&provider.site.url).build().unwrap();
+        let client =
+            change(tokens.layer()).layer(Client::builder(TokioExecutor::new()).build_http());
+        let response = client.oneshot(post(&api).map(|_| body)).await.unwrap();
+        assert_eq!(tokens.token().await.unwrap().expose(), "t2");
+        response.status().as_u16()
+    }
+
+    let plain = |layer| layer;
+    let empty = http_body_util::Empty::<Bytes>::new;
+    assert_eq!(status(String::from("text"), plain).await, 200);
+    assert_eq!(status(empty().boxed(), plain).await, 200);
+    assert_eq!(status(empty().map_err(BoxError::from).boxed_unsync(), plain).await, 200);
+    assert_eq!(status(axum::body::Body::empty(), plain).await, 200);
+    assert_eq!(status(axum::body::Body::from("a stream"), plain).await, 401);
+    assert_eq!(status(OddBody::default(), plain).await, 401);
+    assert_eq!(status(OddBody::default(), TokenLayer::resend_empty::<OddBody>).await, 200);
+}
+
+#[tokio::test]
+async fn invalidate_drops_a_token_only_while_it_is_the_current_one() {
+    let (provider, tokens, _) = counting().await;
+    let first = tokens.token().await.unwrap();
+    tokens.invalidate(&first);
+    assert_eq!(tokens.token().await.unwrap().expose(), "t2");
+    tokens.invalidate(&first);
+    assert_eq!(tokens.token().await.unwrap().expose(), "t2");
+
+    let builder = job(API, &provider.site).token_endpoint(&provider.site.url);
+    let exchanged = builder.impersonate().build().unwrap();
+    let token_for = async |name| exchanged.token_for(&OnBehalfOf::new(name)).await.unwrap();
+    let anns = token_for("ann").await;
+    let bobs = token_for("bob").await;
+    tokens.invalidate(&bobs);
+    exchanged.invalidate(&anns);
+    assert_ne!(token_for("ann").await.expose(), anns.expose());
+    assert_eq!(token_for("bob").await.expose(), bobs.expose());
 }
 
 #[tokio::test]
@@ -392,6 +454,25 @@ async fn tonic_channel_carries_the_token() {
     world.revoke("job", tokens.token().await.unwrap().expose()).await.expect(200);
     assert_eq!(client.check(request()).await.unwrap_err().code(), tonic::Code::Unauthenticated);
     client.check(request()).await.unwrap();
+}
+
+#[tokio::test]
+async fn providers_outage_is_unavailable_to_tonic_and_wrong_credentials_are_not() {
+    for (status, code) in [(502, tonic::Code::Unavailable), (401, tonic::Code::Unknown)] {
+        let provider = Mock::answering(json!({})).await;
+        provider.respond(move |_| http::StatusCode::from_u16(status).unwrap());
+        let url = &provider.site.url;
+        let tokens = job(url, &provider.site).token_endpoint(url).build().unwrap();
+        let channel = tonic::transport::Endpoint::from_shared(url.clone()).unwrap().connect_lazy();
+        let mut client = tonic_health::pb::health_client::HealthClient::with_origin(
+            tokens.layer().layer(channel),
+            url.parse().unwrap(),
+        );
+        let error =
+            client.check(tonic_health::pb::HealthCheckRequest::default()).await.unwrap_err();
+        assert_eq!(error.code(), code);
+        assert_has(error.message(), &format!("it answered {status}"));
+    }
 }
 
 #[tokio::test]

@@ -1,0 +1,75 @@
+//! Putting a token on one request, and deciding from the response whether to send it again.
+
+use std::sync::Arc;
+
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderMap, Method, StatusCode, Uri};
+
+use super::slot::Slot;
+use super::{OnBehalfOf, Token, TokenError, Tokens};
+
+/// gRPC's `UNAUTHENTICATED`, which comes with the HTTP status 200.
+const GRPC_UNAUTHENTICATED: &str = "16";
+
+/// One request to the API. It may be repeated once with a new token, and once with a new DPoP nonce.
+pub(super) struct RetryState {
+    tokens: Tokens,
+    pub(super) slot: Arc<Slot>,
+    may_renew: bool,
+    may_use_nonce: bool,
+}
+
+impl RetryState {
+    /// `None` for a request to another origin, which gets no token.
+    pub(super) fn new(
+        tokens: &Tokens,
+        uri: &Uri,
+        take_caller: impl FnOnce() -> Option<OnBehalfOf>,
+    ) -> Result<Option<Self>, TokenError> {
+        if !tokens.0.is_for(uri)? {
+            return Ok(None);
+        }
+        let slot = tokens.0.slot(take_caller().as_ref())?;
+        Ok(Some(Self { tokens: tokens.clone(), slot, may_renew: true, may_use_nonce: true }))
+    }
+
+    pub(super) fn add_credentials(
+        &self,
+        token: &Token,
+        method: &Method,
+        uri: &Uri,
+        headers: &mut HeaderMap,
+    ) -> Result<(), TokenError> {
+        self.tokens.0.add_headers(token, method, uri, headers)
+    }
+
+    /// Takes the response's nonce, drops the token if it was refused, and says whether to try again.
+    pub(super) fn should_retry(
+        &mut self,
+        token: &Token,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
+        let prover = self.tokens.0.prover.as_ref();
+        let has_nonce = prover.is_some_and(|prover| prover.update_nonce(headers));
+        let challenge_has = |code: &str| {
+            headers
+                .get_all(WWW_AUTHENTICATE)
+                .iter()
+                .any(|value| memchr::memmem::find(value.as_bytes(), code.as_bytes()).is_some())
+        };
+        let is_unauthorized = status == StatusCode::UNAUTHORIZED
+            || headers.get("grpc-status").is_some_and(|code| code == GRPC_UNAUTHENTICATED);
+        let wants_nonce = challenge_has("use_dpop_nonce");
+
+        let could_succeed = if challenge_has("invalid_token") || (is_unauthorized && !wants_nonce) {
+            let is_renewed = std::mem::take(&mut self.may_renew) && self.slot.reject(token);
+            // The new token is requested with the same scope.
+            is_renewed && !challenge_has("insufficient_scope")
+        } else {
+            wants_nonce && has_nonce && std::mem::take(&mut self.may_use_nonce)
+        };
+        // An API that also serves anonymous callers may have carried the request out (RFC 9110 §11.6.1).
+        could_succeed && status.is_client_error()
+    }
+}
