@@ -48,7 +48,7 @@ async fn start_stock_service() -> Result<String, BoxError> {
         format!("12 left for {}", token.client_id().unwrap_or("you"))
     });
     let app =
-        Router::new().route("/stock", stock.layer(guard.require("stock"))).layer(server.layer());
+        Router::new().route("/stock", stock.layer(guard.require("stock"))).merge(server.router());
     tokio::spawn(axum::serve(listener, app).into_future());
     Ok(url)
 }

@@ -69,7 +69,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route_service("/mcp", mcp)
         .route_layer(guard.require("tools"))
         .layer(guard.resource_metadata("tools")?)
-        .layer(server.layer());
+        .merge(server.router());
 
     println!(
         "Listening on {url}\n\nThe MCP server is {url}/mcp. The redirect URI is {url}/oauth/sign-in/company"

@@ -51,7 +51,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let guard = Guard::builder(&url).provider(server.validator()).build()?;
     let hello =
         async |token: AccessToken| format!("Hello, {}\n", token.subject().unwrap_or("stranger"));
-    let app = Router::new().route("/", get(hello).layer(guard)).layer(server.layer());
+    let app = Router::new().route("/", get(hello).layer(guard)).merge(server.router());
 
     println!("Listening on {url}\n");
     println!(

@@ -68,7 +68,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route_service("/mcp", mcp)
         .route_layer(guard.require("read").require_by_body(1 << 20, scope_of_call))
         .layer(guard.resource_metadata("read")?)
-        .layer(server.layer());
+        .merge(server.router());
 
     println!(
         "Listening on {url}\n\nThe MCP server is {url}/mcp. Sign in as demo, with demo-password."

@@ -54,7 +54,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let app = Router::new()
         .route("/login", get(form).post(sign_in).with_state(sessions))
         .route("/callback", get("The printer's answer is in the address bar."))
-        .layer(server.layer());
+        .merge(server.router());
 
     println!("Listening on {url}\n\n  {url}/oauth/authorize?response_type=code&client_id=printer");
     Ok(axum::serve(listener, app).await?)

@@ -52,7 +52,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let app = Router::new()
         .route("/notes", get(notes).layer(guard.require("notes:read")))
         .route("/callback", get(callback).with_state(url.clone()))
-        .layer(server.layer());
+        .merge(server.router());
 
     println!("Listening on {url}, with its state in quickstart.db.\n");
     println!(

@@ -47,7 +47,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let app = Router::new()
         .route("/login", get(form).post(sign_in))
         .route("/callback", get("The printer's answer is in the address bar."))
-        .layer(server.layer())
+        .merge(server.router())
         .layer(sessions);
 
     println!("Listening on {url}\n\n  {url}/oauth/authorize?response_type=code&client_id=printer");

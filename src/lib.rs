@@ -22,7 +22,7 @@
 //! let guard = Guard::builder(server.issuer()).provider(server.validator()).build()?;
 //! let notes = get(async |token: AccessToken| format!("notes for {:?}", token.client_id()));
 //! let app: Router =
-//!     Router::new().route("/notes", notes.layer(guard.require("notes:read"))).layer(server.layer());
+//!     Router::new().route("/notes", notes.layer(guard.require("notes:read"))).merge(server.router());
 //! # Ok(())
 //! # }
 //! ```
@@ -34,7 +34,7 @@
 //! | `client` (with `server`) | `client::Tokens`, a layer for outgoing requests |
 //! | `reqwest-middleware` | `client::Tokens` as a middleware for that crate |
 //! | `sqlite` (default), `postgres` | The durable stores |
-//! | `axum` | [`AccessToken`] as an extractor, and the peer's address from `ConnectInfo` |
+//! | `axum` | `server.router()`, [`AccessToken`] as an extractor, and the peer's address from `ConnectInfo` |
 //! | `saml` | The SAML 2.0 bearer grant |
 //! | `cli` | The `tower-oauth` gateway |
 //!

@@ -1,4 +1,4 @@
-//! The future of layers that answer some paths themselves.
+//! What layers that answer some paths themselves share: their future, and their form as a router.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -57,4 +57,31 @@ where
             }
         }
     }
+}
+
+/// A router that matches each path literally. The first service for a path wins.
+#[cfg(feature = "axum")]
+pub(crate) fn literal_routes<'a, S, T>(
+    routes: impl IntoIterator<Item = (&'a str, T)>,
+) -> axum::Router<S>
+where
+    S: Clone + Send + Sync + 'static,
+    T: tower_service::Service<
+            axum::extract::Request,
+            Response = Response<Body>,
+            Error = std::convert::Infallible,
+            Future: Send,
+        > + Clone
+        + Send
+        + Sync
+        + 'static,
+{
+    let mut router = axum::Router::new();
+    let mut seen = std::collections::HashSet::new();
+    for (path, service) in routes {
+        if seen.insert(path) {
+            router = router.route_service(&path.replace('{', "{{").replace('}', "}}"), service);
+        }
+    }
+    router
 }

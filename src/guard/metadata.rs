@@ -15,7 +15,8 @@ use crate::protocol::headers::JSON;
 use crate::protocol::uri::secure_url;
 use crate::{Algorithm, Body, Error, RouteFuture, Scope, Support};
 
-/// A layer that serves a guard's metadata at its well-known path. Put it outside the guard.
+/// A guard's metadata, served at its well-known path. With axum, merge its `router()`. Elsewhere it is a
+/// layer, which goes outside the guard.
 ///
 /// ```
 /// use axum::{Router, routing::post};
@@ -27,7 +28,7 @@ use crate::{Algorithm, Body, Error, RouteFuture, Scope, Support};
 /// let metadata = guard.resource_metadata("tools")?.with("resource_name", "Example tools");
 /// assert_eq!(metadata.path(), "/.well-known/oauth-protected-resource/mcp");
 ///
-/// let app: Router = Router::new().route("/mcp", post("").layer(guard.require("tools"))).layer(metadata);
+/// let app: Router = Router::new().route("/mcp", post("").layer(guard.require("tools"))).merge(metadata.router());
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -84,6 +85,14 @@ impl ResourceMetadata {
     /// Where it is served.
     pub fn path(&self) -> &str {
         &self.0.path
+    }
+
+    /// An axum router that serves it. Merge that into the outermost router, outside the guard.
+    #[cfg(feature = "axum")]
+    pub fn router<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
+        let metadata = self.clone();
+        let respond = move |request| std::future::ready(Ok(metadata.respond(&request)));
+        crate::route::literal_routes([(self.path(), tower::service_fn(respond))])
     }
 
     /// The answer to a request for [`path`](Self::path), for apps that route it themselves. Any

@@ -131,7 +131,7 @@ impl ServerLayer {
     ///
     /// # fn example(server: tower_oauth::AuthorizationServer) {
     /// let oauth = server.layer().wrap(Endpoint::Registration, TimeoutLayer::new(Duration::from_secs(2)));
-    /// let app: axum::Router = axum::Router::new().layer(oauth);
+    /// let app: axum::Router = oauth.router();
     /// # }
     /// ```
     #[must_use]
@@ -150,6 +150,19 @@ impl ServerLayer {
         route.own.push(layer);
         route.stack = parts.stack(endpoint, route.own.clone());
         self
+    }
+
+    /// These endpoints as an axum router, with the layers that [`wrap`](Self::wrap) gave them. See
+    /// [`AuthorizationServer::router`](crate::AuthorizationServer::router).
+    #[cfg(feature = "axum")]
+    pub fn router<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
+        // The key set comes on when any node makes a signing key, which can be after this call.
+        let served = self.0.all.iter().filter(|route| {
+            route.endpoint == Endpoint::Jwks || self.0.parts.site.is_on(route.endpoint)
+        });
+        crate::route::literal_routes(served.flat_map(|route| {
+            route.paths.iter().map(|path| (path.as_str(), self.endpoint(route.endpoint)))
+        }))
     }
 
     /// The endpoint that is served at `path`, for apps that do their own routing.

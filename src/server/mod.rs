@@ -16,7 +16,7 @@
 //!     .build()
 //!     .await?;
 //!
-//! let every_endpoint: Router = Router::new().layer(server.layer());
+//! let every_endpoint: Router = server.router();
 //! let one_endpoint: Router = Router::new().route_service("/oauth/token", server.token());
 //! # Ok(())
 //! # }

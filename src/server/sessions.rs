@@ -41,7 +41,7 @@ const CACHE_BYTES: u64 = 32 << 20;
 ///     .route("/dashboard", get(async |token: AccessToken| format!("Hello, {:?}", token.subject())))
 ///     .layer(guard.require_claim("groups", ["staff"]))
 ///     .layer(server.sessions(server.issuer())?)
-///     .layer(server.layer());
+///     .merge(server.router());
 /// # Ok(())
 /// # }
 /// ```

@@ -78,6 +78,51 @@ async fn endpoints_work_at_any_path_and_in_nested_routers() {
 }
 
 #[tokio::test]
+async fn router_merges_in_any_order_with_any_state_and_keeps_its_paths_from_a_fallback() {
+    let orders: [fn(Router<u8>, Router<u8>) -> Router<u8>; 3] = [
+        |oauth, own| oauth.merge(own).fallback("the app's page"),
+        |oauth, own| own.merge(oauth).fallback("the app's page"),
+        |oauth, own| own.fallback("the app's page").merge(oauth),
+    ];
+    for merge in orders {
+        let (listener, site) = listen().await;
+        let server = standard(&site.url).resource(&site.url).openid().build().await.unwrap();
+        let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
+        let resource = guard.resource_metadata("read").unwrap();
+        let with_state = async |axum::extract::State(state): axum::extract::State<u8>| Json(state);
+        let own = Router::new().route("/api", get(with_state)).route_layer(guard);
+        run(listener, merge(server.router().merge(resource.router()), own).with_state(7));
+        drop(server);
+
+        assert_eq!(site.metadata().await["issuer"], site.url);
+        assert_eq!(site.get("/.well-known/openid-configuration").await.field("issuer"), site.url);
+        assert_eq!(site.get(resource.path()).await.field("resource"), API);
+        assert_eq!(site.call(&site.tokens("web").await.access).await.expect(200).json(), 7);
+        site.get("/oauth/token").await.expect(405);
+        for other in ["/dashboard", "/oauth/register"] {
+            assert_eq!(site.get(other).await.text, "the app's page");
+        }
+    }
+}
+
+#[tokio::test]
+async fn router_has_the_issuers_path_moved_endpoints_and_the_apps_own_layers() {
+    let (listener, site) = listen().await;
+    let builder = standard(&format!("{}/t", site.url)).path(Endpoint::Revocation, "/{forget}");
+    let server = builder.build().await.unwrap();
+    let refuse = tower::filter::FilterLayer::new(|_: http::Request<tower_oauth::Body>| {
+        Err::<http::Request<()>, _>(tower_oauth::OAuthError::access_denied("closed today"))
+    });
+    run(listener, server.layer().wrap(Endpoint::Token, refuse).router());
+
+    site.get("/.well-known/oauth-authorization-server/t").await.expect(200);
+    site.get("/t/oauth/jwks").await.expect(404);
+    site.post_as("/anything", "job", &[("token", "t")]).await.expect(404);
+    let tenant = Site::new(format!("{}/t", site.url));
+    tenant.client_credentials("job", SECRET).await.expect_error(400, "access_denied", "closed");
+}
+
+#[tokio::test]
 async fn endpoint_takes_any_body_type() {
     let server = standard("http://localhost").build().await.unwrap();
     let form = format!("grant_type=client_credentials&client_id=job&client_secret={SECRET}");

@@ -36,9 +36,36 @@ impl AuthorizationServer {
         Self { parts, tasks, layer, validator }
     }
 
-    /// A layer that serves every endpoint that is turned on, and passes other requests through.
+    /// An axum router with every endpoint that is turned on. It merges with your routers in any order,
+    /// and with any state.
     ///
-    /// It compares whole paths, so put it on the outermost router, and outside any guard.
+    /// Its paths are whole, and begin with the issuer's own path. So merge it into the outermost router, and
+    /// do not nest it. A layer on the merged router applies to these routes too, so put a guard on your own
+    /// routes before you merge.
+    ///
+    /// ```
+    /// use axum::{Router, routing::get};
+    ///
+    /// # fn example(server: tower_oauth::AuthorizationServer, guard: tower_oauth::Guard) {
+    /// let api = Router::new().route("/notes", get("the notes")).route_layer(guard);
+    /// let app: Router = api.merge(server.router()).fallback("the single-page app");
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If a segment of an endpoint's path starts with `:` or `*`, which axum refuses. axum also panics
+    /// when you merge it with a router that has one of its paths.
+    #[cfg(feature = "axum")]
+    pub fn router<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
+        self.layer.router()
+    }
+
+    /// A layer that serves every endpoint that is turned on, and passes other requests through. It compares
+    /// whole paths, so put it around the whole app, outside any guard.
+    ///
+    /// With axum, use `router()` instead. This layer works there only as the last call on the outermost
+    /// router: a later `merge` or `fallback` loses the endpoints, and so does `route_layer`.
     pub fn layer(&self) -> ServerLayer {
         self.layer.clone()
     }
