@@ -68,7 +68,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let app = Router::new()
         .route_service("/mcp", mcp)
         .route_layer(guard.require("tools"))
-        .layer(guard.resource_metadata("tools")?)
+        .merge(guard.resource_metadata("tools")?.router())
         .merge(server.router());
 
     println!(

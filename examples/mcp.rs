@@ -67,7 +67,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let app = Router::new()
         .route_service("/mcp", mcp)
         .route_layer(guard.require("read").require_by_body(1 << 20, scope_of_call))
-        .layer(guard.resource_metadata("read")?)
+        .merge(guard.resource_metadata("read")?.router())
         .merge(server.router());
 
     println!(

@@ -56,7 +56,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let hello = post(async |Extension(client): Extension<AuthenticatedClient>| {
         format!("Hello, {}\n", client.id())
     });
-    let app = Router::new().route("/hello", hello.layer(server.client_auth())).layer(oauth);
+    let app =
+        Router::new().route("/hello", hello.layer(server.client_auth())).merge(oauth.router());
 
     let token =
         format!("curl -s {url}/oauth/token -u job:job-secret -d grant_type=client_credentials");

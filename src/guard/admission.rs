@@ -117,6 +117,9 @@ impl Route {
             return Err(Fault::Invalid("the token's audience does not include this API").into());
         }
         self.settings.dpop.check(&token, carrier, request, || self.settings.providers[0].now())?;
+        for observe in &self.settings.on_valid_token {
+            observe(&token, request);
+        }
         self.requirement.check(&token, request, &self.settings.implications)?;
         self.requirement.step_up.check(&token, || self.settings.providers[provider].now())?;
         if self.requirement.inquiries.is_empty() {

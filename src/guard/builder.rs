@@ -15,6 +15,7 @@ use crate::protocol::uri::same_resource;
 use crate::{AccessToken, Error};
 
 type RefusalHook = dyn Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync;
+type TokenObserver = dyn Fn(&AccessToken, &Parts) + Send + Sync;
 
 /// Sets up a [`Guard`].
 #[must_use]
@@ -40,6 +41,9 @@ pub(super) struct Settings {
     /// Set once the metadata has been asked for, so that no challenge points to a missing page.
     pub(super) metadata_url: std::sync::OnceLock<String>,
     pub(super) on_refusal: Option<Box<RefusalHook>>,
+    #[cfg(feature = "axum")]
+    pub(super) render_refusal: Option<fn(Refusal) -> axum::response::Response>,
+    pub(super) on_valid_token: Vec<Box<TokenObserver>>,
 }
 
 impl GuardBuilder {
@@ -113,13 +117,69 @@ impl GuardBuilder {
         self
     }
 
-    /// Lets the app rewrite a refusal. The response arrives with its status, its challenge and a
-    /// JSON body. Refusals of gRPC calls do not pass through here.
+    /// Lets the app see and rewrite every refusal, those of the extractors included. The response arrives
+    /// with its status, its challenge and a JSON body. For a gRPC call, the guard then puts a gRPC status
+    /// in place of that status and body. A second call replaces the first hook.
     pub fn on_refusal(
         mut self,
         hook: impl Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync + 'static,
     ) -> Self {
         self.settings.on_refusal = Some(Box::new(hook));
+        self
+    }
+
+    /// Renders every refusal as the app's own error type, those of the extractors included.
+    ///
+    /// The guard adds the headers that your response lacks, such as the challenge. It keeps its own status
+    /// if yours is a success, and its own body if yours would have to be waited for. A hook given to
+    /// [`on_refusal`](Self::on_refusal) runs afterwards.
+    ///
+    /// ```
+    /// use axum::response::{IntoResponse, Response};
+    /// use tower_oauth::{Guard, guard::Refusal};
+    ///
+    /// struct ApiError(http::StatusCode, String);
+    ///
+    /// impl IntoResponse for ApiError {
+    ///     fn into_response(self) -> Response {
+    ///         (self.0, axum::Json(serde_json::json!({"message": self.1}))).into_response()
+    ///     }
+    /// }
+    ///
+    /// impl From<Refusal> for ApiError {
+    ///     fn from(refusal: Refusal) -> Self {
+    ///         Self(refusal.status(), refusal.description().into())
+    ///     }
+    /// }
+    ///
+    /// let builder = Guard::builder("https://api.example.com").refuse_with::<ApiError>();
+    /// ```
+    #[cfg(feature = "axum")]
+    pub fn refuse_with<E: From<Refusal> + axum::response::IntoResponse>(mut self) -> Self {
+        self.settings.render_refusal = Some(|refusal| E::from(refusal).into_response());
+        self
+    }
+
+    /// Calls `observe` for each request whose token is valid for this API, before the route's scopes and
+    /// rules are checked. So it also learns whose request gets a 403. Each call adds a hook.
+    ///
+    /// It runs in the request's span, and so can fill in the fields of a `TraceLayer` outside the guard:
+    ///
+    /// ```
+    /// use tracing::{Span, field::Empty, info_span};
+    ///
+    /// let trace = tower_http::trace::TraceLayer::new_for_http().make_span_with(
+    ///     |request: &axum::extract::Request| info_span!("request", path = request.uri().path(), client = Empty, subject = Empty),
+    /// );
+    /// let builder = tower_oauth::Guard::builder("https://api.example.com").on_valid_token(|token, _request| {
+    ///     Span::current().record("client", token.client_id()).record("subject", token.subject());
+    /// });
+    /// ```
+    pub fn on_valid_token(
+        mut self,
+        observe: impl Fn(&AccessToken, &Parts) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.on_valid_token.push(Box::new(observe));
         self
     }
 

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
 use http::header::CONTENT_TYPE;
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
 use http_body::{Frame, SizeHint};
 use pin_project_lite::pin_project;
@@ -15,9 +16,9 @@ use tower_service::Service;
 use super::refusal::Refusal;
 use super::watch::TokenEnd;
 use super::{Guard, GuardService};
-use crate::Body;
 use crate::error::opaque_debug;
 use crate::protocol::headers;
+use crate::{AccessToken, Body};
 
 /// A [`Guard`] that also ends what is under way when its token ends.
 #[derive(Clone, Debug)]
@@ -73,14 +74,48 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let end = request.extensions().get::<TokenEnd>().cloned();
-        let head = (
-            request.method().clone(),
-            request.uri().clone(),
-            request.headers().get(CONTENT_TYPE).cloned(),
-        );
+        let (head, body) = request.into_parts();
+        let kept = KeptRequest::new(&self.guard, &head);
+        let request = Request::from_parts(head, body);
         let future =
             self.inner.call(request.map(|body| Watched::new(body, end.as_ref(), Finish::Fail)));
-        StreamFuture { future, end, guard: self.guard.clone(), head }
+        StreamFuture { future, end, guard: self.guard.clone(), request: kept }
+    }
+}
+
+/// What a later refusal needs of a request that has been passed on.
+enum KeptRequest {
+    /// An app's hook may read any of it, and a DPoP challenge depends on its headers.
+    Whole(Box<Parts>),
+    /// Enough for the log, and to tell a gRPC call. It costs no allocation.
+    Summary { method: Method, uri: Uri, content_type: Option<HeaderValue> },
+}
+
+impl KeptRequest {
+    fn new(guard: &Guard, request: &Parts) -> Self {
+        let token = request.extensions.get::<AccessToken>();
+        let is_bound = token.is_some_and(|token| token.0.bound_key.is_some());
+        if is_bound || guard.0.settings.on_refusal.is_some() {
+            return Self::Whole(request.clone().into());
+        }
+        Self::Summary {
+            method: request.method.clone(),
+            uri: headers::original_uri(request).clone(),
+            content_type: request.headers.get(CONTENT_TYPE).cloned(),
+        }
+    }
+
+    fn to_parts(&self) -> Parts {
+        match self {
+            Self::Whole(request) => Parts::clone(request),
+            Self::Summary { method, uri, content_type } => {
+                let (mut request, ()) = Request::new(()).into_parts();
+                request.method = method.clone();
+                request.uri = uri.clone();
+                request.headers.extend(content_type.clone().map(|value| (CONTENT_TYPE, value)));
+                request
+            }
+        }
     }
 }
 
@@ -91,8 +126,7 @@ pin_project! {
         future: F,
         end: Option<TokenEnd>,
         guard: Guard,
-        // What a refusal needs of the request: its method, its URI and its type.
-        head: (Method, Uri, Option<HeaderValue>),
+        request: KeptRequest,
     }
 }
 
@@ -104,11 +138,7 @@ impl<F: Future<Output = Result<Response<B>, E>>, B: http_body::Body, E> Future f
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         if let Some(Poll::Ready(ending)) = this.end.as_mut().map(|end| end.poll_unpin(cx)) {
-            let (mut request, ()) = Request::new(()).into_parts();
-            let content_type;
-            (request.method, request.uri, content_type) = std::mem::take(this.head);
-            request.headers.extend(content_type.map(|value| (CONTENT_TYPE, value)));
-            let refusal = this.guard.0.refuse(&ending.into(), &request);
+            let refusal = this.guard.0.refuse(&ending.into(), &this.request.to_parts());
             return Poll::Ready(Ok(refusal.map(|body| Watched {
                 body: Some(body.into()),
                 end: None,

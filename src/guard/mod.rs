@@ -43,6 +43,7 @@ mod service;
 pub(crate) mod sources;
 mod step_up;
 pub(crate) mod token;
+mod typed_claims;
 
 pub use self::builder::GuardBuilder;
 pub use self::by_body::{BodyGuard, BodyGuardService};

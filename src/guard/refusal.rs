@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use super::Route;
 use super::watch::Ending;
-use crate::protocol::headers::{JSON, NO_STORE, credentials};
+use crate::protocol::headers::{JSON, NO_STORE, credentials, original_path};
 use crate::remote::Fault;
 use crate::{Algorithm, OAuthError, Scope, Support};
 
@@ -24,7 +24,7 @@ pub struct Refusal {
 }
 
 impl Refusal {
-    /// 400, 401, 403 or 503.
+    /// Usually 400, 401, 403 or 503.
     pub fn status(&self) -> StatusCode {
         self.error.as_ref().map_or(StatusCode::UNAUTHORIZED, OAuthError::status)
     }
@@ -109,7 +109,7 @@ impl Route {
         metrics::counter!("oauth_guard_requests_total", "outcome" => outcome.to_owned())
             .increment(1);
         let (status, reason) = (refusal.status().as_u16(), refusal.description());
-        let (method, path) = (for_log(request.method.as_str()), for_log(request.uri.path()));
+        let (method, path) = (for_log(request.method.as_str()), for_log(original_path(request)));
         match refusal.error.as_ref().and_then(OAuthError::cause) {
             Some(cause) => tracing::warn!(status, method, path, cause, "cannot check a token"),
             None => {
@@ -121,11 +121,16 @@ impl Route {
         if !refusal.status().is_server_error() {
             self.challenge(refusal, request, &mut response);
         }
+        #[cfg(feature = "axum")]
+        if let Some(render) = self.settings.render_refusal {
+            super::extract::use_app_response(render(refusal.clone()), &mut response);
+        }
+        if let Some(hook) = &self.settings.on_refusal {
+            hook(refusal, request, &mut response);
+        }
         let content_type = request.headers.get(CONTENT_TYPE);
         if let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) {
             into_trailers_only(refusal, grpc.clone(), &mut response);
-        } else if let Some(hook) = &self.settings.on_refusal {
-            hook(refusal, request, &mut response);
         }
         response
     }
@@ -179,6 +184,7 @@ fn into_trailers_only(
     *response.status_mut() = StatusCode::OK;
     response.body_mut().clear();
     let headers = response.headers_mut();
+    headers.remove(CONTENT_LENGTH);
     headers.insert(CONTENT_TYPE, content_type);
     headers.extend(refusal.grpc_status());
 }

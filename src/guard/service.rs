@@ -25,10 +25,10 @@ pub struct GuardService<S> {
     inner: S,
 }
 
-/// Marks a request that an optional guard let through without a token.
+/// The innermost guard that a request has passed, which answers for the extractors.
 #[cfg(feature = "axum")]
 #[derive(Clone)]
-pub(super) struct Anonymous(pub(super) Guard);
+pub(super) struct PassedGuard(pub(super) Guard);
 
 impl<S> GuardService<S> {
     pub(super) fn new(guard: Guard, inner: S) -> Self {
@@ -79,6 +79,8 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut request, body) = request.into_parts();
+        #[cfg(feature = "axum")]
+        request.extensions.insert(PassedGuard(self.guard.clone()));
         let route = &self.guard.0;
         let admitted = match route.screen(&request) {
             Ok(Screening::Judged(verdict, carrier)) if !route.requirement.inquiries.is_empty() => {
@@ -87,11 +89,7 @@ where
             Ok(Screening::Judged(verdict, carrier)) => {
                 route.admit(verdict, carrier, &mut request).map(|()| carrier)
             }
-            Ok(Screening::Anonymous) => {
-                #[cfg(feature = "axum")]
-                request.extensions.insert(Anonymous(self.guard.clone()));
-                Ok(Carrier::Bearer)
-            }
+            Ok(Screening::Anonymous) => Ok(Carrier::Bearer),
             Ok(Screening::Undecided(question, carrier)) => {
                 return self.wait_for(question.ask(), carrier, request, body);
             }

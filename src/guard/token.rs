@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::memo::Memo;
+use super::typed_claims::{self, ClaimMismatch};
 use crate::clock::Timestamp;
 use crate::protocol::claim_rule;
 use crate::protocol::claims::Claims;
@@ -167,15 +168,16 @@ impl AccessToken {
     pub fn shared_claims<T: DeserializeOwned + Send + Sync + 'static>(
         &self,
     ) -> Result<Arc<T>, Error> {
-        let parse = || {
-            self.claims().map(Arc::new).map_err(|error| {
-                Error::invalid(format_args!(
-                    "the claims do not fit {}, at column {}",
-                    std::any::type_name::<T>(),
-                    error.column()
-                ))
-            })
-        };
+        self.typed_claims().map_err(|mismatch| {
+            let type_name = std::any::type_name::<T>();
+            Error::invalid(format_args!("the claims do not fit {type_name}: {mismatch}"))
+        })
+    }
+
+    pub(super) fn typed_claims<T: DeserializeOwned + Send + Sync + 'static>(
+        &self,
+    ) -> Result<Arc<T>, ClaimMismatch> {
+        let parse = || typed_claims::parse(&self.0.details.claims).map(Arc::new);
         self.0.details.parsed.with(None, parse, Clone::clone)
     }
 

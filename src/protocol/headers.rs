@@ -2,7 +2,7 @@
 
 use http::header::{AsHeaderName, CONTENT_TYPE, COOKIE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Uri};
 
 pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
@@ -46,11 +46,15 @@ pub(crate) fn cookies<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<I
         .filter(|value| !value.is_empty())
 }
 
-/// The path that the peer asked for, before a nested axum router took its prefix off.
-pub(crate) fn original_path(request: &Parts) -> &str {
+/// The URI that the peer asked for, before a nested axum router took its prefix off.
+pub(crate) fn original_uri(request: &Parts) -> &Uri {
     #[cfg(feature = "axum")]
     if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
-        return original.path();
+        return original;
     }
-    request.uri.path()
+    &request.uri
+}
+
+pub(crate) fn original_path(request: &Parts) -> &str {
+    original_uri(request).path()
 }

@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;
-use crate::protocol::form;
+use crate::protocol::{form, headers};
 use crate::server::parts::Parts;
 use crate::server::wire::{Endpoint, Reply, reply};
 use crate::task::Task;
@@ -157,11 +157,7 @@ fn is_navigation(request: &Head) -> bool {
 }
 
 fn original_target(request: &Head) -> &str {
-    let uri = &request.uri;
-    #[cfg(feature = "axum")]
-    let uri =
-        request.extensions.get::<axum::extract::OriginalUri>().map_or(uri, |original| &original.0);
-    uri.path_and_query().map_or("/", |target| target.as_str())
+    headers::original_uri(request).path_and_query().map_or("/", |target| target.as_str())
 }
 
 impl<S> Layer<S> for SessionLayer {

@@ -51,6 +51,7 @@ mod providers;
 mod pushed;
 mod real_clients;
 mod refresh;
+mod refusals;
 mod registration;
 mod registration_management;
 #[cfg(feature = "reqwest-middleware")]

@@ -3,6 +3,7 @@
 mod browser;
 #[cfg(all(unix, feature = "postgres"))]
 pub mod cluster;
+mod logs;
 mod mock;
 mod process;
 mod relay;
@@ -25,6 +26,7 @@ pub use tower_oauth::{
 };
 
 pub use self::browser::Browser;
+pub use self::logs::Logs;
 pub use self::mock::{Flaky, Mock};
 pub use self::process::{Process, free_port, interop, signal};
 pub use self::relay::{Link, Relay};
