@@ -12,6 +12,7 @@ mod authorization;
 mod callers;
 mod claim_rules;
 mod client_authentication;
+mod consent_page;
 mod continuity;
 mod damage;
 mod device;

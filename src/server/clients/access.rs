@@ -163,6 +163,32 @@ impl Offer {
         Ok(audience)
     }
 
+    /// What is left of a request's resources when its owner grants only part of its scope. A resource goes
+    /// with the scopes that belong to it, and a grant that is only a sign-in reaches no API.
+    pub(crate) fn narrow_resources(
+        &self,
+        resources: &[String],
+        requested: &Scope,
+        granted: &Scope,
+    ) -> Vec<String> {
+        if self.is_identity_only(granted) && !self.is_identity_only(requested) {
+            return self.userinfo.iter().cloned().collect();
+        }
+        let is_implied_by = |scope: &Scope, resource: &str| {
+            self.scope_resources
+                .iter()
+                .any(|(name, own)| scope.contains(name) && same_resource(own, resource))
+        };
+        let kept: Vec<_> = resources
+            .iter()
+            .filter(|resource| {
+                is_implied_by(granted, resource) || !is_implied_by(requested, resource)
+            })
+            .cloned()
+            .collect();
+        if kept.is_empty() { resources.to_vec() } else { kept }
+    }
+
     fn unknown_resource(&self, name: &str) -> OAuthError {
         let is_close =
             |own: &String| same_resource(own.trim_end_matches('/'), name.trim_end_matches('/'));

@@ -168,10 +168,10 @@ impl DeviceVerification {
         let (grant, title, text) =
             match visit.ask(&client, &terms, Channel::Device(&code.to_string())).await? {
                 Answer::Pending(page) => return Ok(page),
-                Answer::Allow => {
+                Answer::Allow(terms) => {
                     visit.note_sign_in(&client, &terms, &mut batch);
                     (
-                        Some(self.grants.start(&client, terms)?),
+                        Some(self.grants.start(&client, *terms)?),
                         screen.text("Device connected"),
                         screen.text("You can go back to your device."),
                     )

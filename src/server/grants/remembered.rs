@@ -82,10 +82,12 @@ impl Grants {
         Ok(covers)
     }
 
+    /// Adds `terms` to what the owner has allowed, and takes away the scopes that they have just `declined`.
     pub(crate) async fn remember_consent(
         &self,
         client: &Client,
         terms: &Terms,
+        declined: &Scope,
         uri: &RedirectUri,
         batch: &mut Writes,
     ) -> Result<(), StoreError> {
@@ -93,6 +95,9 @@ impl Grants {
             self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
+        for scope in allowed.values_mut() {
+            *scope = scope.filter(|name| !declined.contains(name));
+        }
         for resource in &terms.resources {
             let scope = allowed.entry(resource.clone()).or_default();
             // Past the limit the older yes is forgotten, and the owner is asked for it again.

@@ -1,12 +1,13 @@
 //! Asking a resource owner.
 
 use async_trait::async_trait;
-use http::HeaderMap;
+use http::{Extensions, HeaderMap};
 
 use super::visit::{FORM_TOKEN, Visit};
 use super::{html, screen};
 use crate::OAuthError;
 use crate::error::opaque_debug;
+use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::RedirectUri;
 use crate::server::clients::{Client, ClientOrigin};
 use crate::server::grants::Terms;
@@ -18,6 +19,10 @@ use crate::server::wire::Reply;
 /// The page needs a form that posts to [`Consent::form_action`], with the
 /// [`hidden_fields`](Consent::hidden_fields) and two buttons named `decision`, with the values
 /// `allow` and `deny`. Every text is raw, and some come from strangers: escape them all.
+///
+/// To let the owner grant fewer scopes than were requested, give each scope a checkbox named `scope`, with
+/// the scope's name as its value, and give the button the value `allow_selected`. A scope that is not
+/// optional goes in a hidden field of that name. Selecting none is the same as `deny`.
 #[diagnostic::on_unimplemented(
     note = "a closure needs its type: `|consent: &Consent<'_>| -> String`"
 )]
@@ -65,7 +70,8 @@ pub(crate) enum Channel<'a> {
 }
 
 pub(crate) enum Answer {
-    Allow,
+    /// With the terms that were allowed, which may be narrower than those that were shown.
+    Allow(Box<Terms>),
     Deny,
     /// The owner has yet to see this page.
     Pending(Reply),
@@ -137,6 +143,11 @@ impl Consent<'_> {
         &self.visit.request.http.headers
     }
 
+    /// The request's extensions, where the app's own layers have put such things as its session.
+    pub fn extensions(&self) -> &Extensions {
+        &self.visit.request.http.extensions
+    }
+
     /// Where the form posts to.
     pub fn form_action(&self) -> &str {
         self.visit.here()
@@ -184,9 +195,12 @@ impl Visit<'_> {
         ];
         if let Some(form) = self.submitted(&facts)? {
             return match form.require("decision")? {
-                "allow" => Ok(Answer::Allow),
+                "allow" => Ok(Answer::Allow(terms.clone().into())),
+                "allow_selected" => self.allow_selected(terms, form),
                 "deny" => Ok(Answer::Deny),
-                _ => Err(OAuthError::invalid_request("decision must be allow or deny")),
+                _ => Err(OAuthError::invalid_request(
+                    "decision must be allow or deny, or allow_selected",
+                )),
             };
         }
         let consent =
@@ -196,5 +210,17 @@ impl Visit<'_> {
             None => html::consent(&consent),
         };
         Ok(Answer::Pending(self.show(page)))
+    }
+
+    fn allow_selected(&self, shown: &Terms, form: &Params) -> Result<Answer, OAuthError> {
+        if !form.all("scope").all(|name| shown.scope.contains(name)) {
+            return Err(OAuthError::invalid_request("the form has a scope that was not requested"));
+        }
+        let scope = shown.scope.filter(|name| form.all("scope").any(|selected| selected == name));
+        if scope.is_empty() && !shown.scope.is_empty() {
+            return Ok(Answer::Deny);
+        }
+        let resources = self.pages.offer.narrow_resources(&shown.resources, &shown.scope, &scope);
+        Ok(Answer::Allow(Terms { scope, resources, ..shown.clone() }.into()))
     }
 }

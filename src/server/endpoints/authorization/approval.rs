@@ -4,7 +4,6 @@ use serde_json::Value;
 
 use super::Authorization;
 use super::request::AuthorizationRequest;
-use crate::OAuthError;
 use crate::error::opaque_debug;
 use crate::protocol::Object;
 use crate::protocol::client_metadata::IMPLICIT;
@@ -12,6 +11,7 @@ use crate::server::grants::{CodeBinding, Terms};
 use crate::server::owners::Owner;
 use crate::server::state::Writes;
 use crate::server::tokens::{Decision, Issuance, check_claims, check_parameters};
+use crate::{OAuthError, Scope};
 
 /// An authorization request that its owner has allowed, and the response in the making.
 pub struct Approval<'a> {
@@ -31,6 +31,11 @@ impl<'a> Approval<'a> {
     /// Who allowed it.
     pub fn owner(&self) -> &Owner {
         &self.terms.owner
+    }
+
+    /// The scope that the owner granted. A custom consent page can make it narrower than the request's.
+    pub fn scope(&self) -> &Scope {
+        &self.terms.scope
     }
 
     /// Adds a claim to every token of the grant.
@@ -61,6 +66,7 @@ impl<'a> Approval<'a> {
         check_parameters(parameters.keys())?;
 
         let (client, params, now) = (request.client(), request.params(), storage.now());
+        let scope = terms.scope.clone();
         let mut grant = grants.start(client, terms)?;
         let (grant_id, subject) =
             (crate::protocol::crypto::hex(grant.id.0), grant.terms().owner.subject().to_owned());
@@ -89,7 +95,7 @@ impl<'a> Approval<'a> {
                 return Ok(None);
             }
         }
-        tracing::info!(grant_id, client_id = client.id(), subject, scope = %request.scope(), "an owner allowed a client");
+        tracing::info!(grant_id, client_id = client.id(), subject, %scope, "an owner allowed a client");
 
         let text =
             |value: Value| if let Value::String(text) = value { text } else { value.to_string() };

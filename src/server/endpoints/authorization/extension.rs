@@ -24,7 +24,7 @@ use crate::protocol::redirect_uri::ResponseMode;
 ///     }
 ///
 ///     async fn respond(&self, approval: &mut Approval<'_>) -> Result<(), OAuthError> {
-///         approval.set_parameter("receipt", approval.request().scope().to_string());
+///         approval.set_parameter("receipt", approval.scope().to_string());
 ///         Ok(())
 ///     }
 /// }

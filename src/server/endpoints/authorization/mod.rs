@@ -173,7 +173,7 @@ impl Authorization {
         let is_spared = client.is_first_party()
             && (!offer.is_identity_only(&scope)
                 || resources.iter().all(|resource| offer.is_userinfo(resource)));
-        let terms = Terms {
+        let mut terms = Terms {
             owner,
             scope,
             resources,
@@ -203,10 +203,11 @@ impl Authorization {
                     self.storage.commit(batch).await?;
                     return Err(Failure::Denied);
                 }
-                Answer::Allow if may_remember => {
-                    grants.remember_consent(client, &terms, uri, &mut batch).await?
-                }
-                Answer::Allow => {}
+                Answer::Allow(allowed) => terms = *allowed,
+            }
+            if may_remember {
+                let declined = request.scope().filter(|name| !terms.scope.contains(name));
+                grants.remember_consent(client, &terms, &declined, uri, &mut batch).await?;
             }
         }
         visit.note_sign_in(client, &terms, &mut batch);
