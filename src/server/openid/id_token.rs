@@ -9,9 +9,15 @@ use serde_json::json;
 use super::OpenId;
 use crate::OAuthError;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT};
-use crate::server::tokens::{TokenDraft, TokenHook};
+use crate::protocol::{Object, json};
+use crate::server::tokens::{TokenDraft, TokenHook, check_claims};
 
 const MAX_TTL: Duration = Duration::from_secs(3600);
+/// An ID token must fit in the query of a logout request, as its `id_token_hint`.
+const MAX_APP_CLAIMS: usize = 8 * 1024;
+/// Beyond those of an access token, the claims that describe the sign-in or bind the ID token to a response.
+const RESERVED: &[&str] =
+    &["acr", "amr", "at_hash", "auth_time", "c_hash", "events", "nonce", "s_hash", "sid"];
 
 #[async_trait]
 impl TokenHook for Arc<OpenId> {
@@ -49,8 +55,27 @@ impl TokenHook for Arc<OpenId> {
         for (name, value) in owner.sign_in_claims().chain(methods).chain(nonce) {
             claims[name] = value;
         }
+        check_app_claims(&token.id_token_claims)?;
+        for (name, value) in &token.id_token_claims {
+            claims[name] = value.clone();
+        }
         let signed = self.sign(client, "JWT", &claims)?;
         token.set_parameter("id_token", signed);
         Ok(())
     }
+}
+
+fn check_app_claims(claims: &Object) -> Result<(), OAuthError> {
+    check_claims(claims)?;
+    if let Some(name) = claims.keys().find(|name| RESERVED.contains(&name.as_str())) {
+        return Err(OAuthError::server_error(format_args!(
+            "the app set the ID token's claim {name}, which is the server's: choose another name"
+        )));
+    }
+    if json::write(claims, 0).len() > MAX_APP_CLAIMS {
+        return Err(OAuthError::server_error(
+            "the app's claims in the ID token are longer than 8 KiB",
+        ));
+    }
+    Ok(())
 }

@@ -57,6 +57,7 @@ pub struct TokenDraft<'a> {
     pub(super) audience: &'a [String],
     pub(super) claims: &'a mut Object,
     pub(super) parameters: &'a mut Object,
+    pub(crate) id_token_claims: Object,
 }
 
 opaque_debug!(TokenDraft<'a>, grant_type, scope, audience);
@@ -92,9 +93,29 @@ impl TokenDraft<'_> {
         self.audience.iter().map(String::as_str)
     }
 
-    /// Adds a claim. A name that the server uses, such as `sub` or `scope`, fails the request.
+    /// Adds a claim to the access token. A name that the server uses, such as `sub` or `scope`, fails the request.
     pub fn set_claim(&mut self, name: impl Into<String>, value: impl Into<Value>) {
         self.claims.insert(name.into(), value.into());
+    }
+
+    /// Adds a claim to the ID token, if the response has one. The client can read it, so release only what
+    /// the token's [`scope`](Self::scope) allows. A name that the server or OpenID Connect uses, such as `sub`,
+    /// `nonce` or `acr`, fails the request, and so do more than 8 KiB of such claims.
+    ///
+    /// ```
+    /// use tower_oauth::{AuthorizationServer, server::TokenDraft};
+    ///
+    /// let builder = AuthorizationServer::builder("https://auth.example.com").openid().on_token(
+    ///     |token: &mut TokenDraft<'_>| {
+    ///         if token.scope().contains("profile") {
+    ///             token.set_id_token_claim("locale", "ko");
+    ///         }
+    ///         Ok(())
+    ///     },
+    /// );
+    /// ```
+    pub fn set_id_token_claim(&mut self, name: impl Into<String>, value: impl Into<Value>) {
+        self.id_token_claims.insert(name.into(), value.into());
     }
 
     /// Adds a parameter to the token response. A name that the server uses fails the request.

@@ -241,6 +241,7 @@ impl Issuance<'_> {
             audience,
             claims,
             parameters,
+            id_token_claims: Object::new(),
         };
         if owner.is_some_and(Owner::is_visitor) && !self.tokens.settings.has_visitors {
             return Err(OAuthError::invalid_grant("the owner's provider is no longer accepted"));

@@ -5,6 +5,7 @@ mod basic;
 pub mod logout;
 mod relying_parties;
 mod separation;
+mod token_hook;
 
 use std::collections::HashMap;
 
