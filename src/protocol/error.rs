@@ -5,6 +5,9 @@ use std::fmt;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use tower::BoxError;
+
+use crate::error::with_sources;
 
 const MAX_TEXT: usize = 400;
 
@@ -97,6 +100,32 @@ impl OAuthError {
         Self::new("server_error", "the server failed; its log has the cause")
             .with_status(StatusCode::INTERNAL_SERVER_ERROR)
             .with_cause(cause)
+    }
+
+    /// Runs a block in which `?` works on any error, such as those of sqlx or anyhow. An `OAuthError` comes
+    /// out as it is. Any other error becomes [`temporarily_unavailable`](Self::temporarily_unavailable), so
+    /// it is logged and not sent.
+    ///
+    /// ```
+    /// use tower_oauth::OAuthError;
+    ///
+    /// # async fn seats_of(_: &str) -> std::io::Result<String> { Ok("3".into()) }
+    /// # fn example(builder: tower_oauth::server::AuthorizationServerBuilder) {
+    /// let builder = builder.on_token_async(async |token| {
+    ///     OAuthError::catch(async {
+    ///         let seats: u32 = seats_of(token.client().id()).await?.parse()?;
+    ///         if seats == 0 {
+    ///             return Err(OAuthError::unauthorized_client("the subscription has ended").into());
+    ///         }
+    ///         token.set_claim("seats", seats);
+    ///         Ok(())
+    ///     })
+    ///     .await
+    /// });
+    /// # }
+    /// ```
+    pub async fn catch<T>(block: impl Future<Output = Result<T, BoxError>>) -> Result<T, Self> {
+        Ok(block.await?)
     }
 
     /// Sets the HTTP status, for errors that are not sent by redirect.
@@ -193,6 +222,32 @@ impl fmt::Display for OAuthError {
 }
 
 impl std::error::Error for OAuthError {}
+
+/// A boxed `OAuthError` comes out as it is. Any other error becomes
+/// [`temporarily_unavailable`](OAuthError::temporarily_unavailable).
+impl From<BoxError> for OAuthError {
+    fn from(error: BoxError) -> Self {
+        match error.downcast() {
+            Ok(own) => *own,
+            Err(other) => Self::temporarily_unavailable(with_sources(&*other)),
+        }
+    }
+}
+
+impl From<std::io::Error> for OAuthError {
+    fn from(error: std::io::Error) -> Self {
+        Self::temporarily_unavailable(with_sources(&error))
+    }
+}
+
+impl From<crate::Error> for OAuthError {
+    fn from(error: crate::Error) -> Self {
+        match error.kind() {
+            crate::ErrorKind::Unavailable => Self::temporarily_unavailable(error),
+            _ => Self::server_error(error),
+        }
+    }
+}
 
 /// Keeps text within `%x20-21 / %x23-5B / %x5D-7E`, so that it is safe in a header and a log too.
 fn printable(text: Cow<'static, str>) -> Cow<'static, str> {

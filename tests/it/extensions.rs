@@ -158,3 +158,41 @@ async fn authorization_hook_adds_parameters_and_error_codes() {
     let token = world.redeem("web", &answer.redirected("code")).await.tokens().access;
     assert_eq!(world.introspect("api", &token).await["workspace"], "north");
 }
+
+#[tokio::test]
+async fn question_mark_in_a_hook_logs_the_apps_error_and_passes_an_oauth_error_on() {
+    async fn seats(text: &str) -> Result<u8, tower::BoxError> {
+        match text {
+            "closed" => Err(OAuthError::access_denied("the shop is closed").into()),
+            _ => Ok(text.parse()?),
+        }
+    }
+
+    let logs = Logs::capture();
+    let world = World::with(|builder| {
+        builder.on_token_async(async |token| {
+            if let Some(text) = token.params().get("boxed")? {
+                seats(text).await?;
+            }
+            if let Some(path) = token.params().get("file")? {
+                tokio::fs::read(path).await?;
+            }
+            OAuthError::catch(async {
+                let ratio: f32 = token.params().get("caught")?.unwrap_or("1").parse()?;
+                token.set_claim("ratio", ratio);
+                Ok(())
+            })
+            .await
+        })
+    })
+    .await;
+    let ask = async |name, value| world.grant("job", "client_credentials", &[(name, value)]).await;
+    ask("boxed", "1").await.expect(200);
+    ask("boxed", "closed").await.expect_error(400, "access_denied", "the shop is closed");
+    for (name, cause) in
+        [("boxed", "invalid digit"), ("file", "os error"), ("caught", "invalid float")]
+    {
+        assert!(!ask(name, "no-such-thing").await.expect(503).text.contains(cause));
+        assert_has(logs.take(), cause);
+    }
+}

@@ -58,9 +58,7 @@ impl OwnLayers {
         B: http_body::Body<Data = Bytes> + Send + 'static,
     {
         self.0.push(Arc::new(move |handler| {
-            let refusal = |error: S::Error| {
-                error.into().downcast().map_or_else(OAuthError::temporarily_unavailable, |own| *own)
-            };
+            let refusal = |error: S::Error| OAuthError::from(error.into());
             Wrapped::new(
                 layer
                     .layer(handler)
