@@ -23,6 +23,44 @@ async fn postgres_store_conforms_beside_the_apps_own_tables() {
     assert_eq!(content(), before);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: run .ci/install"]
+async fn store_without_a_url_asks_for_the_password_of_each_new_connection() {
+    let cluster = Cluster::start();
+    cluster.sql("CREATE ROLE app LOGIN SUPERUSER PASSWORD 'first'");
+    cluster.write("data/pg_hba.conf", "host all app all scram-sha-256\nhost all oauth all trust");
+    cluster.sql("SELECT pg_reload_conf()");
+    let password = Arc::new(parking_lot::Mutex::new(None));
+    let connect = async || {
+        let password = password.clone();
+        let ports = [free_port(), cluster.port];
+        PostgresStore::connect_with(tokio_postgres::NoTls, async move || {
+            let mut config = tokio_postgres::Config::new();
+            for port in ports {
+                config.host("127.0.0.1").port(port);
+            }
+            let password: &str = password.lock().ok_or("the vault is sealed")?;
+            config.user("app").dbname("postgres").password(password);
+            Ok(config)
+        })
+        .await
+    };
+    assert_has(connect().await.unwrap_err(), "the vault is sealed");
+    *password.lock() = Some("first");
+    let store = connect().await.unwrap();
+    conformance::run(store.clone()).await;
+
+    cluster.sql("ALTER ROLE app PASSWORD 'second'");
+    cluster.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'app'");
+    eventually("the old password is refused", async || {
+        let error = store.get("swept", "kept").await.err();
+        error.is_some_and(|error| error.to_string().contains("password authentication failed"))
+    })
+    .await;
+    *password.lock() = Some("second");
+    assert!(store.get("swept", "kept").await.unwrap().is_some());
+}
+
 fn point_pooler(cluster: &Cluster, port: u16, at: &Cluster) -> std::path::PathBuf {
     let settings = format!(
         "[databases]\npostgres = host=127.0.0.1 port={} user=oauth\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\

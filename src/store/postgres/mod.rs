@@ -1,10 +1,12 @@
 //! A store in PostgreSQL, for several nodes.
 
+mod app_connector;
 mod lookups;
 mod parameters;
 mod pool;
-mod target;
+mod session;
 mod tls;
+mod url_connector;
 mod verifier;
 mod write;
 
@@ -14,12 +16,16 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::sync::watch;
 use tokio::time::timeout;
-use tokio_postgres::Row;
+use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::types::Type;
+use tokio_postgres::{Config, Row, Socket};
+use tower::BoxError;
 
+use self::app_connector::AppConnector;
 use self::lookups::Lookups;
 use self::pool::Connections;
-use self::target::Target;
+use self::session::SharedConnector;
+use self::url_connector::UrlConnector;
 use super::group::{self, Committer, Groups, signed};
 use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
 use crate::error::{opaque_debug, with_sources};
@@ -30,7 +36,7 @@ const READERS: usize = 7;
 /// Less than the server waits, so that a connection that hangs is found out.
 const TIMEOUT: Duration = Duration::from_secs(4);
 const STANDBY: &str =
-    "the server is a standby, which does not allow writes: point the URL at the primary";
+    "the server is a standby, which does not allow writes: connect to the primary";
 const CHANNEL: &str = "tower_oauth_log";
 
 /// The lock makes nodes that start together take turns. Keys are bytes, which sort the same under
@@ -94,7 +100,45 @@ impl PostgresStore {
     /// what is not supported is refused by name. `sslmode=verify-full` checks the certificate and the
     /// host name, against `sslrootcert` or else the system's roots.
     pub async fn connect(url: &str) -> Result<Self, StoreError> {
-        Self::open(Target::parse(url)?).await
+        Self::open(Arc::new(UrlConnector::parse(url)?)).await
+    }
+
+    /// Connects with your own TLS connector for tokio-postgres 0.7, and creates the tables if they are missing.
+    ///
+    /// The async closure `config` is called for each new connection, so it can fetch a short-lived password.
+    /// It and the connection have 4 seconds together. No variable or file of libpq is read. Of several hosts,
+    /// the first that allows writes is used.
+    ///
+    /// ```
+    /// use tokio_postgres::{Config, config::SslMode};
+    /// use tower_oauth::store::PostgresStore;
+    ///
+    /// # async fn password_from_the_vault() -> std::io::Result<String> { Ok(String::new()) }
+    /// # async fn example(tls: tokio_postgres_rustls::MakeRustlsConnect) -> Result<(), tower::BoxError> {
+    /// let store = PostgresStore::connect_with(tls, async || {
+    ///     let mut config = Config::new();
+    ///     config.host("db.example.com").user("oauth").dbname("app").ssl_mode(SslMode::Require);
+    ///     config.password(password_from_the_vault().await?);
+    ///     Ok(config)
+    /// })
+    /// .await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn connect_with<T, F, Fut>(tls: T, config: F) -> Result<Self, StoreError>
+    where
+        T: MakeTlsConnect<
+                Socket,
+                Stream: Send,
+                TlsConnect: TlsConnect<Socket, Future: Send> + Send,
+            > + Clone
+            + Send
+            + Sync
+            + 'static,
+        F: FnOnce() -> Fut + Clone + Send + Sync + 'static,
+        Fut: Future<Output = Result<Config, BoxError>> + Send,
+    {
+        Self::open(Arc::new(AppConnector::new(tls, config))).await
     }
 
     /// [`connect`](Self::connect), or `None` if the tables are missing.
@@ -106,21 +150,21 @@ impl PostgresStore {
     /// # }
     /// ```
     pub async fn connect_existing(url: &str) -> Result<Option<Self>, StoreError> {
-        let target = Target::parse(url)?;
+        let connector: SharedConnector = Arc::new(UrlConnector::parse(url)?);
         let sql = "SELECT to_regclass('tower_oauth_meta') IS NOT NULL";
-        let exists = Connections::new(&target, 1)?
+        let exists = Connections::new(&connector, 1)?
             .with(async |db| Ok(db.query_typed_one(sql, &[]).await?.try_get(0)?))
             .await;
         match exists.map_err(cannot_open)? {
-            true => Self::open(target).await.map(Some),
+            true => Self::open(connector).await.map(Some),
             false => Ok(None),
         }
     }
 
-    async fn open(target: Target) -> Result<Self, StoreError> {
+    async fn open(connector: SharedConnector) -> Result<Self, StoreError> {
         // One for commits and one for sweeps.
         let (readers, writers) =
-            (Connections::new(&target, READERS)?, Connections::new(&target, 2)?);
+            (Connections::new(&connector, READERS)?, Connections::new(&connector, 2)?);
         let migrate = writers.with(async |db| {
             db.batch_execute(MIGRATE).await?;
             check_format(
@@ -135,17 +179,17 @@ impl PostgresStore {
         Ok(Self {
             lookups: Lookups::start(readers.clone()),
             readers,
-            log_reader: Connections::new(&target, 1)?,
+            log_reader: Connections::new(&connector, 1)?,
             writers,
             committer,
             head,
-            _listener: Task::spawn(listen(target, announce)).into(),
+            _listener: Task::spawn(listen(connector, announce)).into(),
         })
     }
 
     /// Checks a URL as [`connect`](Self::connect) does, without connecting.
     pub fn check_url(url: &str) -> Result<(), StoreError> {
-        Target::parse(url).map(drop)
+        UrlConnector::parse(url).map(drop)
     }
 }
 
@@ -167,9 +211,9 @@ async fn write_groups(writers: Connections, mut groups: Groups) {
 }
 
 /// Notifications only make followers quicker. They poll as well, so a failure here loses nothing.
-async fn listen(target: Target, head: watch::Sender<u64>) {
+async fn listen(connector: SharedConnector, head: watch::Sender<u64>) {
     loop {
-        let pause = match pass_on_notifications(&target, &head).await {
+        let pause = match pass_on_notifications(&connector, &head).await {
             Ok(()) => Duration::from_secs(600),
             Err(error) => {
                 tracing::debug!(%error, "not listening for PostgreSQL's notifications");
@@ -181,9 +225,12 @@ async fn listen(target: Target, head: watch::Sender<u64>) {
 }
 
 /// Returns at once behind a pooler, where a `LISTEN` would stay on a session that others get.
-async fn pass_on_notifications(target: &Target, head: &watch::Sender<u64>) -> Result<(), Failure> {
-    let mut session = target.connect().await?;
-    if timeout(TIMEOUT, target.is_pooled(&session)).await?? {
+async fn pass_on_notifications(
+    connector: &SharedConnector,
+    head: &watch::Sender<u64>,
+) -> Result<(), Failure> {
+    let mut session = connector.connect().await?;
+    if timeout(TIMEOUT, session.is_pooled()).await?? {
         return Ok(());
     }
     loop {

@@ -6,7 +6,7 @@ use deadpool::managed::{self, Metrics, Object, Pool, RecycleError, RecycleResult
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_postgres::Client;
 
-use super::target::{Session, Target};
+use super::session::{Session, SharedConnector};
 use super::{Failure, TIMEOUT, describe};
 use crate::store::StoreError;
 
@@ -16,7 +16,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(1);
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Manager {
-    target: Target,
+    connector: SharedConnector,
     /// The others that had rested until a ping failed are not worth the wait.
     last_loss: parking_lot::Mutex<Option<std::time::Instant>>,
 }
@@ -26,7 +26,7 @@ impl managed::Manager for Manager {
     type Error = Failure;
 
     async fn create(&self) -> Result<Session, Failure> {
-        self.target.connect().await
+        self.connector.connect().await
     }
 
     async fn recycle(&self, session: &mut Session, metrics: &Metrics) -> RecycleResult<Failure> {
@@ -52,14 +52,14 @@ impl managed::Manager for Manager {
 pub(super) struct Connections(Pool<Manager>);
 
 impl Connections {
-    pub(super) fn new(target: &Target, size: usize) -> Result<Self, StoreError> {
-        let manager = Manager { target: target.clone(), last_loss: None.into() };
+    pub(super) fn new(connector: &SharedConnector, size: usize) -> Result<Self, StoreError> {
+        let manager = Manager { connector: connector.clone(), last_loss: None.into() };
         Pool::builder(manager).max_size(size).build().map(Self).map_err(StoreError::new)
     }
 
-    /// Makes the next calls look for the primary again, if the URL has several hosts.
+    /// Makes the next calls look for the primary again, if there are several hosts.
     pub(super) fn look_again(&self) {
-        if self.0.manager().target.has_several_hosts() {
+        if self.0.manager().connector.has_several_hosts() {
             self.0.retain(|_, _| false);
         }
     }
@@ -78,7 +78,7 @@ impl Connections {
                 other => failed(&other.to_string()),
             })?;
         let deadline = Instant::now() + TIMEOUT;
-        let mut in_use = InUse { connection: None, target: &self.0.manager().target, deadline };
+        let mut in_use = InUse { connection: None, deadline };
         let result = timeout_at(deadline, work(&in_use.connection.insert(connection).client))
             .await
             .map_err(late)?;
@@ -92,16 +92,15 @@ impl Connections {
 
 /// A server does not notice that a waiting query's client has left. So a connection whose work is
 /// given up keeps its place in the pool until its query has ended, or has been cancelled.
-struct InUse<'a> {
+struct InUse {
     connection: Option<Object<Manager>>,
-    target: &'a Target,
     deadline: Instant,
 }
 
-impl Drop for InUse<'_> {
+impl Drop for InUse {
     fn drop(&mut self) {
         let Some(connection) = self.connection.take() else { return };
-        let (target, deadline) = (self.target.clone(), self.deadline);
+        let deadline = self.deadline;
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
             return drop(Object::take(connection));
         };
@@ -113,7 +112,7 @@ impl Drop for InUse<'_> {
             {
                 return;
             }
-            let cancel = async { target.cancel(&connection).await.and(settle().await) };
+            let cancel = async { connection.cancel_query().await.and(settle().await) };
             let _ = timeout(CANCEL_TIMEOUT, cancel).await;
             // The cancellation may still be on its way, and must not meet another's query.
             drop(Object::take(connection));

@@ -1,26 +1,21 @@
 //! The hosts of a URL, and connecting to the one that is the primary.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use async_trait::async_trait;
 use tokio::time::timeout;
+use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
 use tokio_postgres::error::SqlState;
-use tokio_postgres::types::Type;
-use tokio_postgres::{AsyncMessage, Client, Config};
 
 use super::parameters::{Parameters, mistake};
+use super::session::{APPLICATION_NAME, Connector, ServerRole, Session};
 use super::tls::Tls;
 use super::{Failure, STANDBY, TIMEOUT, describe};
 use crate::store::StoreError;
-use crate::task::Task;
 
-#[derive(Clone)]
-pub(super) struct Target(Arc<Hosts>);
-
-struct Hosts {
+pub(super) struct UrlConnector {
     configs: Vec<Config>,
     tls: Tls,
     /// For each host, so that one that hangs leaves time for the others.
@@ -30,15 +25,7 @@ struct Hosts {
     first: AtomicUsize,
 }
 
-/// Dropping it closes the socket, even if a query hangs.
-pub(super) struct Session {
-    pub(super) client: Client,
-    /// The last number that a notification carried.
-    pub(super) notified: watch::Receiver<u64>,
-    _driver: Task,
-}
-
-impl Target {
+impl UrlConnector {
     pub(super) fn parse(url: &str) -> Result<Self, StoreError> {
         let parameters = Parameters::read(url)?;
         let tls = Tls::new(&parameters)?;
@@ -80,7 +67,7 @@ impl Target {
             _ => 0,
         };
         let given = parameters.number("connect_timeout")?.filter(|seconds| *seconds > 0);
-        Ok(Self(Arc::new(Hosts {
+        Ok(Self {
             configs: (0..count).map(config).collect::<Result<_, _>>()?,
             time_limit: given
                 .map_or(TIMEOUT, |seconds| Duration::from_secs(seconds.into()))
@@ -88,45 +75,12 @@ impl Target {
             needs_writes: session == "read-write",
             first: first.into(),
             tls,
-        })))
+        })
     }
 
-    /// A primary that is read-only serves only if every other host is known to be a standby: it may
-    /// have been fenced off in a failover.
-    pub(super) async fn connect(&self) -> Result<Session, Failure> {
-        let Hosts { configs, first, time_limit, needs_writes, .. } = &*self.0;
-        let (start, mut read_only, mut problems) =
-            (first.load(Ordering::Relaxed), None, Vec::new());
-        for index in (0..configs.len()).map(|offset| (start + offset) % configs.len()) {
-            let attempt = async {
-                let session = self.open(&configs[index]).await?;
-                let sql =
-                    "SELECT pg_is_in_recovery(), current_setting('transaction_read_only')::boolean";
-                let row = session.client.query_typed_one(sql, &[]).await?;
-                Ok::<_, Failure>((row.try_get(0)?, row.try_get(1)?, session))
-            };
-            match timeout(*time_limit, attempt).await {
-                Ok(Ok((false, false, session))) => {
-                    first.store(index, Ordering::Relaxed);
-                    return Ok(session);
-                }
-                Ok(Ok((false, true, session))) if !needs_writes && read_only.is_none() => {
-                    read_only = Some(session)
-                }
-                Ok(Ok((false, true, _))) => problems.push("the server is read-only".into()),
-                Ok(Ok((true, ..))) => problems.push(STANDBY.into()),
-                Ok(Err(failure)) => problems.push(describe(&*failure)),
-                Err(_) => problems.push(format!("no answer within {time_limit:?}")),
-            }
-        }
-        read_only
-            .filter(|_| problems.iter().all(|problem| problem == STANDBY))
-            .ok_or_else(|| problems.join("; ").into())
-    }
-
-    async fn open(&self, config: &Config) -> Result<Session, Failure> {
-        let tls = &self.0.tls;
-        let (client, mut connection) = match config.connect(tls.connector.clone()).await {
+    async fn open(&self, config: &Config) -> Result<Session, tokio_postgres::Error> {
+        let tls = &self.tls;
+        match Session::open(config, &tls.connector).await {
             // As in libpq, `prefer` goes on in the clear where the server will not have TLS.
             Err(error)
                 if config.get_ssl_mode() == SslMode::Prefer
@@ -137,43 +91,54 @@ impl Target {
                     cause = describe(&error),
                     "TLS to PostgreSQL failed, so sslmode=prefer goes on in the clear"
                 );
-                config
-                    .clone()
-                    .ssl_mode(SslMode::Disable)
-                    .connect(tls.connector.clone())
-                    .await
-                    .map_err(|_| error)?
+                let mut clear = config.clone();
+                clear.ssl_mode(SslMode::Disable);
+                Session::open(&clear, &tls.connector).await.map_err(|_| error)
             }
-            result => result?,
-        };
-        let (notify, notified) = watch::channel(0);
-        let _driver = Task::spawn(async move {
-            while let Some(Ok(message)) =
-                std::future::poll_fn(|cx| connection.poll_message(cx)).await
-            {
-                if let AsyncMessage::Notification(notification) = message {
-                    notify.send_modify(|last| {
-                        *last = notification.payload().parse().unwrap_or(*last)
-                    });
+            result => result,
+        }
+    }
+}
+
+#[async_trait]
+impl Connector for UrlConnector {
+    /// A primary that is read-only serves only if every other host is known to be a standby: it may
+    /// have been fenced off in a failover.
+    async fn connect(&self) -> Result<Session, Failure> {
+        let Self { configs, first, time_limit, needs_writes, .. } = self;
+        let start = first.load(Ordering::Relaxed);
+        let mut read_only = None;
+        let mut problems = Vec::new();
+        for index in (0..configs.len()).map(|offset| (start + offset) % configs.len()) {
+            let attempt = async {
+                let session = self.open(&configs[index]).await?;
+                Ok::<_, tokio_postgres::Error>((session.server_role().await?, session))
+            };
+            match timeout(*time_limit, attempt).await {
+                Ok(Ok((ServerRole::Primary, session))) => {
+                    first.store(index, Ordering::Relaxed);
+                    return Ok(session);
                 }
+                Ok(Ok((ServerRole::ReadOnlyPrimary, session)))
+                    if !needs_writes && read_only.is_none() =>
+                {
+                    read_only = Some(session)
+                }
+                Ok(Ok((ServerRole::ReadOnlyPrimary, _))) => {
+                    problems.push("the server is read-only".into())
+                }
+                Ok(Ok((ServerRole::Standby, _))) => problems.push(STANDBY.into()),
+                Ok(Err(error)) => problems.push(describe(&error)),
+                Err(_) => problems.push(format!("no answer within {time_limit:?}")),
             }
-        });
-        Ok(Session { client, notified, _driver })
+        }
+        read_only
+            .filter(|_| problems.iter().all(|problem| problem == STANDBY))
+            .ok_or_else(|| problems.join("; ").into())
     }
 
-    pub(super) fn has_several_hosts(&self) -> bool {
-        self.0.configs.len() > 1
-    }
-
-    pub(super) async fn cancel(&self, session: &Session) -> Result<(), tokio_postgres::Error> {
-        session.client.cancel_token().cancel_query(self.0.tls.connector.clone()).await
-    }
-
-    /// A pooler opens the server's sessions under its own name, and sets ours afterwards.
-    pub(super) async fn is_pooled(&self, session: &Session) -> Result<bool, Failure> {
-        let sql = "SELECT source <> 'client' OR reset_val <> $1 FROM pg_settings WHERE name = 'application_name'";
-        let name = self.0.configs[0].get_application_name();
-        Ok(session.client.query_typed_one(sql, &[(&name, Type::TEXT)]).await?.try_get(0)?)
+    fn has_several_hosts(&self) -> bool {
+        self.configs.len() > 1
     }
 }
 
@@ -188,7 +153,7 @@ fn shared_config(parameters: &Parameters, tls: &Tls) -> Result<Config, StoreErro
     parameters.get("dbname").map(|name| config.dbname(name));
     parameters.get("options").map(|options| config.options(options));
     let name = parameters.get("application_name").or(parameters.get("fallback_application_name"));
-    config.application_name(name.unwrap_or("tower-oauth")).ssl_mode(tls.mode);
+    config.application_name(name.unwrap_or(APPLICATION_NAME)).ssl_mode(tls.mode);
     if tls.is_direct {
         config.ssl_negotiation(SslNegotiation::Direct);
     }
