@@ -59,6 +59,7 @@ mod peer;
 mod protocol;
 mod rate;
 mod remote;
+mod replaced;
 mod route;
 mod task;
 

@@ -57,6 +57,16 @@ impl TrustedProxies {
         self.0.iter().any(|network| network.contains(&address.to_canonical()))
     }
 
+    #[track_caller]
+    pub(crate) fn warn_if_replaced(&self) {
+        if !self.0.is_empty() {
+            crate::replaced::warn(
+                "trusted_proxies",
+                "give all the networks to one TrustedProxies::new",
+            );
+        }
+    }
+
     pub(crate) fn caller(&self, request: &Parts) -> Caller {
         let peer = request.extensions.get().map(|PeerAddr(address)| *address);
         #[cfg(feature = "axum")]

@@ -72,8 +72,14 @@ impl TokensBuilder {
     }
 
     /// The scopes to ask for, separated by spaces.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     pub fn scope(self, scope: impl Into<String>) -> Self {
-        Self { scope: Some(scope.into()), ..self }
+        let scope = scope.into();
+        crate::replaced::warn_of_lost_scope("TokensBuilder::scope", self.scope.as_deref(), &scope);
+        Self { scope: Some(scope), ..self }
     }
 
     /// How the provider is told which API a token is for: a parameter and its value, or nothing. The default
@@ -124,6 +130,7 @@ impl TokensBuilder {
     /// });
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[track_caller]
     pub fn refresh_token<F>(self, token: impl Into<String>, save: F) -> Self
     where
         F: AsyncFnOnce(String) -> Result<(), BoxError>
@@ -132,18 +139,31 @@ impl TokensBuilder {
         // No token has a line break (RFC 6749 Appendix A.17), but a file often ends in one.
         let token = token.into().trim_end_matches(['\r', '\n']).into();
         let save = Arc::new(move |token| Box::pin(save.clone().run((token,))) as _);
-        Self { source: Source::Refresh { token, save }, ..self }
+        self.with_source(Source::Refresh { token, save })
     }
 
     /// Gets a token for each caller by exchanging theirs (RFC 8693), which each request brings as
     /// [`OnBehalfOf`](super::OnBehalfOf). The client's own token goes along, to name it as the actor.
+    #[track_caller]
     pub fn exchange(self) -> Self {
-        Self { source: Source::Exchange { has_actor: true }, ..self }
+        self.with_source(Source::Exchange { has_actor: true })
     }
 
     /// The same without the client's own token, so that the new one does not show who acts.
+    #[track_caller]
     pub fn impersonate(self) -> Self {
-        Self { source: Source::Exchange { has_actor: false }, ..self }
+        self.with_source(Source::Exchange { has_actor: false })
+    }
+
+    #[track_caller]
+    fn with_source(self, source: Source) -> Self {
+        if !matches!(self.source, Source::ClientCredentials) {
+            crate::replaced::warn(
+                "refresh_token, exchange or impersonate",
+                "build one Tokens for each grant",
+            );
+        }
+        Self { source, ..self }
     }
 
     /// Binds the tokens to a new key (RFC 9449), if the provider can.

@@ -112,18 +112,28 @@ impl GuardBuilder {
     /// let builder = Guard::builder("https://api.example.com").trusted_proxies(TrustedProxies::new(["10.0.0.0/8"])?);
     /// # Ok::<(), tower_oauth::Error>(())
     /// ```
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn trusted_proxies(mut self, proxies: TrustedProxies) -> Self {
+        self.settings.proxies.warn_if_replaced();
         self.settings.proxies = proxies;
         self
     }
 
     /// Lets the app see and rewrite every refusal, those of the extractors included. The response arrives
     /// with its status, its challenge and a JSON body. For a gRPC call, the guard then puts a gRPC status
-    /// in place of that status and body. A second call replaces the first hook.
+    /// in place of that status and body.
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn on_refusal(
         mut self,
         hook: impl Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync + 'static,
     ) -> Self {
+        if self.settings.on_refusal.is_some() {
+            crate::replaced::warn("on_refusal", "do both things in one hook");
+        }
         self.settings.on_refusal = Some(Box::new(hook));
         self
     }

@@ -92,6 +92,7 @@ impl AuthorizationServerBuilder {
 
 impl Registration {
     /// [`policy`](Self::policy), with an [async closure](AsyncHook).
+    #[track_caller]
     pub fn policy_async<F>(self, policy: F) -> Self
     where
         F: AsyncFnOnce(&mut Application<'_>) -> Outcome

@@ -73,14 +73,26 @@ impl AuthorizationServerBuilder {
         self
     }
 
-    /// Defines a scope, with what the consent page says about it.
+    /// Defines one scope, with what the consent page says about it. Each call adds one, unlike the `scope`
+    /// methods of clients, where a second call replaces the first.
     pub fn scope(self, name: impl Into<String>, description: impl Into<String>) -> Self {
         self.set(|settings| settings.offer.scopes.push((name.into(), description.into())))
     }
 
     /// What a request that names no scope gets, as far as its client may have it. Without this,
     /// it gets the scope that the client is registered with.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     pub fn default_scope(self, scope: &str) -> Self {
+        let earlier =
+            self.settings.as_ref().ok().and_then(|settings| settings.offer.default_scope.as_ref());
+        crate::replaced::warn_of_lost_scope(
+            "default_scope",
+            earlier.map(crate::Scope::as_str),
+            scope,
+        );
         let scope = scope.parse().map_err(Error::about("default_scope", ""));
         self.try_set(|settings| scope.map(|scope| settings.offer.default_scope = Some(scope)))
     }
@@ -274,7 +286,13 @@ impl AuthorizationServerBuilder {
     }
 
     /// The proxies whose `X-Forwarded-For` is believed. By default, none.
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn trusted_proxies(self, proxies: TrustedProxies) -> Self {
+        if let Ok(settings) = &self.settings {
+            settings.proxies.warn_if_replaced();
+        }
         self.set(|settings| settings.proxies = proxies)
     }
 

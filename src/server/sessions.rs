@@ -72,8 +72,13 @@ impl SessionLayer {
     }
 
     /// Gives every session these scopes. By default a session has none.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     #[must_use]
     pub fn scope(self, scope: &str) -> Self {
+        crate::replaced::warn_of_lost_scope("SessionLayer::scope", Some(&self.scope), scope);
         Self::new(
             self.parts,
             &self.audience,

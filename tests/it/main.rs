@@ -55,6 +55,7 @@ mod refresh;
 mod refusals;
 mod registration;
 mod registration_management;
+mod repeated_calls;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_client;
 mod revocation_stream;

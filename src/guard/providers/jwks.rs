@@ -96,7 +96,13 @@ impl Jwks {
     }
 
     /// Accepts only these algorithms. By default, any that the issuer's keys allow.
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn algorithms(mut self, algorithms: impl IntoIterator<Item = Algorithm>) -> Self {
+        if self.rules.algorithms.is_some() {
+            crate::replaced::warn("Jwks::algorithms", "give all the algorithms in one call");
+        }
         self.rules.algorithms = Some(algorithms.into_iter().collect());
         self
     }

@@ -103,14 +103,31 @@ impl NewClient {
     }
 
     /// The grant types that it may use. It gets refresh tokens only if `refresh_token` is one.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a grant type. The first call
+    /// replaces the default, so list `authorization_code` too if the client needs it.
+    #[track_caller]
     pub fn grant_types(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.metadata("grant_types", names.into_iter().map(Into::into).collect::<Vec<String>>())
+        let names: Vec<Value> = names.into_iter().map(|name| name.into().into()).collect();
+        if let Some(Value::Array(earlier)) = self.metadata.get("grant_types")
+            && !earlier.iter().all(|name| names.contains(name))
+        {
+            crate::replaced::warn("NewClient::grant_types", "give all the grant types in one call");
+        }
+        self.metadata("grant_types", names)
     }
 
     /// The most that it may ask for. Without this, it may ask for any scope of the server, and
     /// with a blank one, for none.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     pub fn scope(self, scope: impl Into<String>) -> Self {
-        self.metadata("scope", scope.into())
+        let scope = scope.into();
+        let earlier = self.metadata.get("scope").and_then(Value::as_str);
+        crate::replaced::warn_of_lost_scope("NewClient::scope", earlier, &scope);
+        self.metadata("scope", scope)
     }
 
     /// Sets any member of RFC 7591 §2 or of OpenID's registration, such as `logo_uri`, `jwks_uri` or `client_name#fr`.

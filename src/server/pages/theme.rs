@@ -56,7 +56,13 @@ impl Theme {
     }
 
     /// CSS of at most 256 KiB, which follows the built-in rules.
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn stylesheet(self, css: impl Into<String>) -> Self {
+        if !self.stylesheet.is_empty() {
+            crate::replaced::warn("Theme::stylesheet", "give all the CSS in one call");
+        }
         Self { stylesheet: css.into(), ..self }
     }
 

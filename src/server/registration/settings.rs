@@ -68,7 +68,13 @@ impl Registration {
 
     /// The most that such a client can get, and what it registers if it names no scope. It holds
     /// for the clients that registered earlier too.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     pub fn scope(self, scope: &str) -> Self {
+        let earlier = self.scope.as_ref().ok().map(Scope::as_str);
+        crate::replaced::warn_of_lost_scope("Registration::scope", earlier, scope);
         Self { scope: scope.parse(), ..self }
     }
 
@@ -116,7 +122,13 @@ impl Registration {
     }
 
     /// Lets the app review each registration and update.
+    ///
+    /// **A second call replaces the first**, and logs a warning.
+    #[track_caller]
     pub fn policy(self, policy: impl RegistrationPolicy) -> Self {
+        if self.policy.is_some() {
+            crate::replaced::warn("Registration::policy", "make all the checks in one policy");
+        }
         Self { policy: Some(Box::new(policy)), ..self }
     }
 

@@ -87,7 +87,8 @@ impl Decision {
         Self { ignores_scope_parameter: true, ..self }
     }
 
-    /// The most that the token may have, and what it gets if the request names no scope.
+    /// The most that the token may have, and what it gets if the request names no scope. A second call
+    /// replaces the limit, and does not narrow it.
     pub fn limit_scope(self, scope: Scope) -> Self {
         Self { max_scope: Some(scope), ..self }
     }

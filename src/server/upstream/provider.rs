@@ -11,6 +11,8 @@ use crate::remote::{Endpoints, KeySource, Remote};
 use crate::server::tokens::is_reserved;
 use crate::{Credentials, Error};
 
+const OPENID_SCOPE: &str = "openid email profile";
+
 /// The parameters of an authorization request that the server sets.
 const OWN_PARAMETERS: [&str; 9] = [
     "response_type",
@@ -88,7 +90,7 @@ impl SignInProvider {
         Self::new(
             name.into(),
             Protocol::OpenId { issuer: issuer.into() },
-            Some("openid email profile".into()),
+            Some(OPENID_SCOPE.into()),
         )
     }
 
@@ -129,9 +131,16 @@ impl SignInProvider {
         self
     }
 
-    /// The scopes to ask it for, separated by spaces.
+    /// The scopes to ask it for, separated by spaces, in place of the default.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
     pub fn scope(self, scope: impl Into<String>) -> Self {
-        Self { scope: Some(scope.into()), ..self }
+        let scope = scope.into();
+        let earlier = self.scope.as_deref().filter(|earlier| *earlier != OPENID_SCOPE);
+        crate::replaced::warn_of_lost_scope("SignInProvider::scope", earlier, &scope);
+        Self { scope: Some(scope), ..self }
     }
 
     /// Adds a parameter to its authorization requests, such as Google's `access_type`.
