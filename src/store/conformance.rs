@@ -172,8 +172,13 @@ impl Suite {
             }
         }
         self.write(Batch::new().put(record("after", "cancelling"))).await;
-        let (left, right) = (self.keys("left", None, "", 99), self.keys("right", None, "", 99));
-        assert_eq!(left.await, right.await, "half of a cancelled batch was applied");
+        // A cancelled batch may still land, between two reads. But once one half is seen, so is the other.
+        for (first, second) in [("left", "right"), ("right", "left")] {
+            let seen_first = self.keys(first, None, "", 99).await;
+            let seen_later = self.keys(second, None, "", 99).await;
+            let is_whole = seen_first.iter().all(|key| seen_later.contains(key));
+            assert!(is_whole, "half of a cancelled batch was applied");
+        }
     }
 
     async fn the_log_follows_commit_order(&self) {
