@@ -32,6 +32,7 @@ pages! {
     openid "openid",
     sign_in "sign-in",
     client "client",
+    dependencies "dependencies",
     gateway "gateway",
     forward_auth "forward-auth",
     revocation "revocation",
