@@ -27,14 +27,16 @@ impl Tokens {
     ///
     /// A request for another origin than the resource's passes without a token. After a 401 the token is
     /// renewed, at most once in 5 seconds. The request is then sent again, as it is for a DPoP nonce, unless
-    /// its body is a stream that is not empty. An error of the layer's own is a [`TokenError`], boxed. Put
-    /// any layer that follows redirects outside this one.
+    /// its body is a stream that is not empty. An error of the layer's own is a [`TokenError`], boxed.
+    ///
+    /// Turn the inner client's redirects off, or it can take the token to another origin. A layer that follows
+    /// redirects goes outside this one.
     ///
     /// ```
     /// use tower::{Layer, ServiceExt};
     ///
     /// # async fn example(tokens: tower_oauth::client::Tokens) -> Result<(), tower::BoxError> {
-    /// let client = reqwest::Client::new();
+    /// let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
     /// let request = client.get("https://api.example.com/notes").build()?;
     /// let notes = tokens.layer().layer(client).oneshot(request).await?.text().await?;
     /// # Ok(())

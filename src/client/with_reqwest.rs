@@ -40,9 +40,15 @@ async fn send_with_token<T: Transport>(
         retry.add_credentials(&token, &method, &uri, request.headers_mut())?;
         let response = transport.send(request).await?;
 
-        // reqwest follows redirects itself. Another origin has not seen the token, and a request that was
-        // answered with a redirect may have been carried out.
+        // A request that reqwest redirected may have been carried out, and another origin's 401 says nothing
+        // about the token.
         let is_from_api = response.url().origin() == url.origin();
+        if !is_from_api {
+            tracing::warn!(
+                host = response.url().host_str(),
+                "reqwest followed a redirect to another origin, which may have got the token: build its client with redirect(Policy::none())"
+            );
+        }
         let target = url::Position::BeforePath..url::Position::AfterQuery;
         let was_redirected = response.url()[target.clone()] != url[target];
         let should_retry =
@@ -114,11 +120,12 @@ mod middleware {
     use super::{Request, Response, TokenError, Tokens, Transport, send_with_token};
 
     /// Does what [`Tokens::layer`] does. Give a request its [`OnBehalfOf`](super::OnBehalfOf) by
-    /// `with_extension`.
+    /// `with_extension`. Turn the client's redirects off, or reqwest can take the token to another origin.
     ///
     /// ```
     /// # async fn example(tokens: tower_oauth::client::Tokens) -> reqwest_middleware::Result<()> {
-    /// let api = reqwest_middleware::ClientBuilder::new(reqwest::Client::new()).with(tokens).build();
+    /// let http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
+    /// let api = reqwest_middleware::ClientBuilder::new(http).with(tokens).build();
     /// let notes = api.get("https://api.example.com/notes").send().await?;
     /// # Ok(())
     /// # }

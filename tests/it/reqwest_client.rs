@@ -103,7 +103,8 @@ async fn request_keeps_its_body_and_its_timeout() {
 }
 
 #[tokio::test]
-async fn redirect_neither_leaks_the_token_nor_repeats_a_post() {
+async fn redirect_that_reqwest_follows_is_warned_of_and_repeats_no_post() {
+    let logs = Logs::capture();
     let elsewhere = serve(Router::new().fallback(async |headers: http::HeaderMap| {
         (http::StatusCode::UNAUTHORIZED, Json(headers.contains_key("authorization")))
     }))
@@ -122,6 +123,7 @@ async fn redirect_neither_leaks_the_token_nor_repeats_a_post() {
         for request in [post(&elsewhere, "/"), post(&api.site, "/away")] {
             assert_eq!(adapter.send(&tokens, request).await.text().await.unwrap(), "false");
         }
+        assert_has(logs.take(), "redirect(Policy::none())");
         assert_eq!(tokens.token().await.unwrap().expose(), "t1");
         assert_eq!(adapter.send(&tokens, post(&api.site, "/orders")).await.status(), 401);
         assert_eq!(api.requests(), ["/away text", "/orders text", "/receipt "]);

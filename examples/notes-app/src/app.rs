@@ -68,7 +68,9 @@ pub async fn router(url: &str, pool: SqlitePool, status_secret: &str) -> Result<
         .credentials("status-page", status_secret)
         .scope(STATS_READ)
         .build()?;
-    let api_client = ClientBuilder::new(reqwest::Client::builder().build()?).with(tokens).build();
+    // A redirect could take the token to another host.
+    let http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
+    let api_client = ClientBuilder::new(http).with(tokens).build();
 
     // Lax, or the cookie would not come with a client's link to the authorization endpoint.
     let sessions = SessionManagerLayer::new(MemoryStore::default())
