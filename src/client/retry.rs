@@ -5,11 +5,14 @@ use std::sync::Arc;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, Method, StatusCode, Uri};
 
-use super::slot::Slot;
+use super::slot::{Rejection, Slot};
 use super::{OnBehalfOf, Token, TokenError, Tokens};
 
 /// gRPC's `UNAUTHENTICATED`, which comes with the HTTP status 200.
 const GRPC_UNAUTHENTICATED: &str = "16";
+/// Errors that a new token from the same grant would get too.
+const NOT_CURED_BY_RENEWAL: [&str; 3] =
+    ["insufficient_scope", "insufficient_user_authentication", "invalid_dpop_proof"];
 
 /// One request to the API. It may be repeated once with a new token, and once with a new DPoP nonce.
 pub(super) struct RetryState {
@@ -61,11 +64,14 @@ impl RetryState {
         let is_unauthorized = status == StatusCode::UNAUTHORIZED
             || headers.get("grpc-status").is_some_and(|code| code == GRPC_UNAUTHENTICATED);
         let wants_nonce = challenge_has("use_dpop_nonce");
+        let is_invalid = challenge_has("invalid_token");
 
-        let could_succeed = if challenge_has("invalid_token") || (is_unauthorized && !wants_nonce) {
-            let is_renewed = std::mem::take(&mut self.may_renew) && self.slot.reject(token);
-            // The new token is requested with the same scope.
-            is_renewed && !challenge_has("insufficient_scope")
+        let could_succeed = if is_invalid || (is_unauthorized && !wants_nonce) {
+            let rejection =
+                if is_invalid { Rejection::InvalidToken } else { Rejection::Unexplained };
+            let is_renewed =
+                std::mem::take(&mut self.may_renew) && self.slot.reject(token, rejection);
+            is_renewed && !NOT_CURED_BY_RENEWAL.into_iter().any(challenge_has)
         } else {
             wants_nonce && has_nonce && std::mem::take(&mut self.may_use_nonce)
         };

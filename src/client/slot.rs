@@ -33,8 +33,18 @@ pub(super) struct Slot {
     state: Mutex<State>,
 }
 
+/// What the API said when it refused a token.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Rejection {
+    InvalidToken,
+    /// A bare 401, which may be about one route and not about the token.
+    Unexplained,
+}
+
 #[derive(Default)]
 struct State {
+    /// A token with an unexplained rejection. It is used again if no new one can be had.
+    fallback: Option<Arc<Held>>,
     under_way: Option<(Shared<Fetching>, AbortHandle)>,
     /// With the time until which it stands.
     failure: Option<(TokenError, Timestamp)>,
@@ -104,6 +114,7 @@ impl Slot {
     fn settle(self: &Arc<Self>, result: Result<Token, TokenError>) -> Result<Token, TokenError> {
         let (mut state, now) = (self.state.lock(), self.clock.now());
         state.under_way = None;
+        let fallback = state.fallback.take().filter(|held| now < held.usable_until);
         let next_look = match &result {
             Ok(token) => {
                 self.held.store(Some(token.0.clone()));
@@ -128,7 +139,11 @@ impl Slot {
             tokio::time::sleep(next_look.since(now) + Duration::from_millis(1)).await;
             slot.upgrade().filter(|slot| slot.is_in_use.load(Relaxed)).map(|slot| slot.at_hand());
         }));
-        result
+        result.or_else(|error| {
+            let held = fallback.ok_or(error)?;
+            self.held.store(Some(held.clone()));
+            Ok(Token(held))
+        })
     }
 
     fn holds(&self, token: &Token) -> bool {
@@ -136,24 +151,27 @@ impl Slot {
     }
 
     pub(super) fn invalidate(&self, token: &Token) {
-        // The lock keeps a fetch from storing its token between the test and the removal.
-        let _state = self.state.lock();
+        let mut state = self.state.lock();
+        state.fallback.take_if(|held| Arc::ptr_eq(held, &token.0));
         if self.holds(token) {
             self.held.store(None);
         }
     }
 
     /// Drops a token that the API has refused, within the rate limit, and says whether another is worth trying.
-    pub(super) fn reject(&self, token: &Token) -> bool {
-        let (mut state, now) = (self.state.lock(), self.clock.now());
+    pub(super) fn reject(&self, token: &Token, rejection: Rejection) -> bool {
+        let mut state = self.state.lock();
+        let now = self.clock.now();
         if !self.holds(token) {
             return true;
         }
-        let is_time = now >= state.next_rejection;
-        if is_time {
-            state.next_rejection = now + BETWEEN_REJECTIONS;
-            self.held.store(None);
+        let is_unexplained = rejection == Rejection::Unexplained;
+        let is_provider_down = state.failure.as_ref().is_some_and(|(_, until)| now < *until);
+        if now < state.next_rejection || (is_unexplained && is_provider_down) {
+            return false;
         }
-        is_time
+        state.next_rejection = now + BETWEEN_REJECTIONS;
+        state.fallback = self.held.swap(None).filter(|_| is_unexplained);
+        true
     }
 }

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::dpop::Prover;
 use super::grant::{RotatingRefreshToken, SaveHook, TokenRequester};
-use super::slot::Slot;
+use super::slot::{Rejection, Slot};
 use super::{OnBehalfOf, Token, TokenError, TokenErrorKind};
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;
@@ -219,7 +219,11 @@ async fn exchange(
     let actor = own.token().await?;
     match requester.exchange(&subject, Some(&actor)).await {
         // The refusal may be for our own token.
-        Err(error) if error.kind() == TokenErrorKind::Grant && own.reject(&actor) => {
+        Err(error)
+            if error.kind() == TokenErrorKind::Grant
+                && error.retry_after().is_zero()
+                && own.reject(&actor, Rejection::InvalidToken) =>
+        {
             requester.exchange(&subject, Some(&own.token().await?)).await
         }
         result => result,

@@ -144,6 +144,27 @@ async fn any_401_renews_the_token_and_an_empty_body_is_sent_again() {
 }
 
 #[tokio::test]
+async fn bare_401_from_one_route_during_an_outage_does_not_stop_the_others() {
+    let (provider, ..) = counting().await;
+    let api = Mock::answering(json!({})).await;
+    let (clock, hand) = Clock::movable();
+    let tokens =
+        job(API, &api.site).token_endpoint(&provider.site.url).clock(clock).build().unwrap();
+    tokens.token().await.unwrap();
+    provider.respond(|_| (http::StatusCode::TOO_MANY_REQUESTS, [("retry-after", "300")]));
+    for status in [401, 200, 401, 200] {
+        api.respond(move |_| http::StatusCode::from_u16(status).unwrap());
+        assert_eq!(send(&tokens, post(&api.site)).await.unwrap().0, status);
+        hand.advance(secs(10));
+    }
+    assert_eq!(provider.calls(), 2);
+
+    let challenge = [("www-authenticate", "Bearer error=\"invalid_token\"")];
+    api.respond(move |_| (http::StatusCode::UNAUTHORIZED, challenge));
+    assert_has(send(&tokens, post(&api.site)).await.unwrap_err(), "429");
+}
+
+#[tokio::test]
 async fn invalidate_drops_a_token_only_while_it_is_the_current_one() {
     let (provider, tokens, _) = counting().await;
     let first = tokens.token().await.unwrap();
@@ -406,6 +427,7 @@ async fn request_is_sent_again_for_a_nonce_once_and_only_if_that_is_what_it_lack
     for (nonce, error, calls) in [
         ("dpop-nonce", "use_dpop_nonce", 2),
         ("dpop-nonce", "insufficient_scope", 1),
+        ("dpop-nonce", "invalid_dpop_proof", 1),
         ("x-other", "use_dpop_nonce", 1),
     ] {
         let api = Mock::answering(json!({})).await;
