@@ -100,8 +100,12 @@ impl TokensBuilder {
     }
 
     /// Gets tokens with this refresh token. When the provider rotates it, the [async closure](AsyncHook)
-    /// `save` gets the new one, which is not used until that has succeeded. If `save` fails, or is
-    /// cancelled because it outlasts the [`timeout`](Self::timeout), it is called again before the next fetch.
+    /// `save` gets the new one, which is not used until that has succeeded. If `save` fails, it is
+    /// called again before the next fetch. Callers wait for it no longer than the [`timeout`](Self::timeout). It
+    /// goes on meanwhile, and is cancelled and called again only when it has taken 30 seconds.
+    ///
+    /// Leave out [`scope`](Self::scope) unless you want less than the grant has: a provider refuses a refresh
+    /// that names a scope which the user declined.
     ///
     /// Only one process may use a rotating refresh token at a time. This `save` writes a file that only
     /// its user can read, and replaces the old file in one step, so that no reader sees half a token:
@@ -183,7 +187,7 @@ impl TokensBuilder {
         self
     }
 
-    /// How long one call to the provider may take, or one to a refresh token's `save`. The default is 5 seconds.
+    /// How long one call to the provider may take, or the wait for a refresh token's `save`. The default is 5 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.remote.timeout = timeout;
         self

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::task::JoinHandle;
 use tower::BoxError;
 
 use super::token_endpoint::TokenEndpoint;
@@ -11,8 +12,11 @@ use super::token_response::{TokenRequestError, TokenResponse};
 use super::{Token, TokenError, TokenErrorKind};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
+use crate::remote::Remote;
 
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
+/// A save that has taken this long is cancelled, and started again.
+const MAX_SAVE: Duration = Duration::from_secs(30);
 
 pub(super) type SaveHook =
     Arc<dyn Fn(String) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync>;
@@ -36,25 +40,41 @@ pub(super) struct RotatingRefreshToken {
 struct CurrentRefreshToken {
     token: String,
     is_saved: bool,
+    /// A save that has yet to finish, and when it began.
+    saving: Option<(JoinHandle<Result<(), BoxError>>, Timestamp)>,
 }
 
 impl RotatingRefreshToken {
     pub(super) fn new(token: String, save: SaveHook) -> Self {
-        Self { save, current: CurrentRefreshToken { token, is_saved: true }.into() }
+        Self { save, current: CurrentRefreshToken { token, is_saved: true, saving: None }.into() }
     }
 
+    /// A slow save goes on after the wait for it has ended. A second one beside it could finish first, and
+    /// the slow one would then write a retired token over a newer one.
     async fn ensure_saved(
         &self,
         current: &mut CurrentRefreshToken,
-        timeout: Duration,
+        remote: &Remote,
     ) -> Result<(), TokenError> {
-        if !current.is_saved {
-            tokio::time::timeout(timeout, (self.save)(current.token.clone()))
-                .await
-                .unwrap_or_else(|_| Err(format!("save did not finish within {timeout:?}").into()))
-                .map_err(|error| TokenError::new(TokenErrorKind::Saving, error))?;
-            current.is_saved = true;
+        if current.is_saved {
+            return Ok(());
         }
+        let now = remote.clock.now();
+        if let Some((hung, _)) = current.saving.take_if(|(_, began)| now >= *began + MAX_SAVE) {
+            hung.abort();
+        }
+        let start = || (tokio::spawn((self.save)(current.token.clone())), now);
+        let (save, _) = current.saving.get_or_insert_with(start);
+        let failed = |cause: &dyn std::fmt::Display| TokenError::new(TokenErrorKind::Saving, cause);
+        let timeout = remote.timeout;
+        let ended = tokio::time::timeout(timeout, save)
+            .await
+            .map_err(|_| failed(&format_args!("save did not finish within {timeout:?}")))?;
+        current.saving = None;
+        ended
+            .map_err(|_| failed(&"save panicked, or its runtime ended"))?
+            .map_err(|error| failed(&error))?;
+        current.is_saved = true;
         Ok(())
     }
 }
@@ -109,9 +129,9 @@ impl TokenRequester {
         &self,
         refresh_token: &RotatingRefreshToken,
     ) -> Result<Token, TokenError> {
-        let timeout = self.endpoint.remote.timeout;
+        let remote = &self.endpoint.remote;
         let mut current = refresh_token.current.lock().await;
-        refresh_token.ensure_saved(&mut current, timeout).await?;
+        refresh_token.ensure_saved(&mut current, remote).await?;
         let now = self.now();
         let fields = [("grant_type", "refresh_token"), ("refresh_token", &current.token)];
         let mut result = self.request(&fields).await;
@@ -120,8 +140,8 @@ impl TokenRequester {
             Err(failure) => failure.refresh_token.take(),
         };
         if let Some(token) = rotated.filter(|token| *token != current.token) {
-            *current = CurrentRefreshToken { token, is_saved: false };
-            refresh_token.ensure_saved(&mut current, timeout).await?;
+            *current = CurrentRefreshToken { token, is_saved: false, saving: None };
+            refresh_token.ensure_saved(&mut current, remote).await?;
         }
         Token::new(result?, now, None)
     }

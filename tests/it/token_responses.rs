@@ -145,9 +145,28 @@ async fn save_that_hangs_is_given_up_and_tried_again() {
     let error = tokens.token().await.unwrap_err();
     assert_eq!(error.kind(), Kind::Saving);
     assert_has(error, "did not finish within 2s");
-    hand.advance(secs(1));
+    hand.advance(secs(30));
     tokens.token().await.unwrap();
     assert_has(&provider.requests()[1], "refresh_token=second&");
+}
+
+#[tokio::test]
+async fn slow_save_goes_on_and_no_second_one_runs_beside_it() {
+    let provider = Mock::answering(json!({"access_token": "t", "refresh_token": "second"})).await;
+    let (clock, hand) = Clock::movable();
+    let disk = Arc::new(tokio::sync::Semaphore::new(0));
+    let shared = disk.clone();
+    let builder = client_of(&provider).clock(clock).timeout(Duration::from_secs(2));
+    let builder = builder.refresh_token("first", async move |_| {
+        shared.acquire().await?.forget();
+        Ok(())
+    });
+    let tokens = builder.build().unwrap();
+    assert_eq!(tokens.token().await.unwrap_err().kind(), Kind::Saving);
+    disk.add_permits(1);
+    eventually("the first save ends", async || disk.available_permits() == 0).await;
+    hand.advance(secs(1));
+    tokens.token().await.unwrap();
 }
 
 #[tokio::test]
