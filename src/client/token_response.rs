@@ -54,7 +54,8 @@ pub(super) struct RawResponse {
 impl RawResponse {
     pub(super) fn new(response: Response<Vec<u8>>) -> Self {
         let (head, body) = response.into_parts();
-        let members = json::parse(&body).unwrap_or_else(|_| form_members(&head.headers, &body));
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+        let members = json::parse(body).unwrap_or_else(|_| form_members(&head.headers, body));
         Self { status: head.status, headers: head.headers, members }
     }
 
@@ -145,7 +146,9 @@ impl RawResponse {
             | "incorrect_client_credentials" => TokenErrorKind::Credentials,
             "invalid_scope" | "invalid_target" | "invalid_resource" => TokenErrorKind::Scope,
             "" if status == 401 => TokenErrorKind::Credentials,
-            "" | "server_error" | "temporarily_unavailable" => TokenErrorKind::Provider,
+            "" | "server_error" | "temporarily_unavailable" | "slow_down" | "use_dpop_nonce" => {
+                TokenErrorKind::Provider
+            }
             _ => TokenErrorKind::Grant,
         };
         let text = format!("{code} {}", self.text("error_description").unwrap_or_default());

@@ -57,7 +57,9 @@ async fn retry_after_is_obeyed_up_to_five_minutes() {
 
 #[tokio::test]
 async fn retry_after_holds_for_every_callers_exchange_unless_it_is_about_one_grant() {
-    for (status, error, calls) in [(503, "temporarily_unavailable", 1), (400, "invalid_grant", 3)] {
+    for (status, error, calls) in
+        [(503, "temporarily_unavailable", 1), (400, "slow_down", 1), (400, "invalid_grant", 3)]
+    {
         let provider = Mock::answering(json!({})).await;
         let status = StatusCode::from_u16(status).unwrap();
         provider.respond(move |_| (status, [("retry-after", "60")], Json(json!({"error": error}))));
@@ -85,6 +87,7 @@ async fn form_encoded_responses_and_errors_are_read() {
     let error = error.await.unwrap_err();
     assert_eq!(error.kind(), Kind::Credentials);
     assert_has(error, "No such app");
+    fetch("application/json", "\u{feff}{\"access_token\": \"t\"}").await.unwrap();
     let page = fetch("text/html", "<a href=/x?a=1&access_token=example&b=2>").await;
     assert_has(page.unwrap_err(), "no usable access_token");
 }
