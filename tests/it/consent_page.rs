@@ -126,3 +126,32 @@ async fn declined_scope_is_asked_for_again_even_if_it_was_once_allowed() {
     browser.consent_page("app", &[("scope", "read")]).await.redirected("code");
     browser.consent_page("app", &[("scope", "read write")]).await.expect_page(200, "Allow");
 }
+
+#[tokio::test]
+async fn deselecting_every_scope_withdraws_the_remembered_consent() {
+    let world = world().await;
+    let mut browser = world.browser("ann");
+    authorize(&mut browser, "read", &["read"]).await.redirected("code");
+    authorize(&mut browser, "read", &[]).await.redirected("error");
+    browser.consent_page("app", &[("scope", "read")]).await.expect_page(200, "Allow");
+}
+
+#[tokio::test]
+async fn selection_that_leaves_no_resource_or_no_usable_scope_denies() {
+    let world = world().await;
+    let mut browser = world.browser("ann");
+    // The first request is only for the resource of the scope admin.
+    for (requested, selected) in [("write admin", "write"), ("openid profile", "profile")] {
+        let redirect = authorize(&mut browser, requested, &[selected]).await;
+        assert_eq!(redirect.redirected("error"), "access_denied");
+    }
+}
+
+#[tokio::test]
+async fn plain_allow_button_grants_no_more_than_was_selected() {
+    let world = world().await;
+    let mut browser = world.browser("ann");
+    let page = browser.consent_page("app", &[("scope", "read write")]).await;
+    let redirect = browser.submit(&page, &[("scope", "read"), ("decision", "allow")]).await;
+    assert_eq!(redirect.redirected("granted"), "read");
+}

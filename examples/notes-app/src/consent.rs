@@ -18,7 +18,9 @@ pub async fn page(consent: &Consent<'_>) -> Result<String, OAuthError> {
                 input type="hidden" name=(name) value=(value);
             }
             @for (scope, description) in consent.scopes() {
-                p { label { input type="checkbox" name="scope" value=(scope) checked; (description) } }
+                // A client that asks for a sign-in cannot do without it.
+                @let kind = if scope == "openid" { "hidden" } else { "checkbox" };
+                p { label { input type=(kind) name="scope" value=(scope) checked; (description) } }
             }
             button name="decision" value="allow_selected" { "Allow" }
             button name="decision" value="deny" { "Deny" }

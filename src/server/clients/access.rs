@@ -163,30 +163,33 @@ impl Offer {
         Ok(audience)
     }
 
-    /// What is left of a request's resources when its owner grants only part of its scope. A resource goes
-    /// with the scopes that belong to it, and a grant that is only a sign-in reaches no API.
-    pub(crate) fn narrow_resources(
+    /// The scope and the resources that are left when an owner selects only part of the requested scope.
+    /// `None` if no usable grant is left.
+    pub(crate) fn narrow_grant(
         &self,
-        resources: &[String],
         requested: &Scope,
-        granted: &Scope,
-    ) -> Vec<String> {
-        if self.is_identity_only(granted) && !self.is_identity_only(requested) {
-            return self.userinfo.iter().cloned().collect();
+        resources: &[String],
+        selected: &Scope,
+    ) -> Option<(Scope, Vec<String>)> {
+        if selected == requested {
+            return Some((requested.clone(), resources.to_vec()));
         }
-        let is_implied_by = |scope: &Scope, resource: &str| {
+        // UserInfo releases nothing without `openid`.
+        let declines_sign_in = requested.contains("openid") && !selected.contains("openid");
+        let scope = selected.filter(|name| !(declines_sign_in && self.is_identity_scope(name)));
+        let belongs_to = |scope: &Scope, resource: &str| {
             self.scope_resources
                 .iter()
                 .any(|(name, own)| scope.contains(name) && same_resource(own, resource))
         };
-        let kept: Vec<_> = resources
-            .iter()
-            .filter(|resource| {
-                is_implied_by(granted, resource) || !is_implied_by(requested, resource)
-            })
-            .cloned()
-            .collect();
-        if kept.is_empty() { resources.to_vec() } else { kept }
+        let mut resources = resources.to_vec();
+        resources
+            .retain(|resource| belongs_to(&scope, resource) || !belongs_to(requested, resource));
+        let is_only_sign_in = self.is_identity_only(&scope) && !self.is_identity_only(requested);
+        if is_only_sign_in || (resources.is_empty() && scope.contains("openid")) {
+            resources = self.userinfo.iter().cloned().collect();
+        }
+        (!scope.is_empty() && !resources.is_empty()).then_some((scope, resources))
     }
 
     fn unknown_resource(&self, name: &str) -> OAuthError {

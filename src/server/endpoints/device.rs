@@ -176,7 +176,7 @@ impl DeviceVerification {
                         screen.text("You can go back to your device."),
                     )
                 }
-                Answer::Deny => (
+                Answer::Deny { .. } => (
                     None,
                     screen.text("Device refused"),
                     screen.text("It has no access. You can close this page."),

@@ -95,8 +95,11 @@ impl Grants {
             self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
-        for scope in allowed.values_mut() {
-            *scope = scope.filter(|name| !declined.contains(name));
+        if !declined.is_empty() {
+            allowed.retain(|_, scope| {
+                *scope = scope.filter(|name| !declined.contains(name));
+                !scope.is_empty()
+            });
         }
         for resource in &terms.resources {
             let scope = allowed.entry(resource.clone()).or_default();

@@ -5,7 +5,6 @@ use http::{Extensions, HeaderMap};
 
 use super::visit::{FORM_TOKEN, Visit};
 use super::{html, screen};
-use crate::OAuthError;
 use crate::error::opaque_debug;
 use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::RedirectUri;
@@ -13,6 +12,7 @@ use crate::server::clients::{Client, ClientOrigin};
 use crate::server::grants::Terms;
 use crate::server::owners::Owner;
 use crate::server::wire::Reply;
+use crate::{OAuthError, Scope};
 
 /// A consent page of your own. Closures implement it.
 ///
@@ -22,12 +22,34 @@ use crate::server::wire::Reply;
 ///
 /// To let the owner grant fewer scopes than were requested, give each scope a checkbox named `scope`, with
 /// the scope's name as its value, and give the button the value `allow_selected`. A scope that is not
-/// optional goes in a hidden field of that name. Selecting none is the same as `deny`.
+/// optional, as `openid` should not be, goes in a hidden field of that name. Selecting none denies the request.
+///
+/// ```
+/// use maud::html; // It escapes every text.
+/// use tower_oauth::{AuthorizationServer, server::Consent};
+///
+/// let builder = AuthorizationServer::builder("https://example.com").consent_page(|consent: &Consent<'_>| {
+///     let page = html! {
+///         h1 { (consent.client_name()) " wants to:" }
+///         form method="post" action=(consent.form_action()) {
+///             @for (name, value) in consent.hidden_fields() { input type="hidden" name=(name) value=(value); }
+///             @for (scope, description) in consent.scopes() {
+///                 @let kind = if scope == "openid" { "hidden" } else { "checkbox" };
+///                 label { input type=(kind) name="scope" value=(scope) checked; (description) }
+///             }
+///             button name="decision" value="allow_selected" { "Allow" }
+///             button name="decision" value="deny" { "Deny" }
+///         }
+///     };
+///     page.into_string()
+/// });
+/// ```
 #[diagnostic::on_unimplemented(
     note = "a closure needs its type: `|consent: &Consent<'_>| -> String`"
 )]
 pub trait ConsentPage: Send + Sync + 'static {
-    /// The whole HTML document. The server adds the headers that forbid framing and caching.
+    /// The whole HTML document. The server adds the headers that forbid framing and caching. It does not
+    /// forbid scripts, as it does on its own pages.
     fn render(&self, consent: &Consent<'_>) -> String;
 }
 
@@ -72,7 +94,8 @@ pub(crate) enum Channel<'a> {
 pub(crate) enum Answer {
     /// With the terms that were allowed, which may be narrower than those that were shown.
     Allow(Box<Terms>),
-    Deny,
+    /// With the scopes that the owner has deselected. A plain no has none.
+    Deny { declined: Scope },
     /// The owner has yet to see this page.
     Pending(Reply),
 }
@@ -143,7 +166,8 @@ impl Consent<'_> {
         &self.visit.request.http.headers
     }
 
-    /// The request's extensions, where the app's own layers have put such things as its session.
+    /// The request's extensions, where the app's own layers have put such things as its session. Those
+    /// layers must be around the server's endpoints, so add them after you merge its router.
     pub fn extensions(&self) -> &Extensions {
         &self.visit.request.http.extensions
     }
@@ -194,10 +218,13 @@ impl Visit<'_> {
             destination,
         ];
         if let Some(form) = self.submitted(&facts)? {
+            // A page with checkboxes and a plain `allow` must not grant what was unchecked.
+            let has_selection = form.all("scope").any(|name| terms.scope.contains(name));
             return match form.require("decision")? {
+                "allow" if has_selection => self.allow_selected(terms, form),
                 "allow" => Ok(Answer::Allow(terms.clone().into())),
                 "allow_selected" => self.allow_selected(terms, form),
-                "deny" => Ok(Answer::Deny),
+                "deny" => Ok(Answer::Deny { declined: Scope::default() }),
                 _ => Err(OAuthError::invalid_request(
                     "decision must be allow or deny, or allow_selected",
                 )),
@@ -216,11 +243,12 @@ impl Visit<'_> {
         if !form.all("scope").all(|name| shown.scope.contains(name)) {
             return Err(OAuthError::invalid_request("the form has a scope that was not requested"));
         }
-        let scope = shown.scope.filter(|name| form.all("scope").any(|selected| selected == name));
-        if scope.is_empty() && !shown.scope.is_empty() {
-            return Ok(Answer::Deny);
-        }
-        let resources = self.pages.offer.narrow_resources(&shown.resources, &shown.scope, &scope);
-        Ok(Answer::Allow(Terms { scope, resources, ..shown.clone() }.into()))
+        let selected = shown.scope.filter(|name| form.all("scope").any(|own| own == name));
+        Ok(match self.pages.offer.narrow_grant(&shown.scope, &shown.resources, &selected) {
+            Some((scope, resources)) => {
+                Answer::Allow(Terms { scope, resources, ..shown.clone() }.into())
+            }
+            None => Answer::Deny { declined: shown.scope.filter(|name| !selected.contains(name)) },
+        })
     }
 }

@@ -199,7 +199,13 @@ impl Authorization {
         if !is_settled {
             match visit.ask(client, &terms, Channel::Redirect(uri)).await.map_err(Failure::Owner)? {
                 Answer::Pending(page) => return Ok(page),
-                Answer::Deny => {
+                Answer::Deny { declined } => {
+                    if may_remember && !declined.is_empty() {
+                        let nothing = Terms { resources: Vec::new(), ..terms };
+                        grants
+                            .remember_consent(client, &nothing, &declined, uri, &mut batch)
+                            .await?;
+                    }
                     self.storage.commit(batch).await?;
                     return Err(Failure::Denied);
                 }
