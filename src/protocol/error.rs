@@ -104,7 +104,8 @@ impl OAuthError {
 
     /// Runs a block in which `?` works on any error, such as those of sqlx or anyhow. An `OAuthError` comes
     /// out as it is. Any other error becomes [`temporarily_unavailable`](Self::temporarily_unavailable), so
-    /// it is logged and not sent.
+    /// it is logged and not sent. That includes an `OAuthError` inside another error, such as anyhow's, so refuse
+    /// in the block itself. The block's error is a `BoxError`: call a function that uses `anyhow::bail!` with `?`.
     ///
     /// ```
     /// use tower_oauth::OAuthError;
@@ -145,7 +146,7 @@ impl OAuthError {
     /// Adds a text for the operator's log. It must hold no secret.
     #[must_use]
     pub fn with_cause(mut self, cause: impl fmt::Display) -> Self {
-        self.0.cause = Some(cause.to_string());
+        self.0.cause = Some(format!("{cause:#}"));
         self
     }
 
