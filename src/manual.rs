@@ -11,7 +11,8 @@
 /// The pages link to each other as files, and the script points those links at their modules. rustdoc
 /// has no place for the chart.
 macro_rules! pages {
-    ($($module:ident $file:literal,)*) => {$(
+    ($($(#[$condition:meta])* $module:ident $file:literal,)*) => {$(
+        $(#[$condition])*
         #[doc = include_str!(concat!("../docs/", $file, ".md"))]
         ///
         /// <script>
@@ -31,6 +32,7 @@ pages! {
     server "server",
     openid "openid",
     sign_in "sign-in",
+    #[cfg(any(not(doctest), feature = "reqwest-middleware"))]
     client "client",
     dependencies "dependencies",
     gateway "gateway",

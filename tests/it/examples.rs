@@ -7,10 +7,7 @@ use tokio::process::Command;
 use crate::support::*;
 
 fn command(name: &str) -> Command {
-    let program =
-        std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples").join(name);
-    assert!(program.exists(), "run `cargo test --all-features` first, which builds the examples");
-    Command::new(program)
+    Command::new(example_program(name))
 }
 
 pub async fn start(name: &str, folder: &Path, variables: &[(&str, &str)]) -> Process {
@@ -36,7 +33,7 @@ async fn follow(text: &str) -> String {
 }
 
 #[tokio::test]
-#[ignore = "needs curl, and the examples built"]
+#[ignore = "needs curl"]
 async fn quickstart_works_as_printed_and_its_tokens_survive_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let mut first = start("quickstart", folder.path(), &[]).await;
@@ -65,7 +62,7 @@ async fn quickstart_works_as_printed_and_its_tokens_survive_a_restart() {
 }
 
 #[tokio::test]
-#[ignore = "needs curl, and the examples built"]
+#[ignore = "needs curl"]
 async fn small_examples_work_as_printed() {
     for (name, greeting) in [
         ("hyper", "Hello, job\n"),
@@ -78,19 +75,17 @@ async fn small_examples_work_as_printed() {
 }
 
 #[tokio::test]
-#[ignore = "needs the examples built"]
 async fn own_login_example_issues_a_token_for_its_user() {
     signs_in_and_issues_a_token("own_login").await;
 }
 
 #[tokio::test]
-#[ignore = "needs the examples built"]
 async fn sessions_example_issues_a_token_for_its_user() {
     signs_in_and_issues_a_token("sessions").await;
 }
 
 #[tokio::test]
-#[ignore = "needs curl, and the examples built"]
+#[ignore = "needs curl"]
 async fn own_layers_example_works_as_printed() {
     let example = start("own_layers", Path::new("."), &[]).await;
     let printed = follow(&example.printed("/hello").await).await;
@@ -119,7 +114,7 @@ async fn signs_in_and_issues_a_token(name: &str) {
 }
 
 #[tokio::test]
-#[ignore = "needs Node, and the examples built"]
+#[ignore = "needs Node"]
 async fn mcp_client_discovers_registers_calls_refreshes_and_steps_up() {
     let example = start("mcp", Path::new("."), &[]).await;
     interop::passes(
@@ -130,13 +125,12 @@ async fn mcp_client_discovers_registers_calls_refreshes_and_steps_up() {
 }
 
 #[tokio::test]
-#[ignore = "needs the examples built"]
 async fn one_service_calls_another() {
     assert_eq!(command("calling").output().await.unwrap().stdout, b"12 left for orders\n");
 }
 
 #[tokio::test]
-#[ignore = "needs Chromium, Node, and the examples built"]
+#[ignore = "needs Chromium and Node"]
 async fn mcp_client_reaches_a_tool_after_a_sign_in_at_the_companys_provider() {
     let (folder, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
     let company = Process::start(

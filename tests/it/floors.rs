@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use crate::docs::{files, root};
+use crate::docs::files;
+use crate::support::root;
 
 /// From the top.
 const CRATE: &[&str] = &["server", "store", "guard", "client", "remote", "jose", "protocol"];

@@ -2,9 +2,6 @@
 //!
 //! Tests that need more than Rust are ignored: run `.ci/install`, then add `-- --ignored`.
 
-// Some of the support serves only the tests of optional features.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
-
 mod support;
 
 mod assertions;
@@ -24,7 +21,6 @@ mod examples;
 mod exchange;
 mod extensions;
 mod floors;
-#[cfg(feature = "cli")]
 mod gateway;
 mod growth;
 mod guard;
@@ -46,7 +42,7 @@ mod outgoing;
 mod owners;
 mod parsers;
 mod policy;
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 mod postgres;
 mod providers;
 mod pushed;
@@ -56,10 +52,8 @@ mod refusals;
 mod registration;
 mod registration_management;
 mod repeated_calls;
-#[cfg(feature = "reqwest-middleware")]
 mod reqwest_client;
 mod revocation_stream;
-#[cfg(feature = "saml")]
 mod saml;
 mod sign_in;
 mod stateless;

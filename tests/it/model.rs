@@ -154,7 +154,7 @@ async fn sqlite_store_agrees_with_the_model() {
     .await;
 }
 
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 #[tokio::test]
 #[ignore = "needs PostgreSQL: run .ci/install"]
 async fn postgres_store_agrees_with_the_model() {

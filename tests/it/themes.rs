@@ -2,8 +2,9 @@
 
 use tower_oauth::server::{PageKind, Theme};
 
-use crate::docs::{files, root};
+use crate::docs::files;
 use crate::openid::{path, with_openid};
+use crate::support::root;
 use crate::support::*;
 
 const LOGO: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="40" height="40"><circle cx="20" cy="20" r="18" fill="teal"/></svg>"#;

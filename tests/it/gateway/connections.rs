@@ -81,11 +81,8 @@ async fn descriptor_limit_is_raised_or_the_connections_are_fitted_to_it() {
     let setup = Setup::new(file("limits.connections = 300", "", ""));
     let under = async |limit: &str| {
         let script = format!("ulimit {limit} && exec \"$0\" \"$@\"");
-        Process::start(
-            &mut setup
-                .command_of("sh", &["-c", &script, env!("CARGO_BIN_EXE_tower-oauth"), "serve"]),
-        )
-        .await
+        Process::start(&mut setup.command_of("sh", &["-c", &script, gateway_program(), "serve"]))
+            .await
     };
     let (raised, mut held) = (under("-Sn 128").await, Vec::new());
     for number in 0..200 {

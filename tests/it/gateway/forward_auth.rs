@@ -106,7 +106,7 @@ async fn original_request_needs_tls_and_only_a_cors_routes_preflight_needs_no_to
 async fn behind(proxy: &str) {
     let (_setup, gateway, _) = guarding(&asked_by(proxy, "127.0.0.1"), ROUTES).await;
     let (upstream, port) = (serve(echo()).await, free_port());
-    let page = std::fs::read_to_string(crate::docs::root().join("docs/forward-auth.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/forward-auth.md")).unwrap();
     let section = &page[page.to_lowercase().find(&format!("\n## {proxy}\n")).unwrap()..];
     let snippet = section.split("```").nth(1).unwrap().split_once('\n').unwrap().1;
     let port_of = |site: &Site| site.url.rsplit(':').next().unwrap().to_owned();

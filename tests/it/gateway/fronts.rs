@@ -1,7 +1,6 @@
 //! Proxies that we did not write, each in a folder of its own.
 
 use super::*;
-use crate::docs::root;
 
 pub struct Front {
     pub site: Site,

@@ -19,7 +19,6 @@ mod proxy;
 #[cfg(unix)]
 mod reloads;
 mod routes;
-#[cfg(feature = "saml")]
 mod secrecy;
 mod sign_in;
 mod transport;
@@ -120,7 +119,7 @@ impl Setup {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        self.command_of(env!("CARGO_BIN_EXE_tower-oauth"), arguments)
+        self.command_of(gateway_program(), arguments)
     }
 
     pub fn command_of(&self, binary: &str, arguments: &[&str]) -> Command {

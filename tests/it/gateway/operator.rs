@@ -81,7 +81,7 @@ async fn client_taken_out_ends_at_once_and_the_earlier_file_does_not_bring_it_ba
 async fn as_documented(setup: &Setup, heading: &str, nth: usize, url: &str) {
     let page = include_str!("../../../docs/operations.md").split_once(heading).unwrap().1;
     let commands = page.split("```sh\n").nth(nth + 1).unwrap().split("```").next().unwrap();
-    let ours = std::path::Path::new(env!("CARGO_BIN_EXE_tower-oauth")).parent().unwrap();
+    let ours = std::path::Path::new(gateway_program()).parent().unwrap();
     let path = format!("{}:{}", ours.display(), std::env::var("PATH").unwrap());
     let mut shell = Command::new("sh");
     let output = shell

@@ -89,7 +89,7 @@ async fn upstream_gets_the_identity_and_the_providers_token_and_nothing_else_doe
 #[tokio::test]
 #[ignore = "needs nginx and Caddy: run .ci/install"]
 async fn sessions_work_through_forward_authentication() {
-    let page = std::fs::read_to_string(crate::docs::root().join("docs/forward-auth.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/forward-auth.md")).unwrap();
     for (name, language) in [("nginx", "```nginx\n"), ("caddy", "```caddyfile\n")] {
         let (corp, upstream, port, front_port) =
             (Corp::start().await, serve(echo()).await, free_port(), free_port());

@@ -7,8 +7,14 @@ use crate::registration::{register, sign_in_to};
 #[tokio::test]
 #[ignore = "needs PostgreSQL, and builds the release from the git history: run .ci/install"]
 async fn released_gateway_runs_beside_this_one_and_is_replaced() {
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/.ci/released");
-    let released = cluster::succeed(std::process::Command::new("bash").arg(script));
+    for commit in ["050d413", "1db3ac7"] {
+        run_beside_and_replace(commit).await;
+    }
+}
+
+async fn run_beside_and_replace(commit: &str) {
+    let script = root().join(".ci/released");
+    let released = cluster::succeed(std::process::Command::new("bash").arg(script).arg(commit));
     let (cluster, upstream) = (cluster::Cluster::start(), serve(echo()).await);
 
     for (store, format) in [("sqlite:oauth.db".into(), "opaque"), (cluster.url(), "jwt")] {
@@ -40,9 +46,7 @@ async fn released_gateway_runs_beside_this_one_and_is_replaced() {
             issuer.site.url,
             route("/api", &upstream, &format!("resource = \"{API}\"\nproviders = [\"p\"]"))
         ));
-        for (one, other, guard) in
-            [(&old, &new, env!("CARGO_BIN_EXE_tower-oauth")), (&new, &old, &released)]
-        {
+        for (one, other, guard) in [(&old, &new, gateway_program()), (&new, &old, &released)] {
             issuer.point_at(&one.site.url);
             let guard = Process::start(&mut guard_only.command_of(guard, &["serve"])).await;
             let (one, other) = (&one.site, &other.site);

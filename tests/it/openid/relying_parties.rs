@@ -59,9 +59,8 @@ async fn openidconnect_crate_signs_in() {
 }
 
 /// The manual's file, for an app at `app`.
-#[cfg(feature = "cli")]
 async fn as_in_the_manual(app: &str) -> (crate::gateway::Setup, Process) {
-    let page = std::fs::read_to_string(crate::docs::root().join("docs/openid.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/openid.md")).unwrap();
     let file = page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
     let file = file
         .replace("127.0.0.1:8080", &format!("127.0.0.1:{}", free_port()))
@@ -74,7 +73,6 @@ async fn as_in_the_manual(app: &str) -> (crate::gateway::Setup, Process) {
     (setup, gateway)
 }
 
-#[cfg(feature = "cli")]
 #[tokio::test]
 #[ignore = "needs Chromium and Node: run .ci/install"]
 async fn openid_client_signs_in_and_out_in_chromium() {
@@ -83,7 +81,6 @@ async fn openid_client_signs_in_and_out_in_chromium() {
     interop::passes("openid-client.mjs", &[&gateway.site.url, &port]).await;
 }
 
-#[cfg(feature = "cli")]
 #[tokio::test]
 #[ignore = "needs Apache and Chromium: run .ci/install"]
 async fn apache_signs_in_and_out_in_chromium() {

@@ -18,7 +18,7 @@ const PIECES: &[&str] = &[
 type Edit = (Index, usize, Vec<u8>);
 
 fn check(name: &str, target: fn(&[u8]) -> bool) {
-    let folder = std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
+    let folder = std::fs::read_dir(crate::support::root().join("fuzz/seeds").join(name));
     let mut seeds: Vec<_> =
         folder.unwrap().map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
     seeds.sort();

@@ -187,7 +187,7 @@ async fn sessions_in_memory_agree_with_the_model() {
     }
 }
 
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: run .ci/install"]
 async fn sessions_on_postgres_agree_with_the_model() {

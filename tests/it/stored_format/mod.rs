@@ -2,7 +2,7 @@
 
 mod sign_ins;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use tower_oauth::server::{GrantFilter, IssuerUse, TrustedIssuer};
@@ -23,7 +23,7 @@ const MASTER_KEY: &str = "the master key of the format 1 fixtures";
 const FIXTURES: [&str; 2] = ["format-1", "format-1-sign-ins"];
 
 fn fixture(set: &str, name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(set).join(name)
+    root().join("tests/fixtures").join(set).join(name)
 }
 
 async fn start(
@@ -182,7 +182,7 @@ async fn sqlite_file_of_format_1_opens_whole() {
     }
 }
 
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: run .ci/install"]
 async fn postgres_dump_of_format_1_opens_whole() {
@@ -195,7 +195,7 @@ async fn postgres_dump_of_format_1_opens_whole() {
 }
 
 /// With `FIXTURES` set to a new folder, it leaves the fixtures of this version's format there.
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: run .ci/install"]
 async fn backups_of_this_version_open_whole() {

@@ -1,7 +1,7 @@
 //! A server on a real socket, and the parties that talk to it.
 
 mod browser;
-#[cfg(all(unix, feature = "postgres"))]
+#[cfg(unix)]
 pub mod cluster;
 mod logs;
 mod mock;
@@ -28,7 +28,9 @@ pub use tower_oauth::{
 pub use self::browser::Browser;
 pub use self::logs::Logs;
 pub use self::mock::{Flaky, Mock};
-pub use self::process::{Process, free_port, interop, signal};
+pub use self::process::{
+    Process, example_program, free_port, gateway_program, interop, root, signal,
+};
 pub use self::relay::{Link, Relay};
 pub use self::signer::{Signer, changed, internet, unique, unix_time};
 pub use self::site::{Answer, Site, Tokens, http};

@@ -1,15 +1,43 @@
 //! Other programs: our examples and binary, and other authors' clients.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::process::{Child, Command};
 
 use super::{Site, eventually};
+
+/// The top of the checkout.
+pub fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The folder with the gateway and the examples. Cargo builds no other package's programs for a test.
+static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
+    let output = std::process::Command::new(env!("CARGO"))
+        .current_dir(root())
+        .args(["build", "--workspace", "--all-features", "--bins", "--examples"])
+        .args((!cfg!(debug_assertions)).then_some("--release"))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().into()
+});
+
+pub fn gateway_program() -> &'static str {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| PROGRAMS.join("tower-oauth"));
+    PATH.to_str().unwrap()
+}
+
+/// A file in `examples/`, or a program of a crate there.
+pub fn example_program(name: &str) -> PathBuf {
+    let is_single_file = root().join(format!("examples/{name}.rs")).exists();
+    PROGRAMS.join(if is_single_file { "examples" } else { "" }).join(name)
+}
 
 /// A program that prints `Listening on URL`. It is killed when this is dropped.
 pub struct Process {
@@ -66,7 +94,7 @@ pub mod interop {
     use super::*;
 
     pub fn command(script: &str) -> Command {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop");
+        let folder = root().join("tests/interop");
         assert!(folder.join("node_modules").exists(), "run .ci/install first");
         let runner =
             if script.ends_with(".py") { folder.join(".venv/bin/python") } else { "node".into() };
@@ -88,8 +116,7 @@ pub mod interop {
 /// A port for a program that must be told one. It is below the range from which the system gives
 /// ports to other tests, and no two calls give the same.
 pub fn free_port() -> u16 {
-    static NEXT: std::sync::LazyLock<AtomicU16> =
-        std::sync::LazyLock::new(|| fastrand::u16(10_000..30_000).into());
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..30_000).into());
     let mut candidates =
         std::iter::repeat_with(|| NEXT.fetch_add(1, std::sync::atomic::Ordering::SeqCst));
     candidates.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()

@@ -1,7 +1,7 @@
 //! An MCP server for a company's staff, who sign in at its OpenID provider. Register a client there with the
 //! redirect URI that this prints, and set ISSUER, CLIENT_ID and CLIENT_SECRET.
 //!
-//! Run it with `cargo run --example company_mcp --all-features`.
+//! Run it with `cargo run -p mcp --bin company_mcp`.
 
 use std::env::var;
 use std::net::SocketAddr;

@@ -1,6 +1,6 @@
 //! An app whose login is kept by `tower-sessions`, and which issues tokens for its users.
 //!
-//! Run it with `cargo run --example sessions --all-features`.
+//! Run it with `cargo run -p sessions`.
 
 use std::collections::HashMap;
 

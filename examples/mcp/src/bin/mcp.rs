@@ -1,7 +1,7 @@
 //! An MCP server behind the guard, with an authorization server that its clients find by
 //! themselves. Give any MCP client the URL that this prints.
 //!
-//! Run it with `cargo run --example mcp --all-features`.
+//! Run it with `cargo run -p mcp`.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
