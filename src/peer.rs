@@ -67,13 +67,13 @@ impl TrustedProxies {
         }
     }
 
-    pub(crate) fn caller(&self, request: &Parts) -> Caller {
+    pub(crate) fn caller(&self, request: &Parts) -> CallerAddress {
         let peer = request.extensions.get().map(|PeerAddr(address)| *address);
         #[cfg(feature = "axum")]
         let peer = peer.or_else(|| {
             request.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>().map(|info| info.ip())
         });
-        Caller::at(peer.map(|peer| self.client_address(peer, &request.headers)))
+        CallerAddress::at(peer.map(|peer| self.client_address(peer, &request.headers)))
     }
 
     /// The first address, from the connection back through `X-Forwarded-For`, that is not a
@@ -101,9 +101,9 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
 
 /// Who counts as one caller: an IPv4 address, an IPv6 /64, or everyone if the app gave no address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Caller(Option<IpAddr>);
+pub(crate) struct CallerAddress(Option<IpAddr>);
 
-impl Caller {
+impl CallerAddress {
     pub(crate) fn at(address: Option<IpAddr>) -> Self {
         Self(address.map(|address| match address {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -130,7 +130,7 @@ impl Caller {
     }
 }
 
-impl std::fmt::Display for Caller {
+impl std::fmt::Display for CallerAddress {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.0 {
             Some(address) => address.fmt(f),

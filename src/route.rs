@@ -14,30 +14,33 @@ pin_project! {
     /// The response of a layer's own endpoint, or else that of the service inside it.
     pub struct RouteFuture<F> {
         #[pin]
-        route: Route<F>,
+        source: ResponseSource<F>,
     }
 }
 
 opaque_debug!(RouteFuture<F>);
 
 pin_project! {
-    #[project = RouteProjection]
-    enum Route<F> {
-        Own { future: BoxFuture<'static, Response<Body>>, keeps: Option<Kept> },
+    #[project = SourceProjection]
+    enum ResponseSource<F> {
+        Own { future: BoxFuture<'static, Response<Body>>, keep_alive: Option<KeepAlive> },
         Inner { #[pin] future: F },
     }
 }
 
 /// What must outlive a request, such as a server's tasks.
-type Kept = std::sync::Arc<dyn Send + Sync>;
+type KeepAlive = std::sync::Arc<dyn Send + Sync>;
 
 impl<F> RouteFuture<F> {
-    pub(crate) fn own(future: BoxFuture<'static, Response<Body>>, keeps: Option<Kept>) -> Self {
-        Self { route: Route::Own { future, keeps } }
+    pub(crate) fn own(
+        future: BoxFuture<'static, Response<Body>>,
+        keep_alive: Option<KeepAlive>,
+    ) -> Self {
+        Self { source: ResponseSource::Own { future, keep_alive } }
     }
 
     pub(crate) fn inner(future: F) -> Self {
-        Self { route: Route::Inner { future } }
+        Self { source: ResponseSource::Inner { future } }
     }
 }
 
@@ -48,11 +51,11 @@ where
     type Output = Result<Response<Body<B>>, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.project().route.project() {
-            RouteProjection::Own { future, .. } => {
+        match self.project().source.project() {
+            SourceProjection::Own { future, .. } => {
                 future.as_mut().poll(cx).map(|own| Ok(own.map(Body::cast)))
             }
-            RouteProjection::Inner { future } => {
+            SourceProjection::Inner { future } => {
                 future.poll(cx).map_ok(|inner| inner.map(Body::inner))
             }
         }

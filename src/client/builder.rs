@@ -6,13 +6,13 @@ use std::time::Duration;
 use tower::BoxError;
 
 use super::Tokens;
-use super::dpop::Prover;
+use super::dpop::DpopSigner;
 use super::grant::TokenRequester;
 use super::token_endpoint::TokenEndpoint;
-use super::tokens::Source;
+use super::tokens::TokenGrant;
 use crate::error::opaque_debug;
 use crate::jose::SigningKey;
-use crate::remote::{Endpoints, HttpClient, Remote};
+use crate::remote::{Endpoints, HttpClient, RemoteServer};
 use crate::{AsyncHook, Clock, Credentials, Error};
 
 /// Sets up [`Tokens`]. Unless it is told otherwise, they come from the client credentials grant.
@@ -32,11 +32,11 @@ use crate::{AsyncHook, Clock, Credentials, Error};
 pub struct TokensBuilder {
     issuer: String,
     resource: String,
-    remote: Remote,
+    remote: RemoteServer,
     token_endpoint: Option<String>,
     scope: Option<String>,
     target: Option<(String, String)>,
-    source: Source,
+    source: TokenGrant,
     dpop_key: Option<Option<SigningKey>>,
 }
 
@@ -50,10 +50,10 @@ impl Tokens {
             issuer: issuer.into(),
             target: Some(("resource".into(), resource.clone())),
             resource,
-            remote: Remote::default(),
+            remote: RemoteServer::default(),
             token_endpoint: None,
             scope: None,
-            source: Source::ClientCredentials,
+            source: TokenGrant::ClientCredentials,
             dpop_key: None,
         }
     }
@@ -143,25 +143,25 @@ impl TokensBuilder {
         // No token has a line break (RFC 6749 Appendix A.17), but a file often ends in one.
         let token = token.into().trim_end_matches(['\r', '\n']).into();
         let save = Arc::new(move |token| Box::pin(save.clone().run((token,))) as _);
-        self.with_source(Source::Refresh { token, save })
+        self.with_source(TokenGrant::Refresh { token, save })
     }
 
     /// Gets a token for each caller by exchanging theirs (RFC 8693), which each request brings as
     /// [`OnBehalfOf`](super::OnBehalfOf). The client's own token goes along, to name it as the actor.
     #[track_caller]
     pub fn exchange(self) -> Self {
-        self.with_source(Source::Exchange { has_actor: true })
+        self.with_source(TokenGrant::Exchange { has_actor: true })
     }
 
     /// The same without the client's own token, so that the new one does not show who acts.
     #[track_caller]
     pub fn impersonate(self) -> Self {
-        self.with_source(Source::Exchange { has_actor: false })
+        self.with_source(TokenGrant::Exchange { has_actor: false })
     }
 
     #[track_caller]
-    fn with_source(self, source: Source) -> Self {
-        if !matches!(self.source, Source::ClientCredentials) {
+    fn with_source(self, source: TokenGrant) -> Self {
+        if !matches!(self.source, TokenGrant::ClientCredentials) {
             crate::replaced::warn(
                 "refresh_token, exchange or impersonate",
                 "build one Tokens for each grant",
@@ -214,7 +214,7 @@ impl TokensBuilder {
                 "the client has no id: call .credentials(client_id, secret) or .authenticate()",
             ));
         }
-        if matches!(&source, Source::Refresh { token, .. } if token.trim().is_empty()) {
+        if matches!(&source, TokenGrant::Refresh { token, .. } if token.trim().is_empty()) {
             return Err(Error::invalid(
                 "the refresh token is empty: give the one that was saved, or authorize the client again",
             ));
@@ -235,7 +235,7 @@ impl TokensBuilder {
         };
         let key = dpop_key.map(|key| key.map(Arc::new).ok_or_else(unusable)).transpose()?;
         let [for_provider, for_api] =
-            [(); 2].map(|()| key.clone().map(|key| Prover::new(key, remote.clock.clone())));
+            [(); 2].map(|()| key.clone().map(|key| DpopSigner::new(key, remote.clock.clone())));
         let endpoint = TokenEndpoint::new(remote, endpoints).with_dpop(for_provider);
         Ok(Tokens::new(TokenRequester::new(endpoint, scope, target), source, resource, for_api))
     }

@@ -14,13 +14,13 @@ use crate::protocol::crypto::{self, Digest};
 const MAX_NONCE: usize = 1024;
 
 /// Makes proofs for one server, with its latest nonce.
-pub(crate) struct Prover {
+pub(crate) struct DpopSigner {
     key: Arc<SigningKey>,
     clock: Clock,
     nonce: Mutex<Option<String>>,
 }
 
-impl Prover {
+impl DpopSigner {
     pub(super) fn new(key: Arc<SigningKey>, clock: Clock) -> Self {
         Self { key, clock, nonce: Mutex::default() }
     }

@@ -12,7 +12,7 @@ use super::token_response::{TokenRequestError, TokenResponse};
 use super::{Token, TokenError, TokenErrorKind};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
-use crate::remote::Remote;
+use crate::remote::RemoteServer;
 
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 /// A save that has taken this long is cancelled, and started again.
@@ -54,7 +54,7 @@ impl RotatingRefreshToken {
     async fn ensure_saved(
         &self,
         current: &mut CurrentRefreshToken,
-        remote: &Remote,
+        remote: &RemoteServer,
     ) -> Result<(), TokenError> {
         if current.is_saved {
             return Ok(());

@@ -133,7 +133,7 @@ impl<S: Clone> TokenService<S> {
             });
         };
         let attempts = Attempts { retry, copy_app_body: self.layer.copy_app_body };
-        let Some(token) = attempts.retry.slot.at_hand() else {
+        let Some(token) = attempts.retry.slot.current() else {
             let future = Box::pin(attempts.run(self.take_ready_inner(), request));
             return Ok(State::Slow { future });
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, Method, StatusCode, Uri};
 
-use super::slot::{Rejection, Slot};
+use super::renewing_token::{Rejection, RenewingToken};
 use super::{OnBehalfOf, Token, TokenError, Tokens};
 
 /// gRPC's `UNAUTHENTICATED`, which comes with the HTTP status 200.
@@ -17,7 +17,7 @@ const NOT_CURED_BY_RENEWAL: [&str; 3] =
 /// One request to the API. It may be repeated once with a new token, and once with a new DPoP nonce.
 pub(super) struct RetryState {
     tokens: Tokens,
-    pub(super) slot: Arc<Slot>,
+    pub(super) slot: Arc<RenewingToken>,
     may_renew: bool,
     may_use_nonce: bool,
 }
@@ -53,8 +53,8 @@ impl RetryState {
         status: StatusCode,
         headers: &HeaderMap,
     ) -> bool {
-        let prover = self.tokens.0.prover.as_ref();
-        let has_nonce = prover.is_some_and(|prover| prover.update_nonce(headers));
+        let dpop = self.tokens.0.dpop.as_ref();
+        let has_nonce = dpop.is_some_and(|dpop| dpop.update_nonce(headers));
         let challenge_has = |code: &str| {
             headers
                 .get_all(WWW_AUTHENTICATE)

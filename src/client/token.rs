@@ -14,15 +14,15 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::headers::credentials;
 
 /// How long a token is used whose provider does not say when it expires.
-const UNSAID: Duration = Duration::from_secs(300);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
 
 /// An access token for the resource.
 #[derive(Clone)]
-pub struct Token(pub(super) Arc<Held>);
+pub struct Token(pub(super) Arc<TokenData>);
 
 opaque_debug!(Token);
 
-pub(super) struct Held {
+pub(super) struct TokenData {
     secret: String,
     pub(super) header: HeaderValue,
     pub(super) is_bound: bool,
@@ -42,12 +42,12 @@ impl Token {
     ) -> Result<Self, TokenError> {
         let (scheme, life) = (
             if granted.is_bound { "DPoP" } else { "Bearer" },
-            granted.expires_in.unwrap_or(UNSAID),
+            granted.expires_in.unwrap_or(DEFAULT_LIFETIME),
         );
         let mut header = HeaderValue::try_from(format!("{scheme} {}", granted.access_token))
             .map_err(TokenError::provider)?;
         header.set_sensitive(true);
-        Ok(Self(Arc::new(Held {
+        Ok(Self(Arc::new(TokenData {
             secret: granted.access_token,
             header,
             is_bound: granted.is_bound,

@@ -7,24 +7,24 @@ use http::{Method, Request};
 use url::Url;
 
 use super::TokenError;
-use super::dpop::Prover;
+use super::dpop::DpopSigner;
 use super::token_response::{RawResponse, TokenRequestError, TokenResponse};
 use crate::Credentials;
-use crate::remote::{Document, Endpoints, MAX_REPLY, Remote};
+use crate::remote::{CachedDocument, Endpoints, MAX_REPLY, RemoteServer};
 
 pub(crate) struct TokenEndpoint {
-    pub(crate) remote: Remote,
-    pub(crate) endpoints: Arc<Document<Endpoints>>,
-    prover: Option<Prover>,
+    pub(crate) remote: RemoteServer,
+    pub(crate) endpoints: Arc<CachedDocument<Endpoints>>,
+    dpop: Option<DpopSigner>,
 }
 
 impl TokenEndpoint {
-    pub(crate) fn new(remote: Remote, endpoints: Arc<Document<Endpoints>>) -> Self {
-        Self { remote, endpoints, prover: None }
+    pub(crate) fn new(remote: RemoteServer, endpoints: Arc<CachedDocument<Endpoints>>) -> Self {
+        Self { remote, endpoints, dpop: None }
     }
 
-    pub(super) fn with_dpop(self, prover: Option<Prover>) -> Self {
-        Self { prover, ..self }
+    pub(super) fn with_dpop(self, dpop: Option<DpopSigner>) -> Self {
+        Self { dpop, ..self }
     }
 
     pub(crate) async fn request_token(
@@ -42,11 +42,11 @@ impl TokenEndpoint {
             .map(|(_, secret)| *secret);
         let own_secrets = self.remote.credentials.iter().flat_map(Credentials::secrets);
         let now = self.remote.clock.now();
-        response.parse(self.prover.is_some(), sent_secrets.chain(own_secrets), now)
+        response.parse(self.dpop.is_some(), sent_secrets.chain(own_secrets), now)
     }
 
     fn update_nonce(&self, response: &RawResponse) -> bool {
-        self.prover.as_ref().is_some_and(|prover| prover.update_nonce(&response.headers))
+        self.dpop.as_ref().is_some_and(|dpop| dpop.update_nonce(&response.headers))
     }
 
     async fn send(&self, fields: &[(&str, &str)]) -> Result<RawResponse, TokenError> {
@@ -67,8 +67,8 @@ impl TokenEndpoint {
         fields: &[(&str, &str)],
     ) -> Result<Request<Bytes>, String> {
         let mut request = self.remote.post(url, issuer, fields)?;
-        if let Some(prover) = &self.prover {
-            let proof = prover.prove(&Method::POST, url.as_str(), None);
+        if let Some(dpop) = &self.dpop {
+            let proof = dpop.prove(&Method::POST, url.as_str(), None);
             request.headers_mut().insert("dpop", proof.map_err(|error| error.to_string())?);
         }
         Ok(request)

@@ -9,9 +9,9 @@ use http::{HeaderMap, Method, Uri};
 use moka::sync::Cache;
 use url::Url;
 
-use super::dpop::Prover;
+use super::dpop::DpopSigner;
 use super::grant::{RotatingRefreshToken, SaveHook, TokenRequester};
-use super::slot::{Rejection, Slot};
+use super::renewing_token::{Rejection, RenewingToken};
 use super::{OnBehalfOf, Token, TokenError, TokenErrorKind};
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;
@@ -20,9 +20,9 @@ const MAX_CALLERS: u64 = 10_000;
 const CALLER_IDLE: Duration = Duration::from_secs(600);
 
 /// By the digest of each one's token.
-type Callers = Cache<[u8; 32], Arc<Slot>>;
+type TokensByCaller = Cache<[u8; 32], Arc<RenewingToken>>;
 
-pub(super) enum Source {
+pub(super) enum TokenGrant {
     ClientCredentials,
     Refresh { token: String, save: SaveHook },
     Exchange { has_actor: bool },
@@ -35,34 +35,34 @@ pub(super) enum Source {
 /// then for twice as long each time, up to half a minute. If its `Retry-After` asks for longer, that is obeyed, up
 /// to five minutes. Clones share all of that.
 #[derive(Clone)]
-pub struct Tokens(pub(super) Arc<Shared>);
+pub struct Tokens(pub(super) Arc<TokensInner>);
 
 opaque_debug!(Tokens);
 
-pub(super) struct Shared {
+pub(super) struct TokensInner {
     requester: Arc<TokenRequester>,
     resource: Url,
-    pub(super) prover: Option<Prover>,
+    pub(super) dpop: Option<DpopSigner>,
     /// The client's own token.
-    own: Arc<Slot>,
+    own: Arc<RenewingToken>,
     /// With exchange: each caller's, and whether the client's own goes along.
-    callers: Option<(Callers, bool)>,
+    callers: Option<(TokensByCaller, bool)>,
 }
 
 impl Tokens {
     pub(super) fn new(
         requester: TokenRequester,
-        source: Source,
+        source: TokenGrant,
         resource: Url,
-        prover: Option<Prover>,
+        dpop: Option<DpopSigner>,
     ) -> Self {
         let requester = Arc::new(requester);
         let (refresh_token, callers) = match source {
-            Source::ClientCredentials => (None, None),
-            Source::Refresh { token, save } => {
+            TokenGrant::ClientCredentials => (None, None),
+            TokenGrant::Refresh { token, save } => {
                 (Some(Arc::new(RotatingRefreshToken::new(token, save))), None)
             }
-            Source::Exchange { has_actor } => (
+            TokenGrant::Exchange { has_actor } => (
                 None,
                 Some((
                     Cache::builder().max_capacity(MAX_CALLERS).time_to_idle(CALLER_IDLE).build(),
@@ -71,7 +71,7 @@ impl Tokens {
             ),
         };
         let own_requester = requester.clone();
-        let own = Slot::new(requester.endpoint.remote.clock.clone(), move || {
+        let own = RenewingToken::new(requester.endpoint.remote.clock.clone(), move || {
             let (requester, refresh_token) = (own_requester.clone(), refresh_token.clone());
             async move {
                 match refresh_token {
@@ -81,7 +81,7 @@ impl Tokens {
             }
             .boxed()
         });
-        Self(Arc::new(Shared { requester, resource, prover, own, callers }))
+        Self(Arc::new(TokensInner { requester, resource, dpop, own, callers }))
     }
 
     /// A token that is good now, for a client that cannot use the [layer](Self::layer). It is then up to
@@ -147,9 +147,12 @@ impl Tokens {
     }
 }
 
-impl Shared {
+impl TokensInner {
     /// A request without a caller never gets the client's own token in place of one.
-    pub(super) fn slot(&self, caller: Option<&OnBehalfOf>) -> Result<Arc<Slot>, TokenError> {
+    pub(super) fn slot(
+        &self,
+        caller: Option<&OnBehalfOf>,
+    ) -> Result<Arc<RenewingToken>, TokenError> {
         let (callers, has_actor, OnBehalfOf(subject)) = match (&self.callers, caller) {
             (None, None) => return Ok(self.own.clone()),
             (Some((callers, has_actor)), Some(caller)) => (callers, *has_actor, caller),
@@ -169,7 +172,7 @@ impl Shared {
         Ok(callers.get_with(*Digest::of(&**subject).bytes(), || {
             let (requester, own, subject) =
                 (self.requester.clone(), has_actor.then(|| self.own.clone()), subject.clone());
-            Slot::new(requester.endpoint.remote.clock.clone(), move || {
+            RenewingToken::new(requester.endpoint.remote.clock.clone(), move || {
                 exchange(requester.clone(), own.clone(), subject.clone()).boxed()
             })
         }))
@@ -201,9 +204,9 @@ impl Shared {
         uri: &Uri,
         headers: &mut HeaderMap,
     ) -> Result<(), TokenError> {
-        if let Some(prover) = self.prover.as_ref().filter(|_| token.0.is_bound) {
+        if let Some(dpop) = self.dpop.as_ref().filter(|_| token.0.is_bound) {
             let url = format!("{}{}", &self.resource[..url::Position::BeforePath], uri.path());
-            headers.insert("dpop", prover.prove(method, &url, Some(token.expose()))?);
+            headers.insert("dpop", dpop.prove(method, &url, Some(token.expose()))?);
         }
         headers.insert(AUTHORIZATION, token.0.header.clone());
         Ok(())
@@ -212,7 +215,7 @@ impl Shared {
 
 async fn exchange(
     requester: Arc<TokenRequester>,
-    own: Option<Arc<Slot>>,
+    own: Option<Arc<RenewingToken>>,
     subject: Arc<str>,
 ) -> Result<Token, TokenError> {
     let Some(own) = own else { return requester.exchange(&subject, None).await };

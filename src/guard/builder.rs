@@ -6,9 +6,9 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
-use super::providers::Verifier;
-use super::requirement::{Implications, Requirement};
-use super::{Guard, Provider, Refusal, Route, TokenSource};
+use super::providers::CachingValidator;
+use super::requirement::{Requirement, ScopeImplications};
+use super::{Guard, GuardInner, Provider, Refusal, TokenSource};
 use crate::error::opaque_debug;
 use crate::peer::TrustedProxies;
 use crate::protocol::uri::same_resource;
@@ -20,24 +20,24 @@ type TokenObserver = dyn Fn(&AccessToken, &Parts) + Send + Sync;
 /// Sets up a [`Guard`].
 #[must_use]
 pub struct GuardBuilder {
-    pub(super) settings: Settings,
+    pub(super) settings: GuardSettings,
     providers: Vec<Provider>,
 }
 
 opaque_debug!(GuardBuilder);
 
 #[derive(Default)]
-pub(super) struct Settings {
+pub(super) struct GuardSettings {
     /// The first is the resource's own identifier.
     pub(super) audiences: Vec<String>,
     clients_without_audience: Vec<String>,
     any_audience: bool,
-    pub(super) providers: Vec<Arc<Verifier>>,
+    pub(super) providers: Vec<Arc<CachingValidator>>,
     pub(super) try_every_provider: bool,
     pub(super) sources: Vec<TokenSource>,
-    pub(super) implications: Implications,
+    pub(super) implications: ScopeImplications,
     pub(super) proxies: TrustedProxies,
-    pub(super) dpop: super::dpop::Dpop,
+    pub(super) dpop: super::dpop::DpopSettings,
     /// Set once the metadata has been asked for, so that no challenge points to a missing page.
     pub(super) metadata_url: std::sync::OnceLock<String>,
     pub(super) on_refusal: Option<Box<RefusalHook>>,
@@ -48,7 +48,7 @@ pub(super) struct Settings {
 
 impl GuardBuilder {
     pub(super) fn new(audience: String) -> Self {
-        let settings = Settings { audiences: vec![audience], ..Settings::default() };
+        let settings = GuardSettings { audiences: vec![audience], ..GuardSettings::default() };
         Self { settings, providers: Vec::new() }
     }
 
@@ -209,7 +209,7 @@ impl GuardBuilder {
         settings.providers =
             providers.into_iter().map(Provider::start).collect::<Result<_, _>>()?;
         let settings = Arc::new(settings);
-        Ok(Guard(Arc::new(Route {
+        Ok(Guard(Arc::new(GuardInner {
             settings,
             requirement: Requirement::default(),
             optional: false,
@@ -220,14 +220,14 @@ impl GuardBuilder {
     }
 }
 
-impl Settings {
+impl GuardSettings {
     pub(super) fn warn_of_undefined(&self, scopes: &str) {
         for scope in scopes.split_whitespace() {
             let would_do = self.implications.with_those_that_imply(vec![scope.into()]);
             if !self
                 .providers
                 .iter()
-                .any(|provider| would_do.iter().any(|name| provider.may_grant(name)))
+                .any(|provider| would_do.iter().any(|name| provider.defines_scope(name)))
             {
                 tracing::warn!(
                     scope,

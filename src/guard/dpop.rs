@@ -4,17 +4,17 @@ use aws_lc_rs::hmac;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
-use super::sources::Carrier;
+use super::sources::TokenLocation;
 use super::{GuardBuilder, Refusal};
 use crate::clock::Timestamp;
 use crate::jose::dpop::{self, Proof, SeenProofs};
 use crate::protocol::crypto::Digest;
 use crate::protocol::{headers, uri};
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 use crate::{AccessToken, Error, OAuthError, Support};
 
 #[derive(Default)]
-pub(super) struct Dpop {
+pub(super) struct DpopSettings {
     pub(super) support: Support,
     /// What goes before a request's path to make its public URL.
     public_url: Option<String>,
@@ -77,7 +77,7 @@ impl GuardBuilder {
     }
 }
 
-impl Dpop {
+impl DpopSettings {
     pub(super) fn finish(&mut self, audience: &str) -> Result<(), Error> {
         self.is_default_url = self.public_url.is_none();
         self.public_url = match &self.public_url {
@@ -112,27 +112,27 @@ impl Dpop {
     pub(super) fn check(
         &self,
         token: &AccessToken,
-        carrier: Carrier,
+        location: TokenLocation,
         request: &mut Parts,
         now: impl FnOnce() -> Timestamp,
     ) -> Result<(), Refusal> {
-        let problem = match (token.0.bound_key.as_deref().copied(), carrier, self.support) {
+        let problem = match (token.0.bound_key.as_deref().copied(), location, self.support) {
             (Some(_), _, Support::Off) => {
                 "the token is bound to a key, and this API does not take DPoP"
             }
-            (Some(key), Carrier::Dpop, _) => {
+            (Some(key), TokenLocation::Dpop, _) => {
                 return Ok(self.check_proof(key, request, now()).map_err(dpop::at_resource)?);
             }
             (Some(_), ..) => {
                 "the token is bound to a key: send it with the DPoP scheme and a proof"
             }
             (None, _, Support::Required) => "this API takes only tokens that are bound with DPoP",
-            (None, Carrier::Dpop, _) => {
+            (None, TokenLocation::Dpop, _) => {
                 "the token is bound to no key: send it with the Bearer scheme"
             }
             (None, ..) => return Ok(()),
         };
-        Err(Fault::Invalid(problem).into())
+        Err(ValidationError::Invalid(problem).into())
     }
 
     fn check_proof(

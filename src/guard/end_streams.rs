@@ -77,8 +77,9 @@ where
         let (head, body) = request.into_parts();
         let kept = KeptRequest::new(&self.guard, &head);
         let request = Request::from_parts(head, body);
-        let future =
-            self.inner.call(request.map(|body| Watched::new(body, end.as_ref(), Finish::Fail)));
+        let future = self
+            .inner
+            .call(request.map(|body| Watched::new(body, end.as_ref(), EndBehavior::Fail)));
         StreamFuture { future, end, guard: self.guard.clone(), request: kept }
     }
 }
@@ -142,11 +143,11 @@ impl<F: Future<Output = Result<Response<B>, E>>, B: http_body::Body, E> Future f
             return Poll::Ready(Ok(refusal.map(|body| Watched {
                 body: Some(body.into()),
                 end: None,
-                finish: Finish::Fail,
+                finish: EndBehavior::Fail,
             })));
         }
         let response = ready!(this.future.poll(cx))?;
-        let finish = Finish::of(response.headers());
+        let finish = EndBehavior::of(response.headers());
         Poll::Ready(Ok(response.map(|body| {
             let end = this.end.take().filter(|_| !body.is_end_stream());
             Watched { body: Some(Body::inner(body)), end, finish }
@@ -155,13 +156,13 @@ impl<F: Future<Output = Result<Response<B>, E>>, B: http_body::Body, E> Future f
 }
 
 #[derive(Clone, Copy)]
-enum Finish {
+enum EndBehavior {
     Quietly,
     WithGrpcStatus,
     Fail,
 }
 
-impl Finish {
+impl EndBehavior {
     fn of(headers: &HeaderMap) -> Self {
         let is_grpc = |value: &HeaderValue| {
             matches!(
@@ -183,21 +184,21 @@ pin_project! {
         #[pin]
         body: Option<B>,
         end: Option<TokenEnd>,
-        finish: Finish,
+        finish: EndBehavior,
     }
 }
 
 opaque_debug!(Watched<B>);
 
 impl<B: http_body::Body> Watched<B> {
-    fn new(body: B, end: Option<&TokenEnd>, finish: Finish) -> Self {
+    fn new(body: B, end: Option<&TokenEnd>, finish: EndBehavior) -> Self {
         Self { end: end.filter(|_| !body.is_end_stream()).cloned(), body: Some(body), finish }
     }
 }
 
 impl<B> Default for Watched<B> {
     fn default() -> Self {
-        Self { body: None, end: None, finish: Finish::Fail }
+        Self { body: None, end: None, finish: EndBehavior::Fail }
     }
 }
 
@@ -223,11 +224,11 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Watched<B> {
         tracing::info!(reason = %ending, "ended a stream");
         metrics::counter!("oauth_guard_streams_ended_total").increment(1);
         Poll::Ready(match this.finish {
-            Finish::Quietly => None,
-            Finish::WithGrpcStatus => {
+            EndBehavior::Quietly => None,
+            EndBehavior::WithGrpcStatus => {
                 Some(Ok(Frame::trailers(Refusal::from(ending).grpc_status().collect())))
             }
-            Finish::Fail => Some(Err(ending.into())),
+            EndBehavior::Fail => Some(Err(ending.into())),
         })
     }
 

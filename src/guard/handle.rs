@@ -7,8 +7,8 @@ use http::request::Parts;
 use serde_json::Value;
 use tower_layer::Layer;
 
-use super::builder::Settings;
-use super::requirement::{Inquiry, Requirement};
+use super::builder::GuardSettings;
+use super::requirement::{AsyncPredicate, Requirement};
 use super::{GuardBuilder, GuardService};
 use crate::error::opaque_debug;
 use crate::protocol::claim_rule::ClaimRule;
@@ -19,13 +19,13 @@ use crate::{AccessToken, AsyncHook, Error, ErrorKind, OAuthError};
 /// As built, it asks for a valid token and no scope. [`require`](Self::require) and its kin give
 /// stricter layers for single routes, which share the providers and their caches.
 #[derive(Clone)]
-pub struct Guard(pub(super) Arc<Route>);
+pub struct Guard(pub(super) Arc<GuardInner>);
 
 opaque_debug!(Guard);
 
 #[derive(Clone)]
-pub(super) struct Route {
-    pub(super) settings: Arc<Settings>,
+pub(super) struct GuardInner {
+    pub(super) settings: Arc<GuardSettings>,
     pub(super) requirement: Requirement,
     pub(super) optional: bool,
     pub(super) reads_form: bool,
@@ -132,9 +132,9 @@ impl Guard {
         F: AsyncFnOnce(&AccessToken, &Parts) -> Result<bool, OAuthError>
             + for<'a> AsyncHook<(&'a AccessToken, &'a Parts), Result<bool, OAuthError>>,
     {
-        let inquiry: Inquiry =
+        let predicate: AsyncPredicate =
             Arc::new(move |token, request| Box::pin(allow.clone().run((token, request))));
-        self.derive(|route| route.requirement.inquiries.push(inquiry))
+        self.derive(|route| route.requirement.async_predicates.push(predicate))
     }
 
     /// A guard that also asks `allow`, and answers 403 when it says no.
@@ -174,8 +174,8 @@ impl Guard {
         Ok(())
     }
 
-    pub(super) fn derive(&self, change: impl FnOnce(&mut Route)) -> Self {
-        let mut route = Route::clone(&self.0);
+    pub(super) fn derive(&self, change: impl FnOnce(&mut GuardInner)) -> Self {
+        let mut route = GuardInner::clone(&self.0);
         change(&mut route);
         Self(Arc::new(route))
     }

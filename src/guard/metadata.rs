@@ -32,10 +32,10 @@ use crate::{Algorithm, Body, Error, RouteFuture, Scope, Support};
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct ResourceMetadata(Arc<Document>);
+pub struct ResourceMetadata(Arc<MetadataDocument>);
 
 #[derive(Clone, Debug)]
-struct Document {
+struct MetadataDocument {
     path: String,
     json: Value,
 }
@@ -70,7 +70,7 @@ impl Guard {
                 (settings.dpop.support == Support::Required).into();
         }
         settings.metadata_url.get_or_init(|| url.into());
-        Ok(ResourceMetadata(Arc::new(Document { path, json })))
+        Ok(ResourceMetadata(Arc::new(MetadataDocument { path, json })))
     }
 }
 

@@ -21,20 +21,20 @@
 //!
 //! The guard refuses CORS preflights, so a `CorsLayer` goes outside it.
 
-mod admission;
 mod builder;
-mod by_body;
+mod decision;
 mod dpop;
 mod end_streams;
 #[cfg(feature = "axum")]
 mod extract;
 mod form_body;
 pub(crate) mod handle;
-mod listeners;
+mod revocation_listeners;
+mod scope_by_body;
 mod watch;
 
-mod memo;
 mod metadata;
+mod parsed_claims;
 pub(crate) mod providers;
 mod refusal;
 mod requirement;
@@ -46,16 +46,16 @@ pub(crate) mod token;
 mod typed_claims;
 
 pub use self::builder::GuardBuilder;
-pub use self::by_body::{BodyGuard, BodyGuardService};
 pub use self::dpop::PublicOrigin;
 pub use self::end_streams::{StreamGuard, StreamGuardService};
 #[cfg(feature = "axum")]
 pub use self::extract::{TokenClaims, TokenRejection};
 pub use self::form_body::{FormGuard, FormGuardService};
-use self::handle::{Guard, Route};
+use self::handle::{Guard, GuardInner};
 pub use self::metadata::{ResourceMetadata, ResourceMetadataService};
 pub use self::providers::{Issuers, Provider, TestProvider};
 pub use self::refusal::Refusal;
+pub use self::scope_by_body::{BodyGuard, BodyGuardService};
 pub use self::service::{GuardService, ResponseFuture};
 pub use self::sources::TokenSource;
 pub use self::watch::{Ending, TokenEnd};

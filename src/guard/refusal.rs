@@ -8,10 +8,10 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, W
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
-use super::Route;
+use super::GuardInner;
 use super::watch::Ending;
 use crate::protocol::headers::{JSON, NO_STORE, credentials, original_path};
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 use crate::{Algorithm, OAuthError, Scope, Support};
 
 /// Why a guard refused a request, for [`on_refusal`](super::GuardBuilder::on_refusal).
@@ -84,7 +84,7 @@ impl From<OAuthError> for Refusal {
 impl From<Ending> for Refusal {
     fn from(ending: Ending) -> Self {
         match ending {
-            Ending::Unverifiable => Fault::Unavailable(ending.to_string()).into(),
+            Ending::Unverifiable => ValidationError::Unavailable(ending.to_string()).into(),
             _ => OAuthError::new("invalid_token", ending.to_string())
                 .with_status(StatusCode::UNAUTHORIZED)
                 .into(),
@@ -92,18 +92,20 @@ impl From<Ending> for Refusal {
     }
 }
 
-impl From<Fault> for Refusal {
-    fn from(fault: Fault) -> Self {
+impl From<ValidationError> for Refusal {
+    fn from(fault: ValidationError) -> Self {
         match fault {
-            Fault::Invalid(why) | Fault::Unproven(why) => {
+            ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why) => {
                 OAuthError::new("invalid_token", why).with_status(StatusCode::UNAUTHORIZED).into()
             }
-            Fault::Unavailable(cause) => OAuthError::temporarily_unavailable(cause).into(),
+            ValidationError::Unavailable(cause) => {
+                OAuthError::temporarily_unavailable(cause).into()
+            }
         }
     }
 }
 
-impl Route {
+impl GuardInner {
     pub(super) fn refuse(&self, refusal: &Refusal, request: &Parts) -> Response<Bytes> {
         let outcome = refusal.code().unwrap_or("no_token");
         metrics::counter!("oauth_guard_requests_total", "outcome" => outcome.to_owned())

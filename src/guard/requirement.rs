@@ -12,7 +12,7 @@ use crate::{AccessToken, OAuthError, Scope};
 
 type Predicate = Arc<dyn Fn(&AccessToken) -> bool + Send + Sync>;
 type ScopeOfRequest = Arc<dyn Fn(&Parts) -> Cow<'static, str> + Send + Sync>;
-pub(super) type Inquiry = Arc<
+pub(super) type AsyncPredicate = Arc<
     dyn for<'a> Fn(&'a AccessToken, &'a Parts) -> BoxFuture<'a, Result<bool, OAuthError>>
         + Send
         + Sync,
@@ -30,17 +30,17 @@ pub(super) struct Requirement {
     pub(super) step_up: super::step_up::StepUp,
     predicates: Vec<Predicate>,
     /// Asked last, because they wait.
-    pub(super) inquiries: Vec<Inquiry>,
+    pub(super) async_predicates: Vec<AsyncPredicate>,
     /// Scopes that would do, for the challenge.
     sufficient: Scope,
 }
 
 impl Requirement {
-    pub(super) fn add_all_of(&mut self, scopes: &str, implications: &Implications) {
+    pub(super) fn add_all_of(&mut self, scopes: &str, implications: &ScopeImplications) {
         scopes.split_whitespace().for_each(|scope| self.add_any_of(scope, implications));
     }
 
-    pub(super) fn add_any_of(&mut self, scopes: &str, implications: &Implications) {
+    pub(super) fn add_any_of(&mut self, scopes: &str, implications: &ScopeImplications) {
         let scopes = scopes.split_whitespace();
         let before = std::mem::take(&mut self.sufficient);
         self.sufficient = Scope::from_tokens(before.iter().chain(scopes.clone().take(1)));
@@ -59,7 +59,7 @@ impl Requirement {
         &self,
         token: &AccessToken,
         request: &Parts,
-        implications: &Implications,
+        implications: &ScopeImplications,
     ) -> Result<(), Refusal> {
         self.by_request
             .iter()
@@ -84,9 +84,9 @@ impl Requirement {
         }
     }
 
-    pub(super) async fn inquire(&self, request: &Parts) -> Result<(), Refusal> {
+    pub(super) async fn check_async(&self, request: &Parts) -> Result<(), Refusal> {
         let Some(token) = request.extensions.get() else { return Ok(()) };
-        for allow in &self.inquiries {
+        for allow in &self.async_predicates {
             if !allow(token, request).await? {
                 return Err(Refusal::forbidden(UNMET));
             }
@@ -97,9 +97,9 @@ impl Requirement {
 
 /// Pairs of a scope and one that it implies.
 #[derive(Default)]
-pub(super) struct Implications(Vec<(String, String)>);
+pub(super) struct ScopeImplications(Vec<(String, String)>);
 
-impl Implications {
+impl ScopeImplications {
     pub(super) fn add(&mut self, scope: &str, implied: &str) {
         self.0.extend(implied.split_whitespace().map(|implied| (scope.into(), implied.into())));
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::listeners::Listeners;
+use super::revocation_listeners::RevocationListeners;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::{KeyList, Revocation, RevocationId};
 use crate::{AccessToken, Clock};
@@ -30,7 +30,7 @@ pub(crate) struct Revocations {
     unbroken_since: AtomicU64,
     /// Verdicts that were sought in an earlier state may rest on a key that is gone.
     void_before: AtomicU64,
-    pub(super) listeners: Listeners,
+    pub(super) listeners: RevocationListeners,
 }
 
 impl Revocations {
@@ -77,9 +77,9 @@ impl Revocations {
 
     /// Whether the verdict on a token holds: by its own term, or because the log has been
     /// followed ever since.
-    pub(super) fn upholds(&self, token: &AccessToken, now: Timestamp) -> bool {
-        let since = |state: &AtomicU64| token.0.sought_in >= state.load(Ordering::Acquire);
-        now < token.0.useful_until
+    pub(super) fn keeps_valid(&self, token: &AccessToken, now: Timestamp) -> bool {
+        let since = |state: &AtomicU64| token.0.fetched_in_epoch >= state.load(Ordering::Acquire);
+        now < token.0.cached_until
             && match now < token.0.trusted_until {
                 true => since(&self.void_before),
                 false => self.is_current(now) && since(&self.unbroken_since),
@@ -93,18 +93,18 @@ impl Revocations {
 
     /// When a stream has to ask about its token again, or `None` while the log is being followed.
     /// `patience` is how long it may go on after the last word from the log.
-    pub(super) fn doubt_at(
+    pub(super) fn stale_at(
         &self,
         token: &AccessToken,
-        patience: Duration,
+        max_staleness: Duration,
         now: Timestamp,
     ) -> Option<Timestamp> {
-        let since = |state: &AtomicU64| token.0.sought_in >= state.load(Ordering::Acquire);
+        let since = |state: &AtomicU64| token.0.fetched_in_epoch >= state.load(Ordering::Acquire);
         match (since(&self.void_before), self.can_revoke(token) && since(&self.unbroken_since)) {
             (false, _) => Some(Timestamp::default()),
             (true, false) => Some(token.0.trusted_until),
             (true, true) if self.is_current(now) => None,
-            (true, true) => Some(token.0.trusted_until.max(self.complete_as_of() + patience)),
+            (true, true) => Some(token.0.trusted_until.max(self.complete_as_of() + max_staleness)),
         }
     }
 
@@ -144,12 +144,12 @@ impl Revocations {
 
     pub(super) fn covers(&self, token: &AccessToken) -> bool {
         let state = self.state.load(Ordering::Acquire);
-        if token.0.alive_in.load(Ordering::Relaxed) == state {
+        if token.0.checked_in_epoch.load(Ordering::Relaxed) == state {
             return false;
         }
         let revoked = self.names_any(token.revocation_ids().iter().copied());
         if !revoked {
-            token.0.alive_in.store(state, Ordering::Relaxed);
+            token.0.checked_in_epoch.store(state, Ordering::Relaxed);
         }
         revoked
     }

@@ -12,8 +12,8 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::Guard;
-use super::admission::{Ruling, Screening, count_allowed};
-use super::sources::Carrier;
+use super::decision::{Precheck, ProviderValidation, count_allowed};
+use super::sources::TokenLocation;
 use crate::Body;
 
 /// A service behind a [`Guard`].
@@ -39,8 +39,8 @@ impl<S> GuardService<S> {
 impl<S: Clone> GuardService<S> {
     fn wait_for<B>(
         &mut self,
-        verdict: impl Future<Output = Ruling> + Send + 'static,
-        carrier: Carrier,
+        validation: impl Future<Output = ProviderValidation> + Send + 'static,
+        location: TokenLocation,
         mut request: Parts,
         body: B,
     ) -> ResponseFuture<S, B>
@@ -49,9 +49,10 @@ impl<S: Clone> GuardService<S> {
     {
         let route = self.guard.0.clone();
         let decision = Box::pin(async move {
-            let mut admitted = route.admit(verdict.await, carrier, &mut request);
-            if admitted.is_ok() && !route.requirement.inquiries.is_empty() {
-                admitted = route.requirement.inquire(&request).await.inspect(|()| count_allowed());
+            let mut admitted = route.admit(validation.await, location, &mut request);
+            if admitted.is_ok() && !route.requirement.async_predicates.is_empty() {
+                admitted =
+                    route.requirement.check_async(&request).await.inspect(|()| count_allowed());
             }
             match admitted {
                 Ok(()) => Ok(request),
@@ -61,7 +62,7 @@ impl<S: Clone> GuardService<S> {
         // The service that was polled ready is the one to call, so the clone stays here.
         let clone = self.inner.clone();
         let call = Some((std::mem::replace(&mut self.inner, clone), body));
-        ResponseFuture { state: State::Deciding { decision, call, carrier } }
+        ResponseFuture { state: State::Deciding { decision, call, location } }
     }
 }
 
@@ -82,23 +83,25 @@ where
         #[cfg(feature = "axum")]
         request.extensions.insert(PassedGuard(self.guard.clone()));
         let route = &self.guard.0;
-        let admitted = match route.screen(&request) {
-            Ok(Screening::Judged(verdict, carrier)) if !route.requirement.inquiries.is_empty() => {
-                return self.wait_for(std::future::ready(verdict), carrier, request, body);
+        let admitted = match route.precheck(&request) {
+            Ok(Precheck::Validated(validation, location))
+                if !route.requirement.async_predicates.is_empty() =>
+            {
+                return self.wait_for(std::future::ready(validation), location, request, body);
             }
-            Ok(Screening::Judged(verdict, carrier)) => {
-                route.admit(verdict, carrier, &mut request).map(|()| carrier)
+            Ok(Precheck::Validated(validation, location)) => {
+                route.admit(validation, location, &mut request).map(|()| location)
             }
-            Ok(Screening::Anonymous) => Ok(Carrier::Bearer),
-            Ok(Screening::Undecided(question, carrier)) => {
-                return self.wait_for(question.ask(), carrier, request, body);
+            Ok(Precheck::Anonymous) => Ok(TokenLocation::Bearer),
+            Ok(Precheck::Pending(pending, location)) => {
+                return self.wait_for(pending.run(), location, request, body);
             }
             Err(refusal) => Err(refusal),
         };
         let state = match admitted {
-            Ok(carrier) => State::Calling {
+            Ok(location) => State::Calling {
                 future: self.inner.call(Request::from_parts(request, body)),
-                carrier,
+                location,
             },
             Err(refusal) => State::Refused { response: route.refuse(&refusal, &request) },
         };
@@ -123,9 +126,9 @@ pin_project! {
         Deciding {
             decision: BoxFuture<'static, Result<Parts, Response<Bytes>>>,
             call: Option<(S, B)>,
-            carrier: Carrier,
+            location: TokenLocation,
         },
-        Calling { #[pin] future: F, carrier: Carrier },
+        Calling { #[pin] future: F, location: TokenLocation },
         Refused { response: Response<Bytes> },
     }
 }
@@ -146,19 +149,19 @@ where
         let mut state = self.project().state;
         loop {
             let next = match state.as_mut().project() {
-                StateProjection::Deciding { decision, call, carrier } => {
+                StateProjection::Deciding { decision, call, location } => {
                     match ready!(decision.as_mut().poll(cx)) {
                         Ok(request) => {
                             let (mut inner, body) = call.take().expect("this state ends here");
                             let future = inner.call(Request::from_parts(request, body));
-                            State::Calling { future, carrier: *carrier }
+                            State::Calling { future, location: *location }
                         }
                         Err(response) => State::Refused { response },
                     }
                 }
-                StateProjection::Calling { future, carrier } => {
+                StateProjection::Calling { future, location } => {
                     let mut response = ready!(future.poll(cx))?;
-                    if *carrier == Carrier::Query {
+                    if *location == TokenLocation::Query {
                         // RFC 6750 §2.3: the URL holds the token, so no shared cache may keep it.
                         let private = HeaderValue::from_static("private");
                         response.headers_mut().append(CACHE_CONTROL, private);

@@ -12,10 +12,10 @@ const MAX_TOKEN: usize = 32 * 1024;
 
 /// A place for the token besides the `Authorization` header.
 #[derive(Clone, Debug)]
-pub struct TokenSource(Place);
+pub struct TokenSource(SourceKind);
 
 #[derive(Clone, Debug)]
-enum Place {
+enum SourceKind {
     Query,
     Cookie(String),
     Header(HeaderName),
@@ -25,21 +25,21 @@ impl TokenSource {
     /// The `access_token` query parameter (RFC 6750 §2.3), for a browser's WebSocket. URLs end up
     /// in logs and histories, so keep this to the routes that need it.
     pub fn query() -> Self {
-        Self(Place::Query)
+        Self(SourceKind::Query)
     }
 
     pub(super) fn is_query(&self) -> bool {
-        matches!(self.0, Place::Query)
+        matches!(self.0, SourceKind::Query)
     }
 
     /// A cookie. Browsers send cookies unasked, so the app must then defend itself against CSRF.
     pub fn cookie(name: impl Into<String>) -> Self {
-        Self(Place::Cookie(name.into()))
+        Self(SourceKind::Cookie(name.into()))
     }
 
     /// A header that holds the token, with or without `Bearer` before it.
     pub fn header(name: HeaderName) -> Self {
-        Self(Place::Header(name))
+        Self(SourceKind::Header(name))
     }
 }
 
@@ -49,15 +49,15 @@ pub(crate) struct FormTokens(pub(super) Vec<Cow<'static, [u8]>>);
 
 /// How a token arrived.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Carrier {
+pub(crate) enum TokenLocation {
     Bearer,
     Dpop,
     Query,
 }
 
-pub(crate) struct Presented<'a> {
+pub(crate) struct PresentedToken<'a> {
     token: Cow<'a, [u8]>,
-    pub(super) carrier: Carrier,
+    pub(super) location: TokenLocation,
 }
 
 /// With no early exit, the compiler checks many bytes at once.
@@ -65,7 +65,7 @@ fn is_graphic(text: &str) -> bool {
     text.bytes().fold(true, |all, byte| all & byte.is_ascii_graphic())
 }
 
-impl Presented<'_> {
+impl PresentedToken<'_> {
     pub(super) fn bytes(&self) -> &[u8] {
         &self.token
     }
@@ -83,13 +83,13 @@ pub(crate) fn find<'a>(
     request: &'a Parts,
     sources: &[TokenSource],
     form: Option<&'a FormTokens>,
-) -> Result<Option<Presented<'a>>, &'static str> {
+) -> Result<Option<PresentedToken<'a>>, &'static str> {
     let mut found = None;
-    let mut add = |token: Cow<'a, [u8]>, carrier| {
+    let mut add = |token: Cow<'a, [u8]>, location| {
         if token.len() > MAX_TOKEN {
             return Err("the token is longer than 32 KiB");
         }
-        match found.replace(Presented { token, carrier }) {
+        match found.replace(PresentedToken { token, location }) {
             None => Ok(()),
             Some(_) => Err("the request has more than one access token"),
         }
@@ -99,26 +99,28 @@ pub(crate) fn find<'a>(
         .map_err(|_| "the request has more than one Authorization header")?;
     if let Some(value) = authorization {
         if let Some(token) = headers::credentials(value, "Bearer") {
-            add(token.into(), Carrier::Bearer)?;
+            add(token.into(), TokenLocation::Bearer)?;
         } else if let Some(token) = headers::credentials(value, "DPoP") {
-            add(token.into(), Carrier::Dpop)?;
+            add(token.into(), TokenLocation::Dpop)?;
         }
     }
     for token in form.iter().flat_map(|tokens| &tokens.0) {
-        add(Cow::Borrowed(token), Carrier::Bearer)?;
+        add(Cow::Borrowed(token), TokenLocation::Bearer)?;
     }
     for TokenSource(place) in sources {
         match place {
-            Place::Query => {
+            SourceKind::Query => {
                 let query = request.uri.query().unwrap_or_default();
-                in_form(query).try_for_each(|token| add(token, Carrier::Query))?;
+                in_form(query).try_for_each(|token| add(token, TokenLocation::Query))?;
             }
-            Place::Cookie(name) => headers::cookies(&request.headers, name)
-                .try_for_each(|token| add(token.into(), Carrier::Bearer))?,
-            Place::Header(name) => request.headers.get_all(name).iter().try_for_each(|value| {
-                let token = headers::credentials(value, "Bearer").unwrap_or(value.as_bytes());
-                add(token.into(), Carrier::Bearer)
-            })?,
+            SourceKind::Cookie(name) => headers::cookies(&request.headers, name)
+                .try_for_each(|token| add(token.into(), TokenLocation::Bearer))?,
+            SourceKind::Header(name) => {
+                request.headers.get_all(name).iter().try_for_each(|value| {
+                    let token = headers::credentials(value, "Bearer").unwrap_or(value.as_bytes());
+                    add(token.into(), TokenLocation::Bearer)
+                })?
+            }
         }
     }
     Ok(found)

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::memo::Memo;
+use super::parsed_claims::ParsedClaims;
 use super::typed_claims::{self, ClaimMismatch};
 use crate::clock::Timestamp;
 use crate::protocol::claim_rule;
@@ -23,55 +23,55 @@ use crate::{Error, Scope};
 /// The guard puts it in the request's extensions. With the `axum` feature it is an extractor, and
 /// so is `Option<AccessToken>` behind an [optional](crate::Guard::optional) guard.
 #[derive(Clone)]
-pub struct AccessToken(pub(super) Arc<Vouched>);
+pub struct AccessToken(pub(super) Arc<ValidatedToken>);
 
 // All that changes in it is a memo of parsed claims, to which only whole entries are added.
 impl std::panic::UnwindSafe for AccessToken {}
 impl std::panic::RefUnwindSafe for AccessToken {}
 
 /// A token's SHA-256 digest. Timing can reveal nothing of a token through it.
-pub(super) type Key = [u8; 32];
+pub(super) type TokenDigest = [u8; 32];
 
 /// What each request reads, kept small: among many tokens, a hit costs what it fetches from memory.
-pub(super) struct Vouched {
+pub(super) struct ValidatedToken {
     /// Set when it is cached.
-    pub(super) digest: Key,
+    pub(super) digest: TokenDigest,
     /// When the verdict ends even if a revocation log is being followed. It is never after `exp`.
-    pub(super) useful_until: Timestamp,
+    pub(super) cached_until: Timestamp,
     /// When it ends if none is.
     pub(super) trusted_until: Timestamp,
     /// The state of the revocations when the verdict was sought. Set when it is cached.
-    pub(super) sought_in: u64,
+    pub(super) fetched_in_epoch: u64,
     /// The last state of the revocations in which the token was found alive.
-    pub(super) alive_in: AtomicU64,
+    pub(super) checked_in_epoch: AtomicU64,
     /// The second in which the cache last counted a use of it.
     pub(super) counted_at: AtomicU64,
     pub(super) bound_key: Option<Box<Digest>>,
-    reach: Arc<Reach>,
-    details: Box<Details>,
+    audience_and_scope: Arc<AudienceAndScope>,
+    details: Box<TokenDetails>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
-struct Reach {
+struct AudienceAndScope {
     audience: Vec<String>,
     scope: Scope,
 }
 
-struct Details {
+struct TokenDetails {
     issuer: Option<String>,
     subject: Option<String>,
     client_id: Option<String>,
     expires_at: Option<Timestamp>,
     revocation_ids: Vec<RevocationId>,
     claims: Box<str>,
-    parsed: Memo,
+    parsed: ParsedClaims,
 }
 
 impl std::fmt::Debug for AccessToken {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut token = f.debug_struct("AccessToken");
         token.field("client_id", &self.client_id()).field("scope", self.scope());
-        token.field("audience", &self.0.reach.audience).finish_non_exhaustive()
+        token.field("audience", &self.0.audience_and_scope.audience).finish_non_exhaustive()
     }
 }
 
@@ -88,11 +88,11 @@ impl AccessToken {
         let (client_id, scope, bound_key) =
             (claims.take_client_id(), claims.take_scope().unwrap_or_default(), claims.bound_key()?);
         let revocation_ids = claims.revocation_ids.unwrap_or_default();
-        let useful_until = match claims.exp {
+        let cached_until = match claims.exp {
             Some(expiry) if !revocation_ids.is_empty() => expiry,
             expiry => expiry.unwrap_or(Timestamp::MAX).min(trusted_until),
         };
-        let details = Details {
+        let details = TokenDetails {
             issuer: claims.iss,
             // RFC 9068 §2.2 names the client as the subject when there is no resource owner.
             subject: claims.sub.filter(|subject| Some(subject) != client_id.as_ref()),
@@ -100,20 +100,20 @@ impl AccessToken {
             expires_at: claims.exp,
             revocation_ids,
             claims: json.into(),
-            parsed: Memo::default(),
+            parsed: ParsedClaims::default(),
         };
-        let vouched = Vouched {
-            digest: Key::default(),
-            useful_until,
+        let validated = ValidatedToken {
+            digest: TokenDigest::default(),
+            cached_until,
             trusted_until,
-            sought_in: 0,
-            alive_in: AtomicU64::new(u64::MAX),
+            fetched_in_epoch: 0,
+            checked_in_epoch: AtomicU64::new(u64::MAX),
             counted_at: AtomicU64::new(0),
             bound_key: bound_key.map(Box::new),
-            reach: Arc::new(Reach { audience: claims.aud, scope }),
+            audience_and_scope: Arc::new(AudienceAndScope { audience: claims.aud, scope }),
             details: details.into(),
         };
-        Ok(Self(vouched.into()))
+        Ok(Self(validated.into()))
     }
 
     /// The resource owner, or `None` when the client acts for itself (`sub` is absent or is the
@@ -134,12 +134,12 @@ impl AccessToken {
 
     /// The scope as granted, from `scope` or `scp`, without what it implies.
     pub fn scope(&self) -> &Scope {
-        &self.0.reach.scope
+        &self.0.audience_and_scope.scope
     }
 
     /// The resources that the token is for.
     pub fn audience(&self) -> impl Iterator<Item = &str> {
-        self.0.reach.audience.iter().map(String::as_str)
+        self.0.audience_and_scope.audience.iter().map(String::as_str)
     }
 
     /// When the token expires, if the provider said.
@@ -201,24 +201,24 @@ impl AccessToken {
     /// For a token that has not been shared yet.
     pub(super) fn trusted_at_most_until(mut self, time: Timestamp) -> Self {
         if let Some(token) = Arc::get_mut(&mut self.0) {
-            (token.trusted_until, token.useful_until) =
-                (token.trusted_until.min(time), token.useful_until.min(time));
+            (token.trusted_until, token.cached_until) =
+                (token.trusted_until.min(time), token.cached_until.min(time));
         }
         self
     }
 
     /// Readies a new token for a cache, in which a log alone keeps it alive until `at_most`.
-    pub(super) fn settle(
+    pub(super) fn prepare_for_cache(
         &mut self,
-        digest: Key,
-        sought_in: u64,
-        reaches: &Reaches,
+        digest: TokenDigest,
+        fetched_in_epoch: u64,
+        interner: &AudienceAndScopeInterner,
         at_most: Timestamp,
     ) {
         if let Some(token) = Arc::get_mut(&mut self.0) {
-            token.useful_until = token.useful_until.min(at_most.max(token.trusted_until));
-            (token.digest, token.sought_in) = (digest, sought_in);
-            reaches.share(&mut token.reach);
+            token.cached_until = token.cached_until.min(at_most.max(token.trusted_until));
+            (token.digest, token.fetched_in_epoch) = (digest, fetched_in_epoch);
+            interner.share(&mut token.audience_and_scope);
         }
     }
 
@@ -236,20 +236,20 @@ impl AccessToken {
 /// The audiences and scopes of recent tokens. Most tokens have one of a few, and sharing them
 /// keeps them in the processor's cache. Without it, a hit among 10,000 is measurably slower.
 #[derive(Default)]
-pub(super) struct Reaches(Mutex<HashSet<Arc<Reach>>>);
+pub(super) struct AudienceAndScopeInterner(Mutex<HashSet<Arc<AudienceAndScope>>>);
 
-impl Reaches {
+impl AudienceAndScopeInterner {
     const MAX: usize = 256;
 
-    fn share(&self, reach: &mut Arc<Reach>) {
+    fn share(&self, audience_and_scope: &mut Arc<AudienceAndScope>) {
         let mut known = self.0.lock();
-        if let Some(same) = known.get(reach) {
-            *reach = same.clone();
+        if let Some(same) = known.get(audience_and_scope) {
+            *audience_and_scope = same.clone();
             return;
         }
         if known.len() == Self::MAX {
             known.clear();
         }
-        known.insert(reach.clone());
+        known.insert(audience_and_scope.clone());
     }
 }

@@ -9,13 +9,13 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
-use super::providers::Verifier;
+use super::providers::CachingValidator;
 use crate::AccessToken;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto::Digest;
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 
 /// How long a provider gets to answer for an open stream, with the repeats.
 const TIME_TO_ASK: Duration = Duration::from_secs(5);
@@ -86,16 +86,16 @@ impl Future for TokenEnd {
     }
 }
 
-pub(super) struct Watch {
-    pub(super) provider: Arc<Verifier>,
+pub(super) struct TokenWatcher {
+    pub(super) provider: Arc<CachingValidator>,
     pub(super) token: AccessToken,
     /// For asking again.
     pub(super) text: Arc<str>,
-    pub(super) caller: Caller,
+    pub(super) caller: CallerAddress,
     pub(super) ends_at_expiry: bool,
 }
 
-impl Watch {
+impl TokenWatcher {
     pub(super) fn into_future(self) -> TokenEnd {
         let admitted_at = self.provider.now();
         TokenEnd(Err(self.run(admitted_at).boxed().shared()))
@@ -112,7 +112,7 @@ impl Watch {
             return Ending::Unverifiable;
         }
         let listener = provider.listen(&self.token);
-        let (mut verdict, mut next_question) = (self.token.clone(), Timestamp::default());
+        let (mut validation, mut next_question) = (self.token.clone(), Timestamp::default());
         loop {
             let now = provider.now();
             if listener.signal.is_revoked.load(Ordering::Acquire) || revocations.covers(&self.token)
@@ -122,37 +122,41 @@ impl Watch {
             if self.ends_at_expiry && now >= expiry {
                 return Ending::Expired;
             }
-            let doubt_at = match revocations
-                .doubt_at(&verdict, provider.patience(), now)
+            let stale_at = match revocations
+                .stale_at(&validation, provider.max_staleness(), now)
                 .map(|at| at.max(next_question))
             {
-                Some(at) if at <= now && now < expiry => match Box::pin(self.ask_again()).await {
+                Some(at) if at <= now && now < expiry => match Box::pin(self.revalidate()).await {
                     Ok(fresh) => {
-                        (verdict, next_question) = (fresh, provider.now() + BETWEEN_QUESTIONS);
+                        (validation, next_question) = (fresh, provider.now() + BETWEEN_QUESTIONS);
                         continue;
                     }
                     Err(ending) => return ending,
                 },
                 // Nobody can be asked about a token that has expired.
                 Some(at) if at <= now && can_revoke(&self.token) => return Ending::Unverifiable,
-                doubt_at => doubt_at.filter(|at| *at > now),
+                stale_at => stale_at.filter(|at| *at > now),
             };
             let woken = listener.signal.wake.notified();
-            match doubt_at.into_iter().chain(self.ends_at_expiry.then_some(expiry)).min() {
+            match stale_at.into_iter().chain(self.ends_at_expiry.then_some(expiry)).min() {
                 Some(at) => drop(Box::pin(tokio::time::timeout(at.since(now), woken)).await),
                 None => woken.await,
             }
         }
     }
 
-    async fn ask_again(&self) -> Result<AccessToken, Ending> {
+    async fn revalidate(&self) -> Result<AccessToken, Ending> {
         let digest = *Digest::of(&*self.text).bytes();
         let ask = async {
             loop {
                 match self.provider.clone().verify(self.text.clone(), digest, self.caller).await {
                     Ok(token) => return Ok(token),
-                    Err(Fault::Invalid(_) | Fault::Unproven(_)) => return Err(Ending::Revoked),
-                    Err(Fault::Unavailable(_)) => tokio::time::sleep(BETWEEN_QUESTIONS).await,
+                    Err(ValidationError::Invalid(_) | ValidationError::NotYetVerifiable(_)) => {
+                        return Err(Ending::Revoked);
+                    }
+                    Err(ValidationError::Unavailable(_)) => {
+                        tokio::time::sleep(BETWEEN_QUESTIONS).await
+                    }
                 }
             }
         };

@@ -18,7 +18,7 @@ pub(crate) struct KeySet(Vec<PublicKey>);
 
 /// Why no key verified a JWT.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mismatch {
+pub(crate) enum VerifyError {
     /// Its key may be one that the set does not have yet.
     UnknownKey,
     BadSignature,
@@ -39,7 +39,7 @@ impl KeySet {
         }
     }
 
-    pub(crate) fn verify(&self, jwt: &Jwt<'_>) -> Result<(), Mismatch> {
+    pub(crate) fn verify(&self, jwt: &Jwt<'_>) -> Result<(), VerifyError> {
         let kid = jwt.header.kid.as_ref();
         let is_named = kid.is_some() && self.0.iter().any(|key| key.kid.as_ref() == kid);
         // A token or a key may lack a `kid`, and then matches any.
@@ -52,8 +52,8 @@ impl KeySet {
             .take(MAX_TRIES);
         match fitting.any(|key| key.verifies(jwt)) {
             true => Ok(()),
-            false if is_named => Err(Mismatch::BadSignature),
-            false => Err(Mismatch::UnknownKey),
+            false if is_named => Err(VerifyError::BadSignature),
+            false => Err(VerifyError::UnknownKey),
         }
     }
 }

@@ -11,7 +11,7 @@ mod signing;
 
 pub use self::algorithm::Algorithm;
 pub(crate) use self::jwt::Jwt;
-pub(crate) use self::key_set::{KeySet, Mismatch, TENANT_ID};
+pub(crate) use self::key_set::{KeySet, TENANT_ID, VerifyError};
 #[cfg(feature = "server")]
 pub(crate) use self::signing::SigningAlgorithm;
 pub(crate) use self::signing::SigningKey;

@@ -58,13 +58,13 @@ pub(crate) struct SigningKey {
     #[cfg(feature = "server")]
     pub(crate) algorithm: SigningAlgorithm,
     pub(crate) public_jwk: Value,
-    pair: Pair,
+    pair: KeyPairKind,
     /// The same for every access token, so it is encoded once.
     #[cfg(feature = "server")]
     header: String,
 }
 
-enum Pair {
+enum KeyPairKind {
     Ecdsa(EcdsaKeyPair),
     Rsa(RsaKeyPair),
     Ed25519(Ed25519KeyPair),
@@ -74,9 +74,13 @@ impl SigningKey {
     #[cfg(feature = "server")]
     pub(crate) fn new(algorithm: SigningAlgorithm, kid: &str, pkcs8: &[u8]) -> Option<Self> {
         let pair = match algorithm {
-            SigningAlgorithm::Es256 => Pair::Ecdsa(EcdsaKeyPair::from_pkcs8(&P256, pkcs8).ok()?),
-            SigningAlgorithm::Rs256 => Pair::Rsa(RsaKeyPair::from_pkcs8(pkcs8).ok()?),
-            SigningAlgorithm::EdDsa => Pair::Ed25519(Ed25519KeyPair::from_pkcs8(pkcs8).ok()?),
+            SigningAlgorithm::Es256 => {
+                KeyPairKind::Ecdsa(EcdsaKeyPair::from_pkcs8(&P256, pkcs8).ok()?)
+            }
+            SigningAlgorithm::Rs256 => KeyPairKind::Rsa(RsaKeyPair::from_pkcs8(pkcs8).ok()?),
+            SigningAlgorithm::EdDsa => {
+                KeyPairKind::Ed25519(Ed25519KeyPair::from_pkcs8(pkcs8).ok()?)
+            }
         };
         Self::of(pair, Some(kid))
     }
@@ -88,31 +92,33 @@ impl SigningKey {
         let key = rustls_pki_types::PrivateKeyDer::from_pem_slice(pem).ok()?;
         let der = key.secret_der();
         let pair = EcdsaKeyPair::from_private_key_der(&P256, der)
-            .map(Pair::Ecdsa)
+            .map(KeyPairKind::Ecdsa)
             .or_else(|_| {
-                RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).map(Pair::Rsa)
+                RsaKeyPair::from_pkcs8(der)
+                    .or_else(|_| RsaKeyPair::from_der(der))
+                    .map(KeyPairKind::Rsa)
             })
-            .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Pair::Ed25519));
+            .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(KeyPairKind::Ed25519));
         Self::of(pair.ok()?, kid)
     }
 
-    fn of(pair: Pair, kid: Option<&str>) -> Option<Self> {
+    fn of(pair: KeyPairKind, kid: Option<&str>) -> Option<Self> {
         let (_algorithm, mut jwk) = match &pair {
-            Pair::Ecdsa(pair) => {
+            KeyPairKind::Ecdsa(pair) => {
                 let (x, y) = pair.public_key().as_ref().get(1..)?.split_at_checked(32)?;
                 (
                     SigningAlgorithm::Es256,
                     json!({"alg": "ES256", "kty": "EC", "crv": "P-256", "x": encode(x), "y": encode(y)}),
                 )
             }
-            Pair::Rsa(pair) => {
+            KeyPairKind::Rsa(pair) => {
                 let RsaPublicKeyComponents::<Vec<u8>> { n, e } = pair.public_key().into();
                 (
                     SigningAlgorithm::Rs256,
                     json!({"alg": "RS256", "kty": "RSA", "n": encode(n), "e": encode(e)}),
                 )
             }
-            Pair::Ed25519(pair) => (
+            KeyPairKind::Ed25519(pair) => (
                 SigningAlgorithm::EdDsa,
                 json!({"alg": "EdDSA", "kty": "OKP", "crv": "Ed25519", "x": encode(pair.public_key())}),
             ),
@@ -143,7 +149,7 @@ impl SigningKey {
 
     #[cfg(feature = "client")]
     pub(crate) fn ephemeral() -> Option<Self> {
-        Self::of(Pair::Ecdsa(EcdsaKeyPair::generate(&P256).ok()?), None)
+        Self::of(KeyPairKind::Ecdsa(EcdsaKeyPair::generate(&P256).ok()?), None)
     }
 
     /// A DPoP proof with these claims (RFC 9449 §4.2).
@@ -159,9 +165,11 @@ impl SigningKey {
         token.extend([header, "."]);
         encode_onto(&mut token, claims);
         let signature = match &self.pair {
-            Pair::Ecdsa(pair) => pair.sign(&SystemRandom::new(), token.as_bytes())?.as_ref().into(),
-            Pair::Ed25519(pair) => pair.try_sign(token.as_bytes())?.as_ref().into(),
-            Pair::Rsa(pair) => {
+            KeyPairKind::Ecdsa(pair) => {
+                pair.sign(&SystemRandom::new(), token.as_bytes())?.as_ref().into()
+            }
+            KeyPairKind::Ed25519(pair) => pair.try_sign(token.as_bytes())?.as_ref().into(),
+            KeyPairKind::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
                 pair.sign(
                     &RSA_PKCS1_SHA256,

@@ -14,33 +14,33 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 );
 
 /// An id and a secret. The RFC has clients form-encode both, and many do not.
-pub(crate) struct Basic {
+pub(crate) struct BasicCredentials {
     text: String,
     colon: usize,
 }
 
-impl Basic {
+impl BasicCredentials {
     pub(crate) fn parse(credentials: &[u8]) -> Option<Self> {
         let text = String::from_utf8(BASE64.decode(credentials).ok()?).ok()?;
         Some(Self { colon: text.bytes().position(|byte| byte == b':')?, text })
     }
 
-    pub(crate) fn id(&self) -> Option<Readings<'_>> {
-        Readings::of(&self.text[..self.colon])
+    pub(crate) fn id(&self) -> Option<PossibleDecodings<'_>> {
+        PossibleDecodings::of(&self.text[..self.colon])
     }
 
-    pub(crate) fn secret(&self) -> Option<Readings<'_>> {
-        Readings::of(&self.text[self.colon + 1..])
+    pub(crate) fn secret(&self) -> Option<PossibleDecodings<'_>> {
+        PossibleDecodings::of(&self.text[self.colon + 1..])
     }
 }
 
 /// What a text may stand for: one thing, or two if it may or may not have been encoded.
-pub(crate) struct Readings<'a> {
+pub(crate) struct PossibleDecodings<'a> {
     first: Cow<'a, str>,
     second: Option<&'a str>,
 }
 
-impl<'a> Readings<'a> {
+impl<'a> PossibleDecodings<'a> {
     pub(crate) fn only(text: impl Into<Cow<'a, str>>) -> Self {
         Self { first: text.into(), second: None }
     }

@@ -9,11 +9,11 @@ use serde_json::Value;
 pub(crate) struct ClaimRule {
     /// A name, or a JSON Pointer (RFC 6901).
     pub(crate) claim: Arc<str>,
-    accepted: Vec<Accepted>,
+    accepted: Vec<AcceptedValue>,
 }
 
 #[derive(Clone, Debug)]
-enum Accepted {
+enum AcceptedValue {
     /// The pieces of a text between its stars.
     Text(Vec<String>),
     Other(Value),
@@ -23,9 +23,9 @@ impl ClaimRule {
     pub(crate) fn new(claim: &str, accepted: impl IntoIterator<Item = impl Into<Value>>) -> Self {
         let accepted = accepted.into_iter().map(|value| match value.into() {
             Value::String(pattern) => {
-                Accepted::Text(pattern.split('*').map(String::from).collect())
+                AcceptedValue::Text(pattern.split('*').map(String::from).collect())
             }
-            other => Accepted::Other(other),
+            other => AcceptedValue::Other(other),
         });
         Self { claim: claim.into(), accepted: accepted.collect() }
     }
@@ -33,8 +33,8 @@ impl ClaimRule {
     pub(crate) fn accepts(&self, value: &Value) -> bool {
         let matches = |value: &Value| {
             self.accepted.iter().any(|accepted| match (accepted, value) {
-                (Accepted::Text(pieces), Value::String(text)) => fits(pieces, text),
-                (Accepted::Other(own), Value::Bool(_) | Value::Number(_)) => own == value,
+                (AcceptedValue::Text(pieces), Value::String(text)) => matches_pattern(pieces, text),
+                (AcceptedValue::Other(own), Value::Bool(_) | Value::Number(_)) => own == value,
                 _ => false,
             })
         };
@@ -52,7 +52,7 @@ pub(crate) fn find<'a>(claims: &'a Value, claim: &str) -> &'a Value {
 }
 
 /// `*` stands for any text. It never backtracks.
-fn fits(pieces: &[String], text: &str) -> bool {
+fn matches_pattern(pieces: &[String], text: &str) -> bool {
     let [start, middle @ .., end] = pieces else { return pieces == [text] };
     let between = text.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
     between

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
 
-use super::Object;
+use super::JsonObject;
 use super::crypto::Digest;
 use super::revocation::RevocationId;
 use crate::Scope;
@@ -37,7 +37,7 @@ pub(crate) struct Claims {
     azp: Option<String>,
     cid: Option<String>,
     appid: Option<String>,
-    cnf: Option<Object>,
+    cnf: Option<JsonObject>,
     token_use: Option<String>,
     token_type: Option<String>,
     typ: Option<String>,

@@ -7,7 +7,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::redirect_uri::RedirectUri;
-use super::{Object, uri};
+use super::{JsonObject, uri};
 use crate::{OAuthError, Scope};
 
 const MAX_TEXT: usize = 2048;
@@ -107,14 +107,14 @@ impl ClientMetadata {
     }
 
     /// Reads the members that it knows and ignores the rest. `null` and `""` count as absent.
-    pub(crate) fn from_json(json: &Object) -> Result<Self, OAuthError> {
+    pub(crate) fn from_json(json: &JsonObject) -> Result<Self, OAuthError> {
         // Its normal form must pass too: a node of format 1 checks that whenever it reads it.
         let metadata = Self::check(json)?;
         Self::check(&metadata.to_json()).map(|_| metadata)
     }
 
-    fn check(json: &Object) -> Result<Self, OAuthError> {
-        let json = Members(json);
+    fn check(json: &JsonObject) -> Result<Self, OAuthError> {
+        let json = JsonMembers(json);
         let (grant_types, response_types) = json.grant_and_response_types()?;
         let metadata = Self {
             redirect_uris: json.redirect_uris()?,
@@ -144,7 +144,7 @@ impl ClientMetadata {
         Ok(metadata)
     }
 
-    pub(crate) fn to_json(&self) -> Object {
+    pub(crate) fn to_json(&self) -> JsonObject {
         let list = |items: &[String]| Some(Value::from(items)).filter(|_| !items.is_empty());
         let redirect_uris: Vec<_> = self.redirect_uris().map(String::from).collect();
         let flag = |set: bool| set.then_some(Value::Bool(true));
@@ -174,7 +174,7 @@ impl Serialize for ClientMetadata {
 
 impl<'de> Deserialize<'de> for ClientMetadata {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_json(&Object::deserialize(deserializer)?).map_err(de::Error::custom)
+        Self::from_json(&JsonObject::deserialize(deserializer)?).map_err(de::Error::custom)
     }
 }
 
@@ -183,7 +183,7 @@ pub(crate) mod stored {
     use super::*;
 
     #[derive(Deserialize)]
-    struct Stored {
+    struct StoredMetadata {
         #[serde(default)]
         redirect_uris: Vec<String>,
         token_endpoint_auth_method: String,
@@ -217,7 +217,7 @@ pub(crate) mod stored {
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
         deserializer: D,
     ) -> Result<ClientMetadata, D::Error> {
-        let stored = Stored::deserialize(deserializer)?;
+        let stored = StoredMetadata::deserialize(deserializer)?;
         let texts = stored
             .others
             .into_iter()
@@ -266,9 +266,9 @@ fn invalid_redirect(description: impl Into<String>) -> OAuthError {
     OAuthError::new("invalid_redirect_uri", description.into())
 }
 
-pub(super) struct Members<'a>(pub(super) &'a Object);
+pub(super) struct JsonMembers<'a>(pub(super) &'a JsonObject);
 
-impl Members<'_> {
+impl JsonMembers<'_> {
     pub(super) fn get(&self, name: &str) -> Option<&Value> {
         self.0.get(name).filter(|value| !value.is_null() && *value != "")
     }

@@ -9,16 +9,16 @@ pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json"
 pub(crate) const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 /// A header that may appear once appeared more often.
-pub(crate) struct Repeated;
+pub(crate) struct RepeatedHeader;
 
 pub(crate) fn single(
     headers: &HeaderMap,
     name: impl AsHeaderName,
-) -> Result<Option<&HeaderValue>, Repeated> {
+) -> Result<Option<&HeaderValue>, RepeatedHeader> {
     let mut values = headers.get_all(name).into_iter();
     match (values.next(), values.next()) {
         (value, None) => Ok(value),
-        _ => Err(Repeated),
+        _ => Err(RepeatedHeader),
     }
 }
 

@@ -18,20 +18,20 @@ pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, serde_json::E
 
 /// Whether a text, or a value that is to be stored, is safe to parse.
 pub(crate) fn check<'de, D: Deserializer<'de>>(json: D) -> Result<(), D::Error> {
-    Within(MAX_DEPTH).deserialize(json)
+    DepthLimit(MAX_DEPTH).deserialize(json)
 }
 
 /// Accepts a value of at most this many levels.
 #[derive(Clone, Copy)]
-struct Within(u8);
+struct DepthLimit(u8);
 
-impl Within {
+impl DepthLimit {
     fn inner<E: de::Error>(self) -> Result<Self, E> {
         self.0.checked_sub(1).map(Self).ok_or_else(|| E::custom("it is nested too deeply"))
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Within {
+impl<'de> DeserializeSeed<'de> for DepthLimit {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<(), D::Error> {
@@ -47,7 +47,7 @@ macro_rules! accept {
     )*};
 }
 
-impl<'de> Visitor<'de> for Within {
+impl<'de> Visitor<'de> for DepthLimit {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -27,7 +27,7 @@ pub(crate) mod redirect_uri;
 pub(crate) mod user_code;
 
 /// A JSON object.
-pub(crate) type Object = serde_json::Map<String, serde_json::Value>;
+pub(crate) type JsonObject = serde_json::Map<String, serde_json::Value>;
 
 /// Whether peers may or must use an extension, such as DPoP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
-use super::client_metadata::{Members, invalid};
+use super::client_metadata::{JsonMembers, invalid};
 use super::redirect_uri::RedirectUri;
-use super::{Object, uri};
+use super::{JsonObject, uri};
 use crate::OAuthError;
 
 pub(crate) const ID_TOKEN_ALGORITHMS: [&str; 3] = ["RS256", "ES256", "EdDSA"];
@@ -34,8 +34,8 @@ pub(crate) struct OpenIdMetadata {
 }
 
 impl OpenIdMetadata {
-    pub(crate) fn from_json(json: &Object) -> Result<Self, OAuthError> {
-        let json = Members(json);
+    pub(crate) fn from_json(json: &JsonObject) -> Result<Self, OAuthError> {
+        let json = JsonMembers(json);
         if let Some(name) = UNSUPPORTED.iter().find(|name| json.get(name).is_some()) {
             return Err(invalid(format!("{name} is not supported: leave it out")));
         }

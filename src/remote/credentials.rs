@@ -26,13 +26,13 @@ const ASSERTION_TTL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Credentials {
     client_id: String,
-    proof: Evidence,
+    proof: AuthMethod,
 }
 
 opaque_debug!(Credentials, client_id);
 
 #[derive(Clone)]
-enum Evidence {
+enum AuthMethod {
     /// With the secret in it.
     Header(HeaderValue, #[cfg_attr(not(feature = "client"), expect(dead_code))] String),
     Field(String),
@@ -60,7 +60,7 @@ impl Credentials {
 
     /// `client_secret_post`: the secret goes in the body.
     pub fn post(client_id: impl Into<String>, secret: impl Into<String>) -> Self {
-        Self { client_id: client_id.into(), proof: Evidence::Field(secret.into()) }
+        Self { client_id: client_id.into(), proof: AuthMethod::Field(secret.into()) }
     }
 
     /// `private_key_jwt`, with an RSA, P-256 or Ed25519 key in PEM. It signs with RS256, ES256 or
@@ -80,12 +80,12 @@ impl Credentials {
         let key = SigningKey::from_pem(pem.as_ref(), key_id).ok_or_else(|| {
             Error::invalid("private_key must be an RSA, P-256 or Ed25519 key in PEM, not encrypted")
         })?;
-        Ok(Self { client_id: client_id.into(), proof: Evidence::Key(key.into()) })
+        Ok(Self { client_id: client_id.into(), proof: AuthMethod::Key(key.into()) })
     }
 
     /// `none`: a public client, which only says who it is.
     pub fn public(client_id: impl Into<String>) -> Self {
-        Self { client_id: client_id.into(), proof: Evidence::Nothing }
+        Self { client_id: client_id.into(), proof: AuthMethod::Nothing }
     }
 
     #[cfg(feature = "server")]
@@ -95,18 +95,18 @@ impl Credentials {
 
     /// Whether a request without a body can carry them.
     pub(crate) fn fit_in_a_header(&self) -> bool {
-        matches!(self.proof, Evidence::Header(..))
+        matches!(self.proof, AuthMethod::Header(..))
     }
 
     /// What must be cut from a reply that quotes its request.
     #[cfg(feature = "client")]
     pub(crate) fn secrets(&self) -> Vec<&str> {
         match &self.proof {
-            Evidence::Header(value, secret) => {
+            AuthMethod::Header(value, secret) => {
                 vec![value.to_str().unwrap_or_default().trim_start_matches("Basic "), secret]
             }
-            Evidence::Field(secret) => vec![secret],
-            Evidence::Key(_) | Evidence::Nothing => vec![],
+            AuthMethod::Field(secret) => vec![secret],
+            AuthMethod::Key(_) | AuthMethod::Nothing => vec![],
         }
     }
 
@@ -120,13 +120,13 @@ impl Credentials {
         let assertion;
         let id = ("client_id", self.client_id.as_str());
         let fields = match &self.proof {
-            Evidence::Header(value, _) => {
+            AuthMethod::Header(value, _) => {
                 request.headers_mut().insert(AUTHORIZATION, value.clone());
                 return Ok(());
             }
-            Evidence::Nothing => vec![id],
-            Evidence::Field(secret) => vec![id, ("client_secret", secret)],
-            Evidence::Key(key) => {
+            AuthMethod::Nothing => vec![id],
+            AuthMethod::Field(secret) => vec![id, ("client_secret", secret)],
+            AuthMethod::Key(key) => {
                 let claims = json!({
                 "iss": id.1, "sub": id.1, "aud": audience, "jti": crypto::encode(crypto::random::<16>()),
                 "iat": now.secs(), "exp": (now + ASSERTION_TTL).secs(),
@@ -148,12 +148,12 @@ impl Credentials {
     }
 }
 
-fn basic(client_id: &str, spelling: &str, secret: &str) -> Evidence {
+fn basic(client_id: &str, spelling: &str, secret: &str) -> AuthMethod {
     let value = format!(
         "Basic {}",
         base64::engine::general_purpose::STANDARD.encode(format!("{client_id}:{spelling}"))
     );
     let mut value = HeaderValue::try_from(value).expect("base64 is fit for a header");
     value.set_sensitive(true);
-    Evidence::Header(value, secret.into())
+    AuthMethod::Header(value, secret.into())
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use serde_json::Value;
 use url::Url;
 
-use super::document::Document;
+use super::cached_document::CachedDocument;
 use super::http_client::get_keys;
 use super::key_source::{KeySource, read_key_set};
-use super::{MAX_REPLY, Remote, get};
+use super::{MAX_REPLY, RemoteServer, get};
 use crate::jose::TENANT_ID;
 use crate::protocol::uri::Issuer;
 
@@ -27,13 +27,13 @@ pub(crate) struct Endpoints {
     pub(crate) userinfo: Option<Url>,
     /// Whether its authorization responses have `iss` (RFC 9207).
     #[cfg(feature = "server")]
-    pub(crate) names_itself: bool,
+    pub(crate) sends_iss: bool,
 }
 
-impl Remote {
+impl RemoteServer {
     /// Endpoints that are known already.
-    pub(crate) fn fixed(&self, endpoints: Endpoints) -> Arc<Document<Endpoints>> {
-        Document::new(self.clock.clone(), move || std::future::ready(Ok(endpoints.clone())))
+    pub(crate) fn fixed(&self, endpoints: Endpoints) -> Arc<CachedDocument<Endpoints>> {
+        CachedDocument::new(self.clock.clone(), move || std::future::ready(Ok(endpoints.clone())))
     }
 
     /// Endpoints from the issuer's metadata, which must have the member `needed`. With
@@ -43,18 +43,18 @@ impl Remote {
         issuer: Issuer,
         has_tenants: bool,
         needed: &'static str,
-    ) -> Arc<Document<Endpoints>> {
+    ) -> Arc<CachedDocument<Endpoints>> {
         let remote = self.clone();
-        Document::new(self.clock.clone(), move || {
+        CachedDocument::new(self.clock.clone(), move || {
             let (remote, issuer) = (remote.clone(), issuer.clone());
             async move { remote.discover(&issuer, has_tenants, needed).await }
         })
     }
 
     /// The keys at the `jwks_uri` of these endpoints.
-    pub(crate) fn keys(&self, endpoints: Arc<Document<Endpoints>>) -> KeySource {
+    pub(crate) fn keys(&self, endpoints: Arc<CachedDocument<Endpoints>>) -> KeySource {
         let remote = self.clone();
-        KeySource::Fetched(Document::new(self.clock.clone(), move || {
+        KeySource::Fetched(CachedDocument::new(self.clock.clone(), move || {
             let (remote, endpoints) = (remote.clone(), endpoints.clone());
             async move {
                 metrics::counter!("oauth_guard_key_fetches_total").increment(1);
@@ -101,7 +101,7 @@ impl Remote {
 }
 
 fn read_metadata(
-    remote: &Remote,
+    remote: &RemoteServer,
     reply: &http::Response<Vec<u8>>,
     issuer: &Issuer,
     has_tenants: bool,
@@ -140,6 +140,6 @@ fn read_metadata(
         #[cfg(feature = "server")]
         userinfo: endpoint("userinfo_endpoint"),
         #[cfg(feature = "server")]
-        names_itself: metadata["authorization_response_iss_parameter_supported"] == true,
+        sends_iss: metadata["authorization_response_iss_parameter_supported"] == true,
     })
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use serde_json::Value;
 use url::Url;
 
-use super::Fault;
-use super::document::Document;
-use crate::jose::{Jwt, KeySet, Mismatch};
+use super::ValidationError;
+use super::cached_document::CachedDocument;
+use crate::jose::{Jwt, KeySet, VerifyError};
 
 #[derive(Clone)]
 pub(crate) enum KeySource {
     Fixed(Arc<KeySet>),
-    Fetched(Arc<Document<KeySet>>),
+    Fetched(Arc<CachedDocument<KeySet>>),
 }
 
 impl KeySource {
@@ -21,24 +21,24 @@ impl KeySource {
     }
 
     /// `None` if the keys have to be fetched first.
-    pub(crate) fn verify_at_once(&self, jwt: &Jwt<'_>) -> Option<Result<(), Fault>> {
+    pub(crate) fn verify_now(&self, jwt: &Jwt<'_>) -> Option<Result<(), ValidationError>> {
         match self {
             Self::Fixed(keys) => Some(keys.verify(jwt).map_err(Into::into)),
             Self::Fetched(document) => match document.peek()?.verify(jwt) {
-                Err(Mismatch::UnknownKey) => None,
+                Err(VerifyError::UnknownKey) => None,
                 result => Some(result.map_err(Into::into)),
             },
         }
     }
 
-    pub(crate) async fn verify(&self, jwt: &Jwt<'_>) -> Result<(), Fault> {
+    pub(crate) async fn verify(&self, jwt: &Jwt<'_>) -> Result<(), ValidationError> {
         let document = match self {
             Self::Fixed(keys) => return Ok(keys.verify(jwt)?),
             Self::Fetched(document) => document,
         };
         let at_hand = document.peek();
         if let Some(keys) = &at_hand
-            && let result @ (Ok(()) | Err(Mismatch::BadSignature)) = keys.verify(jwt)
+            && let result @ (Ok(()) | Err(VerifyError::BadSignature)) = keys.verify(jwt)
         {
             return Ok(result?);
         }
@@ -46,7 +46,10 @@ impl KeySource {
             Some(keys) => document.newer_than(keys).await,
             None => document.get().await.map(Some),
         };
-        Ok(newer.map_err(Fault::Unavailable)?.ok_or(Mismatch::UnknownKey)?.verify(jwt)?)
+        Ok(newer
+            .map_err(ValidationError::Unavailable)?
+            .ok_or(VerifyError::UnknownKey)?
+            .verify(jwt)?)
     }
 
     pub(crate) async fn ready(&self) -> Result<(), String> {
@@ -57,11 +60,13 @@ impl KeySource {
     }
 }
 
-impl From<Mismatch> for Fault {
-    fn from(mismatch: Mismatch) -> Self {
+impl From<VerifyError> for ValidationError {
+    fn from(mismatch: VerifyError) -> Self {
         match mismatch {
-            Mismatch::UnknownKey => Self::Unproven("the JWT is not signed by a key of its issuer"),
-            Mismatch::BadSignature => Self::Invalid("the JWT's signature is wrong"),
+            VerifyError::UnknownKey => {
+                Self::NotYetVerifiable("the JWT is not signed by a key of its issuer")
+            }
+            VerifyError::BadSignature => Self::Invalid("the JWT's signature is wrong"),
         }
     }
 }

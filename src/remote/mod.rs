@@ -1,9 +1,9 @@
 //! Talking to another authorization server: the bounded call, discovery, key sets, and our own
 //! credentials there.
 
+mod cached_document;
 mod credentials;
 mod discovery;
-mod document;
 mod http_client;
 mod key_source;
 
@@ -14,9 +14,9 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request};
 use url::Url;
 
+pub(crate) use self::cached_document::CachedDocument;
 pub use self::credentials::Credentials;
 pub(crate) use self::discovery::Endpoints;
-pub(crate) use self::document::Document;
 pub use self::http_client::HttpClient;
 #[cfg(feature = "server")]
 pub(crate) use self::http_client::get_keys;
@@ -34,7 +34,7 @@ pub(crate) const MAX_REPLY: usize = 1024 * 1024;
 
 /// How another server is called.
 #[derive(Clone, Debug)]
-pub(crate) struct Remote {
+pub(crate) struct RemoteServer {
     pub(crate) http: HttpClient,
     pub(crate) timeout: Duration,
     pub(crate) credentials: Option<Credentials>,
@@ -42,7 +42,7 @@ pub(crate) struct Remote {
     pub(crate) clock: Clock,
 }
 
-impl Remote {
+impl RemoteServer {
     /// A form, with our credentials. `issuer` is whom they are for, if that is known.
     pub(crate) fn post(
         &self,
@@ -82,7 +82,7 @@ pub(crate) fn post_form(url: &Url, fields: &[(&str, &str)]) -> Result<Request<St
     Ok(request)
 }
 
-impl Default for Remote {
+impl Default for RemoteServer {
     fn default() -> Self {
         Self {
             http: HttpClient::default(),
@@ -96,11 +96,11 @@ impl Default for Remote {
 
 /// Why a token, or another signed statement, is not believed.
 #[derive(Clone, Debug)]
-pub(crate) enum Fault {
+pub(crate) enum ValidationError {
     /// It is bad. The text goes to the caller.
     Invalid(&'static str),
     /// It is refused for now, but may be good soon, so this is not remembered.
-    Unproven(&'static str),
+    NotYetVerifiable(&'static str),
     /// There is no verdict. The text goes to the operator.
     Unavailable(String),
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use http::request::Parts;
 
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::server::owners::{Owner, Owners, Present, SignInRequest};
 use crate::server::state::Guesses;
 use crate::server::upstream::{Standing, Upstreams};
@@ -183,7 +183,7 @@ impl Login {
         &self,
         username: &str,
         password: &str,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<Option<Owner>, OAuthError> {
         let attempt = async {
             match self.of_the_app() {

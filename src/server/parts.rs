@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::Error;
 use crate::guard::FormGuard;
 use crate::peer::TrustedProxies;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::authentication::{AuthenticationRules, Authenticator};
 use crate::server::clients::{Clients, Offer};
 use crate::server::endpoints::{
@@ -54,7 +54,7 @@ pub(super) struct Parts {
     pending: Arc<PendingRequests>,
     revocation_limit: Arc<Limiter>,
     request_rules: Arc<authorization::RequestRules>,
-    metadata: Object,
+    metadata: JsonObject,
     openid: Option<OpenIdParts>,
 }
 

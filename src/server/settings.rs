@@ -6,9 +6,9 @@ use crate::jose::SigningAlgorithm;
 use crate::peer::TrustedProxies;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, normalize_response_type};
 use crate::protocol::uri::Issuer;
-use crate::protocol::{Object, uri};
+use crate::protocol::{JsonObject, uri};
 use crate::rate::Rate;
-use crate::remote::Remote;
+use crate::remote::RemoteServer;
 use crate::server::authentication::ClientAuthenticator;
 use crate::server::clients::{Offer, RegistrationRules};
 use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
@@ -56,7 +56,7 @@ pub(super) struct Settings {
     pub(super) authenticators: Vec<Box<dyn ClientAuthenticator>>,
     pub(super) token_hooks: Vec<Box<dyn TokenHook>>,
     pub(super) authorization_hooks: Vec<Box<dyn AuthorizationHook>>,
-    pub(super) extra_metadata: Object,
+    pub(super) extra_metadata: JsonObject,
     /// What signs access tokens, or `None` for opaque ones.
     pub(super) signing_algorithm: Option<SigningAlgorithm>,
     pub(super) token_endpoint_as_audience: bool,
@@ -141,7 +141,7 @@ impl Settings {
             authenticators: Vec::new(),
             token_hooks: Vec::new(),
             authorization_hooks: Vec::new(),
-            extra_metadata: Object::new(),
+            extra_metadata: JsonObject::new(),
             signing_algorithm: None,
             token_endpoint_as_audience: false,
             registration: Registration::off(),
@@ -191,10 +191,10 @@ impl Settings {
             .iter()
             .filter(|endpoint| **endpoint == Endpoint::Jwks || site.is_on(**endpoint));
         no_repeats("path", served.map(|endpoint| site.path(*endpoint)))?;
-        let shared = Remote {
+        let shared = RemoteServer {
             http: self.operator_urls.http.clone(),
             clock: self.clock.clone(),
-            ..Remote::default()
+            ..RemoteServer::default()
         };
         let upstreams = self.sign_in_providers.drain(..).map(|provider| {
             let callback =

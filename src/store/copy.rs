@@ -49,7 +49,7 @@ pub async fn copy(
 
     // Versions are random and new with every write, so they show what has changed.
     let mut copied = HashMap::new();
-    let mut pages = Pages::of(from).await?;
+    let mut pages = RecordPages::of(from).await?;
     while let Some(page) = pages.next().await? {
         let mut batch = Batch::new();
         count += page.len() as u64;
@@ -83,7 +83,7 @@ async fn prepare(to: &impl Store) -> Result<(), StoreError> {
         batch.insert(Record::new(UNFINISHED.0, UNFINISHED.1, Vec::new()));
         return write(to, batch).await;
     }
-    let mut pages = Pages::of(to).await?;
+    let mut pages = RecordPages::of(to).await?;
     while let Some(page) = pages.next().await? {
         let mut batch = Batch::new();
         for record in page.iter().filter(|record| record.kind() != UNFINISHED.0) {
@@ -99,7 +99,7 @@ async fn has_changed(
     store: &impl Store,
     mut copied: HashMap<i64, Option<u64>>,
 ) -> Result<bool, StoreError> {
-    let (mut pages, mut present) = (Pages::of(store).await?, Vec::new());
+    let (mut pages, mut present) = (RecordPages::of(store).await?, Vec::new());
     while let Some(page) = pages.next().await? {
         if page.iter().any(|record| !copied.contains_key(&record.version())) {
             return Ok(true);
@@ -121,13 +121,13 @@ async fn write(to: &impl Store, batch: Batch) -> Result<(), StoreError> {
 }
 
 /// Every record of a store.
-struct Pages<'a, S> {
+struct RecordPages<'a, S> {
     store: &'a S,
     kinds: Vec<String>,
     after: String,
 }
 
-impl<'a, S: Store> Pages<'a, S> {
+impl<'a, S: Store> RecordPages<'a, S> {
     async fn of(store: &'a S) -> Result<Self, StoreError> {
         Ok(Self { store, kinds: store.kinds().await?, after: String::new() })
     }

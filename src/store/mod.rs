@@ -21,7 +21,7 @@ mod batch;
 pub mod conformance;
 mod copy;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod group;
+mod group_commit;
 mod memory;
 #[cfg(feature = "postgres")]
 mod postgres;

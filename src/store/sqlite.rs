@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::group::{self, Committer, Groups, signed};
+use super::group_commit::{self, CommitQueue, Committer, signed};
 use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
 use crate::error::opaque_debug;
 
 const FORMAT: i64 = 1;
 const READS_AT_ONCE: usize = 256;
 /// The most log entries that are read on the caller's thread.
-const GLANCE: usize = 8;
+const MAX_INLINE_ENTRIES: usize = 8;
 /// How long to wait for another process's write. Less than the server waits for the store.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -43,7 +43,7 @@ pub struct SqliteStore {
     committer: Committer,
     reads: mpsc::Sender<Read>,
     /// For a look at the log's end on the caller's own thread. It never waits for a lock.
-    glance: Arc<Mutex<Connection>>,
+    log_reader: Arc<Mutex<Connection>>,
     writer: Arc<Writer>,
 }
 
@@ -64,13 +64,13 @@ impl SqliteStore {
     /// A file from a newer release is refused and left untouched.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
         let given = path.as_ref().to_owned();
-        let (writer, reader, glance) = blocking(move || open_connections(&given)).await??;
+        let (writer, reader, log_reader) = blocking(move || open_connections(&given)).await??;
         let writer = Arc::new(Writer { connection: writer.into(), head: watch::Sender::new(0) });
         let ((committer, groups), (reads, waiting)) =
-            (group::queue(), mpsc::channel(4 * READS_AT_ONCE));
+            (group_commit::queue(), mpsc::channel(4 * READS_AT_ONCE));
         tokio::spawn(writer.clone().write_groups(groups));
         tokio::spawn(serve_reads(reader, waiting));
-        Ok(Self { committer, reads, glance: Arc::new(glance.into()), writer })
+        Ok(Self { committer, reads, log_reader: Arc::new(log_reader.into()), writer })
     }
 
     async fn read<T: Send + 'static>(
@@ -120,15 +120,15 @@ fn open_connections(given: &Path) -> Result<(Connection, Connection, Connection)
         other => return Err(cannot_open(&StoreError::newer_format("it", other, FORMAT))),
     }
     let readers = || {
-        let glance = connect(&path)?;
-        glance.busy_timeout(Duration::ZERO)?;
-        Ok((writer, connect(&path)?, glance))
+        let log_reader = connect(&path)?;
+        log_reader.busy_timeout(Duration::ZERO)?;
+        Ok((writer, connect(&path)?, log_reader))
     };
     readers().map_err(|error: rusqlite::Error| cannot_open(&error))
 }
 
 impl Writer {
-    async fn write_groups(self: Arc<Self>, mut groups: Groups) {
+    async fn write_groups(self: Arc<Self>, mut groups: CommitQueue) {
         while let Some(mut group) = groups.next().await {
             let (writer, batches) = (self.clone(), std::mem::take(&mut group.batches));
             group.finish(blocking(move || writer.write(&batches).map_err(failed)).await.flatten());
@@ -297,7 +297,7 @@ fn record(row: &Row<'_>) -> rusqlite::Result<Option<Record>> {
     let bytes = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_bytes().ok());
     let address = [bytes(0)?, bytes(1)?].map(Option::unwrap_or_default);
     let content = (bytes(2)?.unwrap_or_default().into(), row.get(3)?);
-    Ok(group::record(address, content, bytes(4)?, row.get(5)?))
+    Ok(group_commit::record(address, content, bytes(4)?, row.get(5)?))
 }
 
 fn failed(error: rusqlite::Error) -> StoreError {
@@ -350,7 +350,8 @@ impl Store for SqliteStore {
     }
 
     async fn kinds(&self) -> Result<Vec<String>, StoreError> {
-        self.read(|db| db.prepare(group::KINDS)?.query_map([], |row| row.get(0))?.collect()).await
+        self.read(|db| db.prepare(group_commit::KINDS)?.query_map([], |row| row.get(0))?.collect())
+            .await
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
@@ -359,9 +360,13 @@ impl Store for SqliteStore {
 
     async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
         // Nearly every read finds that the log has hardly moved, from two pages that are in memory.
-        let glanced =
-            self.glance.try_lock().and_then(|db| log_page(&db, after, limit.min(GLANCE)).ok());
-        match glanced.filter(|page| limit <= GLANCE || page.entries().len() < GLANCE) {
+        let recent = self
+            .log_reader
+            .try_lock()
+            .and_then(|db| log_page(&db, after, limit.min(MAX_INLINE_ENTRIES)).ok());
+        match recent
+            .filter(|page| limit <= MAX_INLINE_ENTRIES || page.entries().len() < MAX_INLINE_ENTRIES)
+        {
             Some(page) => Ok(page),
             None => self.read(move |db| log_page(db, after, limit)).await,
         }

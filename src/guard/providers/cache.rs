@@ -14,7 +14,7 @@ use moka::sync::Cache;
 
 use crate::Clock;
 use crate::clock::Timestamp;
-use crate::guard::token::{AccessToken, Key, Reaches, Vouched};
+use crate::guard::token::{AccessToken, AudienceAndScopeInterner, TokenDigest, ValidatedToken};
 
 /// No log says that a key has been withdrawn, so even a follower checks a token again after this.
 const LONGEST_TRUST: Duration = Duration::from_secs(3600);
@@ -34,9 +34,9 @@ impl Default for CacheSettings {
 }
 
 pub(super) struct TokenCache {
-    tokens: Cache<Key, AccessToken, BuildHasherDefault<FirstBytes>>,
+    tokens: Cache<TokenDigest, AccessToken, BuildHasherDefault<DigestPrefixHasher>>,
     index: Arc<Index>,
-    reaches: Reaches,
+    interner: AudienceAndScopeInterner,
 
     bytes: u64,
     clock: Clock,
@@ -45,7 +45,7 @@ pub(super) struct TokenCache {
 /// It takes no memory until the first token comes.
 struct Index {
     size: u64,
-    slots: OnceLock<Box<[ArcSwapOption<Vouched>]>>,
+    slots: OnceLock<Box<[ArcSwapOption<ValidatedToken>]>>,
 }
 
 impl TokenCache {
@@ -58,14 +58,14 @@ impl TokenCache {
             .max_capacity(bytes)
             .weigher(|_, token: &AccessToken| token.weight().try_into().unwrap_or(u32::MAX))
             .eviction_policy(EvictionPolicy::lru())
-            .expire_after(UntilUseless(clock.clone()))
+            .expire_after(CacheExpiry(clock.clone()))
             .eviction_listener(move |_, token, _| follower.remove(&token))
             .build_with_hasher(BuildHasherDefault::default());
-        Self { tokens, index, reaches: Reaches::default(), bytes, clock }
+        Self { tokens, index, interner: AudienceAndScopeInterner::default(), bytes, clock }
     }
 
     /// The token may be past its use.
-    pub(super) fn get(&self, digest: &Key, now: Timestamp) -> Option<AccessToken> {
+    pub(super) fn get(&self, digest: &TokenDigest, now: Timestamp) -> Option<AccessToken> {
         let token = self.index.slot(digest)?.load_full().filter(|token| token.digest == *digest);
         match token {
             Some(token) if token.counted_at.load(Relaxed) == now.secs() => Some(AccessToken(token)),
@@ -77,10 +77,15 @@ impl TokenCache {
         }
     }
 
-    pub(super) fn insert(&self, digest: Key, sought_in: u64, token: &mut AccessToken) {
+    pub(super) fn insert(
+        &self,
+        digest: TokenDigest,
+        fetched_in_epoch: u64,
+        token: &mut AccessToken,
+    ) {
         let now = self.clock.now();
-        token.settle(digest, sought_in, &self.reaches, now + LONGEST_TRUST);
-        if token.0.useful_until <= now || token.weight() as u64 > self.bytes {
+        token.prepare_for_cache(digest, fetched_in_epoch, &self.interner, now + LONGEST_TRUST);
+        if token.0.cached_until <= now || token.weight() as u64 > self.bytes {
             return self.remove(&digest);
         }
         // The index first, so that an eviction always finds the token there.
@@ -88,13 +93,13 @@ impl TokenCache {
         self.tokens.insert(digest, token.clone());
     }
 
-    pub(super) fn remove(&self, digest: &Key) {
+    pub(super) fn remove(&self, digest: &TokenDigest) {
         self.tokens.invalidate(digest);
     }
 }
 
 impl Index {
-    fn slot(&self, digest: &Key) -> Option<&ArcSwapOption<Vouched>> {
+    fn slot(&self, digest: &TokenDigest) -> Option<&ArcSwapOption<ValidatedToken>> {
         self.slots.get()?.get((first_bytes(digest) & (self.size - 1)) as usize)
     }
 
@@ -118,9 +123,9 @@ fn first_bytes(digest: &[u8]) -> u64 {
 }
 
 #[derive(Default)]
-struct FirstBytes(u64);
+struct DigestPrefixHasher(u64);
 
-impl Hasher for FirstBytes {
+impl Hasher for DigestPrefixHasher {
     fn write(&mut self, bytes: &[u8]) {
         self.0 = first_bytes(bytes);
     }
@@ -130,17 +135,22 @@ impl Hasher for FirstBytes {
     }
 }
 
-struct UntilUseless(Clock);
+struct CacheExpiry(Clock);
 
-impl moka::Expiry<Key, AccessToken> for UntilUseless {
-    fn expire_after_create(&self, _: &Key, token: &AccessToken, _: Instant) -> Option<Duration> {
+impl moka::Expiry<TokenDigest, AccessToken> for CacheExpiry {
+    fn expire_after_create(
+        &self,
+        _: &TokenDigest,
+        token: &AccessToken,
+        _: Instant,
+    ) -> Option<Duration> {
         // The app chooses `cache_ttl`, and moka's clock cannot hold every value.
-        Some(token.0.useful_until.since(self.0.now()).min(Duration::from_secs(24 * 3600)))
+        Some(token.0.cached_until.since(self.0.now()).min(Duration::from_secs(24 * 3600)))
     }
 
     fn expire_after_update(
         &self,
-        digest: &Key,
+        digest: &TokenDigest,
         token: &AccessToken,
         now: Instant,
         _: Option<Duration>,

@@ -10,15 +10,15 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
-use super::budget::Budget;
+use super::invalid_token_limiter::InvalidTokenLimiter;
+use super::revocation_stream::StreamFollower;
 use super::settings::{ProviderSettings, remote_settings};
-use super::stream::Follower;
-use super::{Ownership, Provider, Validator, Verdict, Verifier};
+use super::{CachingValidator, Provider, TokenOrigin, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::claims::Claims;
-use crate::remote::{Document, Endpoints, Fault, MAX_REPLY, Remote};
+use crate::remote::{CachedDocument, Endpoints, MAX_REPLY, RemoteServer, ValidationError};
 use crate::task::Task;
 use crate::{AccessToken, Error};
 
@@ -77,7 +77,7 @@ impl Introspection {
 
     remote_settings!();
 
-    fn into_verifier(self) -> Result<Verifier, Error> {
+    fn into_verifier(self) -> Result<CachingValidator, Error> {
         if self.settings.remote.credentials.is_none() {
             return Err(Error::invalid(
                 "introspection needs .credentials(client_id, secret) of a client that may introspect",
@@ -95,7 +95,7 @@ impl Introspection {
         let introspector =
             Introspector::new(self.settings, endpoints, self.issuer, self.token_prefix);
         let revocations = introspector.revocations.clone();
-        Ok(Verifier::new(introspector, revocations, cache))
+        Ok(CachingValidator::new(introspector, revocations, cache))
     }
 }
 
@@ -106,28 +106,29 @@ impl From<Introspection> for Provider {
 }
 
 pub(super) struct Introspector {
-    remote: Remote,
+    remote: RemoteServer,
     cache_ttl: Duration,
     follower: Mutex<Option<Task>>,
-    pub(super) endpoints: Arc<Document<Endpoints>>,
+    pub(super) endpoints: Arc<CachedDocument<Endpoints>>,
     issuer: Option<String>,
     token_prefix: Option<String>,
     pub(super) revocations: Arc<Revocations>,
     calls: Semaphore,
     /// Callers who have sent junk get at most half of the calls.
-    suspects_calls: Semaphore,
-    budget: Budget,
+    calls_by_failing_callers: Semaphore,
+    invalid_tokens: InvalidTokenLimiter,
 }
 
 impl Introspector {
     pub(super) fn new(
         ProviderSettings { remote, cache_ttl, max_calls, .. }: ProviderSettings,
-        endpoints: Arc<Document<Endpoints>>,
+        endpoints: Arc<CachedDocument<Endpoints>>,
         issuer: Option<String>,
         token_prefix: Option<String>,
     ) -> Self {
         let calls = Semaphore::new(max_calls);
-        let (revocations, suspects_calls) = (Arc::default(), Semaphore::new(max_calls.div_ceil(2)));
+        let (revocations, calls_by_failing_callers) =
+            (Arc::default(), Semaphore::new(max_calls.div_ceil(2)));
         Self {
             follower: Mutex::default(),
             cache_ttl: cache_ttl.unwrap_or(DEFAULT_CACHE_TTL),
@@ -137,8 +138,8 @@ impl Introspector {
             token_prefix,
             revocations,
             calls,
-            suspects_calls,
-            budget: Budget::new(),
+            calls_by_failing_callers,
+            invalid_tokens: InvalidTokenLimiter::new(),
         }
     }
 
@@ -166,70 +167,70 @@ impl Introspector {
         }
     }
 
-    async fn judge(&self, token: &str) -> Verdict {
+    async fn check_response(&self, token: &str) -> Validation {
         let clock = &self.remote.clock;
         let trusted_until = clock.now() + self.cache_ttl;
-        let reply = self.call(token).await.map_err(Fault::Unavailable)?;
-        read_reply(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
+        let reply = self.call(token).await.map_err(ValidationError::Unavailable)?;
+        parse_response(reply.into_body(), self.issuer.as_deref(), clock.now(), trusted_until)
     }
 
     /// [`judge`](Self::judge), within the limits on what callers can cause.
-    async fn ask(&self, token: &str, caller: Caller) -> Verdict {
+    async fn introspect(&self, token: &str, caller: CallerAddress) -> Validation {
         let now = self.remote.clock.now();
-        self.budget.check(caller, now)?;
+        self.invalid_tokens.check(caller, now)?;
         let turn = async {
-            let share = if self.budget.is_suspect(caller, now) {
-                Some(self.suspects_calls.acquire().await)
+            let share = if self.invalid_tokens.is_suspect(caller, now) {
+                Some(self.calls_by_failing_callers.acquire().await)
             } else {
                 None
             };
             (share, self.calls.acquire().await)
         };
-        let _turn = tokio::time::timeout(self.remote.timeout, turn)
-            .await
-            .map_err(|_| Fault::Unavailable("every connection to the provider is busy".into()))?;
+        let _turn = tokio::time::timeout(self.remote.timeout, turn).await.map_err(|_| {
+            ValidationError::Unavailable("every connection to the provider is busy".into())
+        })?;
         let asked_at = self.remote.clock.now();
-        self.budget.check(caller, asked_at)?;
+        self.invalid_tokens.check(caller, asked_at)?;
 
-        let verdict = self.judge(token).await;
-        if verdict.is_err() {
-            self.budget.spend(caller, asked_at);
+        let validation = self.check_response(token).await;
+        if validation.is_err() {
+            self.invalid_tokens.spend(caller, asked_at);
         }
-        verdict
+        validation
     }
 }
 
-fn read_reply(
+fn parse_response(
     body: Vec<u8>,
     issuer: Option<&str>,
     now: Timestamp,
     trusted_until: Timestamp,
-) -> Verdict {
+) -> Validation {
     #[derive(Deserialize)]
-    struct Reply {
+    struct IntrospectionResponse {
         active: Value,
     }
 
     let malformed =
-        |why| Fault::Unavailable(format!("the introspection reply is malformed: {why}"));
+        |why| ValidationError::Unavailable(format!("the introspection reply is malformed: {why}"));
     let json = String::from_utf8(body).map_err(|_| malformed("it is not UTF-8"))?;
-    let Reply { active } = crate::protocol::json::parse(json.as_bytes())
+    let IntrospectionResponse { active } = crate::protocol::json::parse(json.as_bytes())
         .map_err(|_| malformed("it is not JSON with one member called active"))?;
     if active != true && active != "true" {
-        return Err(Fault::Invalid("the token is unknown, expired or revoked"));
+        return Err(ValidationError::Invalid("the token is unknown, expired or revoked"));
     }
     let mut claims = Claims::parse(&json).map_err(malformed)?;
     match (issuer, &claims.iss) {
         (Some(ours), Some(theirs)) if ours != theirs => {
-            return Err(Fault::Invalid("the token is from another issuer"));
+            return Err(ValidationError::Invalid("the token is from another issuer"));
         }
         // A provider of unknown identity must not be able to pass for another.
         _ => claims.iss = issuer.map(String::from),
     }
     // The provider has judged `nbf` by its own clock, which is the one that set it.
     claims.nbf = claims.nbf.map(|nbf| nbf - Duration::from_secs(60));
-    claims.check_times(now, Duration::ZERO).map_err(Fault::Invalid)?;
-    AccessToken::new(claims, json, trusted_until).map_err(Fault::Invalid)
+    claims.check_times(now, Duration::ZERO).map_err(ValidationError::Invalid)?;
+    AccessToken::new(claims, json, trusted_until).map_err(ValidationError::Invalid)
 }
 
 #[async_trait]
@@ -238,15 +239,15 @@ impl Validator for Introspector {
         self.issuer.as_deref()
     }
 
-    fn owns_opaque(&self, token: &str) -> Ownership {
+    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
         match &self.token_prefix {
-            Some(prefix) if token.starts_with(prefix) => Ownership::Certain,
-            Some(_) => Ownership::Excluded,
-            None => Ownership::Possible,
+            Some(prefix) if token.starts_with(prefix) => TokenOrigin::Certain,
+            Some(_) => TokenOrigin::Excluded,
+            None => TokenOrigin::Possible,
         }
     }
 
-    fn patience(&self) -> Duration {
+    fn max_staleness(&self) -> Duration {
         self.cache_ttl
     }
 
@@ -255,7 +256,7 @@ impl Validator for Introspector {
         if task.as_ref().is_none_or(Task::has_ended)
             && tokio::runtime::Handle::try_current().is_ok()
         {
-            let follower = Follower::new(
+            let follower = StreamFollower::new(
                 self.remote.clone(),
                 self.issuer.clone(),
                 self.endpoints.clone(),
@@ -265,8 +266,8 @@ impl Validator for Introspector {
         }
     }
 
-    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
-        self.ask(token, caller).await
+    async fn validate(&self, token: &str, caller: CallerAddress) -> Validation {
+        self.introspect(token, caller).await
     }
 
     async fn ready(&self) -> Result<(), String> {
@@ -275,8 +276,8 @@ impl Validator for Introspector {
         }
         // Any verdict shows that the provider is up and accepts our credentials. It is asked past
         // the limits, or a flood of junk would take the node out of its load balancer.
-        match self.judge("readiness-probe").await {
-            Err(Fault::Unavailable(cause)) => Err(cause),
+        match self.check_response("readiness-probe").await {
+            Err(ValidationError::Unavailable(cause)) => Err(cause),
             _ => Ok(()),
         }
     }

@@ -8,17 +8,17 @@ use futures_util::future::BoxFuture;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::budget::Budget;
 use super::cache::CacheSettings;
-use super::jwks::{Jwks, Keys};
+use super::caching_validator::CachingValidator;
+use super::invalid_token_limiter::InvalidTokenLimiter;
+use super::jwks::{Jwks, KeyLocation};
 use super::jwt_validator::JwtValidator;
-use super::verifier::Verifier;
-use super::{Ownership, Provider, Validator, Verdict};
+use super::{Provider, TokenOrigin, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::jose::Jwt;
-use crate::peer::Caller;
-use crate::remote::Fault;
+use crate::peer::CallerAddress;
+use crate::remote::ValidationError;
 use crate::{AsyncHook, Clock, OAuthError};
 
 const MAX_ISSUERS: u64 = 1000;
@@ -28,7 +28,7 @@ const YES_TTL: Duration = Duration::from_secs(300);
 const NO_TTL: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-type Answer = Result<Option<Jwks>, OAuthError>;
+type TrustDecision = Result<Option<Jwks>, OAuthError>;
 
 /// Many providers of JWTs, of which the app says at run time which it trusts.
 ///
@@ -48,19 +48,19 @@ type Answer = Result<Option<Jwks>, OAuthError>;
 /// only with its [issuer](crate::AccessToken::issuer).
 #[must_use]
 pub struct Issuers {
-    ask: Box<dyn Fn(String) -> BoxFuture<'static, Answer> + Send + Sync>,
+    ask: Box<dyn Fn(String) -> BoxFuture<'static, TrustDecision> + Send + Sync>,
     cache: CacheSettings,
-    trusted: Cache<String, Arc<Trusted>>,
+    trusted: Cache<String, Arc<TrustedTenant>>,
     /// Apart, so that junk evicts no tenant.
     refused: Cache<String, Timestamp>,
-    budget: Budget,
+    invalid_tokens: InvalidTokenLimiter,
 }
 
 opaque_debug!(Issuers);
 
-struct Trusted {
+struct TrustedTenant {
     validator: Arc<JwtValidator>,
-    keys: Keys,
+    keys: KeyLocation,
     until: Timestamp,
 }
 
@@ -68,7 +68,7 @@ impl Issuers {
     /// `trust` is an [async closure](AsyncHook). An error from it is a 503.
     pub fn trusted_by<F>(trust: F) -> Self
     where
-        F: AsyncFnOnce(&str) -> Answer + for<'a> AsyncHook<(&'a str,), Answer>,
+        F: AsyncFnOnce(&str) -> TrustDecision + for<'a> AsyncHook<(&'a str,), TrustDecision>,
     {
         let ask = Box::new(move |issuer: String| -> BoxFuture<'static, _> {
             let trust = trust.clone();
@@ -83,7 +83,7 @@ impl Issuers {
             cache: CacheSettings::default(),
             trusted,
             refused: Cache::new(MAX_ISSUERS),
-            budget: Budget::new(),
+            invalid_tokens: InvalidTokenLimiter::new(),
         }
     }
 
@@ -93,8 +93,13 @@ impl Issuers {
         self
     }
 
-    async fn find(&self, issuer: String, caller: Caller) -> Result<Arc<Trusted>, Fault> {
-        const ANOTHER: Fault = Fault::Unproven("the token is from another issuer");
+    async fn find(
+        &self,
+        issuer: String,
+        caller: CallerAddress,
+    ) -> Result<Arc<TrustedTenant>, ValidationError> {
+        const ANOTHER: ValidationError =
+            ValidationError::NotYetVerifiable("the token is from another issuer");
         let (now, known) = (self.cache.clock.now(), self.trusted.get(&issuer));
         if let Some(trusted) = known.clone().filter(|trusted| now < trusted.until) {
             return Ok(trusted);
@@ -105,10 +110,12 @@ impl Issuers {
             return Err(ANOTHER);
         }
         if known.is_none() {
-            self.budget.check(caller, now)?;
+            self.invalid_tokens.check(caller, now)?;
         }
         let outage = |cause: &dyn std::fmt::Display| {
-            Fault::Unavailable(format!("cannot tell whether an issuer is trusted: {cause}"))
+            ValidationError::Unavailable(format!(
+                "cannot tell whether an issuer is trusted: {cause}"
+            ))
         };
         let answer = tokio::time::timeout(TIMEOUT, (self.ask)(issuer.clone()))
             .await
@@ -116,7 +123,7 @@ impl Issuers {
         let Some(jwks) =
             answer.map_err(|error| outage(&error.cause().unwrap_or(error.description())))?
         else {
-            self.budget.spend(caller, now);
+            self.invalid_tokens.spend(caller, now);
             self.trusted.invalidate(&issuer);
             self.refused.insert(issuer, now + NO_TTL);
             return Err(ANOTHER);
@@ -135,7 +142,7 @@ impl Issuers {
         if validator.introspector.is_some() {
             return Err(outage(&"a Jwks for Issuers takes no credentials"));
         }
-        let trusted = Arc::new(Trusted { validator, keys, until: now + YES_TTL });
+        let trusted = Arc::new(TrustedTenant { validator, keys, until: now + YES_TTL });
         self.trusted.insert(issuer, trusted.clone());
         Ok(trusted)
     }
@@ -144,7 +151,7 @@ impl Issuers {
 impl From<Issuers> for Provider {
     fn from(issuers: Issuers) -> Self {
         let cache = issuers.cache.clone();
-        Self::new(Ok(Verifier::new(issuers, Arc::default(), cache)))
+        Self::new(Ok(CachingValidator::new(issuers, Arc::default(), cache)))
     }
 }
 
@@ -154,20 +161,20 @@ impl Validator for Issuers {
         None
     }
 
-    fn takes_issuer(&self, _: &str) -> Ownership {
-        Ownership::Possible
+    fn takes_issuer(&self, _: &str) -> TokenOrigin {
+        TokenOrigin::Possible
     }
 
-    fn owns_opaque(&self, _: &str) -> Ownership {
-        Ownership::Excluded
+    fn origin_of_opaque(&self, _: &str) -> TokenOrigin {
+        TokenOrigin::Excluded
     }
 
-    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
+    async fn validate(&self, token: &str, caller: CallerAddress) -> Validation {
         let issuer = Jwt::parse(token)
-            .map_err(Fault::Invalid)?
+            .map_err(ValidationError::Invalid)?
             .claims
             .iss
-            .ok_or(Fault::Invalid("the JWT has no iss"))?;
+            .ok_or(ValidationError::Invalid("the JWT has no iss"))?;
         let trusted = self.find(issuer, caller).await?;
         Ok(trusted.validator.validate(token, caller).await?.trusted_at_most_until(trusted.until))
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::introspection::Introspector;
-use super::jwt_validator::{JwtValidator, Rules};
+use super::jwt_validator::{JwtRules, JwtValidator};
 use super::settings::{ProviderSettings, remote_settings};
-use super::{Provider, Verifier};
+use super::{CachingValidator, Provider};
 use crate::jose::TENANT_ID;
 use crate::remote::KeySource;
 use crate::{Algorithm, Error};
@@ -33,22 +33,22 @@ const RECHECK: Duration = Duration::from_secs(3600);
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Jwks {
-    pub(super) keys: Keys,
-    pub(super) rules: Rules,
+    pub(super) keys: KeyLocation,
+    pub(super) rules: JwtRules,
     introspection_endpoint: Option<String>,
     settings: ProviderSettings,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Keys {
+pub(super) enum KeyLocation {
     Discovered,
     At(String),
     Given(Value),
 }
 
 impl Jwks {
-    fn new(issuer: String, keys: Keys) -> Self {
-        let rules = Rules {
+    fn new(issuer: String, keys: KeyLocation) -> Self {
+        let rules = JwtRules {
             issuer,
             tenants: None,
             algorithms: None,
@@ -61,18 +61,18 @@ impl Jwks {
     /// Finds the keys through the issuer's metadata (RFC 8414 or OpenID Connect Discovery).
     /// `issuer` must equal the tokens' `iss` exactly, with any final slash.
     pub fn discover(issuer: impl Into<String>) -> Self {
-        Self::new(issuer.into(), Keys::Discovered)
+        Self::new(issuer.into(), KeyLocation::Discovered)
     }
 
     /// Fetches the keys from `url`, and reads no metadata. `issuer` is then any text, which the
     /// tokens' `iss` must equal.
     pub fn url(issuer: impl Into<String>, url: impl Into<String>) -> Self {
-        Self::new(issuer.into(), Keys::At(url.into()))
+        Self::new(issuer.into(), KeyLocation::At(url.into()))
     }
 
     /// Uses this JWK Set, and makes no call.
     pub fn keys(issuer: impl Into<String>, jwks: Value) -> Self {
-        Self::new(issuer.into(), Keys::Given(jwks))
+        Self::new(issuer.into(), KeyLocation::Given(jwks))
     }
 
     /// Accepts the tokens of these tenants, from a provider whose issuer has `{tenantid}` in it, as
@@ -135,7 +135,7 @@ impl Jwks {
         if rules.leeway > MAX_LEEWAY {
             return Err(Error::invalid("the leeway is at most 2 minutes: fix the clocks instead"));
         }
-        let is_discovered = keys == Keys::Discovered;
+        let is_discovered = keys == KeyLocation::Discovered;
         let given = [
             remote.credentials.is_some(),
             settings.revocation_stream.is_some(),
@@ -153,16 +153,16 @@ impl Jwks {
             ));
         }
         let (keys, endpoints) = match keys {
-            Keys::Discovered => {
+            KeyLocation::Discovered => {
                 let endpoints =
                     settings.discovered(&rules.issuer, rules.tenants.is_some(), "jwks_uri")?;
                 (remote.keys(endpoints.clone()), endpoints)
             }
-            Keys::At(url) => {
+            KeyLocation::At(url) => {
                 let endpoints = settings.fixed(Some(&url), introspection)?;
                 (remote.keys(endpoints.clone()), endpoints)
             }
-            Keys::Given(jwks) => (
+            KeyLocation::Given(jwks) => (
                 KeySource::fixed(&jwks)
                     .map_err(|problem| Error::invalid(format_args!("the key set {problem}")))?,
                 settings.fixed(None, introspection)?,
@@ -186,7 +186,7 @@ impl From<Jwks> for Provider {
         let cache = jwks.settings.cache();
         Self::new(jwks.into_validator().map(|validator| {
             let revocations = validator.introspector.as_ref().map(|own| own.revocations.clone());
-            Verifier::new(validator, revocations.unwrap_or_default(), cache)
+            CachingValidator::new(validator, revocations.unwrap_or_default(), cache)
         }))
     }
 }

@@ -8,15 +8,15 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use super::introspection::Introspector;
-use super::{Ownership, Validator, Verdict};
+use super::{TokenOrigin, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, TENANT_ID};
-use crate::peer::Caller;
-use crate::remote::{Document, Endpoints, Fault, KeySource};
+use crate::peer::CallerAddress;
+use crate::remote::{CachedDocument, Endpoints, KeySource, ValidationError};
 use crate::{AccessToken, Algorithm, Clock};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Rules {
+pub(super) struct JwtRules {
     pub(super) issuer: String,
     pub(super) tenants: Option<BTreeSet<String>>,
     pub(super) algorithms: Option<Vec<Algorithm>>,
@@ -24,7 +24,7 @@ pub(super) struct Rules {
     pub(super) strict: bool,
 }
 
-impl Rules {
+impl JwtRules {
     /// Everything but the signature, which costs more. `issuer` may be a pattern of tenants.
     fn check<'a>(
         &self,
@@ -73,10 +73,10 @@ impl Rules {
 }
 
 pub(super) struct JwtValidator {
-    pub(super) rules: Rules,
+    pub(super) rules: JwtRules,
     pub(super) keys: KeySource,
     /// Where the pattern of the tenants' issuers is, if it has to be discovered.
-    pub(super) metadata: Option<Arc<Document<Endpoints>>>,
+    pub(super) metadata: Option<Arc<CachedDocument<Endpoints>>>,
     /// With credentials: it follows the revocation stream, and asks while that is out of reach.
     pub(super) introspector: Option<Introspector>,
     pub(super) clock: Clock,
@@ -84,10 +84,14 @@ pub(super) struct JwtValidator {
 }
 
 impl JwtValidator {
-    fn check<'a>(&self, token: &'a str, metadata: Option<&Endpoints>) -> Result<Jwt<'a>, Fault> {
+    fn check<'a>(
+        &self,
+        token: &'a str,
+        metadata: Option<&Endpoints>,
+    ) -> Result<Jwt<'a>, ValidationError> {
         let issuer =
             metadata.and_then(|metadata| metadata.issuer.as_ref()).unwrap_or(&self.rules.issuer);
-        self.rules.check(token, issuer, self.clock.now()).map_err(Fault::Unproven)
+        self.rules.check(token, issuer, self.clock.now()).map_err(ValidationError::NotYetVerifiable)
     }
 
     /// Our copy of the key set may still hold a key that the stream no longer lists.
@@ -103,14 +107,14 @@ impl JwtValidator {
             Some(own) if own.endpoints.peek()?.revocation_stream.is_some() => own
                 .revocations
                 .is_current(now)
-                .then(|| own.revocations.complete_as_of() + own.patience()),
+                .then(|| own.revocations.complete_as_of() + own.max_staleness()),
             _ => Some(now + self.recheck),
         }
     }
 }
 
-fn accept(jwt: Jwt<'_>, trusted_until: Timestamp) -> Verdict {
-    AccessToken::new(jwt.claims, jwt.json, trusted_until).map_err(Fault::Invalid)
+fn accept(jwt: Jwt<'_>, trusted_until: Timestamp) -> Validation {
+    AccessToken::new(jwt.claims, jwt.json, trusted_until).map_err(ValidationError::Invalid)
 }
 
 #[async_trait]
@@ -119,29 +123,29 @@ impl Validator for JwtValidator {
         Some(&self.rules.issuer)
     }
 
-    fn takes_issuer(&self, issuer: &str) -> Ownership {
+    fn takes_issuer(&self, issuer: &str) -> TokenOrigin {
         match &self.rules.tenants {
-            _ if issuer == self.rules.issuer => Ownership::Certain,
+            _ if issuer == self.rules.issuer => TokenOrigin::Certain,
             Some(tenants) if issuer.split(['/', '.']).any(|part| tenants.contains(part)) => {
-                Ownership::Possible
+                TokenOrigin::Possible
             }
-            _ => Ownership::Excluded,
+            _ => TokenOrigin::Excluded,
         }
     }
 
-    fn owns_opaque(&self, _: &str) -> Ownership {
-        Ownership::Excluded
+    fn origin_of_opaque(&self, _: &str) -> TokenOrigin {
+        TokenOrigin::Excluded
     }
 
     fn start(&self) {
         self.introspector.iter().for_each(Introspector::start);
     }
 
-    fn patience(&self) -> Duration {
-        self.introspector.as_ref().map_or(Duration::ZERO, Introspector::patience)
+    fn max_staleness(&self) -> Duration {
+        self.introspector.as_ref().map_or(Duration::ZERO, Introspector::max_staleness)
     }
 
-    fn validate_at_once(&self, token: &str) -> Option<Verdict> {
+    fn validate_now(&self, token: &str) -> Option<Validation> {
         let metadata = match &self.metadata {
             Some(metadata) => Some(metadata.peek()?),
             None => None,
@@ -151,12 +155,12 @@ impl Validator for JwtValidator {
             Err(fault) => return Some(Err(fault)),
         };
         let trusted_until = self.trust_in(&jwt)?;
-        Some(self.keys.verify_at_once(&jwt)?.and_then(|()| accept(jwt, trusted_until)))
+        Some(self.keys.verify_now(&jwt)?.and_then(|()| accept(jwt, trusted_until)))
     }
 
-    async fn validate(&self, token: &str, caller: Caller) -> Verdict {
+    async fn validate(&self, token: &str, caller: CallerAddress) -> Validation {
         let metadata = match &self.metadata {
-            Some(metadata) => Some(metadata.get().await.map_err(Fault::Unavailable)?),
+            Some(metadata) => Some(metadata.get().await.map_err(ValidationError::Unavailable)?),
             None => None,
         };
         let jwt = self.check(token, metadata.as_deref())?;
@@ -165,12 +169,12 @@ impl Validator for JwtValidator {
             return signed.and_then(|()| accept(jwt, self.clock.now() + self.recheck));
         };
         // The stream can list a new key before the key set may be fetched again.
-        let is_too_new = matches!(signed, Err(Fault::Unproven(_)))
+        let is_too_new = matches!(signed, Err(ValidationError::NotYetVerifiable(_)))
             && introspector.revocations.has_key(jwt.header.kid.as_deref()) == Some(true);
         if !is_too_new {
             signed?;
         }
-        introspector.endpoints.get().await.map_err(Fault::Unavailable)?;
+        introspector.endpoints.get().await.map_err(ValidationError::Unavailable)?;
         let trusted_until = match self.trust_in(&jwt).filter(|_| !is_too_new) {
             Some(until) => until,
             None => introspector.validate(token, caller).await?.0.trusted_until,

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::cache::CacheSettings;
 use crate::Error;
-use crate::remote::{Document, Endpoints, Remote};
+use crate::remote::{CachedDocument, Endpoints, RemoteServer};
 
 #[derive(Clone, Debug)]
 pub(super) struct ProviderSettings {
-    pub(super) remote: Remote,
+    pub(super) remote: RemoteServer,
     pub(super) cache_ttl: Option<Duration>,
     pub(super) cache_bytes: u64,
     pub(super) max_calls: usize,
@@ -19,7 +19,7 @@ pub(super) struct ProviderSettings {
 impl Default for ProviderSettings {
     fn default() -> Self {
         Self {
-            remote: Remote::default(),
+            remote: RemoteServer::default(),
             cache_ttl: None,
             cache_bytes: CacheSettings::default().bytes,
             max_calls: 32,
@@ -34,7 +34,7 @@ impl ProviderSettings {
         &self,
         jwks: Option<&str>,
         introspection: Option<&str>,
-    ) -> Result<Arc<Document<Endpoints>>, Error> {
+    ) -> Result<Arc<CachedDocument<Endpoints>>, Error> {
         let url =
             |what, text: Option<&str>| text.map(|text| self.remote.url(what, text)).transpose();
         Ok(self.remote.fixed(Endpoints {
@@ -53,7 +53,7 @@ impl ProviderSettings {
         issuer: &str,
         has_tenants: bool,
         needed: &'static str,
-    ) -> Result<Arc<Document<Endpoints>>, Error> {
+    ) -> Result<Arc<CachedDocument<Endpoints>>, Error> {
         if self.revocation_stream.is_some() {
             return Err(Error::invalid(
                 "revocation_stream_endpoint is for a provider whose other endpoints are given too",

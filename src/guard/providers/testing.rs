@@ -7,13 +7,13 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{CacheSettings, Ownership, Provider, Validator, Verdict, Verifier};
+use super::{CacheSettings, CachingValidator, Provider, TokenOrigin, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto;
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 use crate::{AccessToken, Clock};
 
 /// Makes tokens for tests of guarded handlers, with no server and no network.
@@ -70,7 +70,7 @@ impl TestProvider {
 
 impl From<TestProvider> for Provider {
     fn from(provider: TestProvider) -> Self {
-        Self::new(Ok(Verifier::new(provider, Arc::default(), CacheSettings::default())))
+        Self::new(Ok(CachingValidator::new(provider, Arc::default(), CacheSettings::default())))
     }
 }
 
@@ -80,12 +80,12 @@ impl Validator for TestProvider {
         None
     }
 
-    fn owns_opaque(&self, token: &str) -> Ownership {
-        if self.0.lock().contains_key(token) { Ownership::Certain } else { Ownership::Excluded }
+    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+        if self.0.lock().contains_key(token) { TokenOrigin::Certain } else { TokenOrigin::Excluded }
     }
 
-    async fn validate(&self, token: &str, _: Caller) -> Verdict {
-        self.read(token).map_err(Fault::Unproven)
+    async fn validate(&self, token: &str, _: CallerAddress) -> Validation {
+        self.read(token).map_err(ValidationError::NotYetVerifiable)
     }
 
     async fn ready(&self) -> Result<(), String> {

@@ -15,10 +15,10 @@ const MAX_REMEMBERED: usize = 900_000;
 ///
 /// When it is full it refuses, because forgetting a proof would let it be replayed.
 #[derive(Default)]
-pub(crate) struct SeenProofs(Mutex<Spans>);
+pub(crate) struct SeenProofs(Mutex<ProofGenerations>);
 
 #[derive(Default)]
-struct Spans {
+struct ProofGenerations {
     current: HashSet<u128>,
     previous: HashSet<u128>,
     started_at: Timestamp,
@@ -35,7 +35,7 @@ impl SeenProofs {
     }
 }
 
-impl Spans {
+impl ProofGenerations {
     fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
         match self.current.contains(&proof.id) || self.previous.contains(&proof.id) {
             true => Err(invalid("the proof has been used: make a new one for each request")),
@@ -63,7 +63,7 @@ mod tests {
 
     #[test]
     fn full_memory_refuses_new_proofs_and_forgets_none_early() {
-        let mut spans = Spans::default();
+        let mut spans = ProofGenerations::default();
         let mut accept = |id, secs: u64| {
             let proof = Proof { key: Digest::of(""), id, nonce: None };
             spans

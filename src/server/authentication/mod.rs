@@ -11,8 +11,8 @@ use http::request::Parts;
 
 use crate::OAuthError;
 use crate::jose::Jwt;
-use crate::peer::Caller;
-use crate::protocol::basic::{Basic, Readings};
+use crate::peer::CallerAddress;
+use crate::protocol::basic::{BasicCredentials, PossibleDecodings};
 use crate::protocol::params::Params;
 use crate::protocol::{form, headers};
 use crate::server::clients::{Client, Clients, FAILED, PRIVATE_KEY_JWT, uses_secret};
@@ -67,19 +67,19 @@ pub trait ClientAuthenticator: Send + Sync + 'static {
 
 pub(crate) enum Proof<'a> {
     None,
-    Secret { method: &'static str, readings: Readings<'a> },
+    Secret { method: &'static str, decodings: PossibleDecodings<'a> },
     Assertion(Box<Jwt<'a>>),
     Added(&'a dyn ClientAuthenticator),
 }
 
 /// Who a request says that it is from.
 struct Claim<'a> {
-    id: Option<Readings<'a>>,
+    id: Option<PossibleDecodings<'a>>,
     proof: Proof<'a>,
 }
 
 impl<'a> Claim<'a> {
-    fn add_id(&mut self, id: Option<Readings<'a>>) -> Result<(), OAuthError> {
+    fn add_id(&mut self, id: Option<PossibleDecodings<'a>>) -> Result<(), OAuthError> {
         let (Some(known), Some(other)) = (&self.id, &id) else {
             self.id = self.id.take().or(id);
             return Ok(());
@@ -87,7 +87,7 @@ impl<'a> Claim<'a> {
         let shared =
             known.iter().find(|id| other.iter().any(|other| other == *id)).map(String::from);
         let two_clients = || OAuthError::invalid_request("the request names two different clients");
-        self.id = Some(Readings::only(shared.ok_or_else(two_clients)?));
+        self.id = Some(PossibleDecodings::only(shared.ok_or_else(two_clients)?));
         Ok(())
     }
 
@@ -153,7 +153,7 @@ impl Authenticator {
         &self,
         http: &Parts,
         params: &Params,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<AuthenticatedClient, OAuthError> {
         let basic = basic(http)?;
         let Claim { id, proof } = self.claim(http, basic.as_ref(), params)?;
@@ -180,16 +180,16 @@ impl Authenticator {
         client: &Client,
         proof: Proof<'_>,
         (http, params): (&Parts, &Params),
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let registered = client.metadata().token_endpoint_auth_method();
         match proof {
             Proof::None if client.is_public() => {}
-            Proof::Secret { method, readings }
+            Proof::Secret { method, decodings }
                 if method == registered
                     || (uses_secret(client.metadata()) && !self.rules.strict_method) =>
             {
-                self.clients.check_secret(client, &readings, caller).await?;
+                self.clients.check_secret(client, &decodings, caller).await?;
             }
             Proof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
                 Box::pin(self.check_assertion(client, &jwt, caller)).await?;
@@ -210,7 +210,7 @@ impl Authenticator {
     fn claim<'a>(
         &'a self,
         http: &Parts,
-        basic: Option<&'a Basic>,
+        basic: Option<&'a BasicCredentials>,
         params: &'a Params,
     ) -> Result<Claim<'a>, OAuthError> {
         let is_credential = |(name, _)| matches!(name, "client_secret" | "client_assertion");
@@ -218,18 +218,18 @@ impl Authenticator {
             return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
         }
         let mut claim =
-            Claim { id: params.get("client_id")?.map(Readings::only), proof: Proof::None };
+            Claim { id: params.get("client_id")?.map(PossibleDecodings::only), proof: Proof::None };
         if let Some(basic) = basic {
             claim.add_id(basic.id())?;
-            if let Some(readings) = basic.secret() {
-                claim.add_proof(Proof::Secret { method: "client_secret_basic", readings })?;
+            if let Some(decodings) = basic.secret() {
+                claim.add_proof(Proof::Secret { method: "client_secret_basic", decodings })?;
             }
         }
-        if let Some(readings) = params.get("client_secret")?.map(Readings::only) {
-            claim.add_proof(Proof::Secret { method: "client_secret_post", readings })?;
+        if let Some(decodings) = params.get("client_secret")?.map(PossibleDecodings::only) {
+            claim.add_proof(Proof::Secret { method: "client_secret_post", decodings })?;
         }
         if let Some(jwt) = private_key_jwt::assertion(params)? {
-            let named = claim.add_id(jwt.claims.sub.clone().map(Readings::only));
+            let named = claim.add_id(jwt.claims.sub.clone().map(PossibleDecodings::only));
             claim.add_proof(Proof::Assertion(jwt.into()))?;
             named.map_err(|_| {
                 OAuthError::invalid_client("the assertion's sub is not the client_id")
@@ -238,7 +238,7 @@ impl Authenticator {
         for method in &self.rules.added_methods {
             if let Some(id) = method.client_id(http, params)? {
                 claim.add_proof(Proof::Added(&**method))?;
-                claim.add_id(Some(Readings::only(id)))?;
+                claim.add_id(Some(PossibleDecodings::only(id)))?;
             }
         }
         if matches!(claim.proof, Proof::None | Proof::Secret { .. })
@@ -252,10 +252,12 @@ impl Authenticator {
     }
 }
 
-fn basic(http: &Parts) -> Result<Option<Basic>, OAuthError> {
+fn basic(http: &Parts) -> Result<Option<BasicCredentials>, OAuthError> {
     let header = headers::single(&http.headers, AUTHORIZATION)
         .map_err(|_| OAuthError::invalid_request("the request has two Authorization headers"))?;
     let malformed = || OAuthError::invalid_client("Basic credentials are the base64 of id:secret");
     let credentials = header.and_then(|value| headers::credentials(value, "Basic"));
-    credentials.map(|credentials| Basic::parse(credentials).ok_or_else(malformed)).transpose()
+    credentials
+        .map(|credentials| BasicCredentials::parse(credentials).ok_or_else(malformed))
+        .transpose()
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::Authenticator;
 use crate::OAuthError;
 use crate::jose::Jwt;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::params::Params;
-use crate::remote::{Fault, KeySource};
+use crate::remote::{KeySource, ValidationError};
 use crate::server::clients::Client;
 use crate::server::state::{SingleUse, Writes};
 use crate::server::trust::{LEEWAY, outage};
@@ -33,7 +33,7 @@ impl Authenticator {
         &self,
         client: &Client,
         jwt: &Jwt<'_>,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let refuse = OAuthError::invalid_client;
         let (claims, now) = (&jwt.claims, self.storage.now());
@@ -69,8 +69,10 @@ impl Authenticator {
         let keys = self.keys_of(client).ok_or_else(|| refuse("the client has no usable keys"))?;
         let place = (!client.is_verified()).then(|| self.client_urls.admit(caller)).transpose()?;
         keys.verify(jwt).await.map_err(|fault| match fault {
-            Fault::Invalid(why) | Fault::Unproven(why) => refuse(why),
-            Fault::Unavailable(cause) => outage("the client's jwks_uri gave no usable keys", cause),
+            ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why) => refuse(why),
+            ValidationError::Unavailable(cause) => {
+                outage("the client's jwks_uri gave no usable keys", cause)
+            }
         })?;
         drop(place);
 

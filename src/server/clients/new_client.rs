@@ -8,7 +8,7 @@ use super::client::{ClientOrigin, ClientRecord, OwnSettings, uses_secret};
 use super::offer::Offer;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::{Error, OAuthError};
 
@@ -30,7 +30,7 @@ const MAX_ID: usize = 255;
 #[must_use]
 pub struct NewClient {
     id: String,
-    metadata: Object,
+    metadata: JsonObject,
     secret: Option<String>,
     secret_expires_at: Option<Timestamp>,
     first_party: bool,
@@ -58,7 +58,7 @@ impl NewClient {
     pub fn confidential(id: impl Into<String>) -> Self {
         Self {
             id: id.into(),
-            metadata: Object::new(),
+            metadata: JsonObject::new(),
             secret: None,
             secret_expires_at: None,
             first_party: false,

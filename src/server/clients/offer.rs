@@ -59,7 +59,7 @@ impl Offer {
     /// Without OpenID its members are unknown, and so ignored.
     pub(crate) fn openid_metadata(
         &self,
-        json: &crate::protocol::Object,
+        json: &crate::protocol::JsonObject,
     ) -> Result<OpenIdMetadata, OAuthError> {
         self.userinfo
             .as_ref()

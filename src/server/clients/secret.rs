@@ -9,8 +9,8 @@ use super::client::Client;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::peer::Caller;
-use crate::protocol::basic::Readings;
+use crate::peer::CallerAddress;
+use crate::protocol::basic::PossibleDecodings;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::state::{Hasher, PasswordHash};
 
@@ -102,8 +102,8 @@ impl Clients {
     pub(crate) async fn check_secret(
         &self,
         client: &Client,
-        readings: &Readings<'_>,
-        caller: Caller,
+        decodings: &PossibleDecodings<'_>,
+        caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let now = self.storage.now();
         let (limiter, key) = (&self.failures, (client.id(), caller));
@@ -120,7 +120,7 @@ impl Clients {
         check_throttle()?;
 
         let find_quickly = || {
-            let mut digests = readings.iter().map(Digest::of);
+            let mut digests = decodings.iter().map(Digest::of);
             digests
                 .find_map(|digest| secrets.iter().find(|secret| secret.digest() == Some(&digest)))
         };
@@ -129,7 +129,7 @@ impl Clients {
         if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
             _turn = Some(Box::pin(self.lanes.enter(client.id(), caller)).await?);
             check_throttle()?;
-            matched = Box::pin(self.find_slowly(secrets, readings)).await;
+            matched = Box::pin(self.find_slowly(secrets, decodings)).await;
         } else if matched.is_none() {
             // Another request may have taught us the digest since the first look.
             matched = find_quickly();
@@ -148,11 +148,11 @@ impl Clients {
     async fn find_slowly<'a>(
         &self,
         secrets: &'a [StoredSecret],
-        readings: &Readings<'_>,
+        decodings: &PossibleDecodings<'_>,
     ) -> Option<&'a StoredSecret> {
         for secret in secrets {
-            for reading in readings.iter() {
-                if secret.matches(&self.hasher, reading).await {
+            for decoding in decodings.iter() {
+                if secret.matches(&self.hasher, decoding).await {
                     return Some(secret);
                 }
             }

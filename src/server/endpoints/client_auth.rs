@@ -11,7 +11,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::error::opaque_debug;
-use crate::peer::{Caller, TrustedProxies};
+use crate::peer::{CallerAddress, TrustedProxies};
 use crate::protocol::headers;
 use crate::protocol::headers::FORM;
 use crate::protocol::params::Params;
@@ -65,7 +65,7 @@ impl ClientAuthLayer {
         &self,
         http: &mut Parts,
         body: B,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<Body<B>, OAuthError>
     where
         B: http_body::Body + Send + 'static,

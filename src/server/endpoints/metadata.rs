@@ -7,7 +7,7 @@ use serde_json::Value;
 use tower::ServiceBuilder;
 
 use super::stack::{Edge, Handler, Stack, turned_off};
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::clients::Offer;
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::state::Keys;
@@ -48,7 +48,7 @@ pub(crate) struct Metadata {
     pub(crate) site: Arc<Site>,
     pub(crate) offer: Arc<Offer>,
     /// What the app, and the parts that are turned on, add.
-    pub(crate) members: Object,
+    pub(crate) members: JsonObject,
 }
 
 impl Metadata {

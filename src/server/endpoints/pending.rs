@@ -1,6 +1,6 @@
 //! Rationing the pushed and device requests that strangers can make the server store.
 
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::server::clients::Client;
 use crate::server::state::Admission;
 use crate::{Clock, OAuthError};
@@ -18,7 +18,7 @@ impl PendingRequests {
     }
 
     /// Anyone can name a public client, or register one.
-    pub(super) fn admit(&self, client: &Client, caller: Caller) -> Result<(), OAuthError> {
+    pub(super) fn admit(&self, client: &Client, caller: CallerAddress) -> Result<(), OAuthError> {
         match client.is_public() || !client.is_verified() {
             true => self.admission.spend(caller, self.clock.now()),
             false => Ok(()),

@@ -28,7 +28,7 @@ pub use self::token_exchange::{Exchange, ExchangePolicy};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto::Digest;
 use crate::protocol::params::Params;
 use crate::server::authentication::AuthenticatedClient;
@@ -120,7 +120,7 @@ pub struct TokenRequest<'a> {
     pub(crate) http: &'a Parts,
     pub(crate) params: &'a Params,
     pub(crate) client: &'a AuthenticatedClient,
-    pub(crate) caller: Caller,
+    pub(crate) caller: CallerAddress,
     pub(crate) now: Timestamp,
     /// The key of a valid DPoP proof.
     pub(crate) proof_key: Option<Digest>,

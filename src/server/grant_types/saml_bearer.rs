@@ -94,7 +94,7 @@ fn check_confirmations(
     trust: &Trust,
     now: Timestamp,
 ) -> Result<Timestamp, &'static str> {
-    let mut verdict = Err("the Subject has no bearer SubjectConfirmation");
+    let mut validation = Err("the Subject has no bearer SubjectConfirmation");
     let mut last = Timestamp::default();
     for confirmation in subject.children(SAML, "SubjectConfirmation") {
         if confirmation.attribute("Method") != Some(BEARER) {
@@ -106,7 +106,7 @@ fn check_confirmations(
         };
         let end = data.time("NotOnOrAfter")?;
         last = last.max(end.unwrap_or_default());
-        verdict = verdict.or_else(|_| match end {
+        validation = validation.or_else(|_| match end {
             None => Err("the SubjectConfirmationData has no NotOnOrAfter"),
             Some(_)
                 if !data
@@ -118,7 +118,7 @@ fn check_confirmations(
             Some(_) => end_of_validity(data, now).map(drop),
         });
     }
-    verdict.map(|()| last)
+    validation.map(|()| last)
 }
 
 fn end_of_validity(element: Element<'_>, now: Timestamp) -> Result<Timestamp, &'static str> {

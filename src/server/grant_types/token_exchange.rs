@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{GrantType, TOKEN_EXCHANGE, TokenRequest};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::clients::{Client, Offer};
 use crate::server::grants::{Grants, is_exchange_id};
 use crate::server::owners::Owner;
@@ -182,8 +182,8 @@ fn claims(
     client: &Client,
     subject: &Content,
     actor: Option<&Content>,
-) -> Result<Object, OAuthError> {
-    let mut claims: Object = serde_json::from_str(&subject.claims).unwrap_or_default();
+) -> Result<JsonObject, OAuthError> {
+    let mut claims: JsonObject = serde_json::from_str(&subject.claims).unwrap_or_default();
     let acting = json!({"sub": actor.and_then(|actor| actor.subject.as_deref()).unwrap_or(client.id()), "client_id": client.id()});
     if let Some(may_act) = claims.get("may_act") {
         let named: Vec<_> = ["sub", "client_id"]

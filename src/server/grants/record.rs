@@ -7,7 +7,7 @@ use super::refresh::Refresh;
 use super::{Grants, Lifetimes};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
-use crate::protocol::{Object, crypto};
+use crate::protocol::{JsonObject, crypto};
 use crate::server::clients::Client;
 use crate::server::owners::Owner;
 use crate::server::state::{Seen, Stored, Writes};
@@ -21,15 +21,15 @@ pub(crate) struct Terms {
     #[serde(deserialize_with = "Scope::stored")]
     pub(crate) scope: Scope,
     pub(crate) resources: Vec<String>,
-    #[serde(default, skip_serializing_if = "Object::is_empty")]
-    pub(crate) claims: Object,
+    #[serde(default, skip_serializing_if = "JsonObject::is_empty")]
+    pub(crate) claims: JsonObject,
     /// Of an OpenID request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) nonce: Option<String>,
 }
 
 impl Terms {
-    pub(crate) fn all_claims(&self) -> Object {
+    pub(crate) fn all_claims(&self) -> JsonObject {
         self.owner.claims().clone().into_iter().chain(self.claims.clone()).collect()
     }
 }

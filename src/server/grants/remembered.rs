@@ -61,10 +61,13 @@ impl Grants {
         batch: &mut Writes,
     ) -> Result<bool, StoreError> {
         let (mut seen, mut consent) =
-            self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
+            self.storage.read::<Remembered>(&key(client, terms, &uri.consent_scope())).await?;
         // Format 1 noted no destination for the operator's clients. Where there is only one, it was that.
         let mut uris = client.metadata().redirect_uris.iter();
-        if consent.is_none() && client.is_verified() && uris.all(|own| own.reach() == uri.reach()) {
+        if consent.is_none()
+            && client.is_verified()
+            && uris.all(|own| own.consent_scope() == uri.consent_scope())
+        {
             (seen, consent) = self.storage.read(&key(client, terms, "")).await?;
         }
         let covers = consent.is_some_and(|consent| {
@@ -92,7 +95,7 @@ impl Grants {
         batch: &mut Writes,
     ) -> Result<(), StoreError> {
         let (seen, before) =
-            self.storage.read::<Remembered>(&key(client, terms, &uri.reach())).await?;
+            self.storage.read::<Remembered>(&key(client, terms, &uri.consent_scope())).await?;
         let before = before.filter(|consent| consent.client_generation == client.generation());
         let mut allowed = before.map(|consent| consent.allowed).unwrap_or_default();
         if !declined.is_empty() {

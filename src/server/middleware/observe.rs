@@ -10,7 +10,7 @@ use tracing::Instrument;
 use tracing::instrument::Instrumented;
 
 use crate::OAuthError;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::server::wire::{Call, Endpoint, Refused, Reply};
 
 pub(crate) fn observe<S>() -> impl Layer<S, Service = Observe<S>> {
@@ -41,7 +41,7 @@ pin_project! {
         #[pin]
         future: F,
         endpoint: Endpoint,
-        caller: Caller,
+        caller: CallerAddress,
     }
 }
 
@@ -71,7 +71,7 @@ fn count(endpoint: Endpoint) {
 }
 
 /// Tells the operator why a request was refused.
-pub(crate) fn report(endpoint: &'static str, peer: Caller, error: &OAuthError) {
+pub(crate) fn report(endpoint: &'static str, peer: CallerAddress, error: &OAuthError) {
     let (client_id, code) = (error.client_id(), error.code());
     let (reason, cause) = (error.description(), error.cause());
     if error.status().is_server_error() {

@@ -13,7 +13,7 @@ use tower::{BoxError, ServiceExt};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::server::wire::{Call, Endpoint, Head, Payload, Reply, reply};
 use crate::{Body, OAuthError};
 
@@ -44,7 +44,7 @@ pub(crate) struct OwnLayers(Vec<Arc<dyn Fn(EndpointHandler) -> Wrapped + Send + 
 
 /// What the layers outside have learned, which crosses the app's in the request's extensions.
 #[derive(Clone)]
-struct Learned<T>(Caller, Endpoint, T);
+struct Learned<T>(CallerAddress, Endpoint, T);
 
 impl OwnLayers {
     pub(crate) fn push<L, S, B>(&mut self, layer: L)

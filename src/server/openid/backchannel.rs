@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::task::JoinSet;
 
 use super::OpenId;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto;
 use crate::server::owners::{Logout, Owners};
 use crate::server::registration::Registrar;
@@ -83,7 +83,7 @@ impl Backchannel {
     ) -> Result<(), String> {
         let client = self
             .registrar
-            .find_client(client_id, Caller::at(None))
+            .find_client(client_id, CallerAddress::at(None))
             .await
             .map_err(|error| error.to_string())?;
         let Some((client, url)) = client.as_ref().and_then(|client| {

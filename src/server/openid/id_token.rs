@@ -9,7 +9,7 @@ use serde_json::json;
 use super::OpenId;
 use crate::OAuthError;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT};
-use crate::protocol::{Object, json};
+use crate::protocol::{JsonObject, json};
 use crate::server::tokens::{TokenDraft, TokenHook, check_claims};
 
 const MAX_TTL: Duration = Duration::from_secs(3600);
@@ -65,7 +65,7 @@ impl TokenHook for Arc<OpenId> {
     }
 }
 
-fn check_app_claims(claims: &Object) -> Result<(), OAuthError> {
+fn check_app_claims(claims: &JsonObject) -> Result<(), OAuthError> {
     check_claims(claims)?;
     if let Some(name) = claims.keys().find(|name| RESERVED.contains(&name.as_str())) {
         return Err(OAuthError::server_error(format_args!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::openid_metadata::ID_TOKEN_ALGORITHMS;
 use crate::server::clients::Offer;
 use crate::{Error, OAuthError};
@@ -63,7 +63,7 @@ impl OpenIdSettings {
     }
 
     /// OpenID Connect Discovery §3, beyond what RFC 8414 has.
-    pub(crate) fn metadata(offer: &Offer) -> Object {
+    pub(crate) fn metadata(offer: &Offer) -> JsonObject {
         let released =
             offer.identity_scopes.iter().flat_map(|(_, claims)| claims).map(String::as_str);
         let claims: std::collections::BTreeSet<_> =

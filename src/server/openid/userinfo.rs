@@ -73,13 +73,13 @@ impl Handler for UserInfo {
             *response.extensions_mut() = request.into_parts().0.extensions;
             std::future::ready(Ok::<_, Infallible>(response))
         });
-        let Ok(mut verdict) = self
+        let Ok(mut validation) = self
             .guard
             .layer(admitted)
             .oneshot(Request::from_parts(call.http.clone(), call.content.to_body()))
             .await;
-        let Some(token) = verdict.extensions_mut().remove::<AccessToken>() else {
-            return Ok(verdict);
+        let Some(token) = validation.extensions_mut().remove::<AccessToken>() else {
+            return Ok(validation);
         };
 
         let gone = || {

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::state::{Seen, Writes};
 
@@ -24,8 +24,8 @@ pub struct Owner {
     signed_in_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     methods: Vec<String>,
-    #[serde(default, skip_serializing_if = "Object::is_empty")]
-    claims: Object,
+    #[serde(default, skip_serializing_if = "JsonObject::is_empty")]
+    claims: JsonObject,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     acr: Option<String>,
     /// OpenID's `sid`.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Owners;
 use crate::Error;
-use crate::protocol::{Object, json};
+use crate::protocol::{JsonObject, json};
 use crate::server::state::{Stored, Writes};
 use crate::store::StoreError;
 
@@ -13,14 +13,14 @@ const MAX_BYTES: usize = 64 * 1024;
 
 #[derive(Serialize, Deserialize)]
 struct Profile {
-    claims: Object,
+    claims: JsonObject,
 }
 
 impl Stored for Profile {
     const KIND: &'static str = "profile";
 }
 
-pub(super) fn check(claims: &Object) -> Result<(), &'static str> {
+pub(super) fn check(claims: &JsonObject) -> Result<(), &'static str> {
     match json::check(claims).is_ok()
         && serde_json::to_vec(claims).is_ok_and(|text| text.len() <= MAX_BYTES)
     {
@@ -30,7 +30,7 @@ pub(super) fn check(claims: &Object) -> Result<(), &'static str> {
 }
 
 impl Owners {
-    pub(crate) async fn profile(&self, subject: &str) -> Result<Object, StoreError> {
+    pub(crate) async fn profile(&self, subject: &str) -> Result<JsonObject, StoreError> {
         Ok(self
             .storage
             .read::<Profile>(subject)
@@ -43,7 +43,7 @@ impl Owners {
     pub(super) async fn write_profile(
         &self,
         subject: &str,
-        claims: &Object,
+        claims: &JsonObject,
     ) -> Result<(), StoreError> {
         let ((seen, old), mut batch) =
             (self.storage.read::<Profile>(subject).await?, Writes::new());
@@ -55,7 +55,11 @@ impl Owners {
         self.storage.commit(batch).await.map(drop)
     }
 
-    pub(crate) async fn set_claims(&self, username: &str, claims: &Object) -> Result<(), Error> {
+    pub(crate) async fn set_claims(
+        &self,
+        username: &str,
+        claims: &JsonObject,
+    ) -> Result<(), Error> {
         check(claims).map_err(Error::invalid)?;
         self.existing_user(username).await?;
         self.write_profile(username, claims).await?;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::owner::{Owner, is_subject};
 use super::{Owners, profile};
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::state::{DECLARED, Hasher, PasswordHash, Seen, Stored, Writes, names};
 use crate::store::StoreError;
 use crate::{Error, ErrorKind};
@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind};
 pub struct NewUser {
     username: String,
     password: Password,
-    claims: Object,
+    claims: JsonObject,
 }
 
 opaque_debug!(NewUser, username);
@@ -32,7 +32,7 @@ impl NewUser {
         Self {
             username: username.into(),
             password: Password::Plain(password.into()),
-            claims: Object::new(),
+            claims: JsonObject::new(),
         }
     }
 
@@ -41,7 +41,7 @@ impl NewUser {
         Self {
             username: username.into(),
             password: Password::Hashed(hash.into()),
-            claims: Object::new(),
+            claims: JsonObject::new(),
         }
     }
 
@@ -183,7 +183,7 @@ impl Owners {
         };
         end_grants.await?;
         self.end_all_of(username).await?;
-        self.write_profile(username, &Object::new()).await?;
+        self.write_profile(username, &JsonObject::new()).await?;
         let mut batch = Writes::new();
         batch.discard(&seen);
         self.storage.commit(batch).await?;

@@ -16,9 +16,9 @@ use super::Registrar;
 use super::policy::Reviewed;
 use crate::OAuthError;
 use crate::clock::Timestamp;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::invalid;
-use crate::protocol::{Object, uri};
+use crate::protocol::{JsonObject, uri};
 use crate::server::clients::{Client, ClientOrigin, Offer, document_generation};
 use crate::server::trust::{check_client_url, outage};
 
@@ -57,7 +57,7 @@ impl Registrar {
     pub(crate) async fn document_client(
         &self,
         id: &str,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<Arc<Client>, OAuthError> {
         if let Some((client, _)) =
             self.documents.0.get(id).filter(|(_, until)| self.clock.now() < *until)
@@ -79,7 +79,7 @@ impl Registrar {
             _ => return Err(refuse("its URL must answer 200, without a redirect")),
         }
 
-        let json: Object = crate::protocol::json::parse(reply.body())
+        let json: JsonObject = crate::protocol::json::parse(reply.body())
             .map_err(|_| refuse("it is not a JSON object"))?;
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
@@ -111,7 +111,7 @@ fn parse_url(id: &str) -> Result<Url, &'static str> {
 }
 
 /// The document is public, so a shared secret is refused, and the default method is `none`.
-pub(super) fn choose_auth_method(json: &mut Object, offer: &Offer) -> Result<(), OAuthError> {
+pub(super) fn choose_auth_method(json: &mut JsonObject, offer: &Offer) -> Result<(), OAuthError> {
     let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
     let listed = set("token_endpoint_auth_methods_supported")
         .and_then(Value::as_array)

@@ -6,18 +6,18 @@ use serde_json::Value;
 use super::Registrar;
 use super::policy::Reviewed;
 use crate::OAuthError;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::crypto::Digest;
-use crate::protocol::{Object, crypto};
+use crate::protocol::{JsonObject, crypto};
 use crate::server::clients::{ClientRecord, Secret, SelfRegistration, StoredSecret, uses_secret};
 use crate::server::state::Seen;
 
 /// What a client sent, and from where.
 pub(crate) struct Submission<'a> {
-    pub(crate) json: Object,
+    pub(crate) json: JsonObject,
     pub(crate) http: &'a Parts,
-    pub(crate) caller: Caller,
+    pub(crate) caller: CallerAddress,
 }
 
 /// A client, with the secret that it has just been given, if any.

@@ -14,7 +14,7 @@ pub(crate) use self::lifecycle::Submission;
 pub use self::policy::{Application, RegistrationPolicy};
 use self::settings::Mode;
 pub use self::settings::Registration;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::server::clients::{Client, Clients, Offer};
 use crate::server::state::Admission;
 use crate::server::trust::{Fetcher, Trust};
@@ -66,7 +66,7 @@ impl Registrar {
     pub(crate) async fn find_client(
         &self,
         id: &str,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<Option<Arc<Client>>, OAuthError> {
         match self.clients.find(id).await? {
             None if self.is_document_url(id) => {

@@ -8,7 +8,7 @@ use super::Registrar;
 use super::document::choose_auth_method;
 use super::statement::Statement;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::{ClientMetadata, invalid};
 use crate::server::clients::{Asked, ClientOrigin, ClientRecord, Ruling, is_habitual};
 use crate::server::trust::check_client_url;
@@ -55,7 +55,7 @@ where
 pub struct Application<'a> {
     client_id: &'a str,
     http: Option<&'a Parts>,
-    json: &'a Object,
+    json: &'a JsonObject,
     metadata: &'a ClientMetadata,
     statement: Option<&'a Statement>,
     has_initial_token: bool,
@@ -141,7 +141,7 @@ impl Registrar {
     pub(super) async fn review(
         &self,
         client_id: &str,
-        mut json: Object,
+        mut json: JsonObject,
         http: Option<&Parts>,
         has_initial_token: bool,
     ) -> Result<Reviewed, OAuthError> {

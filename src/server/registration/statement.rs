@@ -5,12 +5,12 @@ use serde_json::Value;
 use super::Registrar;
 use crate::OAuthError;
 use crate::jose::Jwt;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::trust::IssuerUse;
 
 pub(super) struct Statement {
     pub(super) text: String,
-    pub(super) claims: Object,
+    pub(super) claims: JsonObject,
 }
 
 fn invalid(why: &'static str) -> OAuthError {
@@ -21,7 +21,7 @@ impl Registrar {
     /// Verifies the statement in `metadata`, if there is one, and puts its claims over the client's.
     pub(super) async fn apply_statement(
         &self,
-        metadata: &mut Object,
+        metadata: &mut JsonObject,
     ) -> Result<Option<Statement>, OAuthError> {
         let is_set = |value: &Value| !value.is_null() && *value != "";
         let text = match metadata.remove("software_statement").filter(is_set) {
@@ -52,7 +52,7 @@ impl Registrar {
             return Err(invalid("the statement's aud is another server"));
         }
 
-        let mut claims: Object =
+        let mut claims: JsonObject =
             serde_json::from_str(&jwt.json).map_err(|_| invalid("the claims are not JSON"))?;
         claims.retain(|_, value| !value.is_null());
         // A translation of a name, or the other way to give keys, must not get around the statement.

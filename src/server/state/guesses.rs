@@ -11,7 +11,7 @@ use super::waiting::Lanes;
 use super::writes::Writes;
 use crate::OAuthError;
 use crate::clock::Timestamp;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto::Digest;
 use crate::rate::Rate;
 
@@ -50,7 +50,7 @@ impl Guesses {
     pub(crate) async fn throttled<T>(
         &self,
         target: [&str; 3],
-        caller: Caller,
+        caller: CallerAddress,
         attempt: impl Future<Output = Result<Option<T>, OAuthError>>,
     ) -> Result<Option<T>, OAuthError> {
         let key = |parts: [&str; 3]| Digest::of_parts(&parts.map(str::as_bytes)).to_base64url();

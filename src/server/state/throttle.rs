@@ -10,7 +10,7 @@ use moka::sync::Cache;
 
 use crate::OAuthError;
 use crate::clock::Timestamp;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::rate::Rate;
 
 const MAX_TRACKED: u64 = 100_000;
@@ -71,7 +71,7 @@ impl Admission {
         Self { what, each: limiter(per_minute), all: limiter(per_minute.saturating_mul(5)) }
     }
 
-    pub(crate) fn spend(&self, caller: Caller, now: Timestamp) -> Result<(), OAuthError> {
+    pub(crate) fn spend(&self, caller: CallerAddress, now: Timestamp) -> Result<(), OAuthError> {
         let own = if caller.is_known() { self.each.spend(caller, now) } else { Ok(()) };
         own.and_then(|()| self.all.spend((), now))
             .map_err(|wait| OAuthError::too_many(self.what, wait))

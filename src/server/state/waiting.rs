@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use parking_lot::Mutex;
 
 use crate::OAuthError;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 
 const PLACES: usize = 256;
 /// So that one address, which may hang up before its failures are counted, cannot take them all.
@@ -15,18 +15,18 @@ const LANES: usize = 256;
 
 pub(crate) struct Places {
     what: &'static str,
-    taken: Mutex<HashMap<Caller, usize>>,
+    taken: Mutex<HashMap<CallerAddress, usize>>,
 }
 
 /// It is given back when this is dropped.
-pub(crate) struct Place<'a>(&'a Places, Caller);
+pub(crate) struct Place<'a>(&'a Places, CallerAddress);
 
 impl Places {
     pub(crate) fn new(what: &'static str) -> Self {
         Self { what, taken: Mutex::default() }
     }
 
-    pub(crate) fn take(&self, caller: Caller) -> Result<Place<'_>, OAuthError> {
+    pub(crate) fn take(&self, caller: CallerAddress) -> Result<Place<'_>, OAuthError> {
         let mut taken = self.taken.lock();
         let has_its_share = caller.is_known() && taken.get(&caller) >= Some(&PLACES_PER_CALLER);
         if has_its_share || taken.values().sum::<usize>() >= PLACES {
@@ -64,7 +64,7 @@ impl Lanes {
     pub(crate) async fn enter(
         &self,
         key: impl Hash,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<impl Send, OAuthError> {
         let place = self.places.take(caller)?;
         let lane = &self.lanes[self.hasher.hash_one(key) as usize % LANES];

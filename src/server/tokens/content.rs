@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::claims::Claims;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
@@ -82,7 +82,7 @@ impl Content {
     }
 
     /// The app's claims in the form of the field.
-    pub(super) fn pack(claims: Object) -> String {
+    pub(super) fn pack(claims: JsonObject) -> String {
         if claims.is_empty() { String::new() } else { serde_json::Value::from(claims).to_string() }
     }
 
@@ -154,7 +154,7 @@ pub(crate) fn is_reserved(claim: &str) -> bool {
     RESERVED.contains(&claim)
 }
 
-pub(crate) fn check_claims(claims: &Object) -> Result<(), OAuthError> {
+pub(crate) fn check_claims(claims: &JsonObject) -> Result<(), OAuthError> {
     // They may be stored with a grant, which must read back.
     crate::protocol::json::check(claims).map_err(|error| {
         OAuthError::server_error(format_args!("the app set a claim that cannot be kept: {error}"))

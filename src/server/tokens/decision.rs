@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::Scope;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::revocation::RevocationId;
 use crate::server::grants::OpenGrant;
 use crate::server::owners::Owner;
@@ -26,8 +26,8 @@ pub struct Decision {
     pub(crate) reports_audience: bool,
     pub(crate) not_after: Timestamp,
     pub(crate) refreshable: bool,
-    pub(crate) claims: Object,
-    pub(crate) parameters: Object,
+    pub(crate) claims: JsonObject,
+    pub(crate) parameters: JsonObject,
     pub(crate) single_use: Option<SingleUse>,
     /// Committed with the grant, before any token leaves.
     pub(crate) batch: Writes,
@@ -58,8 +58,8 @@ impl Decision {
             reports_audience: false,
             not_after: Timestamp::MAX,
             refreshable: false,
-            claims: Object::new(),
-            parameters: Object::new(),
+            claims: JsonObject::new(),
+            parameters: JsonObject::new(),
             single_use: None,
             batch: Writes::new(),
         }

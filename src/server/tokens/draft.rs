@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
 use crate::server::grants::Terms;
@@ -55,9 +55,9 @@ pub struct TokenDraft<'a> {
     pub(crate) not_after: &'a mut crate::clock::Timestamp,
     pub(super) scope: &'a Scope,
     pub(super) audience: &'a [String],
-    pub(super) claims: &'a mut Object,
-    pub(super) parameters: &'a mut Object,
-    pub(crate) id_token_claims: Object,
+    pub(super) claims: &'a mut JsonObject,
+    pub(super) parameters: &'a mut JsonObject,
+    pub(crate) id_token_claims: JsonObject,
 }
 
 opaque_debug!(TokenDraft<'a>, grant_type, scope, audience);

@@ -5,7 +5,7 @@ use super::decision::{Basis, Decision};
 use super::draft::TokenDraft;
 use super::{Tokens, sealed, signed};
 use crate::clock::Timestamp;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::protocol::revocation::RevocationId;
@@ -40,7 +40,7 @@ pub(crate) struct Issued {
     #[serde(skip_serializing_if = "Scope::is_empty")]
     scope: Scope,
     #[serde(flatten)]
-    parameters: Object,
+    parameters: JsonObject,
 }
 
 impl Issued {
@@ -241,7 +241,7 @@ impl Issuance<'_> {
             audience,
             claims,
             parameters,
-            id_token_claims: Object::new(),
+            id_token_claims: JsonObject::new(),
         };
         if owner.is_some_and(Owner::is_visitor) && !self.tokens.settings.has_visitors {
             return Err(OAuthError::invalid_grant("the owner's provider is no longer accepted"));

@@ -8,7 +8,7 @@ use super::{Tokens, sealed};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
-use crate::protocol::{Object, crypto};
+use crate::protocol::{JsonObject, crypto};
 use crate::server::owners::Owner;
 
 const CLIENT_ID: &str = "browser-session";
@@ -19,7 +19,7 @@ impl Tokens {
         &self,
         owner: &Owner,
         pass: RevocationId,
-        mut claims: Object,
+        mut claims: JsonObject,
         (audience, scope): (&str, &str),
         not_after: Timestamp,
     ) -> Result<(String, Timestamp), OAuthError> {

@@ -4,7 +4,7 @@ use super::content::{Content, is_reserved};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, SigningAlgorithm};
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::server::state::KeySet;
 
 pub(super) fn sign(
@@ -24,7 +24,7 @@ pub(super) fn sign(
 pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content> {
     let jwt =
         Jwt::parse(token).ok().filter(|jwt| jwt.has_type("at+jwt") && keys.signed(jwt, now))?;
-    let mut own_claims: Object = serde_json::from_str(&jwt.json).ok()?;
+    let mut own_claims: JsonObject = serde_json::from_str(&jwt.json).ok()?;
     own_claims.retain(|name, _| !is_reserved(name));
     let mut claims = jwt.claims;
     let (scope, bound_key) = (claims.take_scope().unwrap_or_default(), claims.bound_key().ok()?);

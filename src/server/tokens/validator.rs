@@ -6,9 +6,11 @@ use async_trait::async_trait;
 
 use super::Tokens;
 use crate::guard::Provider;
-use crate::guard::providers::{CacheSettings, Ownership, Validator, Verdict, Verifier};
-use crate::peer::Caller;
-use crate::remote::Fault;
+use crate::guard::providers::{
+    CacheSettings, CachingValidator, TokenOrigin, Validation, Validator,
+};
+use crate::peer::CallerAddress;
+use crate::remote::ValidationError;
 use crate::task::Task;
 
 impl Tokens {
@@ -16,7 +18,7 @@ impl Tokens {
     pub(crate) fn provider(self: &Arc<Self>, tasks: Arc<[Task]>) -> Provider {
         let revocations = self.storage.log().revocations.clone();
         let cache = CacheSettings { clock: self.storage.clock().clone(), ..Default::default() };
-        Provider::new(Ok(Verifier::new(
+        Provider::new(Ok(CachingValidator::new(
             InProcess { tokens: self.clone(), _tasks: tasks },
             revocations,
             cache,
@@ -30,10 +32,12 @@ struct InProcess {
 }
 
 impl InProcess {
-    fn read(&self, token: &str) -> Verdict {
+    fn read(&self, token: &str) -> Validation {
         // Checking again is cheap, and the token may be from a key that this node has yet to learn.
         let content = self.tokens.live_token(token);
-        content.and_then(|content| content.describe(self.tokens.issuer())).map_err(Fault::Unproven)
+        content
+            .and_then(|content| content.describe(self.tokens.issuer()))
+            .map_err(ValidationError::NotYetVerifiable)
     }
 }
 
@@ -44,21 +48,25 @@ impl Validator for InProcess {
     }
 
     /// A refresh token or a code that is sent here by mistake must go no further.
-    fn owns_opaque(&self, token: &str) -> Ownership {
-        if self.tokens.looks_like_ours(token) { Ownership::Certain } else { Ownership::Excluded }
+    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+        if self.tokens.looks_like_ours(token) {
+            TokenOrigin::Certain
+        } else {
+            TokenOrigin::Excluded
+        }
     }
 
-    fn may_grant(&self, scope: &str) -> bool {
+    fn defines_scope(&self, scope: &str) -> bool {
         self.tokens.offer.describe(scope).is_some()
     }
 
-    fn validate_at_once(&self, token: &str) -> Option<Verdict> {
+    fn validate_now(&self, token: &str) -> Option<Validation> {
         let storage = &self.tokens.storage;
         storage.log().revocations.is_current(storage.now()).then(|| self.read(token))
     }
 
-    async fn validate(&self, token: &str, _: Caller) -> Verdict {
-        self.ready().await.map_err(Fault::Unavailable)?;
+    async fn validate(&self, token: &str, _: CallerAddress) -> Validation {
+        self.ready().await.map_err(ValidationError::Unavailable)?;
         self.read(token)
     }
 

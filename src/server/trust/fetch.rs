@@ -12,9 +12,9 @@ use url::{Host, Url};
 
 use crate::Clock;
 use crate::jose::KeySet;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::MAX_KEYS;
-use crate::remote::{Document, HttpClient, KeySource, get, get_keys, read_key_set};
+use crate::remote::{CachedDocument, HttpClient, KeySource, get, get_keys, read_key_set};
 use crate::server::state::{Place, Places};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -65,7 +65,7 @@ impl Fetcher {
     }
 
     /// A place among the requests that wait for a fetch.
-    pub(crate) fn admit(&self, caller: Caller) -> Result<Place<'_>, crate::OAuthError> {
+    pub(crate) fn admit(&self, caller: CallerAddress) -> Result<Place<'_>, crate::OAuthError> {
         self.waiting.take(caller)
     }
 
@@ -98,7 +98,7 @@ impl Fetcher {
 
     pub(crate) fn key_source(&self, url: Url, clock: Clock) -> KeySource {
         let fetcher = self.clone();
-        KeySource::Fetched(Document::new(clock, move || {
+        KeySource::Fetched(CachedDocument::new(clock, move || {
             let (fetcher, url) = (fetcher.clone(), url.clone());
             async move { read_key_set(&url, &fetcher.fetch(&url, get_keys).await?, fetcher.max_keys) }
         }))

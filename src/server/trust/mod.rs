@@ -12,7 +12,7 @@ pub(crate) use self::fetch::{Fetcher, check_client_url, outage};
 use crate::clock::Timestamp;
 use crate::jose::Jwt;
 use crate::protocol::uri::{same_resource, secure_url};
-use crate::remote::{Fault, KeySource};
+use crate::remote::{KeySource, ValidationError};
 use crate::{Clock, Error, OAuthError};
 
 /// How far another party's clock may be from ours.
@@ -161,8 +161,12 @@ impl Trusted {
         match self.keys.as_ref().ok_or_else(|| refuse("the issuer has no keys"))?.verify(jwt).await
         {
             Ok(()) => jwt.claims.check_times(now, LEEWAY).map_err(refuse),
-            Err(Fault::Invalid(why) | Fault::Unproven(why)) => Err(refuse(why)),
-            Err(Fault::Unavailable(cause)) => Err(OAuthError::temporarily_unavailable(cause)),
+            Err(ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why)) => {
+                Err(refuse(why))
+            }
+            Err(ValidationError::Unavailable(cause)) => {
+                Err(OAuthError::temporarily_unavailable(cause))
+            }
         }
     }
 }

@@ -8,8 +8,8 @@ use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
 use crate::client::TokenResponse;
 use crate::jose::Jwt;
-use crate::protocol::{Object, claim_rule, json};
-use crate::remote::{Fault, get};
+use crate::protocol::{JsonObject, claim_rule, json};
+use crate::remote::{ValidationError, get};
 use crate::server::owners::is_subject;
 use crate::server::trust::LEEWAY;
 
@@ -57,8 +57,12 @@ impl Upstream {
         jwt.claims.check_times(self.endpoint.remote.clock.now(), LEEWAY).map_err(disbelieve)?;
         match self.keys.verify(&jwt).await {
             Ok(()) => Ok(claims),
-            Err(Fault::Invalid(why) | Fault::Unproven(why)) => Err(disbelieve(why)),
-            Err(Fault::Unavailable(cause)) => Err(OAuthError::temporarily_unavailable(cause)),
+            Err(ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why)) => {
+                Err(disbelieve(why))
+            }
+            Err(ValidationError::Unavailable(cause)) => {
+                Err(OAuthError::temporarily_unavailable(cause))
+            }
         }
     }
 
@@ -122,7 +126,7 @@ impl Upstream {
         format!("{}:{own}", self.name())
     }
 
-    async fn userinfo(&self, access_token: &str) -> Result<Option<Object>, OAuthError> {
+    async fn userinfo(&self, access_token: &str) -> Result<Option<JsonObject>, OAuthError> {
         let (remote, down) = (&self.endpoint.remote, OAuthError::temporarily_unavailable);
         let Some(url) = self.endpoint.endpoints.get().await.map_err(down)?.userinfo.clone() else {
             return Ok(None);

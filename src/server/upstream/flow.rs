@@ -13,7 +13,7 @@ use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
 use crate::client::TokenErrorKind;
 use crate::clock::Timestamp;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::server::owners::{Owner, SignInRequest};
@@ -126,7 +126,7 @@ impl Upstreams {
         upstream: &Upstream,
         browser: Option<&str>,
         params: &Params,
-        caller: Caller,
+        caller: CallerAddress,
     ) -> Result<Arrived, OAuthError> {
         let trip = self.trip(upstream, browser, params.require("state")?).ok_or_else(|| {
             OAuthError::invalid_request(
@@ -140,7 +140,7 @@ impl Upstreams {
             (Some(named), Some(issuer)) if named != issuer => {
                 return Err(disbelieve("the response's iss is not the provider's issuer"));
             }
-            (None, _) if endpoints.names_itself => {
+            (None, _) if endpoints.sends_iss => {
                 return Err(disbelieve("the response has no iss"));
             }
             _ => {}

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::client::TokenEndpoint;
 use crate::error::opaque_debug;
 use crate::protocol::claim_rule::{self, ClaimRule};
-use crate::remote::{Endpoints, KeySource, Remote};
+use crate::remote::{Endpoints, KeySource, RemoteServer};
 use crate::server::tokens::is_reserved;
 use crate::{Credentials, Error};
 
@@ -44,7 +44,7 @@ pub struct SignInProvider {
     pub(super) name: String,
     label: Option<String>,
     pub(super) protocol: Protocol,
-    remote: Remote,
+    remote: RemoteServer,
     pub(super) scope: Option<String>,
     pub(super) parameters: Vec<(String, String)>,
     rules: Vec<ClaimRule>,
@@ -193,7 +193,7 @@ impl SignInProvider {
     /// `shared` has the server's clock and HTTP client.
     pub(crate) fn check(
         mut self,
-        shared: &Remote,
+        shared: &RemoteServer,
         callback: String,
         has_master_key: bool,
     ) -> Result<Upstream, Error> {
@@ -206,7 +206,7 @@ impl SignInProvider {
         if let Some(problem) = self.problem(has_master_key) {
             return Err(mistake(&problem));
         }
-        let remote = Remote {
+        let remote = RemoteServer {
             http: shared.http.clone(),
             clock: shared.clock.clone(),
             ..std::mem::take(&mut self.remote)
@@ -319,7 +319,7 @@ impl Upstream {
     }
 
     /// Those that are copied. An email comes with the word that it is verified.
-    pub(super) fn copied(&self, claims: &Value) -> crate::protocol::Object {
+    pub(super) fn copied(&self, claims: &Value) -> crate::protocol::JsonObject {
         let names = self.settings.copied.iter().map(String::as_str);
         let verified = (names.clone().any(|name| name == "email") && claims.get("email").is_some())
             .then_some("email_verified");

@@ -12,7 +12,7 @@ use super::provider::{Protocol, Upstream};
 use crate::OAuthError;
 use crate::client::{TokenErrorKind, TokenRequestError, TokenResponse};
 use crate::clock::Timestamp;
-use crate::protocol::{Object, claim_rule};
+use crate::protocol::{JsonObject, claim_rule};
 use crate::server::owners::Visitor;
 use crate::server::tokens::{TokenDraft, TokenHook};
 
@@ -34,7 +34,7 @@ struct Kept {
 pub(crate) struct Standing {
     pub(crate) name: Option<String>,
     /// Those that are copied.
-    pub(crate) claims: Object,
+    pub(crate) claims: JsonObject,
     pub(crate) until: Timestamp,
 }
 

@@ -12,7 +12,7 @@ use http::request::Parts;
 use super::endpoint::Endpoint;
 use crate::body::{ReadError, read_limited};
 use crate::jose::dpop::Proof;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::headers;
 use crate::protocol::headers::FORM;
 use crate::protocol::params::Params;
@@ -30,7 +30,7 @@ pub(crate) struct Call<T> {
 
 pub(crate) struct Head {
     pub(crate) http: Parts,
-    pub(crate) caller: Caller,
+    pub(crate) caller: CallerAddress,
     pub(crate) endpoint: Endpoint,
 }
 

@@ -9,7 +9,7 @@ use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::{Config, Socket};
 
 use super::session::{APPLICATION_NAME, Connector, ServerRole, Session};
-use super::{Failure, STANDBY, TIMEOUT};
+use super::{DriverError, STANDBY, TIMEOUT};
 
 pub(super) struct AppConnector<T, F> {
     tls: T,
@@ -33,9 +33,9 @@ where
         + Sync
         + 'static,
     F: FnOnce() -> Fut + Clone + Send + Sync + 'static,
-    Fut: Future<Output = Result<Config, Failure>> + Send,
+    Fut: Future<Output = Result<Config, DriverError>> + Send,
 {
-    async fn connect(&self) -> Result<Session, Failure> {
+    async fn connect(&self) -> Result<Session, DriverError> {
         let attempt = async {
             let mut config = self.config.clone()().await?;
             if config.get_application_name().is_none() {

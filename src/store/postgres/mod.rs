@@ -1,7 +1,7 @@
 //! A store in PostgreSQL, for several nodes.
 
 mod app_connector;
-mod lookups;
+mod batched_reads;
 mod parameters;
 mod pool;
 mod session;
@@ -22,11 +22,11 @@ use tokio_postgres::{Config, Row, Socket};
 use tower::BoxError;
 
 use self::app_connector::AppConnector;
-use self::lookups::Lookups;
+use self::batched_reads::BatchedReads;
 use self::pool::Connections;
 use self::session::SharedConnector;
 use self::url_connector::UrlConnector;
-use super::group::{self, Committer, Groups, signed};
+use super::group_commit::{self, CommitQueue, Committer, signed};
 use super::{Batch, LogEntry, LogPage, Outcome, Record, Store, StoreError};
 use crate::error::{opaque_debug, with_sources};
 use crate::task::Task;
@@ -82,7 +82,7 @@ const RECORDS: &str =
 #[derive(Clone)]
 pub struct PostgresStore {
     readers: Connections,
-    lookups: Lookups,
+    lookups: BatchedReads,
     /// Apart, so that a queue of reads does not put the node out of touch with the log.
     log_reader: Connections,
     writers: Connections,
@@ -173,11 +173,11 @@ impl PostgresStore {
         });
         migrate.await.map_err(cannot_open)?;
 
-        let (committer, groups) = group::queue();
+        let (committer, groups) = group_commit::queue();
         tokio::spawn(write_groups(writers.clone(), groups));
         let (announce, head) = watch::channel(0);
         Ok(Self {
-            lookups: Lookups::start(readers.clone()),
+            lookups: BatchedReads::start(readers.clone()),
             readers,
             log_reader: Connections::new(&connector, 1)?,
             writers,
@@ -193,17 +193,17 @@ impl PostgresStore {
     }
 }
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+type DriverError = Box<dyn std::error::Error + Send + Sync>;
 
 fn cannot_open(error: StoreError) -> StoreError {
     StoreError::new(format_args!("cannot open the store: {error}"))
 }
 
-fn check_format(found: i64) -> Result<(), Failure> {
+fn check_format(found: i64) -> Result<(), DriverError> {
     if found == FORMAT { Ok(()) } else { Err(StoreError::newer_format("it", found, FORMAT).into()) }
 }
 
-async fn write_groups(writers: Connections, mut groups: Groups) {
+async fn write_groups(writers: Connections, mut groups: CommitQueue) {
     while let Some(group) = groups.next().await {
         let outcomes = writers.with(async |db| write::commit(db, &group.batches).await).await;
         group.finish(outcomes);
@@ -228,7 +228,7 @@ async fn listen(connector: SharedConnector, head: watch::Sender<u64>) {
 async fn pass_on_notifications(
     connector: &SharedConnector,
     head: &watch::Sender<u64>,
-) -> Result<(), Failure> {
+) -> Result<(), DriverError> {
     let mut session = connector.connect().await?;
     if timeout(TIMEOUT, session.is_pooled()).await?? {
         return Ok(());
@@ -254,10 +254,10 @@ fn describe(failure: &(dyn std::error::Error + 'static)) -> String {
     }
 }
 
-fn record(row: &Row) -> Result<Option<Record>, Failure> {
+fn record(row: &Row) -> Result<Option<Record>, DriverError> {
     let (address, content) =
         ([row.try_get(0)?, row.try_get(1)?], (row.try_get(2)?, row.try_get(3)?));
-    Ok(group::record(address, content, row.try_get(4)?, row.try_get(5)?))
+    Ok(group_commit::record(address, content, row.try_get(4)?, row.try_get(5)?))
 }
 
 #[async_trait]
@@ -298,7 +298,7 @@ impl Store for PostgresStore {
 
     async fn kinds(&self) -> Result<Vec<String>, StoreError> {
         let read = self.readers.with(async |db| {
-            let rows = db.query_typed(group::KINDS, &[]).await?;
+            let rows = db.query_typed(group_commit::KINDS, &[]).await?;
             rows.iter().map(|row| Ok(String::from_utf8(row.try_get(0)?)?)).collect()
         });
         read.await
@@ -336,8 +336,8 @@ impl Store for PostgresStore {
         let page = read.await;
         // It may have been fenced off, and another host be taking the writes.
         if is_read_only {
-            self.readers.look_again();
-            self.log_reader.look_again();
+            self.readers.reconnect();
+            self.log_reader.reconnect();
         }
         page
     }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_postgres::Client;
 
 use super::session::{Session, SharedConnector};
-use super::{Failure, TIMEOUT, describe};
+use super::{DriverError, TIMEOUT, describe};
 use crate::store::StoreError;
 
 /// A connection that has rested this long may have been dropped by the network without a word.
@@ -15,21 +15,25 @@ const REST: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Manager {
+struct SessionManager {
     connector: SharedConnector,
     /// The others that had rested until a ping failed are not worth the wait.
     last_loss: parking_lot::Mutex<Option<std::time::Instant>>,
 }
 
-impl managed::Manager for Manager {
+impl managed::Manager for SessionManager {
     type Type = Session;
-    type Error = Failure;
+    type Error = DriverError;
 
-    async fn create(&self) -> Result<Session, Failure> {
+    async fn create(&self) -> Result<Session, DriverError> {
         self.connector.connect().await
     }
 
-    async fn recycle(&self, session: &mut Session, metrics: &Metrics) -> RecycleResult<Failure> {
+    async fn recycle(
+        &self,
+        session: &mut Session,
+        metrics: &Metrics,
+    ) -> RecycleResult<DriverError> {
         let lost = || Err(RecycleError::message("the connection is lost"));
         if session.client.is_closed() {
             return lost();
@@ -49,16 +53,16 @@ impl managed::Manager for Manager {
 }
 
 #[derive(Clone)]
-pub(super) struct Connections(Pool<Manager>);
+pub(super) struct Connections(Pool<SessionManager>);
 
 impl Connections {
     pub(super) fn new(connector: &SharedConnector, size: usize) -> Result<Self, StoreError> {
-        let manager = Manager { connector: connector.clone(), last_loss: None.into() };
+        let manager = SessionManager { connector: connector.clone(), last_loss: None.into() };
         Pool::builder(manager).max_size(size).build().map(Self).map_err(StoreError::new)
     }
 
     /// Makes the next calls look for the primary again, if there are several hosts.
-    pub(super) fn look_again(&self) {
+    pub(super) fn reconnect(&self) {
         if self.0.manager().connector.has_several_hosts() {
             self.0.retain(|_, _| false);
         }
@@ -67,7 +71,7 @@ impl Connections {
     /// Runs `work` on a connection, which is closed if it fails.
     pub(super) async fn with<T>(
         &self,
-        work: impl AsyncFnOnce(&Client) -> Result<T, Failure>,
+        work: impl AsyncFnOnce(&Client) -> Result<T, DriverError>,
     ) -> Result<T, StoreError> {
         let failed = |what: &str| StoreError::new(format_args!("PostgreSQL: {what}"));
         let late = |_| failed(&format!("no answer within {TIMEOUT:?}"));
@@ -78,7 +82,7 @@ impl Connections {
                 other => failed(&other.to_string()),
             })?;
         let deadline = Instant::now() + TIMEOUT;
-        let mut in_use = InUse { connection: None, deadline };
+        let mut in_use = BusyConnection { connection: None, deadline };
         let result = timeout_at(deadline, work(&in_use.connection.insert(connection).client))
             .await
             .map_err(late)?;
@@ -92,12 +96,12 @@ impl Connections {
 
 /// A server does not notice that a waiting query's client has left. So a connection whose work is
 /// given up keeps its place in the pool until its query has ended, or has been cancelled.
-struct InUse {
-    connection: Option<Object<Manager>>,
+struct BusyConnection {
+    connection: Option<Object<SessionManager>>,
     deadline: Instant,
 }
 
-impl Drop for InUse {
+impl Drop for BusyConnection {
     fn drop(&mut self) {
         let Some(connection) = self.connection.take() else { return };
         let deadline = self.deadline;

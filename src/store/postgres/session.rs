@@ -9,7 +9,7 @@ use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::types::Type;
 use tokio_postgres::{AsyncMessage, Client, Config, Error, Socket};
 
-use super::Failure;
+use super::DriverError;
 use crate::task::Task;
 
 pub(super) const APPLICATION_NAME: &str = "tower-oauth";
@@ -19,7 +19,7 @@ pub(super) type SharedConnector = Arc<dyn Connector>;
 #[async_trait]
 pub(super) trait Connector: Send + Sync + 'static {
     /// A session with the primary.
-    async fn connect(&self) -> Result<Session, Failure>;
+    async fn connect(&self) -> Result<Session, DriverError>;
 
     /// Whether connecting again could find another primary.
     fn has_several_hosts(&self) -> bool;

@@ -12,7 +12,7 @@ use tokio_postgres::error::SqlState;
 use super::parameters::{Parameters, mistake};
 use super::session::{APPLICATION_NAME, Connector, ServerRole, Session};
 use super::tls::Tls;
-use super::{Failure, STANDBY, TIMEOUT, describe};
+use super::{DriverError, STANDBY, TIMEOUT, describe};
 use crate::store::StoreError;
 
 pub(super) struct UrlConnector {
@@ -104,7 +104,7 @@ impl UrlConnector {
 impl Connector for UrlConnector {
     /// A primary that is read-only serves only if every other host is known to be a standby: it may
     /// have been fenced off in a failover.
-    async fn connect(&self) -> Result<Session, Failure> {
+    async fn connect(&self) -> Result<Session, DriverError> {
         let Self { configs, first, time_limit, needs_writes, .. } = self;
         let start = first.load(Ordering::Relaxed);
         let mut read_only = None;

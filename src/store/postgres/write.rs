@@ -14,8 +14,8 @@ use futures_util::future::{try_join, try_join3, try_join4};
 use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 
-use super::{CHANNEL, FORMAT, Failure, check_format};
-use crate::store::group::signed;
+use super::{CHANNEL, DriverError, FORMAT, check_format};
+use crate::store::group_commit::signed;
 use crate::store::{Batch, LogEntry, Outcome, Record};
 
 /// A node that hangs while it holds the lock is cut off, before the others give up on it. A
@@ -70,7 +70,7 @@ struct Plan<'a> {
 }
 
 /// After an error the connection must be closed, which rolls back.
-pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome>, Failure> {
+pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome>, DriverError> {
     // Where batches expect different things of a record, the first is believed.
     let conditions = batches.iter().flat_map(Batch::conditions).rev();
     let expected: Versions<'_> = conditions
@@ -98,7 +98,7 @@ pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome
     check_format(meta.try_get(0)?)?;
     let versions =
         versions.iter().map(|row| Ok(((row.try_get(0)?, row.try_get(1)?), row.try_get(2)?)));
-    let plan = Plan::new(batches, &versions.collect::<Result<_, Failure>>()?);
+    let plan = Plan::new(batches, &versions.collect::<Result<_, DriverError>>()?);
     match try_join(plan.write(db, &Versions::new()), end()).await? {
         (true, ()) => Ok(plan.outcomes),
         (false, ()) => Err("tower_oauth_meta changed under its lock".into()),

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Authorization;
 use super::request::AuthorizationRequest;
 use crate::error::opaque_debug;
-use crate::protocol::Object;
+use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::IMPLICIT;
 use crate::server::grants::{CodeBinding, Terms};
 use crate::server::owners::Owner;
@@ -17,7 +17,7 @@ use crate::{OAuthError, Scope};
 pub struct Approval<'a> {
     request: &'a AuthorizationRequest<'a>,
     terms: Terms,
-    parameters: Object,
+    parameters: JsonObject,
 }
 
 opaque_debug!(Approval<'a>, request);
@@ -55,7 +55,7 @@ impl<'a> Approval<'a> {
         terms: Terms,
         mut batch: Writes,
     ) -> Result<Option<Vec<(String, String)>>, OAuthError> {
-        let mut approval = Self { request, terms, parameters: Object::new() };
+        let mut approval = Self { request, terms, parameters: JsonObject::new() };
         let Authorization { rules, storage, grants, tokens, .. } = endpoint;
         for hook in &rules.hooks {
             hook.approve(&mut approval).await?;
@@ -86,7 +86,7 @@ impl<'a> Approval<'a> {
                 Issuance { tokens, now, grant_type: IMPLICIT, client, params, bound_key: None };
             let Some(issued) = issuance.issue(decision).await? else { return Ok(None) };
             parameters.extend(
-                serde_json::from_str::<Object>(&issued.to_json())
+                serde_json::from_str::<JsonObject>(&issued.to_json())
                     .map_err(OAuthError::server_error)?,
             );
         } else {

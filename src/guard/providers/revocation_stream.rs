@@ -13,7 +13,7 @@ use crate::Credentials;
 use crate::guard::revocations::Revocations;
 use crate::protocol::crypto;
 use crate::protocol::revocation::{Event, EventParser, HEARTBEAT};
-use crate::remote::{Document, Endpoints, Remote, Reply};
+use crate::remote::{CachedDocument, Endpoints, RemoteServer, Reply};
 
 const MAX_QUIET: Duration = HEARTBEAT.saturating_mul(3);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -24,22 +24,22 @@ const CHORE_INTERVAL: Duration = Duration::from_secs(60);
 /// Past this the guard stops following, and asks about each token instead.
 const MAX_REVOCATIONS: usize = 3_000_000;
 
-pub(super) struct Follower {
-    remote: Remote,
+pub(super) struct StreamFollower {
+    remote: RemoteServer,
     issuer: Option<String>,
-    endpoints: Arc<Document<Endpoints>>,
+    endpoints: Arc<CachedDocument<Endpoints>>,
     revocations: Arc<Revocations>,
     last_event_id: Option<HeaderValue>,
     last_prune: Instant,
     retry: Duration,
-    has_complained: bool,
+    has_logged_failure: bool,
 }
 
-impl Follower {
+impl StreamFollower {
     pub(super) fn new(
-        remote: Remote,
+        remote: RemoteServer,
         issuer: Option<String>,
-        endpoints: Arc<Document<Endpoints>>,
+        endpoints: Arc<CachedDocument<Endpoints>>,
         revocations: Arc<Revocations>,
     ) -> Self {
         let last_prune = Instant::now();
@@ -51,7 +51,7 @@ impl Follower {
             last_event_id: None,
             last_prune,
             retry: FIRST_RETRY,
-            has_complained: false,
+            has_logged_failure: false,
         }
     }
 
@@ -69,7 +69,7 @@ impl Follower {
                     Err(cause) => Err(cause),
                 };
             if let Err(cause) = result
-                && !std::mem::replace(&mut self.has_complained, true)
+                && !std::mem::replace(&mut self.has_logged_failure, true)
             {
                 tracing::warn!(
                     cause,
@@ -146,7 +146,7 @@ impl Follower {
                 let delay = sent.elapsed().saturating_sub(elapsed);
                 self.revocations.mark_complete(self.remote.clock.now() - delay);
                 self.retry = FIRST_RETRY;
-                if std::mem::take(&mut self.has_complained) {
+                if std::mem::take(&mut self.has_logged_failure) {
                     tracing::info!("following the provider's revocations");
                 }
                 self.prune();

@@ -17,9 +17,9 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Memo(ArcSwapOption<Vec<Entry>>);
+pub(super) struct ParsedClaims(ArcSwapOption<Vec<Entry>>);
 
-impl Memo {
+impl ParsedClaims {
     pub(super) fn with<T: Any + Send + Sync, R>(
         &self,
         claim: Option<&str>,

@@ -7,35 +7,35 @@ use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
 use tracing::Instrument;
 
-use super::providers::{Verdict, Verifier};
-use super::sources::{self, Carrier, Presented};
-use super::watch::{TokenEnd, Watch};
-use super::{Refusal, Route, providers};
+use super::providers::{CachingValidator, Validation};
+use super::sources::{self, PresentedToken, TokenLocation};
+use super::watch::{TokenEnd, TokenWatcher};
+use super::{GuardInner, Refusal, providers};
 use crate::AccessToken;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::protocol::crypto::Digest;
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 
 /// How far a request got without waiting.
-pub(super) enum Screening {
+pub(super) enum Precheck {
     Anonymous,
-    Judged(Ruling, Carrier),
-    Undecided(Question, Carrier),
+    Validated(ProviderValidation, TokenLocation),
+    Pending(PendingValidation, TokenLocation),
 }
 
 /// A verdict, with the index of the provider that gave it.
-pub(super) type Ruling = Result<(AccessToken, usize), Fault>;
+pub(super) type ProviderValidation = Result<(AccessToken, usize), ValidationError>;
 
 /// A token that a provider has to be asked about.
-pub(super) struct Question {
+pub(super) struct PendingValidation {
     token: Arc<str>,
-    digest: super::token::Key,
-    candidates: Vec<(usize, Arc<Verifier>)>,
-    caller: Caller,
+    digest: super::token::TokenDigest,
+    candidates: Vec<(usize, Arc<CachingValidator>)>,
+    caller: CallerAddress,
 }
 
-impl Route {
-    pub(super) fn screen(&self, request: &Parts) -> Result<Screening, Refusal> {
+impl GuardInner {
+    pub(super) fn precheck(&self, request: &Parts) -> Result<Precheck, Refusal> {
         // A preflight repeats the URL, and so a token in its query, but is not the request itself.
         if request.method == Method::OPTIONS
             && request.headers.contains_key(ORIGIN)
@@ -46,16 +46,16 @@ impl Route {
         }
         let settings = &*self.settings;
         let Some(presented) = self.find_token(request)? else {
-            return if self.optional { Ok(Screening::Anonymous) } else { Err(Refusal::no_token()) };
+            return if self.optional { Ok(Precheck::Anonymous) } else { Err(Refusal::no_token()) };
         };
-        let carrier = presented.carrier;
+        let location = presented.location;
         let digest = *Digest::of(presented.bytes()).bytes();
-        let judged = |verdict: Verdict, index| {
-            Screening::Judged(verdict.map(|token| (token, index)), carrier)
+        let judged = |validation: Validation, index| {
+            Precheck::Validated(validation.map(|token| (token, index)), location)
         };
         for (index, provider) in settings.providers.iter().enumerate() {
-            if let Some(verdict) = provider.remembered(&digest) {
-                return Ok(judged(verdict, index));
+            if let Some(validation) = provider.cached(&digest) {
+                return Ok(judged(validation, index));
             }
         }
 
@@ -63,26 +63,26 @@ impl Route {
         let token = presented.text().map_err(Refusal::malformed)?;
         let candidates = providers::route(&settings.providers, token, settings.try_every_provider)?;
         if let [only] = *candidates
-            && let Some(verdict) = settings.providers[only].verify_at_once(token, &digest)
+            && let Some(validation) = settings.providers[only].verify_now(token, &digest)
         {
-            return Ok(judged(verdict, only));
+            return Ok(judged(validation, only));
         }
         let candidates = candidates
             .into_iter()
             .map(|index| (index, settings.providers[index].clone()))
             .collect();
-        Ok(Screening::Undecided(
-            Question {
+        Ok(Precheck::Pending(
+            PendingValidation {
                 token: token.into(),
                 digest,
                 candidates,
                 caller: settings.proxies.caller(request),
             },
-            carrier,
+            location,
         ))
     }
 
-    fn find_token<'a>(&self, request: &'a Parts) -> Result<Option<Presented<'a>>, Refusal> {
+    fn find_token<'a>(&self, request: &'a Parts) -> Result<Option<PresentedToken<'a>>, Refusal> {
         let form = self.reads_form.then(|| request.extensions.get()).flatten();
         sources::find(request, &self.settings.sources, form).map_err(Refusal::malformed)
     }
@@ -94,7 +94,7 @@ impl Route {
         request: &Parts,
     ) -> Result<TokenEnd, Refusal> {
         let presented = self.find_token(request)?.ok_or_else(Refusal::no_token)?;
-        let watch = Watch {
+        let watch = TokenWatcher {
             provider: self.settings.providers[provider].clone(),
             token: token.clone(),
             text: presented.text().map_err(Refusal::malformed)?.into(),
@@ -107,22 +107,24 @@ impl Route {
     /// The checks that no cache replaces. If they pass, the request gets its token.
     pub(super) fn admit(
         &self,
-        ruling: Ruling,
-        carrier: Carrier,
+        validation: ProviderValidation,
+        location: TokenLocation,
         request: &mut Parts,
     ) -> Result<(), Refusal> {
-        let (token, provider) = ruling?;
+        let (token, provider) = validation?;
         if !self.settings.is_audience_of(&token) {
             tracing::debug!(?token, expected = ?self.settings.audiences, "wrong audience");
-            return Err(Fault::Invalid("the token's audience does not include this API").into());
+            return Err(
+                ValidationError::Invalid("the token's audience does not include this API").into()
+            );
         }
-        self.settings.dpop.check(&token, carrier, request, || self.settings.providers[0].now())?;
+        self.settings.dpop.check(&token, location, request, || self.settings.providers[0].now())?;
         for observe in &self.settings.on_valid_token {
             observe(&token, request);
         }
         self.requirement.check(&token, request, &self.settings.implications)?;
         self.requirement.step_up.check(&token, || self.settings.providers[provider].now())?;
-        if self.requirement.inquiries.is_empty() {
+        if self.requirement.async_predicates.is_empty() {
             count_allowed();
         }
         if self.watches {
@@ -138,10 +140,10 @@ pub(super) fn count_allowed() {
     metrics::counter!("oauth_guard_requests_total", "outcome" => "allowed").increment(1);
 }
 
-impl Question {
+impl PendingValidation {
     /// The first yes. Failing that, an outage outranks a no: the token may be that provider's.
-    pub(super) async fn ask(self) -> Ruling {
-        let mut fault = Fault::Invalid("no provider knows the token");
+    pub(super) async fn run(self) -> ProviderValidation {
+        let mut fault = ValidationError::Invalid("no provider knows the token");
         for (index, provider) in self.candidates {
             let span = tracing::debug_span!("verify_token", issuer = provider.issuer());
             match provider
@@ -150,7 +152,7 @@ impl Question {
                 .await
             {
                 Ok(token) => return Ok((token, index)),
-                Err(_) if matches!(fault, Fault::Unavailable(_)) => {}
+                Err(_) if matches!(fault, ValidationError::Unavailable(_)) => {}
                 Err(other) => fault = other,
             }
         }

@@ -10,9 +10,9 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use crate::clock::Timestamp;
-use crate::peer::Caller;
+use crate::peer::CallerAddress;
 use crate::rate::Rate;
-use crate::remote::Fault;
+use crate::remote::ValidationError;
 
 const EACH: Rate = Rate::new(1000, Duration::from_millis(10));
 const SUSPECTS: Rate = Rate::new(2000, Duration::from_millis(5));
@@ -22,12 +22,12 @@ const MEMORY: Duration = Duration::from_secs(60);
 const MAX_CALLERS: u64 = 100_000;
 
 /// The times are those at which each allowance is whole again.
-pub(super) struct Budget {
-    each: Cache<Caller, Timestamp>,
+pub(super) struct InvalidTokenLimiter {
+    each: Cache<CallerAddress, Timestamp>,
     shared: Mutex<[Timestamp; 2]>,
 }
 
-impl Budget {
+impl InvalidTokenLimiter {
     pub(super) fn new() -> Self {
         Self {
             each: Cache::builder()
@@ -38,24 +38,28 @@ impl Budget {
         }
     }
 
-    pub(super) fn is_suspect(&self, caller: Caller, now: Timestamp) -> bool {
+    pub(super) fn is_suspect(&self, caller: CallerAddress, now: Timestamp) -> bool {
         self.debt_of(caller, now).is_some()
     }
 
-    pub(super) fn check(&self, caller: Caller, now: Timestamp) -> Result<(), Fault> {
+    pub(super) fn check(
+        &self,
+        caller: CallerAddress,
+        now: Timestamp,
+    ) -> Result<(), ValidationError> {
         let [suspects, others] = *self.shared.lock();
         let fits = match self.debt_of(caller, now) {
             Some(own) => EACH.check(own, now).and(SUSPECTS.check(suspects, now)),
             None => OTHERS.check(others, now),
         };
         fits.map_err(|_| {
-            Fault::Unavailable(format!(
+            ValidationError::Unavailable(format!(
                 "calls for {caller} are being held back after a flood of bad tokens"
             ))
         })
     }
 
-    pub(super) fn spend(&self, caller: Caller, now: Timestamp) {
+    pub(super) fn spend(&self, caller: CallerAddress, now: Timestamp) {
         let [suspects, others] = &mut *self.shared.lock();
         let own = self.debt_of(caller, now);
         match own {
@@ -65,7 +69,7 @@ impl Budget {
         self.each.insert(caller, EACH.spend(own.unwrap_or_default(), now));
     }
 
-    fn debt_of(&self, caller: Caller, now: Timestamp) -> Option<Timestamp> {
+    fn debt_of(&self, caller: CallerAddress, now: Timestamp) -> Option<Timestamp> {
         self.each.get(&caller).filter(|whole_at| now < *whole_at + MEMORY)
     }
 }

@@ -13,16 +13,18 @@ const GROUP_SIZE: usize = 256;
 /// So that one query that hangs does not hold up all.
 const QUERIES_AT_ONCE: usize = 2;
 
-type Lookup = ([String; 2], oneshot::Sender<Result<Option<Record>, StoreError>>);
+type PendingRead = ([String; 2], oneshot::Sender<Result<Option<Record>, StoreError>>);
 
 /// Its task ends with the last clone.
 #[derive(Clone)]
-pub(super) struct Lookups(mpsc::Sender<Lookup>);
+pub(super) struct BatchedReads(mpsc::Sender<PendingRead>);
 
-impl Lookups {
+impl BatchedReads {
     pub(super) fn start(readers: Connections) -> Self {
-        let ((sender, mut waiting), turns) =
-            (mpsc::channel::<Lookup>(4 * GROUP_SIZE), Arc::new(Semaphore::new(QUERIES_AT_ONCE)));
+        let ((sender, mut waiting), turns) = (
+            mpsc::channel::<PendingRead>(4 * GROUP_SIZE),
+            Arc::new(Semaphore::new(QUERIES_AT_ONCE)),
+        );
         tokio::spawn(async move {
             while let Ok(turn) = turns.clone().acquire_owned().await {
                 let (mut group, readers) = (Vec::new(), readers.clone());
@@ -47,7 +49,7 @@ impl Lookups {
     }
 }
 
-async fn answer(readers: &Connections, group: Vec<Lookup>) {
+async fn answer(readers: &Connections, group: Vec<PendingRead>) {
     // The limit keeps it a lookup for each key, whatever the planner believes of the table's size.
     let sql = format!(
         "SELECT found.*, n FROM unnest($1, $2) WITH ORDINALITY AS wanted (a, b, n),

@@ -22,7 +22,7 @@ const REFETCH: Duration = Duration::from_secs(5);
 
 type Fetch<T> = dyn Fn() -> BoxFuture<'static, Result<T, String>> + Send + Sync;
 
-pub(crate) struct Document<T> {
+pub(crate) struct CachedDocument<T> {
     fetch: Box<Fetch<T>>,
     clock: Clock,
     copy: ArcSwapOption<(Arc<T>, Timestamp)>,
@@ -35,7 +35,7 @@ struct Attempts {
     last_refetch: Timestamp,
 }
 
-impl<T: Send + Sync + 'static> Document<T> {
+impl<T: Send + Sync + 'static> CachedDocument<T> {
     pub(crate) fn new<F>(clock: Clock, fetch: impl Fn() -> F + Send + Sync + 'static) -> Arc<Self>
     where
         F: Future<Output = Result<T, String>> + Send + 'static,

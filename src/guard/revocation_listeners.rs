@@ -11,36 +11,36 @@ use crate::protocol::revocation::RevocationId;
 
 /// By what would revoke each, and then by its address.
 #[derive(Default)]
-pub(super) struct Listeners(Mutex<BTreeMap<(u128, usize), Arc<Signal>>>);
+pub(super) struct RevocationListeners(Mutex<BTreeMap<(u128, usize), Arc<RevocationSignal>>>);
 
 fn key(id: RevocationId, address: usize) -> (u128, usize) {
     (u128::from_ne_bytes(id.0), address)
 }
 
 #[derive(Default)]
-pub(super) struct Signal {
+pub(super) struct RevocationSignal {
     /// It stays set after the revocation has been forgotten.
     pub(super) is_revoked: AtomicBool,
     pub(super) wake: Notify,
 }
 
 /// It listens until it is dropped.
-pub(super) struct Listener<'a> {
-    listeners: &'a Listeners,
+pub(super) struct RevocationListener<'a> {
+    listeners: &'a RevocationListeners,
     ids: &'a [RevocationId],
-    pub(super) signal: Arc<Signal>,
+    pub(super) signal: Arc<RevocationSignal>,
 }
 
-impl Listeners {
-    pub(super) fn listen<'a>(&'a self, ids: &'a [RevocationId]) -> Listener<'a> {
-        let signal = Arc::<Signal>::default();
+impl RevocationListeners {
+    pub(super) fn listen<'a>(&'a self, ids: &'a [RevocationId]) -> RevocationListener<'a> {
+        let signal = Arc::<RevocationSignal>::default();
         if !ids.is_empty() {
             let mut by_id = self.0.lock();
             for id in ids {
                 by_id.insert(key(*id, Arc::as_ptr(&signal).addr()), signal.clone());
             }
         }
-        Listener { listeners: self, ids, signal }
+        RevocationListener { listeners: self, ids, signal }
     }
 
     pub(super) fn revoked(&self, id: RevocationId) {
@@ -58,7 +58,7 @@ impl Listeners {
     }
 }
 
-impl Drop for Listener<'_> {
+impl Drop for RevocationListener<'_> {
     fn drop(&mut self) {
         let mut by_id = self.listeners.0.lock();
         for id in self.ids {

@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::cache::{CacheSettings, TokenCache};
-use super::{Ownership, Validator, Verdict};
+use super::{TokenOrigin, Validation, Validator};
 use crate::clock::Timestamp;
-use crate::guard::listeners::Listener;
+use crate::guard::revocation_listeners::RevocationListener;
 use crate::guard::revocations::Revocations;
-use crate::guard::token::Key;
-use crate::peer::Caller;
-use crate::remote::Fault;
+use crate::guard::token::TokenDigest;
+use crate::peer::CallerAddress;
+use crate::remote::ValidationError;
 use crate::task::Task;
 use crate::{AccessToken, Clock};
 
@@ -27,7 +27,7 @@ const INVALID_TTL: Duration = Duration::from_secs(5);
 /// The most distinct tokens that can be waiting for a verdict.
 const MAX_PENDING: usize = 2048;
 
-pub(crate) struct Verifier {
+pub(crate) struct CachingValidator {
     validator: Box<dyn Validator>,
     pub(in crate::guard) revocations: Arc<Revocations>,
     /// Started by the first stream that is watched.
@@ -35,11 +35,11 @@ pub(crate) struct Verifier {
     clock: Clock,
     valid: TokenCache,
     /// Apart from `valid`, so that junk evicts only junk.
-    invalid: Cache<Key, (&'static str, Timestamp)>,
-    pending: Mutex<HashMap<Key, Shared<BoxFuture<'static, Verdict>>>>,
+    invalid: Cache<TokenDigest, (&'static str, Timestamp)>,
+    pending: Mutex<HashMap<TokenDigest, Shared<BoxFuture<'static, Validation>>>>,
 }
 
-impl Verifier {
+impl CachingValidator {
     pub(crate) fn new(
         validator: impl Validator,
         revocations: Arc<Revocations>,
@@ -64,86 +64,97 @@ impl Verifier {
     }
 
     /// The verdict on a token that was valid, unless it is too old to trust.
-    pub(in crate::guard) fn remembered(&self, digest: &Key) -> Option<Verdict> {
+    pub(in crate::guard) fn cached(&self, digest: &TokenDigest) -> Option<Validation> {
         let now = self.clock.now();
         let token = self.valid.get(digest, now)?;
-        self.revocations.upholds(&token, now).then(|| self.unless_revoked(token))
+        self.revocations.keeps_valid(&token, now).then(|| self.unless_revoked(token))
     }
 
-    pub(in crate::guard) fn verify_at_once(&self, token: &str, digest: &Key) -> Option<Verdict> {
+    pub(in crate::guard) fn verify_now(
+        &self,
+        token: &str,
+        digest: &TokenDigest,
+    ) -> Option<Validation> {
         let state = self.revocations.state();
-        self.known_invalid(digest).or_else(|| {
-            Some(self.remember(*digest, state, self.validator.validate_at_once(token)?))
-        })
+        self.known_invalid(digest)
+            .or_else(|| Some(self.remember(*digest, state, self.validator.validate_now(token)?)))
     }
 
     /// Asks the validator. Callers with the same token share one task, which outlives them.
     pub(in crate::guard) async fn verify(
         self: Arc<Self>,
         token: Arc<str>,
-        digest: Key,
-        caller: Caller,
-    ) -> Verdict {
-        let verdict = {
+        digest: TokenDigest,
+        caller: CallerAddress,
+    ) -> Validation {
+        let validation = {
             let mut pending = self.pending.lock();
-            if let Some(verdict) = pending.get(&digest) {
-                verdict.clone()
-            } else if let Some(verdict) = self.remembered(&digest).or(self.known_invalid(&digest)) {
-                return verdict;
+            if let Some(validation) = pending.get(&digest) {
+                validation.clone()
+            } else if let Some(validation) = self.cached(&digest).or(self.known_invalid(&digest)) {
+                return validation;
             } else if pending.len() >= MAX_PENDING {
-                return Err(Fault::Unavailable("too many tokens are waiting for a verdict".into()));
+                return Err(ValidationError::Unavailable(
+                    "too many tokens are waiting for a verdict".into(),
+                ));
             } else {
                 let (sender, receiver) = tokio::sync::oneshot::channel();
-                let ended =
-                    |_| Err(Fault::Unavailable("the check of the token was aborted".into()));
-                let verdict = receiver.map(move |r| r.unwrap_or_else(ended)).boxed().shared();
-                pending.insert(digest, verdict.clone());
+                let ended = |_| {
+                    Err(ValidationError::Unavailable("the check of the token was aborted".into()))
+                };
+                let validation = receiver.map(move |r| r.unwrap_or_else(ended)).boxed().shared();
+                pending.insert(digest, validation.clone());
                 drop(pending);
-                let flight = Flight { verifier: self.clone(), digest };
+                let flight = InFlightValidation { verifier: self.clone(), digest };
                 let check = async move {
                     let _ = sender.send(flight.run(&token, caller).await);
                 };
                 tokio::spawn(check.in_current_span());
-                verdict
+                validation
             }
         };
-        self.unless_revoked(verdict.await?)
+        self.unless_revoked(validation.await?)
     }
 
-    fn known_invalid(&self, digest: &Key) -> Option<Verdict> {
+    fn known_invalid(&self, digest: &TokenDigest) -> Option<Validation> {
         let (why, until) = self.invalid.get(digest)?;
-        (self.clock.now() < until).then_some(Err(Fault::Invalid(why)))
+        (self.clock.now() < until).then_some(Err(ValidationError::Invalid(why)))
     }
 
-    fn remember(&self, digest: Key, sought_in: u64, mut verdict: Verdict) -> Verdict {
-        match &mut verdict {
-            Ok(token) => self.valid.insert(digest, sought_in, token),
-            Err(Fault::Invalid(why)) => {
+    fn remember(
+        &self,
+        digest: TokenDigest,
+        fetched_in_epoch: u64,
+        mut validation: Validation,
+    ) -> Validation {
+        match &mut validation {
+            Ok(token) => self.valid.insert(digest, fetched_in_epoch, token),
+            Err(ValidationError::Invalid(why)) => {
                 self.valid.remove(&digest);
                 self.invalid.insert(digest, (why, self.clock.now() + INVALID_TTL));
             }
-            Err(Fault::Unproven(_) | Fault::Unavailable(_)) => {}
+            Err(ValidationError::NotYetVerifiable(_) | ValidationError::Unavailable(_)) => {}
         }
-        self.unless_revoked(verdict?)
+        self.unless_revoked(validation?)
     }
 
     /// Every verdict passes here on its way out, so a revocation beats a reply that was in flight.
-    fn unless_revoked(&self, token: AccessToken) -> Verdict {
+    fn unless_revoked(&self, token: AccessToken) -> Validation {
         match self.revocations.covers(&token) {
-            true => Err(Fault::Invalid("the token has been revoked")),
+            true => Err(ValidationError::Invalid("the token has been revoked")),
             false => Ok(token),
         }
     }
 
-    pub(in crate::guard) fn listen<'a>(&'a self, token: &'a AccessToken) -> Listener<'a> {
+    pub(in crate::guard) fn listen<'a>(&'a self, token: &'a AccessToken) -> RevocationListener<'a> {
         self.watchdog.get_or_init(|| {
             Task::spawn(self.revocations.clone().watch_for_silence(self.clock.clone()))
         });
         self.revocations.listeners.listen(token.revocation_ids())
     }
 
-    pub(in crate::guard) fn patience(&self) -> Duration {
-        self.validator.patience()
+    pub(in crate::guard) fn max_staleness(&self) -> Duration {
+        self.validator.max_staleness()
     }
 
     pub(in crate::guard) fn now(&self) -> Timestamp {
@@ -154,16 +165,16 @@ impl Verifier {
         self.validator.issuer()
     }
 
-    pub(in crate::guard) fn may_grant(&self, scope: &str) -> bool {
-        self.validator.may_grant(scope)
+    pub(in crate::guard) fn defines_scope(&self, scope: &str) -> bool {
+        self.validator.defines_scope(scope)
     }
 
-    pub(super) fn takes_issuer(&self, issuer: &str) -> Ownership {
+    pub(super) fn takes_issuer(&self, issuer: &str) -> TokenOrigin {
         self.validator.takes_issuer(issuer)
     }
 
-    pub(super) fn owns_opaque(&self, token: &str) -> Ownership {
-        self.validator.owns_opaque(token)
+    pub(super) fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+        self.validator.origin_of_opaque(token)
     }
 
     pub(super) fn start(&self) {
@@ -177,21 +188,21 @@ impl Verifier {
 }
 
 /// One call to the validator. Dropping it clears its place, even after a panic.
-struct Flight {
-    verifier: Arc<Verifier>,
-    digest: Key,
+struct InFlightValidation {
+    verifier: Arc<CachingValidator>,
+    digest: TokenDigest,
 }
 
-impl Flight {
-    async fn run(self, token: &str, caller: Caller) -> Verdict {
+impl InFlightValidation {
+    async fn run(self, token: &str, caller: CallerAddress) -> Validation {
         self.verifier.start();
         let state = self.verifier.revocations.state();
-        let verdict = self.verifier.validator.validate(token, caller).await;
-        self.verifier.remember(self.digest, state, verdict)
+        let validation = self.verifier.validator.validate(token, caller).await;
+        self.verifier.remember(self.digest, state, validation)
     }
 }
 
-impl Drop for Flight {
+impl Drop for InFlightValidation {
     fn drop(&mut self) {
         self.verifier.pending.lock().remove(&self.digest);
     }

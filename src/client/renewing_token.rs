@@ -11,7 +11,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use super::token::Held;
+use super::token::TokenData;
 use super::{Token, TokenError};
 use crate::Clock;
 use crate::clock::Timestamp;
@@ -22,12 +22,12 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// An API that refuses every token must not cost a fetch for each request.
 const BETWEEN_REJECTIONS: Duration = Duration::from_secs(5);
 
-type Fetching = BoxFuture<'static, Result<Token, TokenError>>;
+type FetchFuture = BoxFuture<'static, Result<Token, TokenError>>;
 
-pub(super) struct Slot {
-    fetch: Box<dyn Fn() -> Fetching + Send + Sync>,
+pub(super) struct RenewingToken {
+    fetch: Box<dyn Fn() -> FetchFuture + Send + Sync>,
     clock: Clock,
-    held: ArcSwapOption<Held>,
+    held: ArcSwapOption<TokenData>,
     /// Whether the token has been wanted again since it was fetched.
     is_in_use: AtomicBool,
     state: Mutex<State>,
@@ -44,8 +44,8 @@ pub(super) enum Rejection {
 #[derive(Default)]
 struct State {
     /// A token with an unexplained rejection. It is used again if no new one can be had.
-    fallback: Option<Arc<Held>>,
-    under_way: Option<(Shared<Fetching>, AbortHandle)>,
+    fallback: Option<Arc<TokenData>>,
+    in_flight: Option<(Shared<FetchFuture>, AbortHandle)>,
     /// With the time until which it stands.
     failure: Option<(TokenError, Timestamp)>,
     pause: Duration,
@@ -54,16 +54,16 @@ struct State {
     _timer: Option<Task>,
 }
 
-impl Slot {
+impl RenewingToken {
     pub(super) fn new(
         clock: Clock,
-        fetch: impl Fn() -> Fetching + Send + Sync + 'static,
+        fetch: impl Fn() -> FetchFuture + Send + Sync + 'static,
     ) -> Arc<Self> {
         let (held, is_in_use, state) = Default::default();
         Arc::new(Self { fetch: Box::new(fetch), clock, held, is_in_use, state })
     }
 
-    pub(super) fn at_hand(self: &Arc<Self>) -> Option<Token> {
+    pub(super) fn current(self: &Arc<Self>) -> Option<Token> {
         let now = self.clock.now();
         let held = self.held.load_full().filter(|held| now < held.usable_until)?;
         if !self.is_in_use.load(Relaxed) {
@@ -76,7 +76,7 @@ impl Slot {
     }
 
     pub(super) async fn token(self: &Arc<Self>) -> Result<Token, TokenError> {
-        match self.at_hand() {
+        match self.current() {
             Some(token) => Ok(token),
             None => self.renew()?.await,
         }
@@ -84,11 +84,11 @@ impl Slot {
 
     /// The fetch that is under way, or a new one. It runs to its end even if nobody waits, because its
     /// reply may hold the only copy of a refresh token.
-    fn renew(self: &Arc<Self>) -> Result<Shared<Fetching>, TokenError> {
+    fn renew(self: &Arc<Self>) -> Result<Shared<FetchFuture>, TokenError> {
         let (mut state, now) = (self.state.lock(), self.clock.now());
         // It ends unsettled if its runtime does, and another runtime may share the slot.
         if let Some((fetching, _)) =
-            state.under_way.as_ref().filter(|(_, task)| !task.is_finished())
+            state.in_flight.as_ref().filter(|(_, task)| !task.is_finished())
         {
             return Ok(fetching.clone());
         }
@@ -102,20 +102,25 @@ impl Slot {
         let task = tokio::spawn(async move {
             let fetched =
                 std::panic::AssertUnwindSafe(async { (this.fetch)().await }).catch_unwind().await;
-            this.settle(fetched.unwrap_or_else(|_| Err(TokenError::provider("the fetch panicked"))))
+            this.finish_fetch(
+                fetched.unwrap_or_else(|_| Err(TokenError::provider("the fetch panicked"))),
+            )
         });
         let handle = task.abort_handle();
         let fetching = task.map(|ended| {
             ended.unwrap_or_else(|_| Err(TokenError::provider("the fetch was aborted")))
         });
-        Ok(state.under_way.insert((fetching.boxed().shared(), handle)).0.clone())
+        Ok(state.in_flight.insert((fetching.boxed().shared(), handle)).0.clone())
     }
 
-    fn settle(self: &Arc<Self>, result: Result<Token, TokenError>) -> Result<Token, TokenError> {
+    fn finish_fetch(
+        self: &Arc<Self>,
+        result: Result<Token, TokenError>,
+    ) -> Result<Token, TokenError> {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        state.under_way = None;
+        state.in_flight = None;
         let fallback = state.fallback.take().filter(|held| now < held.usable_until);
-        let next_look = match &result {
+        let next_check = match &result {
             Ok(token) => {
                 self.held.store(Some(token.0.clone()));
                 self.is_in_use.store(false, Relaxed);
@@ -136,8 +141,8 @@ impl Slot {
         // A token that is in use is renewed even if no request comes at the right moment.
         let slot = Arc::downgrade(self);
         state._timer = Some(Task::spawn(async move {
-            tokio::time::sleep(next_look.since(now) + Duration::from_millis(1)).await;
-            slot.upgrade().filter(|slot| slot.is_in_use.load(Relaxed)).map(|slot| slot.at_hand());
+            tokio::time::sleep(next_check.since(now) + Duration::from_millis(1)).await;
+            slot.upgrade().filter(|slot| slot.is_in_use.load(Relaxed)).map(|slot| slot.current());
         }));
         result.or_else(|error| {
             let held = fallback.ok_or(error)?;

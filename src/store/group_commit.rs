@@ -9,9 +9,9 @@ const GROUP_SIZE: usize = 256;
 
 type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
 
-pub(super) fn queue() -> (Committer, Groups) {
+pub(super) fn queue() -> (Committer, CommitQueue) {
     let (sender, receiver) = mpsc::channel(4 * GROUP_SIZE);
-    (Committer(sender), Groups(receiver))
+    (Committer(sender), CommitQueue(receiver))
 }
 
 /// The callers' end. The writer stops when the last of these is dropped.
@@ -28,11 +28,11 @@ impl Committer {
 }
 
 /// The writer's end.
-pub(super) struct Groups(mpsc::Receiver<(Batch, Reply)>);
+pub(super) struct CommitQueue(mpsc::Receiver<(Batch, Reply)>);
 
-impl Groups {
+impl CommitQueue {
     /// Whatever queued up during the last transaction. Nothing waits for a group to fill.
-    pub(super) async fn next(&mut self) -> Option<Group> {
+    pub(super) async fn next(&mut self) -> Option<CommitGroup> {
         let mut waiting = Vec::new();
         while waiting.is_empty() {
             if self.0.recv_many(&mut waiting, GROUP_SIZE).await == 0 {
@@ -42,16 +42,16 @@ impl Groups {
             waiting.retain(|(_, reply)| !reply.is_closed());
         }
         let (batches, replies) = waiting.into_iter().unzip();
-        Some(Group { batches, replies })
+        Some(CommitGroup { batches, replies })
     }
 }
 
-pub(super) struct Group {
+pub(super) struct CommitGroup {
     pub(super) batches: Vec<Batch>,
     replies: Vec<Reply>,
 }
 
-impl Group {
+impl CommitGroup {
     /// Answers each caller, given the outcomes in the order of the batches.
     pub(super) fn finish(self, outcomes: Result<Vec<Outcome>, StoreError>) {
         for (index, reply) in self.replies.into_iter().enumerate() {
