@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::components::Components;
 use super::handle::AuthorizationServer;
-use super::parts::Parts;
 use super::state::names;
 use crate::error::opaque_debug;
 use crate::jose::SigningAlgorithm;
@@ -12,9 +12,10 @@ use crate::peer::TrustedProxies;
 use crate::protocol::uri::Issuer;
 use crate::server::authentication::ClientAuthenticator;
 use crate::server::clients::NewClient;
-use crate::server::declared::{Declared, Deployment};
-use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
+use crate::server::declared::{Declarations, Deployment};
+use crate::server::endpoints::{AuthorizationHook, ResponseType, StandardResponseType};
 use crate::server::grant_types::{ExchangePolicy, GrantType};
+use crate::server::http_types::Endpoint;
 use crate::server::login::{OwnerSource, ResourceOwners};
 use crate::server::owners::NewUser;
 use crate::server::pages::ConsentPage;
@@ -23,7 +24,6 @@ use crate::server::settings::{GrantChoice, Settings, no_repeats};
 use crate::server::state::{Storage, WrappingKey};
 use crate::server::tokens::TokenHook;
 use crate::server::trust::TrustedIssuer;
-use crate::server::wire::Endpoint;
 use crate::store::Store;
 use crate::task::Task;
 use crate::{Algorithm, Clock, Error, Support};
@@ -76,7 +76,7 @@ impl AuthorizationServerBuilder {
     /// Defines one scope, with what the consent page says about it. Each call adds one, unlike the `scope`
     /// methods of clients, where a second call replaces the first.
     pub fn scope(self, name: impl Into<String>, description: impl Into<String>) -> Self {
-        self.set(|settings| settings.offer.scopes.push((name.into(), description.into())))
+        self.set(|settings| settings.server_policy.scopes.push((name.into(), description.into())))
     }
 
     /// What a request that names no scope gets, as far as its client may have it. Without this,
@@ -86,21 +86,26 @@ impl AuthorizationServerBuilder {
     /// in one call, as in `"notes:read notes:write"`.
     #[track_caller]
     pub fn default_scope(self, scope: &str) -> Self {
-        let earlier =
-            self.settings.as_ref().ok().and_then(|settings| settings.offer.default_scope.as_ref());
+        let earlier = self
+            .settings
+            .as_ref()
+            .ok()
+            .and_then(|settings| settings.server_policy.default_scope.as_ref());
         crate::replaced::warn_of_lost_scope(
             "default_scope",
             earlier.map(crate::Scope::as_str),
             scope,
         );
         let scope = scope.parse().map_err(Error::about("default_scope", ""));
-        self.try_set(|settings| scope.map(|scope| settings.offer.default_scope = Some(scope)))
+        self.try_set(|settings| {
+            scope.map(|scope| settings.server_policy.default_scope = Some(scope))
+        })
     }
 
     /// Adds an API that tokens can be for (RFC 8707). The first is the default audience. With
     /// none, the audience is the issuer.
     pub fn resource(self, resource: impl Into<String>) -> Self {
-        self.set(|settings| settings.offer.resources.push(resource.into()))
+        self.set(|settings| settings.server_policy.resources.push(resource.into()))
     }
 
     /// Makes `resource` the audience of a request that has this scope and names no resource.
@@ -112,7 +117,9 @@ impl AuthorizationServerBuilder {
     /// # }
     /// ```
     pub fn scope_resource(self, scope: impl Into<String>, resource: impl Into<String>) -> Self {
-        self.set(|settings| settings.offer.scope_resources.push((scope.into(), resource.into())))
+        self.set(|settings| {
+            settings.server_policy.scope_resources.push((scope.into(), resource.into()))
+        })
     }
 
     /// Takes resource owners from the app's own login. Turns the code grant on.
@@ -210,7 +217,7 @@ impl AuthorizationServerBuilder {
 
     /// Requires PKCE of confidential clients too. Public clients always need it.
     pub fn require_pkce(self) -> Self {
-        self.set(|settings| settings.offer.require_pkce = true)
+        self.set(|settings| settings.server_policy.require_pkce = true)
     }
 
     /// Holds the server to OAuth 2.1: PKCE for all clients, and no implicit or password grant.
@@ -222,7 +229,7 @@ impl AuthorizationServerBuilder {
     /// Whether clients may or must bind their tokens to a key (RFC 9449). By default they may. A
     /// single client is held to it by its `dpop_bound_access_tokens`.
     pub fn dpop(self, support: Support) -> Self {
-        self.set(|settings| settings.offer.dpop = support)
+        self.set(|settings| settings.server_policy.dpop = support)
     }
 
     /// Requires a nonce from the server in each DPoP proof.
@@ -233,7 +240,7 @@ impl AuthorizationServerBuilder {
     /// Whether clients may or must push their authorization requests (RFC 9126). By default they
     /// may. A single client is held to it by its `require_pushed_authorization_requests`.
     pub fn pushed_requests(self, support: Support) -> Self {
-        self.set(|settings| settings.offer.pushed_requests = support)
+        self.set(|settings| settings.server_policy.pushed_requests = support)
     }
 
     /// Turns on the device grant (RFC 8628), for the clients that list it. Token hooks see its
@@ -250,7 +257,7 @@ impl AuthorizationServerBuilder {
     /// Turns on the implicit grant (RFC 6749 §4.2), for the clients that list it. RFC 9700 advises
     /// against it.
     pub fn implicit_grant(self) -> Self {
-        self.response_type(Standard("token"))
+        self.response_type(StandardResponseType("token"))
     }
 
     /// Turns on the password grant (RFC 6749 §4.3), for the clients that list it. RFC 9700 forbids
@@ -388,19 +395,21 @@ impl AuthorizationServerBuilder {
         let clients = self
             .clients
             .into_iter()
-            .map(|client| client.check_declared(&settings.offer, settings.clock.now()));
+            .map(|client| client.check_declared(&settings.server_policy, settings.clock.now()));
         let clients = clients.collect::<Result<Vec<_>, _>>()?;
 
         let storage = Storage::open(store, settings.clock.clone()).await?;
-        let parts = Arc::new(Parts::new(settings, checked, storage).await?);
-        let mut tasks = parts.start().await?;
-        let declared = Declared { clients, users: self.users };
+        let components = Arc::new(Components::new(settings, checked, storage).await?);
+        let mut tasks = components.start().await?;
+        let declared = Declarations { clients, users: self.users };
         if self.remove_undeclared {
-            tasks.push(Task::spawn(Deployment::start(&parts, declared).await?.run(parts.clone())));
+            tasks.push(Task::spawn(
+                Deployment::start(&components, declared).await?.run(components.clone()),
+            ));
         } else {
-            declared.write(&parts).await?;
+            declared.write(&components).await?;
         }
-        names::warn_of_clashes(&parts.storage).await?;
-        Ok(AuthorizationServer::new(parts, tasks.into()))
+        names::warn_of_clashes(&components.storage).await?;
+        Ok(AuthorizationServer::new(components, tasks.into()))
     }
 }

@@ -12,19 +12,19 @@ use tower::BoxError;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::parts::Parts;
+use super::components::Components;
 use crate::Body;
 use crate::error::opaque_debug;
 use crate::route::RouteFuture;
 use crate::server::endpoints::Stack;
-use crate::server::middleware::{EndpointHandler, OwnLayers};
-use crate::server::wire::{Endpoint, Reply};
+use crate::server::http_types::{Endpoint, Reply};
+use crate::server::middleware::{AppLayers, EndpointHandler};
 use crate::task::Task;
 
 /// One endpoint of a server, as a service that is always ready and never fails.
 #[derive(Clone)]
 pub struct EndpointService {
-    routes: Arc<Routes>,
+    endpoints: Arc<MountedEndpoints>,
     index: usize,
 }
 
@@ -41,8 +41,8 @@ impl<B: http_body::Body + Send + 'static> Service<Request<B>> for EndpointServic
 
     fn call(&mut self, request: Request<B>) -> EndpointFuture {
         EndpointFuture {
-            reply: self.routes.all[self.index].stack.call(request),
-            _routes: self.routes.clone(),
+            reply: self.endpoints.all[self.index].stack.call(request),
+            _endpoints: self.endpoints.clone(),
         }
     }
 }
@@ -51,7 +51,7 @@ impl<B: http_body::Body + Send + 'static> Service<Request<B>> for EndpointServic
 pub struct EndpointFuture {
     reply: BoxFuture<'static, Reply>,
     /// The server's tasks must outlive the request.
-    _routes: Arc<Routes>,
+    _endpoints: Arc<MountedEndpoints>,
 }
 
 opaque_debug!(EndpointFuture);
@@ -66,52 +66,54 @@ impl Future for EndpointFuture {
 
 /// Serves a server's endpoints at their paths, and passes other requests through.
 #[derive(Clone)]
-pub struct ServerLayer(Arc<Routes>);
+pub struct ServerLayer(Arc<MountedEndpoints>);
 
 opaque_debug!(ServerLayer);
 
 #[derive(Clone)]
-struct Routes {
-    parts: Arc<Parts>,
+struct MountedEndpoints {
+    components: Arc<Components>,
     /// In the order of `Endpoint::ALL`.
-    all: Vec<Route>,
+    all: Vec<MountedEndpoint>,
     _tasks: Arc<[Task]>,
 }
 
 #[derive(Clone)]
-struct Route {
+struct MountedEndpoint {
     endpoint: Endpoint,
     paths: Vec<String>,
-    own: OwnLayers,
+    app_layers: AppLayers,
     stack: Stack,
 }
 
 impl ServerLayer {
-    pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
-        let route = |&endpoint| {
-            let mut paths = vec![parts.site.path(endpoint)];
+    pub(super) fn new(components: Arc<Components>, tasks: Arc<[Task]>) -> Self {
+        let mounted = |&endpoint| {
+            let mut paths = vec![components.urls.path(endpoint)];
             if endpoint == Endpoint::SignIn {
-                let below = parts.pages.login.upstreams.all.iter().flat_map(|upstream| {
-                    ["", "/logout"].map(|end| format!("{}/{}{end}", paths[0], upstream.name()))
+                let below = components.pages.login.federation.all.iter().flat_map(|provider| {
+                    ["", "/logout"].map(|end| format!("{}/{}{end}", paths[0], provider.name()))
                 });
                 paths.extend(below.collect::<Vec<_>>());
             }
             if endpoint == Endpoint::Metadata {
-                paths.extend(parts.site.issuer().well_known_paths("oauth-authorization-server"));
-                if parts.site.is_on(Endpoint::UserInfo) {
-                    paths.extend(parts.site.issuer().well_known_paths("openid-configuration"));
+                paths.extend(
+                    components.urls.issuer().well_known_paths("oauth-authorization-server"),
+                );
+                if components.urls.is_on(Endpoint::UserInfo) {
+                    paths.extend(components.urls.issuer().well_known_paths("openid-configuration"));
                 }
             }
-            Route {
+            MountedEndpoint {
                 endpoint,
                 paths,
-                own: OwnLayers::default(),
-                stack: parts.stack(endpoint, OwnLayers::default()),
+                app_layers: AppLayers::default(),
+                stack: components.stack(endpoint, AppLayers::default()),
             }
         };
-        Self(Arc::new(Routes {
-            all: Endpoint::ALL.iter().map(route).collect(),
-            parts,
+        Self(Arc::new(MountedEndpoints {
+            all: Endpoint::ALL.iter().map(mounted).collect(),
+            components,
             _tasks: tasks,
         }))
     }
@@ -145,10 +147,10 @@ impl ServerLayer {
             + 'static,
         B: http_body::Body<Data = Bytes> + Send + 'static,
     {
-        let Routes { parts, all, .. } = Arc::make_mut(&mut self.0);
-        let route = &mut all[endpoint as usize];
-        route.own.push(layer);
-        route.stack = parts.stack(endpoint, route.own.clone());
+        let MountedEndpoints { components, all, .. } = Arc::make_mut(&mut self.0);
+        let mounted = &mut all[endpoint as usize];
+        mounted.app_layers.push(layer);
+        mounted.stack = components.stack(endpoint, mounted.app_layers.clone());
         self
     }
 
@@ -157,24 +159,25 @@ impl ServerLayer {
     #[cfg(feature = "axum")]
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
         // The key set comes on when any node makes a signing key, which can be after this call.
-        let served = self.0.all.iter().filter(|route| {
-            route.endpoint == Endpoint::Jwks || self.0.parts.site.is_on(route.endpoint)
+        let served = self.0.all.iter().filter(|mounted| {
+            mounted.endpoint == Endpoint::Jwks || self.0.components.urls.is_on(mounted.endpoint)
         });
-        crate::route::literal_routes(served.flat_map(|route| {
-            route.paths.iter().map(|path| (path.as_str(), self.endpoint(route.endpoint)))
+        crate::route::literal_routes(served.flat_map(|mounted| {
+            mounted.paths.iter().map(|path| (path.as_str(), self.endpoint(mounted.endpoint)))
         }))
     }
 
     /// The endpoint that is served at `path`, for apps that do their own routing.
     pub fn endpoint_at(&self, path: &str) -> Option<EndpointService> {
-        let is_at_path = |route: &&Route| {
-            route.paths.iter().any(|own| own == path) && self.0.parts.site.is_on(route.endpoint)
+        let is_at_path = |mounted: &&MountedEndpoint| {
+            mounted.paths.iter().any(|app_layers| app_layers == path)
+                && self.0.components.urls.is_on(mounted.endpoint)
         };
-        self.0.all.iter().find(is_at_path).map(|route| self.endpoint(route.endpoint))
+        self.0.all.iter().find(is_at_path).map(|mounted| self.endpoint(mounted.endpoint))
     }
 
     pub(super) fn endpoint(&self, endpoint: Endpoint) -> EndpointService {
-        EndpointService { routes: self.0.clone(), index: endpoint as usize }
+        EndpointService { endpoints: self.0.clone(), index: endpoint as usize }
     }
 }
 
@@ -208,8 +211,8 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         match self.layer.endpoint_at(request.uri().path()) {
-            Some(EndpointService { routes, index }) => {
-                RouteFuture::own(routes.all[index].stack.call(request), Some(routes))
+            Some(EndpointService { endpoints, index }) => {
+                RouteFuture::own(endpoints.all[index].stack.call(request), Some(endpoints))
             }
             None => RouteFuture::inner(self.inner.call(request)),
         }

@@ -6,9 +6,9 @@ use async_trait::async_trait;
 use http::request::Parts;
 
 use crate::peer::CallerAddress;
-use crate::server::owners::{Owner, Owners, Present, SignInRequest};
-use crate::server::state::Guesses;
-use crate::server::upstream::{Standing, Upstreams};
+use crate::server::federation::{ConfirmedUser, Federation};
+use crate::server::owners::{ActiveSession, Owner, Owners, SignInRequest};
+use crate::server::state::GuessLimiter;
 use crate::{Error, OAuthError};
 
 /// How the app's own login tells the server who is there. Closures implement it:
@@ -108,7 +108,7 @@ impl Identity {
 pub(crate) enum OwnerSource {
     Nobody,
     /// Other providers, and no built-in users.
-    Elsewhere,
+    FederationOnly,
     BuiltIn,
     App(Box<dyn ResourceOwners>),
 }
@@ -131,18 +131,18 @@ impl OwnerSource {
 pub(crate) struct Login {
     source: OwnerSource,
     owners: Arc<Owners>,
-    guesses: Arc<Guesses>,
-    pub(crate) upstreams: Arc<Upstreams>,
+    guess_limiter: Arc<GuessLimiter>,
+    pub(crate) federation: Arc<Federation>,
 }
 
 impl Login {
     pub(crate) fn new(
         source: OwnerSource,
         owners: Arc<Owners>,
-        guesses: Arc<Guesses>,
-        upstreams: Arc<Upstreams>,
+        guess_limiter: Arc<GuessLimiter>,
+        federation: Arc<Federation>,
     ) -> Self {
-        Self { source, owners, guesses, upstreams }
+        Self { source, owners, guess_limiter, federation }
     }
 
     pub(crate) fn has_users(&self) -> bool {
@@ -153,25 +153,26 @@ impl Login {
     pub(crate) async fn session(
         &self,
         id: &[u8],
-    ) -> Result<Option<(Present, Option<Standing>)>, OAuthError> {
+    ) -> Result<Option<(ActiveSession, Option<ConfirmedUser>)>, OAuthError> {
         let Some(mut session) = self.owners.session(id).await? else { return Ok(None) };
-        if !session.owner.is_visitor() {
+        if !session.owner.is_federated() {
             return Ok(self.is_user(session.owner.subject()).then_some((session, None)));
         }
-        let Some(standing) = self.upstreams.standing(session.owner.subject()).await? else {
+        let Some(confirmed_user) = self.federation.confirmed_user(session.owner.subject()).await?
+        else {
             return Ok(None);
         };
-        session.owner = standing.name.iter().fold(session.owner, Owner::with_name);
-        Ok(Some((session, Some(standing))))
+        session.owner = confirmed_user.name.iter().fold(session.owner, Owner::with_name);
+        Ok(Some((session, Some(confirmed_user))))
     }
 
     /// A name that starts like a visitor's subject would let a user pass for them.
     fn is_user(&self, name: &str) -> bool {
-        self.has_users() && self.upstreams.of_subject(name).is_none()
+        self.has_users() && self.federation.of_subject(name).is_none()
     }
 
     /// The app's own login, unless the users are built in.
-    pub(crate) fn of_the_app(&self) -> Option<&dyn ResourceOwners> {
+    pub(crate) fn app_login(&self) -> Option<&dyn ResourceOwners> {
         match &self.source {
             OwnerSource::App(login) => Some(&**login),
             _ => None,
@@ -186,7 +187,7 @@ impl Login {
         caller: CallerAddress,
     ) -> Result<Option<Owner>, OAuthError> {
         let attempt = async {
-            match self.of_the_app() {
+            match self.app_login() {
                 Some(login) => login.check_password(username, password).await,
                 None => Ok(self
                     .owners
@@ -197,6 +198,8 @@ impl Login {
         };
         // An app may fold case and spaces, and each spelling must not bring new tries.
         let name = username.trim().to_lowercase();
-        self.guesses.throttled(["password", &name, &caller.to_string()], caller, attempt).await
+        self.guess_limiter
+            .throttled(["password", &name, &caller.to_string()], caller, attempt)
+            .await
     }
 }

@@ -26,13 +26,13 @@
 mod async_hooks;
 mod openid_builder;
 
+mod browser_sessions;
 mod builder;
 pub(crate) mod handle;
 mod layer;
-mod sessions;
 
+mod components;
 mod declared;
-mod parts;
 mod settings;
 
 mod openid;
@@ -43,13 +43,13 @@ mod middleware;
 mod pages;
 
 mod grant_types;
-mod wire;
+mod http_types;
 
 mod authentication;
+mod federation;
 mod login;
 mod registration;
 mod trust;
-mod upstream;
 
 mod tokens;
 
@@ -61,25 +61,25 @@ mod owners;
 mod state;
 
 pub use self::authentication::{AuthenticatedClient, ClientAuthenticator};
+pub use self::browser_sessions::{SessionLayer, SessionService};
 pub use self::builder::AuthorizationServerBuilder;
 pub use self::clients::{Client, ClientOrigin, NewClient, Secret};
 pub use self::endpoints::authorization::{
     Approval, AuthorizationHook, AuthorizationRequest, ResponseType,
 };
 pub use self::endpoints::{ClientAuthLayer, ClientAuthService};
+pub use self::federation::SignInProvider;
 pub use self::grant_types::{Exchange, ExchangePolicy, GrantType, TokenRequest};
 pub use self::grants::{Grant, GrantFilter};
+pub use self::http_types::Endpoint;
 pub use self::layer::{EndpointFuture, EndpointService, ServerLayer, ServerService};
 pub use self::login::{Identity, ResourceOwners};
 pub use self::middleware::EndpointHandler;
 pub use self::owners::{NewUser, Owner, SignInRequest};
 pub use self::pages::{Consent, ConsentPage, Page, PageKind, Theme};
 pub use self::registration::{Application, Registration, RegistrationPolicy};
-pub use self::sessions::{SessionLayer, SessionService};
 pub use self::tokens::{Decision, TokenDraft, TokenHook};
 pub use self::trust::{IssuerUse, TrustedIssuer};
-pub use self::upstream::SignInProvider;
-pub use self::wire::Endpoint;
 pub use crate::peer::{PeerAddr, TrustedProxies};
 pub use crate::protocol::client_metadata::ClientMetadata;
 pub use crate::protocol::params::Params;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::builder::AuthorizationServerBuilder;
+use crate::server::federation::SignInProvider;
 use crate::server::pages::Theme;
-use crate::server::upstream::SignInProvider;
 use crate::{AsyncHook, OAuthError};
 
 /// Signing in, and the pages.

@@ -10,22 +10,22 @@ use crate::protocol::{JsonObject, uri};
 use crate::rate::Rate;
 use crate::remote::RemoteServer;
 use crate::server::authentication::ClientAuthenticator;
-use crate::server::clients::{Offer, RegistrationRules};
-use crate::server::endpoints::{AuthorizationHook, ResponseType, Standard};
+use crate::server::clients::{RegistrationRules, ServerPolicy};
+use crate::server::endpoints::{AuthorizationHook, ResponseType, StandardResponseType};
+use crate::server::federation::{IdentityProvider, SignInProvider};
 use crate::server::grant_types::{
     CLIENT_CREDENTIALS, ExchangePolicy, GrantType, JWT_BEARER, PASSWORD, REFRESH_TOKEN,
     TOKEN_EXCHANGE,
 };
 use crate::server::grants::Lifetimes;
+use crate::server::http_types::{Endpoint, EndpointUrls};
 use crate::server::login::OwnerSource;
 use crate::server::openid::OpenIdSettings;
-use crate::server::pages::{Look, RenderConsent, Theme};
+use crate::server::pages::{RenderConsent, ResolvedTheme, Theme};
 use crate::server::registration::Registration;
 use crate::server::state::MasterKeys;
 use crate::server::tokens::TokenHook;
-use crate::server::trust::{Fetcher, IssuerUse, Trust, TrustedIssuer};
-use crate::server::upstream::{SignInProvider, Upstream};
-use crate::server::wire::{Endpoint, Site};
+use crate::server::trust::{IssuerUse, TrustedIssuer, TrustedIssuers, UrlFetcher};
 use crate::{Clock, Error, Scope, Support};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -35,7 +35,7 @@ pub(super) struct Settings {
     pub(super) clock: Clock,
     pub(super) paths: Vec<(Endpoint, String)>,
     /// The names of what is turned on are added by [`complete`](Self::complete).
-    pub(super) offer: Offer,
+    pub(super) server_policy: ServerPolicy,
     pub(super) lifetimes: Lifetimes,
     pub(super) session_ttl: Duration,
     pub(super) key_rotation_delay: Duration,
@@ -62,8 +62,8 @@ pub(super) struct Settings {
     pub(super) token_endpoint_as_audience: bool,
     pub(super) registration: Registration,
     pub(super) trusted_issuers: Vec<TrustedIssuer>,
-    pub(super) operator_urls: Fetcher,
-    pub(super) client_urls: Fetcher,
+    pub(super) operator_urls: UrlFetcher,
+    pub(super) client_urls: UrlFetcher,
 }
 
 /// A grant type that is turned on, before there are the parts that it needs.
@@ -101,10 +101,10 @@ impl GrantChoice {
 
 /// What follows from settings that have passed their checks.
 pub(super) struct Checked {
-    pub(super) site: Site,
-    pub(super) trust: Trust,
-    pub(super) look: Look,
-    pub(super) upstreams: Vec<Upstream>,
+    pub(super) urls: EndpointUrls,
+    pub(super) trust: TrustedIssuers,
+    pub(super) theme: ResolvedTheme,
+    pub(super) federation: Vec<IdentityProvider>,
     pub(super) registration: RegistrationRules,
 }
 
@@ -114,7 +114,7 @@ impl Settings {
             issuer,
             clock: Clock::default(),
             paths: Vec::new(),
-            offer: Offer::default(),
+            server_policy: ServerPolicy::default(),
             lifetimes: Lifetimes {
                 access_token: Duration::from_secs(15 * 60),
                 refresh_token: 30 * DAY,
@@ -146,16 +146,19 @@ impl Settings {
             token_endpoint_as_audience: false,
             registration: Registration::off(),
             trusted_issuers: Vec::new(),
-            operator_urls: Fetcher::for_operator_urls(),
-            client_urls: Fetcher::for_client_urls(),
+            operator_urls: UrlFetcher::for_operator_urls(),
+            client_urls: UrlFetcher::for_client_urls(),
         }
     }
 
     /// Adds what follows from the settings, and makes the checks that need all of them.
     pub(super) fn complete(&mut self) -> Result<Checked, Error> {
         self.check_sources()?;
-        let site =
-            Site::new(self.issuer.clone(), self.paths.clone(), self.endpoints_that_are_off());
+        let urls = EndpointUrls::new(
+            self.issuer.clone(),
+            self.paths.clone(),
+            self.endpoints_that_are_off(),
+        );
         let trusted = self
             .trusted_issuers
             .drain(..)
@@ -168,10 +171,10 @@ impl Settings {
                 prefixes.filter(|prefix| !issuer.subject_prefix.starts_with(prefix)).collect();
         }
         no_repeats("trust", trusted.iter().map(|trusted| &trusted.issuer))?;
-        let trust = Trust::new(
+        let trust = TrustedIssuers::new(
             trusted,
             self.issuer.as_str().into(),
-            site.url_of_path(&site.path(Endpoint::Token)),
+            urls.url_of_path(&urls.path(Endpoint::Token)),
         );
 
         self.add_defaults(&trust)?;
@@ -180,34 +183,35 @@ impl Settings {
                 "openid needs owners: call .owners() or .built_in_users()",
             )));
         }
-        self.openid.add_to(&mut self.offer, site.url_of_path(&site.path(Endpoint::UserInfo)))?;
+        self.openid
+            .add_to(&mut self.server_policy, urls.url_of_path(&urls.path(Endpoint::UserInfo)))?;
         self.check_lifetimes()?;
-        self.check_offer()?;
+        self.check_server_policy()?;
         let registration = self
             .registration
-            .rules(&self.offer, &trust)
+            .rules(&self.server_policy, &trust)
             .map_err(Error::about("registration", ""))?;
         let served = Endpoint::ALL
             .iter()
-            .filter(|endpoint| **endpoint == Endpoint::Jwks || site.is_on(**endpoint));
-        no_repeats("path", served.map(|endpoint| site.path(*endpoint)))?;
+            .filter(|endpoint| **endpoint == Endpoint::Jwks || urls.is_on(**endpoint));
+        no_repeats("path", served.map(|endpoint| urls.path(*endpoint)))?;
         let shared = RemoteServer {
             http: self.operator_urls.http.clone(),
             clock: self.clock.clone(),
             ..RemoteServer::default()
         };
-        let upstreams = self.sign_in_providers.drain(..).map(|provider| {
+        let federation = self.sign_in_providers.drain(..).map(|provider| {
             let callback =
-                format!("{}/{}", site.url_of_path(&site.path(Endpoint::SignIn)), provider.name());
+                format!("{}/{}", urls.url_of_path(&urls.path(Endpoint::SignIn)), provider.name());
             provider.check(&shared, callback, self.master_keys.current.is_some())
         });
-        let upstreams = upstreams.collect::<Result<_, _>>()?;
+        let federation = federation.collect::<Result<_, _>>()?;
         Ok(Checked {
-            site,
+            urls,
             trust,
             registration,
-            upstreams,
-            look: std::mem::take(&mut self.theme).check()?,
+            federation,
+            theme: std::mem::take(&mut self.theme).check()?,
         })
     }
 
@@ -215,7 +219,7 @@ impl Settings {
         no_repeats("sign_in_with", self.sign_in_providers.iter().map(SignInProvider::name))?;
         let has_providers = !self.sign_in_providers.is_empty();
         match self.owners {
-            OwnerSource::Nobody if has_providers => self.owners = OwnerSource::Elsewhere,
+            OwnerSource::Nobody if has_providers => self.owners = OwnerSource::FederationOnly,
             OwnerSource::Nobody | OwnerSource::App(_)
                 if has_providers || self.has_browser_sessions =>
             {
@@ -238,7 +242,7 @@ impl Settings {
         let is_on = |endpoint: &Endpoint| match endpoint {
             Endpoint::Authorization | Endpoint::Account => self.owners.exist(),
             Endpoint::PushedAuthorization => {
-                self.owners.exist() && self.offer.pushed_requests != Support::Off
+                self.owners.exist() && self.server_policy.pushed_requests != Support::Off
             }
             Endpoint::DeviceAuthorization | Endpoint::DeviceVerification => {
                 self.grant_types.iter().any(|grant| grant.offered().0 == DEVICE_CODE)
@@ -251,14 +255,14 @@ impl Settings {
         Endpoint::ALL.iter().copied().filter(|endpoint| !is_on(endpoint)).collect()
     }
 
-    fn add_defaults(&mut self, trust: &Trust) -> Result<(), Error> {
-        if self.offer.resources.is_empty() {
-            self.offer.resources.push(self.issuer.as_str().into());
+    fn add_defaults(&mut self, trust: &TrustedIssuers) -> Result<(), Error> {
+        if self.server_policy.resources.is_empty() {
+            self.server_policy.resources.push(self.issuer.as_str().into());
         }
         // A grant type of the app's own may issue refresh tokens.
         let refreshes = !self.grant_types.is_empty() || self.owners.exist();
         if self.owners.exist() {
-            self.response_types.insert(0, Box::new(Standard("code")));
+            self.response_types.insert(0, Box::new(StandardResponseType("code")));
             self.grant_types.insert(0, GrantChoice::AuthorizationCode);
         } else if !self.response_types.is_empty() {
             return Err(Error::invalid(
@@ -274,10 +278,11 @@ impl Settings {
             .extend(trust.all_for(IssuerUse::Saml2Bearer).next().map(|_| GrantChoice::SamlBearer));
         self.grant_types.extend(refreshes.then_some(GrantChoice::RefreshToken));
 
-        self.offer.grant_types = self.grant_types.iter().map(GrantChoice::offered).collect();
-        self.offer.response_types =
+        self.server_policy.grant_types =
+            self.grant_types.iter().map(GrantChoice::offered).collect();
+        self.server_policy.response_types =
             self.response_types.iter().map(|one| normalize_response_type(one.name())).collect();
-        self.offer.added_auth_methods =
+        self.server_policy.added_auth_methods =
             self.authenticators.iter().map(|one| one.name().into()).collect();
         Ok(())
     }
@@ -302,31 +307,33 @@ impl Settings {
         Ok(())
     }
 
-    fn check_offer(&self) -> Result<(), Error> {
-        let offer = &self.offer;
-        if let Some((name, _)) = offer.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
+    fn check_server_policy(&self) -> Result<(), Error> {
+        let server_policy = &self.server_policy;
+        if let Some((name, _)) =
+            server_policy.scopes.iter().find(|(name, _)| !Scope::is_token(name))
+        {
             return Err(Error::about("scope", name)(Error::invalid(format_args!(
                 "the scope {name:?} must be printable ASCII without spaces, quotes or backslashes"
             ))));
         }
-        for resource in &offer.resources {
+        for resource in &server_policy.resources {
             uri::absolute(resource)
                 .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))
                 .map_err(Error::about("resource", resource))?;
         }
         let is_unknown = |(scope, resource): &&(String, String)| {
-            offer.describe(scope).is_none() || offer.resource(resource).is_none()
+            server_policy.describe(scope).is_none() || server_policy.resource(resource).is_none()
         };
-        if let Some((scope, resource)) = offer.scope_resources.iter().find(is_unknown) {
+        if let Some((scope, resource)) = server_policy.scope_resources.iter().find(is_unknown) {
             let error = Error::invalid(format_args!(
                 "{scope:?} must be among the scopes, and {resource:?} among the resources"
             ));
             return Err(Error::about("scope_resource", scope)(error));
         }
-        offer
-            .check_defined("default_scope", offer.default_scope.as_ref())
+        server_policy
+            .check_defined("default_scope", server_policy.default_scope.as_ref())
             .map_err(Error::about("default_scope", ""))?;
-        for name in offer.grant_type_names() {
+        for name in server_policy.grant_type_names() {
             if matches!(name, PASSWORD | DEVICE_CODE) && !self.owners.exist() {
                 return Err(Error::invalid(format_args!(
                     "the grant {name} needs owners: call .owners() or .built_in_users()"
@@ -339,10 +346,10 @@ impl Settings {
                 return Err(Error::about("oauth21", "")(error));
             }
         }
-        no_repeats("scope", offer.scopes.iter().map(|(name, _)| name))?;
-        no_repeats("grant_type", offer.grant_types.iter().map(|(name, _)| name))?;
-        no_repeats("response_type", offer.response_types.iter())?;
-        no_repeats("client_authenticator", offer.auth_methods())
+        no_repeats("scope", server_policy.scopes.iter().map(|(name, _)| name))?;
+        no_repeats("grant_type", server_policy.grant_types.iter().map(|(name, _)| name))?;
+        no_repeats("response_type", server_policy.response_types.iter())?;
+        no_repeats("client_authenticator", server_policy.auth_methods())
     }
 }
 

@@ -18,7 +18,7 @@ use crate::protocol::{form, headers};
 use crate::server::clients::{Client, Clients, FAILED, PRIVATE_KEY_JWT, uses_secret};
 use crate::server::registration::Registrar;
 use crate::server::state::Storage;
-use crate::server::trust::{Fetcher, Trust};
+use crate::server::trust::{TrustedIssuers, UrlFetcher};
 
 /// A way for clients to authenticate (RFC 6749 §2.3.2). A client must be registered for it.
 ///
@@ -65,7 +65,7 @@ pub trait ClientAuthenticator: Send + Sync + 'static {
     ) -> Result<(), OAuthError>;
 }
 
-pub(crate) enum Proof<'a> {
+pub(crate) enum ClientProof<'a> {
     None,
     Secret { method: &'static str, decodings: PossibleDecodings<'a> },
     Assertion(Box<Jwt<'a>>),
@@ -73,12 +73,12 @@ pub(crate) enum Proof<'a> {
 }
 
 /// Who a request says that it is from.
-struct Claim<'a> {
+struct PresentedCredentials<'a> {
     id: Option<PossibleDecodings<'a>>,
-    proof: Proof<'a>,
+    proof: ClientProof<'a>,
 }
 
-impl<'a> Claim<'a> {
+impl<'a> PresentedCredentials<'a> {
     fn add_id(&mut self, id: Option<PossibleDecodings<'a>>) -> Result<(), OAuthError> {
         let (Some(known), Some(other)) = (&self.id, &id) else {
             self.id = self.id.take().or(id);
@@ -91,12 +91,12 @@ impl<'a> Claim<'a> {
         Ok(())
     }
 
-    fn add_proof(&mut self, proof: Proof<'a>) -> Result<(), OAuthError> {
+    fn add_proof(&mut self, proof: ClientProof<'a>) -> Result<(), OAuthError> {
         const TWO_WAYS: &str = "the client authenticates in more than one way";
         match (std::mem::replace(&mut self.proof, proof), &self.proof) {
-            (Proof::None, _) => Ok(()),
+            (ClientProof::None, _) => Ok(()),
             // RFC 7521 §4.2.1 names another code than RFC 6749 §5.2.
-            (Proof::Assertion(_), _) | (_, Proof::Assertion(_)) => {
+            (ClientProof::Assertion(_), _) | (_, ClientProof::Assertion(_)) => {
                 Err(OAuthError::invalid_client(TWO_WAYS))
             }
             _ => Err(OAuthError::invalid_request(TWO_WAYS)),
@@ -132,9 +132,9 @@ pub(crate) struct Authenticator {
     storage: Arc<Storage>,
     clients: Arc<Clients>,
     registrar: Arc<Registrar>,
-    trust: Arc<Trust>,
-    operator_urls: Fetcher,
-    client_urls: Fetcher,
+    trust: Arc<TrustedIssuers>,
+    operator_urls: UrlFetcher,
+    client_urls: UrlFetcher,
 }
 
 impl Authenticator {
@@ -143,8 +143,8 @@ impl Authenticator {
         storage: Arc<Storage>,
         clients: Arc<Clients>,
         registrar: Arc<Registrar>,
-        trust: Arc<Trust>,
-        [operator_urls, client_urls]: [Fetcher; 2],
+        trust: Arc<TrustedIssuers>,
+        [operator_urls, client_urls]: [UrlFetcher; 2],
     ) -> Self {
         Self { rules, storage, clients, registrar, trust, operator_urls, client_urls }
     }
@@ -156,7 +156,7 @@ impl Authenticator {
         caller: CallerAddress,
     ) -> Result<AuthenticatedClient, OAuthError> {
         let basic = basic(http)?;
-        let Claim { id, proof } = self.claim(http, basic.as_ref(), params)?;
+        let PresentedCredentials { id, proof } = self.claim(http, basic.as_ref(), params)?;
         let ids = id.ok_or_else(|| {
             OAuthError::invalid_client("the request has no client credentials and no client_id")
         })?;
@@ -178,23 +178,23 @@ impl Authenticator {
     async fn check(
         &self,
         client: &Client,
-        proof: Proof<'_>,
+        proof: ClientProof<'_>,
         (http, params): (&Parts, &Params),
         caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let registered = client.metadata().token_endpoint_auth_method();
         match proof {
-            Proof::None if client.is_public() => {}
-            Proof::Secret { method, decodings }
+            ClientProof::None if client.is_public() => {}
+            ClientProof::Secret { method, decodings }
                 if method == registered
                     || (uses_secret(client.metadata()) && !self.rules.strict_method) =>
             {
                 self.clients.check_secret(client, &decodings, caller).await?;
             }
-            Proof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
+            ClientProof::Assertion(jwt) if registered == PRIVATE_KEY_JWT => {
                 Box::pin(self.check_assertion(client, &jwt, caller)).await?;
             }
-            Proof::Added(method) if method.name() == registered => {
+            ClientProof::Added(method) if method.name() == registered => {
                 method.verify(http, params, client).await?;
             }
             _ => {
@@ -212,36 +212,39 @@ impl Authenticator {
         http: &Parts,
         basic: Option<&'a BasicCredentials>,
         params: &'a Params,
-    ) -> Result<Claim<'a>, OAuthError> {
+    ) -> Result<PresentedCredentials<'a>, OAuthError> {
         let is_credential = |(name, _)| matches!(name, "client_secret" | "client_assertion");
         if http.uri.query().is_some_and(|query| form::split(query).any(is_credential)) {
             return Err(OAuthError::invalid_request("client credentials must not be in the URL"));
         }
-        let mut claim =
-            Claim { id: params.get("client_id")?.map(PossibleDecodings::only), proof: Proof::None };
+        let mut claim = PresentedCredentials {
+            id: params.get("client_id")?.map(PossibleDecodings::only),
+            proof: ClientProof::None,
+        };
         if let Some(basic) = basic {
             claim.add_id(basic.id())?;
             if let Some(decodings) = basic.secret() {
-                claim.add_proof(Proof::Secret { method: "client_secret_basic", decodings })?;
+                claim
+                    .add_proof(ClientProof::Secret { method: "client_secret_basic", decodings })?;
             }
         }
         if let Some(decodings) = params.get("client_secret")?.map(PossibleDecodings::only) {
-            claim.add_proof(Proof::Secret { method: "client_secret_post", decodings })?;
+            claim.add_proof(ClientProof::Secret { method: "client_secret_post", decodings })?;
         }
         if let Some(jwt) = private_key_jwt::assertion(params)? {
             let named = claim.add_id(jwt.claims.sub.clone().map(PossibleDecodings::only));
-            claim.add_proof(Proof::Assertion(jwt.into()))?;
+            claim.add_proof(ClientProof::Assertion(jwt.into()))?;
             named.map_err(|_| {
                 OAuthError::invalid_client("the assertion's sub is not the client_id")
             })?;
         }
         for method in &self.rules.added_methods {
             if let Some(id) = method.client_id(http, params)? {
-                claim.add_proof(Proof::Added(&**method))?;
+                claim.add_proof(ClientProof::Added(&**method))?;
                 claim.add_id(Some(PossibleDecodings::only(id)))?;
             }
         }
-        if matches!(claim.proof, Proof::None | Proof::Secret { .. })
+        if matches!(claim.proof, ClientProof::None | ClientProof::Secret { .. })
             && params.get("client_assertion")?.is_some()
         {
             return Err(OAuthError::invalid_client(

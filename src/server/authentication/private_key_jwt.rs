@@ -9,7 +9,7 @@ use crate::peer::CallerAddress;
 use crate::protocol::params::Params;
 use crate::remote::{KeySource, ValidationError};
 use crate::server::clients::Client;
-use crate::server::state::{SingleUse, Writes};
+use crate::server::state::{SingleUse, WriteBatch};
 use crate::server::trust::{LEEWAY, outage};
 
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
@@ -76,7 +76,7 @@ impl Authenticator {
         })?;
         drop(place);
 
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         SingleUse::new(&["client assertion", client.id(), jti], expiry + LEEWAY).spend(&mut batch);
         match self.storage.commit(batch).await? {
             true => Ok(()),

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use super::effective_metadata::RequestedMetadata;
 use super::secret::StoredSecret;
-use super::today::Asked;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::client_metadata::ClientMetadata;
@@ -15,7 +15,7 @@ use crate::protocol::openid_metadata::OpenIdMetadata;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::uri::same_resource;
 use crate::remote::KeySource;
-use crate::server::state::{DECLARED, Stored, names};
+use crate::server::state::{DECLARED, StoredRecord, names};
 
 /// A client that the server knows.
 #[derive(Clone)]
@@ -24,12 +24,12 @@ pub struct Client {
     /// Its public keys, from their first use for as long as it is cached.
     pub(crate) keys: OnceLock<Option<KeySource>>,
     /// Why the settings no longer let it in.
-    pub(crate) bar: Option<&'static str>,
+    pub(crate) disabled_reason: Option<&'static str>,
 }
 
 impl From<ClientRecord> for Client {
     fn from(record: ClientRecord) -> Self {
-        Self { record, keys: OnceLock::new(), bar: None }
+        Self { record, keys: OnceLock::new(), disabled_reason: None }
     }
 }
 
@@ -78,8 +78,8 @@ pub(crate) struct ClientRecord {
     pub(crate) step_up_scope: crate::Scope,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) registration: Option<SelfRegistration>,
-    #[serde(default, skip_serializing_if = "OwnSettings::is_empty")]
-    pub(crate) own: OwnSettings,
+    #[serde(default, rename = "own", skip_serializing_if = "ClientOverrides::is_empty")]
+    pub(crate) overrides: ClientOverrides,
     #[serde(default, skip_serializing_if = "OpenIdMetadata::is_empty")]
     pub(crate) openid: OpenIdMetadata,
 }
@@ -87,25 +87,25 @@ pub(crate) struct ClientRecord {
 /// What the operator has set for one client, in place of the server's settings.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct OwnSettings {
+pub(crate) struct ClientOverrides {
     pub(crate) default_resource: Option<String>,
     pub(crate) access_token_ttl: Option<Duration>,
     pub(crate) refresh_token_ttl: Option<Duration>,
     pub(crate) grant_ttl: Option<Duration>,
 }
 
-impl OwnSettings {
+impl ClientOverrides {
     fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 }
 
-impl Stored for ClientRecord {
+impl StoredRecord for ClientRecord {
     const KIND: &'static str = names::CLIENT;
     /// A metadata document could take its place.
     const IS_SAFE_TO_LOSE: bool = false;
 
-    fn is_whole_under(&self, key: &str) -> bool {
+    fn matches_key(&self, key: &str) -> bool {
         self.id == key
     }
 
@@ -136,7 +136,7 @@ impl ClientRecord {
             introspects: Vec::new(),
             step_up_scope: crate::Scope::default(),
             registration: None,
-            own: OwnSettings::default(),
+            overrides: ClientOverrides::default(),
             openid: OpenIdMetadata::default(),
         }
     }
@@ -151,7 +151,7 @@ impl ClientRecord {
 
     /// Keeps the tokens and grants of the record that this replaces, unless they were made under
     /// credentials and could now be used without any.
-    pub(crate) fn take_over_from(&mut self, old: &Self) {
+    pub(crate) fn inherit_from(&mut self, old: &Self) {
         self.issued_at = old.issued_at;
         if self.metadata.auth_method != "none" || old.metadata.auth_method == "none" {
             self.generation = old.generation;
@@ -195,8 +195,8 @@ impl Client {
         self.record.introspects.iter().map(String::as_str)
     }
 
-    pub(crate) fn barred_for(self, bar: Option<&'static str>) -> Self {
-        Self { bar, ..self }
+    pub(crate) fn disabled_for(self, disabled_reason: Option<&'static str>) -> Self {
+        Self { disabled_reason, ..self }
     }
 
     /// Whether the operator vouches for it.
@@ -235,8 +235,8 @@ pub(crate) struct SelfRegistration {
     pub(crate) software_statement: Option<String>,
     /// The client goes then, unless it has had a token by that time.
     pub(crate) unused_until: Option<Timestamp>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) asked: Option<Asked>,
+    #[serde(default, rename = "asked", skip_serializing_if = "Option::is_none")]
+    pub(crate) requested: Option<RequestedMetadata>,
 }
 
 impl Client {

@@ -9,7 +9,7 @@ use super::secret::Secret;
 use crate::Error;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
-use crate::server::state::{Seen, Stored, Writes};
+use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
 const PREFIX: &str = "toit_";
@@ -20,7 +20,7 @@ struct Allowance {
     expires_at: Timestamp,
 }
 
-impl Stored for Allowance {
+impl StoredRecord for Allowance {
     const KIND: &'static str = "initial_token";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -29,7 +29,7 @@ impl Stored for Allowance {
 }
 
 /// One that is alive and has a use left.
-pub(crate) struct InitialToken(Seen, Allowance);
+pub(crate) struct InitialToken(RecordVersion, Allowance);
 
 fn key(token: &str) -> String {
     Digest::of(token).to_base64url()
@@ -41,7 +41,7 @@ impl InitialToken {
     }
 
     /// The batch fails if another registration used the token meanwhile.
-    pub(crate) fn spend(self, batch: &mut Writes) {
+    pub(crate) fn spend(self, batch: &mut WriteBatch) {
         let Self(seen, allowance) = self;
         match allowance.uses_left.saturating_sub(1) {
             0 => batch.unchanged(&seen).discard(&seen),
@@ -75,7 +75,7 @@ impl Clients {
     }
 
     pub(crate) async fn revoke_initial_token(&self, token: InitialToken) -> Result<(), StoreError> {
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.discard(&token.0);
         self.storage.commit(batch).await?;
         tracing::info!(token_id = token.id(), "revoked an initial access token");
@@ -93,7 +93,7 @@ impl Clients {
             ));
         }
         let token = Secret::with_prefix(PREFIX);
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.save(
             &key(token.expose()),
             &Allowance { uses_left: uses, expires_at: self.storage.now() + ttl },

@@ -10,7 +10,7 @@ use super::secret::{Secret, StoredSecret};
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
-use crate::server::state::{Change, Seen, Writes, names};
+use crate::server::state::{LogEvent, RecordVersion, WriteBatch, names};
 use crate::store::StoreError;
 use crate::{Error, ErrorKind, OAuthError};
 
@@ -19,18 +19,18 @@ impl Clients {
     /// ends, so do the client's tokens and grants.
     pub(crate) async fn write_client(
         &self,
-        seen: &Seen,
+        seen: &RecordVersion,
         old_generation: Option<RevocationId>,
         new: Option<&ClientRecord>,
     ) -> Result<bool, StoreError> {
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         match new {
             Some(record) => batch.replace(seen, record),
             None => batch.unchanged(seen).discard(seen),
         };
         let ended = old_generation.filter(|old| new.is_none_or(|record| record.generation != *old));
         if old_generation.is_some() {
-            batch.announce(&Change::Client(seen.key().into()), self.storage.now());
+            batch.announce(&LogEvent::Client(seen.key().into()), self.storage.now());
         }
         if let Some(old) = ended {
             batch.revoke(old, self.keys.end_of_live_tokens());
@@ -64,17 +64,18 @@ impl Clients {
 
     /// Writes a declared client unless the store has it already.
     pub(crate) async fn declare_client(&self, client: &CheckedClient) -> Result<bool, Error> {
-        let (seen, old) = match self.storage.examine::<ClientRecord>(&client.record.id).await? {
-            (seen, Some(Err(damaged))) => {
-                damaged.may_be_replaced()?;
-                return self.remove(seen.key()).await.map(|()| false);
-            }
-            (seen, old) => (seen, old.and_then(Result::ok)),
-        };
+        let (seen, old) =
+            match self.storage.read_or_damaged::<ClientRecord>(&client.record.id).await? {
+                (seen, Some(Err(damaged))) => {
+                    damaged.may_be_replaced()?;
+                    return self.remove(seen.key()).await.map(|()| false);
+                }
+                (seen, old) => (seen, old.and_then(Result::ok)),
+            };
         let mut new = client.record.clone();
-        self.keys.outlast(new.own.access_token_ttl).await?;
+        self.keys.retain_for_ttl(new.overrides.access_token_ttl).await?;
         if let Some(old) = &old {
-            new.take_over_from(old);
+            new.inherit_from(old);
         }
         if let Some(secret) = &client.secret {
             let mut stored = match old.as_ref().and_then(|old| old.secrets.last()) {
@@ -99,12 +100,12 @@ impl Clients {
     /// returns the one that it got.
     pub(crate) async fn add(&self, client: NewClient) -> Result<Option<Secret>, Error> {
         let CheckedClient { mut record, secret, secret_expires_at } =
-            client.check(ClientOrigin::Added, &self.offer, self.storage.now())?;
+            client.check(ClientOrigin::Added, &self.server_policy, self.storage.now())?;
         let generated = (secret.is_none() && uses_secret(&record.metadata)).then(Secret::generate);
         if let Some(secret) = secret.as_deref().or(generated.as_ref().map(Secret::expose)) {
             record.secrets.push(StoredSecret::given(&self.hasher, secret, secret_expires_at).await);
         }
-        self.keys.outlast(record.own.access_token_ttl).await?;
+        self.keys.retain_for_ttl(record.overrides.access_token_ttl).await?;
         names::add(&self.storage, names::USER, &record.id, &record).await?;
         let (first_party, introspects) = (record.first_party, &record.introspects);
         tracing::info!(
@@ -150,13 +151,13 @@ impl Clients {
         if self.end_stateless(id, Some(RevocationId::random())).await? {
             return Ok(());
         }
-        let Some(Err(damaged)) = self.storage.examine::<ClientRecord>(id).await?.1 else {
+        let Some(Err(damaged)) = self.storage.read_or_damaged::<ClientRecord>(id).await?.1 else {
             let renew =
                 |record| Ok(Some(ClientRecord { generation: RevocationId::random(), ..record }));
             return self.change_client(id, renew).await;
         };
         let unknown = || Error::invalid(format_args!("the client {id:?} is damaged: remove it"));
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.revoke(
             damaged.salvage("generation").ok_or_else(unknown)?,
             self.keys.end_of_live_tokens(),
@@ -170,7 +171,7 @@ impl Clients {
             tracing::info!(client_id = id, "banned a stateless client");
             return Ok(());
         }
-        match self.storage.examine::<ClientRecord>(id).await? {
+        match self.storage.read_or_damaged::<ClientRecord>(id).await? {
             (seen, Some(Err(damaged))) => {
                 let generation = damaged.salvage("generation").unwrap_or_else(RevocationId::random);
                 self.write_client(&seen, Some(generation), None).await?;
@@ -182,7 +183,7 @@ impl Clients {
     }
 
     /// Makes a registration last, once it is about to get its first token.
-    pub(crate) async fn note_use_of(&self, client: &Client) -> Result<(), OAuthError> {
+    pub(crate) async fn mark_used(&self, client: &Client) -> Result<(), OAuthError> {
         let keep = |mut record: ClientRecord| {
             record
                 .registration
@@ -204,7 +205,7 @@ impl Clients {
         record: &ClientRecord,
         token: Option<InitialToken>,
     ) -> Result<bool, StoreError> {
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.save(&record.id, record);
         if let Some(token) = token {
             token.spend(&mut batch);

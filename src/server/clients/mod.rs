@@ -1,63 +1,65 @@
 //! Clients: what is stored about them, what they may have, and their secrets.
 
-mod access;
+mod cache;
 mod client;
-mod directory;
+mod effective_metadata;
 mod initial_token;
 mod manage;
 mod new_client;
-mod offer;
+mod scope_and_audience;
 mod secret;
+mod server_policy;
 mod stateless;
-mod today;
 
 use std::sync::Arc;
 
-pub(crate) use self::access::is_habitual;
+use self::cache::ClientCache;
+pub(crate) use self::cache::document_generation;
 pub use self::client::{Client, ClientOrigin};
 pub(crate) use self::client::{
     ClientRecord, JWT_BEARER, PRIVATE_KEY_JWT, SelfRegistration, uses_secret,
 };
-use self::directory::Directory;
-pub(crate) use self::directory::document_generation;
+pub(crate) use self::effective_metadata::{PolicyScope, RegistrationRules, RequestedMetadata};
 pub(crate) use self::initial_token::InitialToken;
 pub(crate) use self::new_client::CheckedClient;
 pub use self::new_client::NewClient;
-pub(crate) use self::offer::Offer;
+pub(crate) use self::scope_and_audience::is_openid_scope;
 pub use self::secret::Secret;
 pub(crate) use self::secret::{FAILED, StoredSecret};
-pub(crate) use self::today::{Asked, RegistrationRules, Ruling};
-use crate::server::state::{GUESSES, Hasher, Keys, Lanes, Limiter, Seen, Storage};
+pub(crate) use self::server_policy::ServerPolicy;
+use crate::server::state::{
+    Argon2Hasher, GUESSES, KeyedQueue, Keys, RateLimiter, RecordVersion, Storage,
+};
 use crate::store::StoreError;
 
 pub(crate) struct Clients {
     storage: Arc<Storage>,
     keys: Arc<Keys>,
-    offer: Arc<Offer>,
+    server_policy: Arc<ServerPolicy>,
     rules: RegistrationRules,
-    directory: Directory,
-    hasher: Hasher,
-    failures: Limiter,
-    lanes: Lanes,
+    cache: ClientCache,
+    hasher: Argon2Hasher,
+    failures: RateLimiter,
+    queue: KeyedQueue,
 }
 
 impl Clients {
     pub(crate) fn new(
         storage: Arc<Storage>,
         keys: Arc<Keys>,
-        offer: Arc<Offer>,
+        server_policy: Arc<ServerPolicy>,
         rules: RegistrationRules,
     ) -> Self {
-        let (failures, lanes) = (Limiter::new(GUESSES), Lanes::new("checks of secrets"));
+        let (failures, queue) = (RateLimiter::new(GUESSES), KeyedQueue::new("checks of secrets"));
         Self {
             storage,
             keys,
-            offer,
+            server_policy,
             rules,
-            directory: Directory::new(),
-            hasher: Hasher::new(1),
+            cache: ClientCache::new(),
+            hasher: Argon2Hasher::new(1),
             failures,
-            lanes,
+            queue,
         }
     }
 
@@ -65,7 +67,7 @@ impl Clients {
     pub(crate) async fn record(
         &self,
         id: &str,
-    ) -> Result<(Seen, Option<ClientRecord>), StoreError> {
+    ) -> Result<(RecordVersion, Option<ClientRecord>), StoreError> {
         self.storage.read(id).await
     }
 
@@ -79,15 +81,21 @@ impl Clients {
             Some((_, record)) => record,
             None => self.storage.read(id).await?.1,
         };
-        Ok(record.map(|record| self.today(record)))
+        Ok(record.map(|record| self.effective_client(record)))
     }
 
     pub(crate) async fn list(&self) -> Result<Vec<Client>, StoreError> {
-        Ok(self.storage.list(None).await?.into_iter().map(|record| self.today(record)).collect())
+        Ok(self
+            .storage
+            .list(None)
+            .await?
+            .into_iter()
+            .map(|record| self.effective_client(record))
+            .collect())
     }
 
     pub(crate) async fn is_damaged(&self, id: &str) -> Result<bool, StoreError> {
-        Ok(matches!(self.storage.examine::<ClientRecord>(id).await?.1, Some(Err(_))))
+        Ok(matches!(self.storage.read_or_damaged::<ClientRecord>(id).await?.1, Some(Err(_))))
     }
 
     pub(crate) async fn is_secret(&self, stored: &StoredSecret, secret: &str) -> bool {

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
-use super::client::{ClientOrigin, ClientRecord, OwnSettings, uses_secret};
-use super::offer::Offer;
+use super::client::{ClientOrigin, ClientOverrides, ClientRecord, uses_secret};
+use super::server_policy::ServerPolicy;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
@@ -35,7 +35,7 @@ pub struct NewClient {
     secret_expires_at: Option<Timestamp>,
     first_party: bool,
     introspects: Vec<String>,
-    own: OwnSettings,
+    overrides: ClientOverrides,
 }
 
 opaque_debug!(NewClient, id);
@@ -63,7 +63,7 @@ impl NewClient {
             secret_expires_at: None,
             first_party: false,
             introspects: Vec::new(),
-            own: OwnSettings::default(),
+            overrides: ClientOverrides::default(),
         }
     }
 
@@ -150,19 +150,19 @@ impl NewClient {
 
     /// The audience of its tokens when neither a request nor its scope names one.
     pub fn default_resource(mut self, resource: impl Into<String>) -> Self {
-        self.own.default_resource = Some(resource.into());
+        self.overrides.default_resource = Some(resource.into());
         self
     }
 
     /// How long its access tokens live, in place of the server's setting.
     pub fn access_token_ttl(mut self, ttl: Duration) -> Self {
-        self.own.access_token_ttl = Some(ttl);
+        self.overrides.access_token_ttl = Some(ttl);
         self
     }
 
     /// How long its refresh tokens live unused, in place of the server's setting.
     pub fn refresh_token_ttl(mut self, ttl: Duration) -> Self {
-        self.own.refresh_token_ttl = Some(ttl);
+        self.overrides.refresh_token_ttl = Some(ttl);
         self
     }
 
@@ -177,7 +177,7 @@ impl NewClient {
     ///     .grant_ttl(Duration::from_secs(8 * 3600));
     /// ```
     pub fn grant_ttl(mut self, ttl: Duration) -> Self {
-        self.own.grant_ttl = Some(ttl);
+        self.overrides.grant_ttl = Some(ttl);
         self
     }
 
@@ -187,10 +187,10 @@ impl NewClient {
 
     pub(crate) fn check_declared(
         self,
-        offer: &Offer,
+        server_policy: &ServerPolicy,
         now: Timestamp,
     ) -> Result<CheckedClient, Error> {
-        let checked = self.check(ClientOrigin::Declared, offer, now)?;
+        let checked = self.check(ClientOrigin::Declared, server_policy, now)?;
         if checked.secret.is_none() && uses_secret(&checked.record.metadata) {
             return Err(mistake_in(
                 &checked.record.id,
@@ -203,7 +203,7 @@ impl NewClient {
     pub(super) fn check(
         self,
         origin: ClientOrigin,
-        offer: &Offer,
+        server_policy: &ServerPolicy,
         now: Timestamp,
     ) -> Result<CheckedClient, Error> {
         let id = &self.id;
@@ -217,12 +217,14 @@ impl NewClient {
         if self.metadata.get("scope").is_some_and(|scope| scope == "") {
             metadata.scope = Some(crate::Scope::default());
         }
-        offer.check_client_metadata(&metadata).map_err(described)?;
+        server_policy.check_client_metadata(&metadata).map_err(described)?;
         if let Some(url) = &metadata.jwks_uri {
             crate::protocol::uri::secure_url("jwks_uri", url.as_str())
                 .map_err(|e| mistake(&e.to_string()))?;
         }
-        offer.check_defined("it", metadata.scope()).map_err(|error| mistake(&error.to_string()))?;
+        server_policy
+            .check_defined("it", metadata.scope())
+            .map_err(|error| mistake(&error.to_string()))?;
         match self.secret.as_deref() {
             Some("") => return Err(mistake("client_secret is empty")),
             Some(_) if !uses_secret(&metadata) => {
@@ -230,7 +232,9 @@ impl NewClient {
             }
             _ => {}
         }
-        if let Some(unknown) = self.introspects.iter().find(|name| offer.resource(name).is_none()) {
+        if let Some(unknown) =
+            self.introspects.iter().find(|name| server_policy.resource(name).is_none())
+        {
             return Err(mistake(&format!(
                 "introspects {unknown:?}, which is not among the resources"
             )));
@@ -238,21 +242,26 @@ impl NewClient {
         if metadata.auth_method == "none" && !self.introspects.is_empty() {
             return Err(mistake("a client that introspects needs credentials"));
         }
-        if self.own.default_resource.as_ref().is_some_and(|name| offer.resource(name).is_none()) {
+        if self
+            .overrides
+            .default_resource
+            .as_ref()
+            .is_some_and(|name| server_policy.resource(name).is_none())
+        {
             return Err(mistake("default_resource is not among the resources"));
         }
         for (name, ttl, days) in [
-            ("access_token_ttl", self.own.access_token_ttl, 366),
-            ("refresh_token_ttl", self.own.refresh_token_ttl, 3660),
-            ("grant_ttl", self.own.grant_ttl, 3660),
+            ("access_token_ttl", self.overrides.access_token_ttl, 366),
+            ("refresh_token_ttl", self.overrides.refresh_token_ttl, 3660),
+            ("grant_ttl", self.overrides.grant_ttl, 3660),
         ] {
             if ttl.is_some_and(|ttl| !(1..=days * 86_400).contains(&ttl.as_secs())) {
                 return Err(mistake(&format!("{name} must be from a second to {days} days")));
             }
         }
         let record = ClientRecord {
-            own: self.own,
-            openid: offer.openid_metadata(&self.metadata).map_err(described)?,
+            overrides: self.overrides,
+            openid: server_policy.openid_metadata(&self.metadata).map_err(described)?,
             first_party: self.first_party,
             introspects: self.introspects,
             ..ClientRecord::new(id.clone(), origin, metadata, now)

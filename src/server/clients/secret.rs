@@ -12,7 +12,7 @@ use crate::error::opaque_debug;
 use crate::peer::CallerAddress;
 use crate::protocol::basic::PossibleDecodings;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Hasher, PasswordHash};
+use crate::server::state::{Argon2Hasher, PasswordHash};
 
 /// A secret, which `Debug` does not show. Of those that it generates the server keeps only a digest, so
 /// they are shown once.
@@ -68,7 +68,7 @@ impl StoredSecret {
 
     /// A secret in the form that we generate is taken to have been generated.
     pub(super) async fn given(
-        hasher: &Hasher,
+        hasher: &Argon2Hasher,
         secret: &str,
         expires_at: Option<Timestamp>,
     ) -> Self {
@@ -86,7 +86,7 @@ impl StoredSecret {
         }
     }
 
-    pub(crate) async fn matches(&self, hasher: &Hasher, secret: &str) -> bool {
+    pub(crate) async fn matches(&self, hasher: &Argon2Hasher, secret: &str) -> bool {
         match (self.digest(), &self.hash) {
             (None, SecretHash::Argon2(hash)) => {
                 let matches = hasher.verify(secret, Some(hash)).await;
@@ -127,7 +127,7 @@ impl Clients {
         let mut matched = find_quickly();
         let mut _turn = None;
         if matched.is_none() && secrets.iter().any(|secret| secret.digest().is_none()) {
-            _turn = Some(Box::pin(self.lanes.enter(client.id(), caller)).await?);
+            _turn = Some(Box::pin(self.queue.enter(client.id(), caller)).await?);
             check_throttle()?;
             matched = Box::pin(self.find_slowly(secrets, decodings)).await;
         } else if matched.is_none() {

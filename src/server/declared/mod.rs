@@ -4,13 +4,13 @@
 //! the newest did, yet going back to that file on purpose must work. The two differ only in whether
 //! a node with a later file is still running, so such a node is asked for.
 
-mod roster;
+mod history;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::roster::{Edition, Roster};
-use super::parts::Parts;
+use self::history::{DeclarationDigest, DeploymentHistory};
+use super::components::Components;
 use crate::Error;
 use crate::server::clients::{CheckedClient, ClientRecord};
 use crate::server::owners::{NewUser, UserRecord};
@@ -19,32 +19,32 @@ use crate::store::StoreError;
 
 const LISTEN_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a node that holds back waits for the later nodes to return, as from a restart.
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_WAIT: Duration = Duration::from_secs(60);
 
-pub(crate) struct Declared {
+pub(crate) struct Declarations {
     pub(super) clients: Vec<CheckedClient>,
     pub(super) users: Vec<NewUser>,
 }
 
 /// A node that removes what it does not declare.
 pub(crate) struct Deployment {
-    declared: Declared,
-    edition: Edition,
+    declared: Declarations,
+    digest: DeclarationDigest,
     is_holding_back: bool,
 }
 
-impl Declared {
+impl Declarations {
     /// Creates or updates each, unless a later release has written it.
-    pub(super) async fn write(&self, parts: &Parts) -> Result<(), Error> {
+    pub(super) async fn write(&self, components: &Components) -> Result<(), Error> {
         for client in &self.clients {
-            if parts.storage.may_replace::<ClientRecord>(client.id()).await? {
-                parts.end_grants_if_damaged(client.id()).await?;
-                while !parts.clients.declare_client(client).await? {}
+            if components.storage.may_replace::<ClientRecord>(client.id()).await? {
+                components.end_grants_if_damaged(client.id()).await?;
+                while !components.clients.declare_client(client).await? {}
             }
         }
         for user in &self.users {
-            if parts.storage.may_replace::<UserRecord>(user.username()).await? {
-                parts.owners.declare_user(user).await?;
+            if components.storage.may_replace::<UserRecord>(user.username()).await? {
+                components.owners.declare_user(user).await?;
             }
         }
         Ok(())
@@ -52,18 +52,25 @@ impl Declared {
 }
 
 impl Deployment {
-    pub(super) async fn start(parts: &Parts, declared: Declared) -> Result<Self, Error> {
-        let edition = Edition::of(
+    pub(super) async fn start(
+        components: &Components,
+        declared: Declarations,
+    ) -> Result<Self, Error> {
+        let digest = DeclarationDigest::of(
             declared.clients.iter().map(CheckedClient::id),
             declared.users.iter().map(NewUser::username),
         );
-        let mut deployment = Self { declared, edition, is_holding_back: true };
+        let mut deployment = Self { declared, digest, is_holding_back: true };
         let claim = async {
-            let is_free = !Roster::has_later_node(&parts.storage, edition).await?;
-            Ok::<_, StoreError>(if is_free { Some(deployment.claim(parts).await?) } else { None })
+            let is_free = !DeploymentHistory::has_later_node(&components.storage, digest).await?;
+            Ok::<_, StoreError>(if is_free {
+                Some(deployment.claim(components).await?)
+            } else {
+                None
+            })
         };
         match claim.await {
-            Ok(Some(before)) => deployment.take_effect(parts, before).await?,
+            Ok(Some(before)) => deployment.take_effect(components, before).await?,
             Ok(None) => tracing::warn!(
                 "a running node declares a later set of clients and users, so this node's wait until it has gone"
             ),
@@ -76,26 +83,32 @@ impl Deployment {
     }
 
     /// Answers nodes with earlier files, and stops holding back once those with later ones are gone.
-    pub(super) async fn run(mut self, parts: Arc<Parts>) {
-        let edition = self.edition;
+    pub(super) async fn run(mut self, components: Arc<Components>) {
+        let digest = self.digest;
         let answer = async {
             loop {
                 tokio::time::sleep(LISTEN_INTERVAL).await;
-                if let Err(error) = Roster::answer_calls(&parts.storage, edition).await {
+                if let Err(error) =
+                    DeploymentHistory::answer_probes(&components.storage, digest).await
+                {
                     tracing::debug!(%error, "cannot answer other nodes");
                 }
             }
         };
         let wait = async {
-            let mut last_heard = parts.storage.now();
+            let mut last_heard = components.storage.now();
             while self.is_holding_back {
                 tokio::time::sleep(4 * LISTEN_INTERVAL).await;
-                let asked_at = parts.storage.now();
-                if !matches!(Roster::has_later_node(&parts.storage, edition).await, Ok(false)) {
+                let asked_at = components.storage.now();
+                if !matches!(
+                    DeploymentHistory::has_later_node(&components.storage, digest).await,
+                    Ok(false)
+                ) {
                     last_heard = asked_at;
-                } else if asked_at.since(last_heard) >= PATIENCE {
-                    let result =
-                        async { self.take_effect(&parts, self.claim(&parts).await?).await };
+                } else if asked_at.since(last_heard) >= MAX_WAIT {
+                    let result = async {
+                        self.take_effect(&components, self.claim(&components).await?).await
+                    };
                     if let Err(error) = result.await {
                         tracing::warn!(%error, "cannot write the declared clients and users");
                     }
@@ -106,33 +119,35 @@ impl Deployment {
     }
 
     /// Makes this edition the latest, and returns the clients and users that were declared before.
-    async fn claim(&self, parts: &Parts) -> Result<[Vec<String>; 2], StoreError> {
+    async fn claim(&self, components: &Components) -> Result<[Vec<String>; 2], StoreError> {
         let (clients, users) = (
-            names::declared::<ClientRecord>(&parts.storage).await?,
-            names::declared::<UserRecord>(&parts.storage).await?,
+            names::declared::<ClientRecord>(&components.storage).await?,
+            names::declared::<UserRecord>(&components.storage).await?,
         );
-        let before =
-            Edition::of(clients.iter().map(String::as_str), users.iter().map(String::as_str));
-        Roster::make_latest(&parts.storage, self.edition, before).await?;
+        let before = DeclarationDigest::of(
+            clients.iter().map(String::as_str),
+            users.iter().map(String::as_str),
+        );
+        DeploymentHistory::make_latest(&components.storage, self.digest, before).await?;
         Ok([clients, users])
     }
 
     async fn take_effect(
         &mut self,
-        parts: &Parts,
+        components: &Components,
         [clients, users]: [Vec<String>; 2],
     ) -> Result<(), Error> {
-        self.declared.write(parts).await?;
+        self.declared.write(components).await?;
         for id in
             clients.iter().filter(|id| self.declared.clients.iter().all(|own| own.id() != *id))
         {
-            parts.remove_client(id).await.or_else(Error::unless_not_found)?;
+            components.remove_client(id).await.or_else(Error::unless_not_found)?;
         }
         for name in users
             .iter()
             .filter(|name| self.declared.users.iter().all(|own| own.username() != *name))
         {
-            parts.remove_user(name).await.or_else(Error::unless_not_found)?;
+            components.remove_user(name).await.or_else(Error::unless_not_found)?;
         }
         self.is_holding_back = false;
         Ok(())

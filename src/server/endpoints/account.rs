@@ -6,13 +6,13 @@ use maud::html;
 use serde_json::json;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::server::clients::Clients;
 use crate::server::grants::{GrantFilter, Grants};
+use crate::server::http_types::{Endpoint, EndpointRequest, Reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
-use crate::server::pages::{Arrival, PageKind, Pages, Visit, html};
-use crate::server::wire::{Call, Endpoint, Reply};
+use crate::server::pages::{Interaction, PageKind, Pages, SignInOutcome, html};
 
 pub(crate) struct Account {
     pub(crate) pages: Arc<Pages>,
@@ -21,15 +21,15 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
-            .layer(peer(Endpoint::Account, edge.proxies))
+            .layer(peer(Endpoint::Account, context.proxies))
             .layer(observe())
-            .layer(error_page(edge.look))
+            .layer(error_page(context.theme))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(edge.own.layer(html::refusal));
+            .layer(context.app_layers.layer(html::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 }
@@ -37,20 +37,21 @@ impl Account {
 impl Handler for Account {
     type Content = Vec<u8>;
 
-    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let query = call.query().unwrap_or_default();
-        let mut visit = Visit::new(&self.pages, call, &query.encode(|name| name == "ui_locales"))?;
-        visit.speak(query.all("ui_locales").next());
-        let purpose = visit.screen.text("to see the apps that you have allowed").to_owned();
-        let owner = match visit.arrive(&purpose, &Default::default()).await? {
-            Arrival::SignedIn(owner) => owner,
-            Arrival::Detour(reply) => return Ok(reply),
+        let mut interaction =
+            Interaction::new(&self.pages, call, &query.encode(|name| name == "ui_locales"))?;
+        interaction.set_locales(query.all("ui_locales").next());
+        let purpose = interaction.renderer.text("to see the apps that you have allowed").to_owned();
+        let owner = match interaction.require_sign_in(&purpose, &Default::default()).await? {
+            SignInOutcome::SignedIn(owner) => owner,
+            SignInOutcome::Respond(reply) => return Ok(reply),
         };
-        let facts = ["account", owner.subject()];
-        if let Some(form) = visit.submitted(&facts)? {
+        let bound_values = ["account", owner.subject()];
+        if let Some(form) = interaction.submitted(&bound_values)? {
             let filter = GrantFilter::owner(owner.subject()).and_client(form.require("revoke")?);
             self.grants.revoke_grants(&filter, "its owner asked").await?;
-            return visit.reload();
+            return interaction.reload();
         }
 
         let mut apps = Vec::new();
@@ -59,10 +60,10 @@ impl Handler for Account {
             let client = self.clients.find(&client_id).await.unwrap_or_default();
             let name = client
                 .as_deref()
-                .map_or(client_id.as_str(), |client| visit.name_of(client))
+                .map_or(client_id.as_str(), |client| interaction.name_of(client))
                 .to_owned();
             let abilities: Vec<_> =
-                scope.iter().map(|name| visit.describe(name).to_owned()).collect();
+                scope.iter().map(|name| interaction.describe(name).to_owned()).collect();
             apps.push((
                 client_id,
                 name,
@@ -70,16 +71,17 @@ impl Handler for Account {
                 abilities,
             ));
         }
-        let (screen, form) = (&visit.screen, html::Form::new(&visit, &facts));
+        let (renderer, form) =
+            (&interaction.renderer, html::Form::new(&interaction, &bound_values));
         let content = html! {
-            h1 { (screen.text("Apps that you have allowed")) }
-            @if apps.is_empty() { p.soft { (screen.text("No app has access to your account.")) } }
+            h1 { (renderer.text("Apps that you have allowed")) }
+            @if apps.is_empty() { p.soft { (renderer.text("No app has access to your account.")) } }
             @for (client_id, name, is_verified, abilities) in &apps {
                 section {
                     h2 { bdi { (name) } }
-                    @if !is_verified { p.soft { (screen.text("Unverified app")) } }
+                    @if !is_verified { p.soft { (renderer.text("Unverified app")) } }
                     @if !abilities.is_empty() { ul { @for ability in abilities { li { (ability) } } } }
-                    (form.around(html! { button name="revoke" value=(client_id) { (screen.text("Revoke access")) } }))
+                    (form.around(html! { button name="revoke" value=(client_id) { (renderer.text("Revoke access")) } }))
                 }
             }
         };
@@ -87,11 +89,11 @@ impl Handler for Account {
             let apps = apps.iter().map(|(id, name, _, abilities)| json!({"client_id": id, "name": name, "scopes": abilities}));
             json!({"apps": apps.collect::<Vec<_>>(), "form": form.details()})
         };
-        Ok(visit.show(html::owners_page(
-            &visit,
+        Ok(interaction.show(html::owners_page(
+            &interaction,
             &owner,
             PageKind::Account,
-            screen.text("Your apps"),
+            renderer.text("Your apps"),
             content,
             details,
         )))

@@ -16,8 +16,8 @@ use crate::protocol::headers;
 use crate::protocol::headers::FORM;
 use crate::protocol::params::Params;
 use crate::server::authentication::Authenticator;
+use crate::server::http_types::{UnreadBody, reply};
 use crate::server::middleware::report;
-use crate::server::wire::{Unread, reply};
 use crate::task::Task;
 use crate::{Body, OAuthError};
 
@@ -71,7 +71,7 @@ impl ClientAuthLayer {
         B: http_body::Body + Send + 'static,
     {
         let (params, body) = match headers::has_media_type(&http.headers, FORM) {
-            true => Unread::new(body)
+            true => UnreadBody::new(body)
                 .read()
                 .await
                 .and_then(|form| Ok((Params::parse(&form)?, Bytes::from(form).into())))?,

@@ -5,37 +5,40 @@ use std::sync::Arc;
 use http::StatusCode;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::protocol::headers::JSON;
+use crate::server::http_types::{AuthenticatedForm, Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
-use crate::server::tokens::{NOT_THEIRS, Tokens};
-use crate::server::wire::{Call, Endpoint, FromClient, Reply, reply};
+use crate::server::tokens::{AccessTokens, NOT_THEIRS};
 
 pub(crate) struct Introspection {
-    pub(crate) tokens: Arc<Tokens>,
+    pub(crate) tokens: Arc<AccessTokens>,
 }
 
 impl Introspection {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
-            .layer(peer(Endpoint::Introspection, edge.proxies))
+            .layer(peer(Endpoint::Introspection, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("POST"))
             .layer(body())
             .layer(form())
-            .layer(authenticate(edge.authenticator))
-            .layer(edge.own.layer(reply::error));
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 }
 
 impl Handler for Introspection {
-    type Content = FromClient;
+    type Content = AuthenticatedForm;
 
-    async fn respond(&self, call: &Call<FromClient>) -> Result<Reply, OAuthError> {
-        let FromClient { client, params } = &call.content;
+    async fn respond(
+        &self,
+        call: &EndpointRequest<AuthenticatedForm>,
+    ) -> Result<Reply, OAuthError> {
+        let AuthenticatedForm { client, params } = &call.content;
         if client.is_public() {
             return Err(OAuthError::invalid_client("introspection needs client credentials"));
         }

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use serde_json::Value;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack, turned_off};
+use super::stack::{Handler, Stack, StackContext, turned_off};
 use crate::protocol::JsonObject;
-use crate::server::clients::Offer;
+use crate::server::clients::ServerPolicy;
+use crate::server::http_types::{Endpoint, EndpointRequest, EndpointUrls, Reply, reply};
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::state::Keys;
-use crate::server::wire::{Call, Endpoint, Reply, Site, reply};
 use crate::{Algorithm, Clock, OAuthError, Support};
 
 pub(crate) struct Jwks {
@@ -20,15 +20,15 @@ pub(crate) struct Jwks {
 }
 
 impl Jwks {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::Jwks, edge.proxies))
+            .layer(peer(Endpoint::Jwks, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("GET, HEAD"))
             .layer(body())
-            .layer(edge.own.layer(reply::error));
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 }
@@ -36,7 +36,7 @@ impl Jwks {
 impl Handler for Jwks {
     type Content = Vec<u8>;
 
-    async fn respond(&self, _: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, _: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let keys = self.keys.load();
         keys.can_sign()
             .then(|| reply::public_json(&keys.jwks(self.clock.now())))
@@ -45,22 +45,22 @@ impl Handler for Jwks {
 }
 
 pub(crate) struct Metadata {
-    pub(crate) site: Arc<Site>,
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) urls: Arc<EndpointUrls>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     /// What the app, and the parts that are turned on, add.
     pub(crate) members: JsonObject,
 }
 
 impl Metadata {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::Metadata, edge.proxies))
+            .layer(peer(Endpoint::Metadata, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("GET, HEAD"))
             .layer(body())
-            .layer(edge.own.layer(reply::error));
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 }
@@ -68,42 +68,46 @@ impl Metadata {
 impl Handler for Metadata {
     type Content = Vec<u8>;
 
-    async fn respond(&self, _: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
-        let Self { site, offer, members } = self;
+    async fn respond(&self, _: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
+        let Self { urls, server_policy, members } = self;
         let mut metadata = members.clone();
         let mut set = |name: &str, value: Value| drop(metadata.insert(name.into(), value));
 
-        set("issuer", site.issuer().as_str().into());
+        set("issuer", urls.issuer().as_str().into());
         for endpoint in Endpoint::ALL {
-            if let Some((member, url)) = endpoint.metadata_member().zip(site.url(*endpoint)) {
+            if let Some((member, url)) = endpoint.metadata_member().zip(urls.url(*endpoint)) {
                 set(member, url.into());
             }
         }
-        if !offer.scopes.is_empty() {
-            set("scopes_supported", offer.scopes.iter().map(|(name, _)| name.as_str()).collect());
+        if !server_policy.scopes.is_empty() {
+            set(
+                "scopes_supported",
+                server_policy.scopes.iter().map(|(name, _)| name.as_str()).collect(),
+            );
         }
-        set("grant_types_supported", offer.grant_type_names().collect());
-        set("response_types_supported", offer.response_types.clone().into());
+        set("grant_types_supported", server_policy.grant_type_names().collect());
+        set("response_types_supported", server_policy.response_types.clone().into());
         for endpoint in ["token", "revocation", "introspection"] {
-            let methods =
-                offer.auth_methods().filter(|name| endpoint != "introspection" || *name != "none");
+            let methods = server_policy
+                .auth_methods()
+                .filter(|name| endpoint != "introspection" || *name != "none");
             set(&format!("{endpoint}_endpoint_auth_methods_supported"), methods.collect());
             set(
                 &format!("{endpoint}_endpoint_auth_signing_alg_values_supported"),
                 Algorithm::names().collect(),
             );
         }
-        if site.is_on(Endpoint::Authorization) {
+        if urls.is_on(Endpoint::Authorization) {
             set("code_challenge_methods_supported", ["S256"].as_slice().into());
             set("authorization_response_iss_parameter_supported", true.into());
         }
-        if site.is_on(Endpoint::PushedAuthorization) {
+        if urls.is_on(Endpoint::PushedAuthorization) {
             set(
                 "require_pushed_authorization_requests",
-                (offer.pushed_requests == Support::Required).into(),
+                (server_policy.pushed_requests == Support::Required).into(),
             );
         }
-        if offer.dpop != Support::Off {
+        if server_policy.dpop != Support::Off {
             set("dpop_signing_alg_values_supported", Algorithm::names().collect());
         }
         Ok(reply::public_json(&metadata))

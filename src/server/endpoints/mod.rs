@@ -14,7 +14,9 @@ pub(crate) mod sign_in;
 mod stack;
 pub(crate) mod token;
 
-pub(crate) use self::authorization::{Approval, AuthorizationHook, ResponseType, Standard};
+pub(crate) use self::authorization::{
+    Approval, AuthorizationHook, ResponseType, StandardResponseType,
+};
 pub use self::client_auth::{ClientAuthLayer, ClientAuthService};
 pub(crate) use self::pending::PendingRequests;
-pub(crate) use self::stack::{Edge, Handler, Stack};
+pub(crate) use self::stack::{Handler, Stack, StackContext};

@@ -2,19 +2,22 @@
 
 use crate::peer::CallerAddress;
 use crate::server::clients::Client;
-use crate::server::state::Admission;
+use crate::server::state::AddressRateLimiter;
 use crate::{Clock, OAuthError};
 
 const PER_MINUTE: u32 = 300;
 
 pub(crate) struct PendingRequests {
-    admission: Admission,
+    admission: AddressRateLimiter,
     clock: Clock,
 }
 
 impl PendingRequests {
     pub(crate) fn new(clock: Clock) -> Self {
-        Self { admission: Admission::new("requests that wait for an owner", PER_MINUTE), clock }
+        Self {
+            admission: AddressRateLimiter::new("requests that wait for an owner", PER_MINUTE),
+            clock,
+        }
     }
 
     /// Anyone can name a public client, or register one.

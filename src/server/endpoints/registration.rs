@@ -8,19 +8,21 @@ use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::guard::sources;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::crypto::Digest;
 use crate::protocol::{form, headers};
 use crate::server::clients::{ClientRecord, Clients, InitialToken, Secret};
+use crate::server::http_types::{
+    Endpoint, EndpointRequest, EndpointUrls, Reply, RequestHead, reply,
+};
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
-use crate::server::registration::{Registrar, Submission};
-use crate::server::wire::{Call, Endpoint, Head, Reply, Site, reply};
+use crate::server::registration::{Registrar, RegistrationRequest};
 
 pub(crate) struct RegistrationEndpoint {
-    pub(crate) site: Arc<Site>,
+    pub(crate) urls: Arc<EndpointUrls>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) registrar: Arc<Registrar>,
 }
@@ -28,7 +30,7 @@ pub(crate) struct RegistrationEndpoint {
 impl Handler for RegistrationEndpoint {
     type Content = Vec<u8>;
 
-    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let presented =
             sources::find(&call.http, &[], None).map_err(OAuthError::invalid_request)?;
         let token = presented.as_ref().map(|token| token.text()).transpose().unwrap_or_default();
@@ -48,21 +50,21 @@ impl Handler for RegistrationEndpoint {
 }
 
 impl RegistrationEndpoint {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::Registration, edge.proxies))
+            .layer(peer(Endpoint::Registration, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("POST, GET, PUT, DELETE"))
             .layer(body())
-            .layer(edge.own.layer(reply::error));
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 
     async fn register(
         &self,
-        call: &Call<Vec<u8>>,
+        call: &EndpointRequest<Vec<u8>>,
         token: Option<&str>,
     ) -> Result<Reply, OAuthError> {
         let mut initial_token = self.initial_token(token).await?;
@@ -99,7 +101,7 @@ impl RegistrationEndpoint {
     /// It starts again if the client changes meanwhile.
     async fn manage(
         &self,
-        call: &Call<Vec<u8>>,
+        call: &EndpointRequest<Vec<u8>>,
         id: &str,
         token: &str,
     ) -> Result<Reply, OAuthError> {
@@ -130,7 +132,7 @@ impl RegistrationEndpoint {
                         tracing::info!(client_id = record.id, "a client deleted its registration");
                         reply::private(StatusCode::NO_CONTENT, None, "")
                     }),
-                _ => Some(show(&self.clients.today(record).record, None)),
+                _ => Some(show(&self.clients.effective_client(record).record, None)),
             };
             if let Some(reply) = done {
                 return Ok(reply);
@@ -138,12 +140,12 @@ impl RegistrationEndpoint {
         }
     }
 
-    fn url(&self, request: &Head) -> String {
-        self.site.url_of_path(&self.site.public_path(request))
+    fn url(&self, request: &RequestHead) -> String {
+        self.urls.url_of_path(&self.urls.public_path(request))
     }
 }
 
-fn submission(request: &Call<Vec<u8>>) -> Result<Submission<'_>, OAuthError> {
+fn submission(request: &EndpointRequest<Vec<u8>>) -> Result<RegistrationRequest<'_>, OAuthError> {
     if !headers::has_media_type(&request.http.headers, "application/json") {
         return Err(invalid("Content-Type must be application/json"));
     }
@@ -155,7 +157,7 @@ fn submission(request: &Call<Vec<u8>>) -> Result<Submission<'_>, OAuthError> {
         ))
     };
     let json = crate::protocol::json::parse(&request.content).map_err(malformed)?;
-    Ok(Submission { json, http: &request.http, caller: request.caller })
+    Ok(RegistrationRequest { json, http: &request.http, caller: request.caller })
 }
 
 /// RFC 7591 §3.2.1 and RFC 7592 §3. Only a digest of the secret is kept, so it appears once.

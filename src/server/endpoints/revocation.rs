@@ -5,48 +5,53 @@ use std::sync::Arc;
 use http::StatusCode;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
+use crate::server::http_types::{AuthenticatedForm, Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{authenticate, body, cors, errors, form, methods, observe, peer};
-use crate::server::state::Limiter;
-use crate::server::tokens::{Revocable, Tokens};
-use crate::server::wire::{Call, Endpoint, FromClient, Reply, reply};
+use crate::server::state::RateLimiter;
+use crate::server::tokens::{AccessTokens, RevocableToken};
 use crate::{Clock, OAuthError};
 
 pub(crate) struct Revocation {
-    pub(crate) tokens: Arc<Tokens>,
+    pub(crate) tokens: Arc<AccessTokens>,
     /// For each client and subject.
-    pub(crate) limit: Arc<Limiter>,
+    pub(crate) limit: Arc<RateLimiter>,
     pub(crate) clock: Clock,
 }
 
 impl Revocation {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::Revocation, edge.proxies))
+            .layer(peer(Endpoint::Revocation, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("POST"))
             .layer(body())
             .layer(form())
-            .layer(authenticate(edge.authenticator))
-            .layer(edge.own.layer(reply::error));
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 }
 
 impl Handler for Revocation {
-    type Content = FromClient;
+    type Content = AuthenticatedForm;
 
-    async fn respond(&self, call: &Call<FromClient>) -> Result<Reply, OAuthError> {
-        let FromClient { client, params } = &call.content;
+    async fn respond(
+        &self,
+        call: &EndpointRequest<AuthenticatedForm>,
+    ) -> Result<Reply, OAuthError> {
+        let AuthenticatedForm { client, params } = &call.content;
         // An invalid token is no error: the client's aim has been met (RFC 7009 §2.2).
         if let Some(token) = self.tokens.find_revocable(params.require("token")?).await? {
             let (client_id, subject) = match &token {
-                Revocable::AccessToken(content) => {
+                RevocableToken::AccessToken(content) => {
                     (content.client_id.as_str(), content.subject.as_deref())
                 }
-                Revocable::Grant(grant) => (grant.client_id(), Some(grant.terms().owner.subject())),
+                RevocableToken::Grant(grant) => {
+                    (grant.client_id(), Some(grant.terms().owner.subject()))
+                }
             };
             if client_id != client.id() {
                 return Err(OAuthError::invalid_grant("the token was issued to another client"));

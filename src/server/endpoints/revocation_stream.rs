@@ -11,14 +11,14 @@ use http::{HeaderValue, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
 use crate::guard::revocations::MAX_SILENCE;
 use crate::protocol::revocation::{Event, HEARTBEAT};
 use crate::server::authentication::AuthenticatedClient;
 use crate::server::clients::Clients;
+use crate::server::http_types::{AuthenticatedForm, Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
 use crate::server::state::{Keys, Position, Status, Storage};
-use crate::server::wire::{Call, Endpoint, FromClient, Reply, reply};
 use crate::{Body, OAuthError};
 
 /// Then the follower authenticates again, and the drift between the two clocks starts afresh.
@@ -33,24 +33,27 @@ pub(crate) struct RevocationStream {
 }
 
 impl RevocationStream {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
-            .layer(peer(Endpoint::RevocationStream, edge.proxies))
+            .layer(peer(Endpoint::RevocationStream, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("GET, POST"))
             .layer(body())
             .layer(form())
-            .layer(authenticate(edge.authenticator))
-            .layer(edge.own.layer(reply::error));
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 }
 
 impl Handler for RevocationStream {
-    type Content = FromClient;
+    type Content = AuthenticatedForm;
 
-    async fn respond(&self, call: &Call<FromClient>) -> Result<Reply, OAuthError> {
+    async fn respond(
+        &self,
+        call: &EndpointRequest<AuthenticatedForm>,
+    ) -> Result<Reply, OAuthError> {
         let (log, client, opened) = (self.storage.log(), &call.content.client, Instant::now());
         if client.introspects().next().is_none() {
             return Err(OAuthError::unauthorized_client(
@@ -58,7 +61,8 @@ impl Handler for RevocationStream {
             )
             .with_status(StatusCode::FORBIDDEN));
         }
-        let (_seat, status) = log.feed.join().map_err(OAuthError::temporarily_unavailable)?;
+        let (_subscriber_slot, status) =
+            log.feed.join().map_err(OAuthError::temporarily_unavailable)?;
         log.catch_up().await?;
 
         let last_seen = call.http.headers.get("last-event-id").and_then(|id| id.to_str().ok());
@@ -70,7 +74,7 @@ impl Handler for RevocationStream {
             place,
             status,
             idle: false,
-            _seat,
+            _subscriber_slot,
         };
         let chunks = futures_util::stream::unfold(stream, async |mut stream| {
             Some((stream.next().await?, stream))
@@ -94,7 +98,7 @@ struct Stream {
     status: watch::Receiver<Status>,
     /// Whether the last chunk left nothing to send.
     idle: bool,
-    _seat: OwnedSemaphorePermit,
+    _subscriber_slot: OwnedSemaphorePermit,
 }
 
 impl Stream {

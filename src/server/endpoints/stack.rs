@@ -13,37 +13,43 @@ use tower_service::Service;
 use crate::OAuthError;
 use crate::peer::TrustedProxies;
 use crate::server::authentication::Authenticator;
-use crate::server::middleware::{OwnLayers, Proofs, cors, error_page, errors, observe, peer};
-use crate::server::pages::{Look, html};
-use crate::server::wire::{Call, Endpoint, Payload, Reply, Unread, reply};
+use crate::server::http_types::{
+    Endpoint, EndpointRequest, Reply, RequestContent, UnreadBody, reply,
+};
+use crate::server::middleware::{AppLayers, DpopVerifier, cors, error_page, errors, observe, peer};
+use crate::server::pages::{ResolvedTheme, html};
 
 /// What the layers of every stack are made from.
-pub(crate) struct Edge {
+pub(crate) struct StackContext {
     pub(crate) proxies: TrustedProxies,
     pub(crate) authenticator: Arc<Authenticator>,
-    pub(crate) proofs: Arc<Proofs>,
-    pub(crate) look: Arc<Look>,
-    pub(crate) own: OwnLayers,
+    pub(crate) dpop_verifier: Arc<DpopVerifier>,
+    pub(crate) theme: Arc<ResolvedTheme>,
+    pub(crate) app_layers: AppLayers,
 }
 
 pub(crate) trait Handler: Send + Sync + Sized + 'static {
     /// What the layers above must have made of the request.
-    type Content: Payload;
+    type Content: RequestContent;
 
     fn respond(
         &self,
-        call: &Call<Self::Content>,
+        call: &EndpointRequest<Self::Content>,
     ) -> impl Future<Output = Result<Reply, OAuthError>> + Send;
 
     fn into_service(
         self,
-    ) -> impl Service<Call<Self::Content>, Response = Reply, Error = OAuthError, Future: Send>
-    + Clone
+    ) -> impl Service<
+        EndpointRequest<Self::Content>,
+        Response = Reply,
+        Error = OAuthError,
+        Future: Send,
+    > + Clone
     + Send
     + Sync
     + 'static {
         let handler = Arc::new(self);
-        tower::service_fn(move |call: Call<Self::Content>| {
+        tower::service_fn(move |call: EndpointRequest<Self::Content>| {
             let handler = handler.clone();
             async move {
                 handler.respond(&call).await.map_err(|error| match call.content.client() {
@@ -57,12 +63,14 @@ pub(crate) trait Handler: Send + Sync + Sized + 'static {
 
 /// An endpoint with all its layers.
 #[derive(Clone)]
-pub(crate) struct Stack(Arc<dyn Fn(Request<Unread>) -> BoxFuture<'static, Reply> + Send + Sync>);
+pub(crate) struct Stack(
+    Arc<dyn Fn(Request<UnreadBody>) -> BoxFuture<'static, Reply> + Send + Sync>,
+);
 
 impl Stack {
     pub(crate) fn new<S>(service: S) -> Self
     where
-        S: Service<Request<Unread>, Response = Reply, Error = Infallible, Future: Send>
+        S: Service<Request<UnreadBody>, Response = Reply, Error = Infallible, Future: Send>
             + Clone
             + Send
             + Sync
@@ -74,7 +82,10 @@ impl Stack {
     }
 
     /// What stands in for an endpoint that is turned off.
-    pub(crate) fn off(endpoint: Endpoint, Edge { proxies, look, .. }: Edge) -> Self {
+    pub(crate) fn off(
+        endpoint: Endpoint,
+        StackContext { proxies, theme, .. }: StackContext,
+    ) -> Self {
         let is_page = matches!(
             endpoint,
             Endpoint::Authorization
@@ -86,7 +97,7 @@ impl Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(endpoint, proxies))
             .layer(observe())
-            .layer(error_page(look))
+            .layer(error_page(theme))
             .layer(errors(if is_page { html::refusal } else { reply::error }))
             .service_fn(async |_| Err(turned_off()));
         if is_page { Self::new(stack) } else { Self::new(cors().layer(stack)) }
@@ -96,7 +107,7 @@ impl Stack {
         &self,
         request: Request<B>,
     ) -> BoxFuture<'static, Reply> {
-        (self.0)(request.map(Unread::new))
+        (self.0)(request.map(UnreadBody::new))
     }
 }
 

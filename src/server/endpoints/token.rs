@@ -5,55 +5,55 @@ use std::sync::Arc;
 use http::StatusCode;
 use tower::ServiceBuilder;
 
-use super::stack::{Edge, Handler, Stack};
+use super::stack::{Handler, Stack, StackContext};
 use crate::jose::dpop::invalid;
 use crate::protocol::headers::JSON;
-use crate::server::clients::Offer;
+use crate::server::clients::ServerPolicy;
 use crate::server::grant_types::{GrantTypes, TokenRequest};
+use crate::server::http_types::{Endpoint, EndpointRequest, FormWithProof, Reply, reply};
 use crate::server::middleware::{
-    Proofs, authenticate, body, cors, dpop, errors, form, methods, observe, peer, require,
+    DpopVerifier, authenticate, body, cors, dpop, errors, form, methods, observe, peer, require,
 };
-use crate::server::tokens::{Issuance, Tokens};
-use crate::server::wire::{Call, Endpoint, Proven, Reply, reply};
+use crate::server::tokens::{AccessTokens, TokenIssuance};
 use crate::{Clock, OAuthError};
 
 /// A lost race is decided again, and the second decision is nearly always final.
 const MAX_ATTEMPTS: usize = 8;
 
 pub(crate) struct Token {
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) grant_types: Arc<GrantTypes>,
-    pub(crate) tokens: Arc<Tokens>,
-    pub(crate) proofs: Arc<Proofs>,
+    pub(crate) tokens: Arc<AccessTokens>,
+    pub(crate) dpop_verifier: Arc<DpopVerifier>,
     pub(crate) clock: Clock,
 }
 
 impl Token {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::Token, edge.proxies))
+            .layer(peer(Endpoint::Token, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("POST"))
             .layer(body())
             .layer(form())
             .layer(require("grant_type"))
-            .layer(authenticate(edge.authenticator))
-            .layer(edge.own.layer(reply::error))
-            .layer(dpop(edge.proofs));
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error))
+            .layer(dpop(context.dpop_verifier));
         Stack::new(stack.service(self.into_service()))
     }
 }
 
 impl Handler for Token {
-    type Content = Proven;
+    type Content = FormWithProof;
 
-    async fn respond(&self, call: &Call<Proven>) -> Result<Reply, OAuthError> {
-        let Proven { client, params, proof } = &call.content;
+    async fn respond(&self, call: &EndpointRequest<FormWithProof>) -> Result<Reply, OAuthError> {
+        let FormWithProof { client, params, proof } = &call.content;
         let grant_type = params.require("grant_type")?;
-        let grant = self.grant_types.open_to(client, grant_type)?;
-        if proof.is_none() && self.offer.requires_dpop_of(client) {
+        let grant = self.grant_types.allowed_for(client, grant_type)?;
+        if proof.is_none() && self.server_policy.requires_dpop_of(client) {
             return Err(invalid("this client must send a DPoP proof"));
         }
         let (mut unspent, proof_key) = (proof.as_ref(), proof.as_ref().map(|proof| proof.key));
@@ -68,8 +68,8 @@ impl Handler for Token {
                 proof_key,
             };
             let decision = grant.decide(&request).await?;
-            unspent.take().map(|proof| self.proofs.spend(proof)).transpose()?;
-            let issuance = Issuance {
+            unspent.take().map(|proof| self.dpop_verifier.spend(proof)).transpose()?;
+            let issuance = TokenIssuance {
                 tokens: &self.tokens,
                 grant_type,
                 client,

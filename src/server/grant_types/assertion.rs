@@ -6,7 +6,7 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::server::owners::{Owner, is_subject};
 use crate::server::tokens::Decision;
-use crate::server::trust::{LEEWAY, Trusted};
+use crate::server::trust::{CheckedIssuer, LEEWAY};
 
 /// It bounds how long a marker is kept.
 const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -16,7 +16,7 @@ const OUTLIVED_BY: Duration = Duration::from_secs(3600);
 
 /// An assertion whose signature, audience and times have been checked.
 pub(super) struct Assertion<'a> {
-    pub(super) issuer: &'a Trusted,
+    pub(super) issuer: &'a CheckedIssuer,
     pub(super) id: String,
     pub(super) subject: String,
     pub(super) expires_at: Timestamp,

@@ -9,19 +9,22 @@ use super::{GrantType, TokenRequest};
 use crate::OAuthError;
 use crate::protocol::client_metadata::DEVICE_CODE;
 use crate::rate::Rate;
-use crate::server::grants::{DeviceStanding, Grants, POLL_INTERVAL};
-use crate::server::state::Limiter;
+use crate::server::grants::{DeviceStatus, Grants, POLL_INTERVAL};
+use crate::server::state::RateLimiter;
 use crate::server::tokens::Decision;
 
 pub(crate) struct DeviceCode {
     grants: Arc<Grants>,
-    polls: Limiter,
+    polls: RateLimiter,
 }
 
 impl DeviceCode {
     pub(crate) fn new(grants: Arc<Grants>) -> Self {
         // A second less than the device is told, for the network's jitter.
-        Self { grants, polls: Limiter::new(Rate::new(1, POLL_INTERVAL - Duration::from_secs(1))) }
+        Self {
+            grants,
+            polls: RateLimiter::new(Rate::new(1, POLL_INTERVAL - Duration::from_secs(1))),
+        }
     }
 }
 
@@ -41,20 +44,20 @@ impl GrantType for DeviceCode {
             None => Err(OAuthError::invalid_grant(
                 "the device code is unknown, used or another client's",
             )),
-            Some(DeviceStanding::Expired) => {
+            Some(DeviceStatus::Expired) => {
                 Err(OAuthError::new("expired_token", "the device code has expired: start again"))
             }
-            Some(DeviceStanding::Pending(id)) => Err(match self.polls.spend(id, request.now) {
+            Some(DeviceStatus::Pending(id)) => Err(match self.polls.spend(id, request.now) {
                 Ok(()) => OAuthError::new(
                     "authorization_pending",
                     "the resource owner has not answered yet",
                 ),
                 Err(_) => OAuthError::new("slow_down", "wait 5 seconds longer between requests"),
             }),
-            Some(DeviceStanding::Denied) => {
+            Some(DeviceStatus::Denied) => {
                 Err(OAuthError::access_denied("the resource owner said no"))
             }
-            Some(DeviceStanding::Allowed(grant, seen)) => {
+            Some(DeviceStatus::Allowed(grant, seen)) => {
                 let mut decision = Decision::under(*grant).with_granted_scope().refreshable();
                 decision.batch.unchanged(&seen).discard(&seen);
                 Ok(decision)

@@ -10,12 +10,12 @@ use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::protocol::uri::same_resource;
 use crate::server::tokens::Decision;
-use crate::server::trust::{IssuerUse, LEEWAY, Trust};
+use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
 
 pub(super) const TYPE: &str = "oauth-id-jag+jwt";
 
 #[derive(Deserialize)]
-struct Particulars {
+struct IdentityAssertionClaims {
     resource: Option<Resources>,
     tenant: Option<String>,
     authorization_details: Option<Value>,
@@ -30,7 +30,7 @@ enum Resources {
 
 /// It names its client, who may therefore bring it again in place of a refresh token.
 pub(super) async fn decide(
-    trust: &Trust,
+    trust: &TrustedIssuers,
     mut jwt: Jwt<'_>,
     request: &TokenRequest<'_>,
 ) -> Result<Decision, OAuthError> {
@@ -61,7 +61,7 @@ pub(super) async fn decide(
         return Err(refuse("the assertion's iat is in the future"));
     }
     request.check_bound_key(claims.bound_key().map_err(refuse)?)?;
-    let Particulars { resource, tenant, authorization_details } =
+    let IdentityAssertionClaims { resource, tenant, authorization_details } =
         serde_json::from_str(&jwt.json)
             .map_err(|_| refuse("the assertion's resource or tenant is not text"))?;
     let max_scope = claims.take_scope();
@@ -77,7 +77,7 @@ pub(super) async fn decide(
         format!("{}:{subject}", tenant.replace('%', "%25").replace(':', "%3A"))
     });
     let decision = Assertion { issuer, id, subject, expires_at }.decide_for(now, |owner| {
-        owner.signed_in_as_told(&serde_json::from_str(&jwt.json).unwrap_or_default())
+        owner.with_sign_in_claims(&serde_json::from_str(&jwt.json).unwrap_or_default())
     })?;
     let max_resources = resource.map(|resource| match resource {
         Resources::One(only) => vec![only],

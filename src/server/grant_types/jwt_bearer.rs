@@ -9,9 +9,9 @@ use super::{GrantType, JWT_BEARER, TokenRequest, identity_assertion};
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::server::tokens::Decision;
-use crate::server::trust::{IssuerUse, Trust};
+use crate::server::trust::{IssuerUse, TrustedIssuers};
 
-pub(crate) struct JwtBearer(pub(crate) Arc<Trust>);
+pub(crate) struct JwtBearer(pub(crate) Arc<TrustedIssuers>);
 
 #[async_trait]
 impl GrantType for JwtBearer {

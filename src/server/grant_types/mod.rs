@@ -49,7 +49,7 @@ pub(crate) struct GrantTypes(pub(crate) Vec<Box<dyn GrantType>>);
 
 impl GrantTypes {
     /// The grant type, if the server has it and the client may use it.
-    pub(crate) fn open_to(
+    pub(crate) fn allowed_for(
         &self,
         client: &Client,
         name: &str,

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 
 use super::{GrantType, REFRESH_TOKEN, TokenRequest};
 use crate::OAuthError;
-use crate::server::grants::{Grants, Standing};
+use crate::server::grants::{Grants, RefreshTokenStatus};
 use crate::server::tokens::Decision;
 
 pub(crate) struct RefreshToken(pub(crate) Arc<Grants>);
@@ -26,7 +26,7 @@ impl GrantType for RefreshToken {
         let unknown =
             || OAuthError::invalid_grant("the refresh token is unknown, expired or revoked");
         let token = request.params().require("refresh_token")?;
-        let (mut grant, standing) = grants.by_refresh_token(token).await?.ok_or_else(unknown)?;
+        let (mut grant, status) = grants.by_refresh_token(token).await?.ok_or_else(unknown)?;
         if !grant.belongs_to(request.client()) {
             return Err(OAuthError::invalid_grant(
                 "the refresh token was issued to another client, or its client's tokens are revoked",
@@ -34,38 +34,41 @@ impl GrantType for RefreshToken {
         }
         let refresh = grant.refresh().ok_or_else(unknown)?;
         let lifetimes = grants.lifetimes(request.client());
-        let standing = match (request.check_bound_key(refresh.dpop_key), standing) {
-            (Err(_), Standing::JustSpent(_) | Standing::Superseded(_) | Standing::Spent)
-                if refresh.began_unbound =>
-            {
-                Standing::Spent
-            }
-            (checked, standing) => checked.map(|()| standing)?,
+        let status = match (request.check_bound_key(refresh.dpop_key), status) {
+            (
+                Err(_),
+                RefreshTokenStatus::JustSpent(_)
+                | RefreshTokenStatus::Superseded(_)
+                | RefreshTokenStatus::Spent,
+            ) if refresh.began_unbound => RefreshTokenStatus::Spent,
+            (checked, status) => checked.map(|()| status)?,
         };
 
         // RFC 9449 §5: a public client's refresh token is bound from its first proof on.
         let key = request.proof_key.filter(|_| request.client().is_public());
-        match standing {
-            Standing::Current(secrets, _) => {
+        match status {
+            RefreshTokenStatus::Current(secrets, _) => {
                 refresh.dpop_key = key;
                 let next = refresh.rotate(secrets, lifetimes, request.now);
                 grant.send(next);
             }
-            Standing::JustSpent(_) if key.is_some() && refresh.dpop_key.is_none() => {
+            RefreshTokenStatus::JustSpent(_) if key.is_some() && refresh.dpop_key.is_none() => {
                 return Err(OAuthError::invalid_grant(
                     "the refresh token has been used, without a DPoP proof",
                 ));
             }
-            Standing::JustSpent(current) => grant.send_again(current),
+            RefreshTokenStatus::JustSpent(current) => grant.send_again(current),
             // Its credentials show that it is no thief, so the reply with the successor was lost.
-            Standing::Superseded(current) if !request.client().is_public() => grant.send(current),
-            Standing::Superseded(_) | Standing::Spent => {
+            RefreshTokenStatus::Superseded(current) if !request.client().is_public() => {
+                grant.send(current)
+            }
+            RefreshTokenStatus::Superseded(_) | RefreshTokenStatus::Spent => {
                 grants.revoke_grant(&grant, "a spent refresh token was used again").await?;
                 return Err(OAuthError::invalid_grant(
                     "the refresh token has been used; its grant is now revoked",
                 ));
             }
-            Standing::Expired => return Err(unknown()),
+            RefreshTokenStatus::Expired => return Err(unknown()),
         }
         Ok(Decision::under(grant))
     }

@@ -11,11 +11,11 @@ use crate::clock::Timestamp;
 use crate::protocol::crypto;
 use crate::server::tokens::Decision;
 use crate::server::trust::saml::xml::{self, Element, SAML};
-use crate::server::trust::{IssuerUse, LEEWAY, Trust};
+use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
 
 const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
 
-pub(crate) struct SamlBearer(pub(crate) Arc<Trust>);
+pub(crate) struct SamlBearer(pub(crate) Arc<TrustedIssuers>);
 
 #[async_trait]
 impl GrantType for SamlBearer {
@@ -43,7 +43,11 @@ fn decode(encoded: &str) -> Option<String> {
 }
 
 /// Everything is read from children of the root, which is the element that the signature covers.
-fn read<'a>(text: &str, trust: &'a Trust, now: Timestamp) -> Result<Assertion<'a>, &'static str> {
+fn read<'a>(
+    text: &str,
+    trust: &'a TrustedIssuers,
+    now: Timestamp,
+) -> Result<Assertion<'a>, &'static str> {
     let document = xml::parse(text)?;
     let root = Element::root(&document)
         .filter(|root| root.is(SAML, "Assertion") && root.attribute("Version") == Some("2.0"))
@@ -71,7 +75,7 @@ fn read<'a>(text: &str, trust: &'a Trust, now: Timestamp) -> Result<Assertion<'a
     })
 }
 
-fn check_conditions(conditions: Element<'_>, trust: &Trust) -> Result<(), &'static str> {
+fn check_conditions(conditions: Element<'_>, trust: &TrustedIssuers) -> Result<(), &'static str> {
     let known = ["AudienceRestriction", "OneTimeUse", "ProxyRestriction"];
     if !conditions.elements().all(|condition| known.iter().any(|name| condition.is(SAML, name))) {
         return Err("the assertion has a condition that is not understood here");
@@ -91,7 +95,7 @@ fn check_conditions(conditions: Element<'_>, trust: &Trust) -> Result<(), &'stat
 /// One bearer confirmation must hold now. Returns the last time at which any of them could.
 fn check_confirmations(
     subject: Element<'_>,
-    trust: &Trust,
+    trust: &TrustedIssuers,
     now: Timestamp,
 ) -> Result<Timestamp, &'static str> {
     let mut validation = Err("the Subject has no bearer SubjectConfirmation");

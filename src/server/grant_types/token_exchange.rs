@@ -9,11 +9,11 @@ use super::{GrantType, TOKEN_EXCHANGE, TokenRequest};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
-use crate::server::clients::{Client, Offer};
+use crate::server::clients::{Client, ServerPolicy};
 use crate::server::grants::{Grants, is_exchange_id};
 use crate::server::owners::Owner;
-use crate::server::state::Writes;
-use crate::server::tokens::{Basis, Content, Decision, Tokens};
+use crate::server::state::WriteBatch;
+use crate::server::tokens::{AccessTokenContent, AccessTokens, Decision, TokenBasis};
 use crate::{AccessToken, OAuthError, Scope};
 
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
@@ -87,9 +87,9 @@ impl Exchange<'_> {
 
 pub(crate) struct TokenExchange {
     pub(crate) policy: Box<dyn ExchangePolicy>,
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) grants: Arc<Grants>,
-    pub(crate) tokens: Arc<Tokens>,
+    pub(crate) tokens: Arc<AccessTokens>,
 }
 
 #[async_trait]
@@ -118,9 +118,9 @@ impl GrantType for TokenExchange {
         }
         let asked = || params.all("resource").chain(params.all("audience"));
         let default = asked().next().is_none().then_some(subject.audience.as_slice());
-        let targets = self.offer.grant_resources(asked(), default)?;
+        let targets = self.server_policy.grant_resources(asked(), default)?;
 
-        let describe = |token: &Content| {
+        let describe = |token: &AccessTokenContent| {
             token.describe(self.tokens.issuer()).map_err(OAuthError::server_error)
         };
         let (described, described_actor) =
@@ -135,13 +135,13 @@ impl GrantType for TokenExchange {
             .await?;
 
         let tokens = || [Some(&subject), actor.as_ref()].into_iter().flatten();
-        let mut ancestors: Vec<_> = tokens().flat_map(Content::revocation_ids).collect();
+        let mut ancestors: Vec<_> = tokens().flat_map(AccessTokenContent::revocation_ids).collect();
         if ancestors.iter().filter(|id| !is_exchange_id(id)).count() > MAX_ANCESTORS {
             return Err(OAuthError::invalid_request("the token has been exchanged too many times"));
         }
         let not_after =
             Timestamp::from_secs(tokens().map(|token| token.expires_at).min().unwrap_or(0));
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         if let Some(owner) = &subject.subject {
             let id = self.grants.exchange_id(client.id(), owner, not_after, &mut batch).await?;
             if !ancestors.contains(&id) {
@@ -150,7 +150,7 @@ impl GrantType for TokenExchange {
         }
         let owner = subject.subject.as_ref().map(Owner::new);
         let mut decision =
-            Decision { batch, not_after, ..Decision::new(Basis::Token { owner, ancestors }) };
+            Decision { batch, not_after, ..Decision::new(TokenBasis::Token { owner, ancestors }) };
         decision.claims = claims(client, &subject, actor.as_ref())?;
         decision.max_scope = Some(Scope::from_tokens(subject.scope.split(' ')));
         decision.audience = Some(targets);
@@ -160,10 +160,10 @@ impl GrantType for TokenExchange {
 
 /// A bound token needs a proof by its key, and the new token is then bound to that key too.
 fn presented(
-    tokens: &Tokens,
+    tokens: &AccessTokens,
     request: &TokenRequest<'_>,
     name: &str,
-) -> Result<Option<Content>, OAuthError> {
+) -> Result<Option<AccessTokenContent>, OAuthError> {
     let refuse = |why: &str| OAuthError::invalid_request(format!("{name}: {why}"));
     let token = match (request.params().get(name)?, request.params().get(&format!("{name}_type"))?)
     {
@@ -180,8 +180,8 @@ fn presented(
 /// The subject token's own claims, and who acts (§4.1). An earlier actor is never dropped.
 fn claims(
     client: &Client,
-    subject: &Content,
-    actor: Option<&Content>,
+    subject: &AccessTokenContent,
+    actor: Option<&AccessTokenContent>,
 ) -> Result<JsonObject, OAuthError> {
     let mut claims: JsonObject = serde_json::from_str(&subject.claims).unwrap_or_default();
     let acting = json!({"sub": actor.and_then(|actor| actor.subject.as_deref()).unwrap_or(client.id()), "client_id": client.id()});

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::record::OpenGrant;
+use super::record::LoadedGrant;
 use super::{Grants, secret};
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
@@ -21,7 +21,7 @@ pub(crate) struct CodeBinding {
 
 /// It stays in its grant after use, so that a replay can be told from a guess.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Code {
+pub(crate) struct CodeState {
     digest: Digest,
     pub(crate) binding: CodeBinding,
     pub(crate) expires_at: Timestamp,
@@ -29,27 +29,27 @@ pub(crate) struct Code {
 }
 
 impl Grants {
-    pub(crate) fn issue_code(&self, grant: &mut OpenGrant, binding: CodeBinding) -> String {
+    pub(crate) fn issue_code(&self, grant: &mut LoadedGrant, binding: CodeBinding) -> String {
         let (secret, expires_at) =
             (crypto::random::<32>(), self.storage.now() + self.lifetimes.code);
         grant.record.code =
-            Some(Code { digest: Digest::of(secret), binding, expires_at, redeemed: false });
+            Some(CodeState { digest: Digest::of(secret), binding, expires_at, redeemed: false });
         grant.keep_until(expires_at);
         secret::write(secret::CODE, grant.id, &secret)
     }
 
     /// The grant of a code, used or not.
-    pub(crate) async fn by_code(&self, code: &str) -> Result<Option<OpenGrant>, StoreError> {
+    pub(crate) async fn by_code(&self, code: &str) -> Result<Option<LoadedGrant>, StoreError> {
         let Some((id, secret)) = secret::read::<32>(secret::CODE, code) else { return Ok(None) };
-        let has_it = |grant: &OpenGrant| {
+        let has_it = |grant: &LoadedGrant| {
             grant.record.code.as_ref().is_some_and(|own| own.digest == Digest::of(secret))
         };
         Ok(self.read(id).await?.filter(has_it))
     }
 }
 
-impl OpenGrant {
-    pub(crate) fn code(&mut self) -> Option<&mut Code> {
+impl LoadedGrant {
+    pub(crate) fn code(&mut self) -> Option<&mut CodeState> {
         self.record.code.as_mut()
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::record::OpenGrant;
+use super::record::LoadedGrant;
 use super::{Grants, secret};
 use crate::Scope;
 use crate::clock::Timestamp;
@@ -13,7 +13,7 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::user_code::UserCode;
 use crate::server::clients::Client;
-use crate::server::state::{Seen, Stored, Writes};
+use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
 pub(crate) const DEVICE_TTL: Duration = Duration::from_secs(600);
@@ -28,19 +28,19 @@ pub(crate) struct DeviceRequest {
     client_generation: RevocationId,
     device_secret: Digest,
     answer_by: Timestamp,
-    state: State,
+    state: DeviceAnswer,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum State {
+enum DeviceAnswer {
     Pending,
     Denied,
     /// The grant is stored from this moment, so that it can be revoked before the device polls.
     Allowed(RevocationId),
 }
 
-impl Stored for DeviceRequest {
+impl StoredRecord for DeviceRequest {
     const KIND: &'static str = "device_request";
 
     /// Later than its end, so that the device is told `expired_token`.
@@ -71,13 +71,13 @@ impl Grants {
             client_generation: client.generation(),
             device_secret: Digest::of(secret),
             answer_by: self.storage.now() + DEVICE_TTL,
-            state: State::Pending,
+            state: DeviceAnswer::Pending,
         };
         loop {
             let user_code = UserCode::generate();
-            let mut batch = Writes::new();
+            let mut batch = WriteBatch::new();
             batch.replace(
-                &Seen::nothing::<DeviceRequest>(crypto::hex(id_of(&user_code).0)),
+                &RecordVersion::nothing::<DeviceRequest>(crypto::hex(id_of(&user_code).0)),
                 &request,
             );
             if self.storage.commit(batch).await? {
@@ -92,10 +92,10 @@ impl Grants {
     pub(crate) async fn pending_device_request(
         &self,
         user_code: &UserCode,
-    ) -> Result<Option<(Seen, DeviceRequest)>, StoreError> {
+    ) -> Result<Option<(RecordVersion, DeviceRequest)>, StoreError> {
         let (seen, request) = self.storage.read(&crypto::hex(id_of(user_code).0)).await?;
         let is_pending = |request: &DeviceRequest| {
-            request.state == State::Pending && self.storage.now() < request.answer_by
+            request.state == DeviceAnswer::Pending && self.storage.now() < request.answer_by
         };
         Ok(request.filter(is_pending).map(|request| (seen, request)))
     }
@@ -103,15 +103,15 @@ impl Grants {
     /// Records a grant, or with `None`, a denial. `false` if another answer came first.
     pub(crate) async fn answer_device(
         &self,
-        seen: &Seen,
+        seen: &RecordVersion,
         mut request: DeviceRequest,
-        grant: Option<OpenGrant>,
-        mut batch: Writes,
+        grant: Option<LoadedGrant>,
+        mut batch: WriteBatch,
     ) -> Result<bool, StoreError> {
-        request.state = grant.map_or(State::Denied, |mut grant| {
+        request.state = grant.map_or(DeviceAnswer::Denied, |mut grant| {
             grant.keep_until(request.answer_by);
             grant.save(&mut batch);
-            State::Allowed(grant.id)
+            DeviceAnswer::Allowed(grant.id)
         });
         batch.replace(seen, &request);
         self.storage.commit(batch).await
@@ -122,7 +122,7 @@ impl Grants {
         &self,
         device_code: &str,
         client: &Client,
-    ) -> Result<Option<DeviceStanding>, StoreError> {
+    ) -> Result<Option<DeviceStatus>, StoreError> {
         let Some((id, secret)) = secret::read::<32>(secret::DEVICE_CODE, device_code) else {
             return Ok(None);
         };
@@ -132,24 +132,23 @@ impl Grants {
         };
         let Some(request) = request.filter(is_this) else { return Ok(None) };
         Ok(Some(match request.state {
-            _ if self.storage.now() >= request.answer_by => DeviceStanding::Expired,
-            State::Pending => DeviceStanding::Pending(id),
-            State::Denied => DeviceStanding::Denied,
-            State::Allowed(grant) => {
-                self.read(grant).await?.map_or(DeviceStanding::Denied, |grant| {
-                    DeviceStanding::Allowed(grant.into(), seen)
-                })
-            }
+            _ if self.storage.now() >= request.answer_by => DeviceStatus::Expired,
+            DeviceAnswer::Pending => DeviceStatus::Pending(id),
+            DeviceAnswer::Denied => DeviceStatus::Denied,
+            DeviceAnswer::Allowed(grant) => self
+                .read(grant)
+                .await?
+                .map_or(DeviceStatus::Denied, |grant| DeviceStatus::Allowed(grant.into(), seen)),
         }))
     }
 }
 
-pub(crate) enum DeviceStanding {
+pub(crate) enum DeviceStatus {
     Pending(RevocationId),
     Expired,
     Denied,
     /// With the request, which is to go when the tokens are issued.
-    Allowed(Box<OpenGrant>, Seen),
+    Allowed(Box<LoadedGrant>, RecordVersion),
 }
 
 impl DeviceRequest {

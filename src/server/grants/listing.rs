@@ -6,7 +6,7 @@ use super::record::GrantRecord;
 use crate::Scope;
 use crate::protocol::crypto;
 use crate::server::owners::Owner;
-use crate::server::state::Damaged;
+use crate::server::state::DamagedRecord;
 
 /// What a resource owner has allowed a client.
 #[derive(Clone, Debug)]
@@ -101,7 +101,7 @@ impl GrantFilter {
     /// Whether a record of this owner is wanted. A damaged one is, unless it names another client.
     pub(crate) fn may_have<T>(
         &self,
-        found: &Result<T, Damaged>,
+        found: &Result<T, DamagedRecord>,
         client_id: impl Fn(&T) -> &String,
     ) -> bool {
         self.client_id.as_ref().is_none_or(|wanted| match found {

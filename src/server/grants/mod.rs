@@ -2,12 +2,12 @@
 //! remembered consent, and the requests of devices.
 
 mod code;
+mod consent;
 mod device;
-mod exchanged;
+mod exchange_ids;
 mod listing;
 mod record;
 mod refresh;
-mod remembered;
 mod revoke;
 mod secret;
 
@@ -15,15 +15,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::code::CodeBinding;
-pub(crate) use self::device::{DEVICE_TTL, DeviceRequest, DeviceStanding, POLL_INTERVAL};
-pub(crate) use self::exchanged::is_exchange_id;
+pub(crate) use self::device::{DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL};
+pub(crate) use self::exchange_ids::is_exchange_id;
 pub use self::listing::{Grant, GrantFilter};
-pub(crate) use self::record::{OpenGrant, Terms};
-pub(crate) use self::refresh::Standing;
+pub(crate) use self::record::{GrantTerms, LoadedGrant};
+pub(crate) use self::refresh::RefreshTokenStatus;
 pub(crate) use self::secret::is_grant_secret;
 use crate::rate::Rate;
 use crate::server::clients::{Client, Clients};
-use crate::server::state::{Keys, Limiter, Storage};
+use crate::server::state::{Keys, RateLimiter, Storage};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Lifetimes {
@@ -41,7 +41,7 @@ pub(crate) struct Grants {
     clients: Arc<Clients>,
     lifetimes: Lifetimes,
     /// How many of each owner's grants have been revoked.
-    revoked: Limiter,
+    revoked: RateLimiter,
 }
 
 impl Grants {
@@ -52,11 +52,11 @@ impl Grants {
         lifetimes: Lifetimes,
         revocations: Rate,
     ) -> Self {
-        Self { storage, keys, clients, lifetimes, revoked: Limiter::new(revocations) }
+        Self { storage, keys, clients, lifetimes, revoked: RateLimiter::new(revocations) }
     }
 
     pub(crate) fn lifetimes(&self, client: &Client) -> Lifetimes {
-        let (own, usual) = (&client.record.own, self.lifetimes);
+        let (own, usual) = (&client.record.overrides, self.lifetimes);
         Lifetimes {
             access_token: own.access_token_ttl.unwrap_or(usual.access_token),
             refresh_token: own.refresh_token_ttl.unwrap_or(usual.refresh_token),

@@ -2,21 +2,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::code::Code;
-use super::refresh::Refresh;
+use super::code::CodeState;
+use super::refresh::RefreshTokenState;
 use super::{Grants, Lifetimes};
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{JsonObject, crypto};
 use crate::server::clients::Client;
 use crate::server::owners::Owner;
-use crate::server::state::{Seen, Stored, Writes};
+use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 use crate::{OAuthError, Scope};
 
 /// What the owner agreed to.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Terms {
+pub(crate) struct GrantTerms {
     pub(crate) owner: Owner,
     #[serde(deserialize_with = "Scope::stored")]
     pub(crate) scope: Scope,
@@ -28,7 +28,7 @@ pub(crate) struct Terms {
     pub(crate) nonce: Option<String>,
 }
 
-impl Terms {
+impl GrantTerms {
     pub(crate) fn all_claims(&self) -> JsonObject {
         self.owner.claims().clone().into_iter().chain(self.claims.clone()).collect()
     }
@@ -40,19 +40,19 @@ pub(super) struct GrantRecord {
     pub(super) client_id: String,
     /// The grant ends when its client's generation does, with no write to the grant.
     pub(super) client_generation: RevocationId,
-    pub(super) terms: Terms,
+    pub(super) terms: GrantTerms,
     pub(super) created_at: Timestamp,
     pub(super) expires_at: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) code: Option<Code>,
+    pub(super) code: Option<CodeState>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) refresh: Option<Refresh>,
+    pub(super) refresh: Option<RefreshTokenState>,
 }
 
-impl Stored for GrantRecord {
+impl StoredRecord for GrantRecord {
     const KIND: &'static str = "grant";
 
-    fn is_whole_under(&self, key: &str) -> bool {
+    fn matches_key(&self, key: &str) -> bool {
         crypto::hex(self.id.0) == key
     }
 
@@ -66,18 +66,22 @@ impl Stored for GrantRecord {
 }
 
 /// A grant that a request is making or changing.
-pub(crate) struct OpenGrant {
+pub(crate) struct LoadedGrant {
     pub(crate) id: RevocationId,
     /// The refresh token to send with this request's access token.
     pub(crate) refresh_token: Option<String>,
     pub(super) record: GrantRecord,
     /// A retry within the grace window repeats an answer, and so need not win any race.
     pub(super) read_only: bool,
-    pub(super) seen: Seen,
+    pub(super) seen: RecordVersion,
 }
 
 impl Grants {
-    pub(crate) fn start(&self, client: &Client, terms: Terms) -> Result<OpenGrant, OAuthError> {
+    pub(crate) fn start(
+        &self,
+        client: &Client,
+        terms: GrantTerms,
+    ) -> Result<LoadedGrant, OAuthError> {
         let now = self.storage.now();
         // A replayed code or token must always revoke its grant, so the loop is broken here instead.
         let revoked = self.revoked.check(terms.owner.subject(), now);
@@ -96,26 +100,29 @@ impl Grants {
             code: None,
             refresh: None,
         };
-        Ok(OpenGrant::from_record(Seen::nothing::<GrantRecord>(crypto::hex(id.0)), record))
+        Ok(LoadedGrant::from_record(
+            RecordVersion::nothing::<GrantRecord>(crypto::hex(id.0)),
+            record,
+        ))
     }
 
-    pub(super) async fn read(&self, id: RevocationId) -> Result<Option<OpenGrant>, StoreError> {
+    pub(super) async fn read(&self, id: RevocationId) -> Result<Option<LoadedGrant>, StoreError> {
         let (seen, record) = self.storage.read(&crypto::hex(id.0)).await?;
-        Ok(record.map(|record| OpenGrant::from_record(seen, record)))
+        Ok(record.map(|record| LoadedGrant::from_record(seen, record)))
     }
 
     /// Whether its client can use it now.
-    pub(crate) async fn has_live_client(&self, grant: &OpenGrant) -> Result<bool, StoreError> {
+    pub(crate) async fn has_live_client(&self, grant: &LoadedGrant) -> Result<bool, StoreError> {
         self.clients.is_live_generation(grant.client_id(), grant.record.client_generation).await
     }
 }
 
-impl OpenGrant {
-    pub(super) fn from_record(seen: Seen, record: GrantRecord) -> Self {
+impl LoadedGrant {
+    pub(super) fn from_record(seen: RecordVersion, record: GrantRecord) -> Self {
         Self { id: record.id, refresh_token: None, record, read_only: false, seen }
     }
 
-    pub(crate) fn terms(&self) -> &Terms {
+    pub(crate) fn terms(&self) -> &GrantTerms {
         &self.record.terms
     }
 
@@ -137,7 +144,7 @@ impl OpenGrant {
         self.record.expires_at = self.record.expires_at.max(time);
     }
 
-    pub(crate) fn save(&self, batch: &mut Writes) {
+    pub(crate) fn save(&self, batch: &mut WriteBatch) {
         if !self.read_only {
             batch.replace(&self.seen, &self.record);
             self.terms().owner.require_still_exists(batch);

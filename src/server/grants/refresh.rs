@@ -9,7 +9,7 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use serde::{Deserialize, Serialize};
 
-use super::record::OpenGrant;
+use super::record::LoadedGrant;
 use super::{Grants, Lifetimes, secret};
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
@@ -20,7 +20,7 @@ use crate::store::StoreError;
 const MAX_RECENT: usize = 16;
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Refresh {
+pub(crate) struct RefreshTokenState {
     family: Digest,
     current: Digest,
     expires_at: Timestamp,
@@ -40,20 +40,20 @@ struct Rotation {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Secrets([u8; 48]);
+pub(crate) struct RefreshSecrets([u8; 48]);
 
 /// Where a token stands among those of its grant.
-pub(crate) enum Standing {
-    Current(Secrets, Timestamp),
+pub(crate) enum RefreshTokenStatus {
+    Current(RefreshSecrets, Timestamp),
     /// Spent within the grace window. These are the secrets of the current token.
-    JustSpent(Secrets),
+    JustSpent(RefreshSecrets),
     /// Spent before that, for the current token, which has not been used.
-    Superseded(Secrets),
+    Superseded(RefreshSecrets),
     Spent,
     Expired,
 }
 
-impl Secrets {
+impl RefreshSecrets {
     fn family(&self) -> Digest {
         Digest::of(&self.0[..16])
     }
@@ -69,34 +69,39 @@ impl Secrets {
     }
 }
 
-impl Refresh {
-    fn standing(&self, secrets: Secrets, grace: Duration, now: Timestamp) -> Standing {
+impl RefreshTokenState {
+    fn status(
+        &self,
+        secrets: RefreshSecrets,
+        grace: Duration,
+        now: Timestamp,
+    ) -> RefreshTokenStatus {
         let digest = secrets.rotating();
         if now >= self.expires_at {
-            return Standing::Expired;
+            return RefreshTokenStatus::Expired;
         }
         if digest == self.current {
-            return Standing::Current(secrets, self.expires_at);
+            return RefreshTokenStatus::Current(secrets, self.expires_at);
         }
         let mut since =
             self.recent.iter().skip_while(|rotation| rotation.spent != digest).peekable();
         match since.peek() {
-            Some(rotation) if now.since(rotation.at) < grace => Standing::JustSpent(
+            Some(rotation) if now.since(rotation.at) < grace => RefreshTokenStatus::JustSpent(
                 since.fold(secrets, |secrets, next| secrets.successor(&next.salt)),
             ),
             _ => match self.recent.last().filter(|last| last.spent == digest && !grace.is_zero()) {
-                Some(last) => Standing::Superseded(secrets.successor(&last.salt)),
-                None => Standing::Spent,
+                Some(last) => RefreshTokenStatus::Superseded(secrets.successor(&last.salt)),
+                None => RefreshTokenStatus::Spent,
             },
         }
     }
 
     pub(crate) fn rotate(
         &mut self,
-        secrets: Secrets,
+        secrets: RefreshSecrets,
         lifetimes: Lifetimes,
         now: Timestamp,
-    ) -> Secrets {
+    ) -> RefreshSecrets {
         let salt = crypto::random();
         self.recent.push(Rotation { spent: self.current, salt, at: now });
         let lapsed =
@@ -109,32 +114,39 @@ impl Refresh {
     }
 }
 
-impl OpenGrant {
+impl LoadedGrant {
     pub(crate) fn start_refreshing(
         &mut self,
         lifetimes: Lifetimes,
         dpop_key: Option<Digest>,
         now: Timestamp,
     ) {
-        let (secrets, expires_at) = (Secrets(crypto::random()), now + lifetimes.refresh_token);
+        let (secrets, expires_at) =
+            (RefreshSecrets(crypto::random()), now + lifetimes.refresh_token);
         let (family, current) = (secrets.family(), secrets.rotating());
         let began_unbound = dpop_key.is_none();
-        self.record.refresh =
-            Some(Refresh { family, current, expires_at, recent: vec![], dpop_key, began_unbound });
+        self.record.refresh = Some(RefreshTokenState {
+            family,
+            current,
+            expires_at,
+            recent: vec![],
+            dpop_key,
+            began_unbound,
+        });
         self.send(secrets);
     }
 
-    pub(crate) fn refresh(&mut self) -> Option<&mut Refresh> {
+    pub(crate) fn refresh(&mut self) -> Option<&mut RefreshTokenState> {
         self.record.refresh.as_mut()
     }
 
     /// Repeats the answer to an earlier request, which changes nothing.
-    pub(crate) fn send_again(&mut self, secrets: Secrets) {
+    pub(crate) fn send_again(&mut self, secrets: RefreshSecrets) {
         self.read_only = true;
         self.send(secrets);
     }
 
-    pub(crate) fn send(&mut self, secrets: Secrets) {
+    pub(crate) fn send(&mut self, secrets: RefreshSecrets) {
         self.refresh_token = Some(secret::write(secret::REFRESH_TOKEN, self.id, &secrets.0));
     }
 
@@ -152,16 +164,15 @@ impl Grants {
     pub(crate) async fn by_refresh_token(
         &self,
         token: &str,
-    ) -> Result<Option<(OpenGrant, Standing)>, StoreError> {
+    ) -> Result<Option<(LoadedGrant, RefreshTokenStatus)>, StoreError> {
         let Some((id, secrets)) = secret::read(secret::REFRESH_TOKEN, token) else {
             return Ok(None);
         };
-        let secrets = Secrets(secrets);
+        let secrets = RefreshSecrets(secrets);
         Ok(self.read(id).await?.and_then(|grant| {
             let refresh = grant.record.refresh.as_ref().filter(|r| r.family == secrets.family())?;
-            let standing =
-                refresh.standing(secrets, self.lifetimes.refresh_grace, self.storage.now());
-            Some((grant, standing))
+            let status = refresh.status(secrets, self.lifetimes.refresh_grace, self.storage.now());
+            Some((grant, status))
         }))
     }
 }

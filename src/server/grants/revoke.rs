@@ -4,24 +4,24 @@ use std::collections::HashSet;
 
 use super::Grants;
 use super::listing::{Grant, GrantFilter};
-use super::record::{GrantRecord, OpenGrant};
+use super::record::{GrantRecord, LoadedGrant};
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 use crate::server::owners::drop_provider_tokens;
-use crate::server::state::{Seen, Writes};
+use crate::server::state::{RecordVersion, WriteBatch};
 use crate::store::StoreError;
 
 const REVOKED_PER_COMMIT: usize = 200;
 
 #[derive(Default)]
 struct FoundGrants {
-    whole: Vec<OpenGrant>,
-    damaged: Vec<Seen>,
+    whole: Vec<LoadedGrant>,
+    damaged: Vec<RecordVersion>,
 }
 
-fn visitors(grants: &[OpenGrant]) -> HashSet<String> {
+fn federated_users(grants: &[LoadedGrant]) -> HashSet<String> {
     let owners = grants.iter().map(|grant| &grant.terms().owner);
-    owners.filter(|owner| owner.is_visitor()).map(|owner| owner.subject().into()).collect()
+    owners.filter(|owner| owner.is_federated()).map(|owner| owner.subject().into()).collect()
 }
 
 impl Grants {
@@ -32,7 +32,7 @@ impl Grants {
 
     /// Whether there was such a grant. Its client has to ask the owner again.
     pub(crate) async fn revoke_by_id(&self, id: &str, reason: &str) -> Result<bool, StoreError> {
-        match self.storage.examine::<GrantRecord>(id).await? {
+        match self.storage.read_or_damaged::<GrantRecord>(id).await? {
             (_, None) => return Ok(false),
             (seen, Some(Err(_))) => self.revoke_damaged_grant(&seen, reason).await?,
             (seen, Some(Ok(record))) => {
@@ -40,7 +40,7 @@ impl Grants {
                     &GrantFilter::owner(record.terms.owner.subject()).and_client(&record.client_id),
                 )
                 .await?;
-                self.revoke_grant(&OpenGrant::from_record(seen, record), reason).await?;
+                self.revoke_grant(&LoadedGrant::from_record(seen, record), reason).await?;
             }
         }
         Ok(true)
@@ -48,15 +48,15 @@ impl Grants {
 
     pub(crate) async fn revoke_grant(
         &self,
-        grant: &OpenGrant,
+        grant: &LoadedGrant,
         reason: &str,
     ) -> Result<(), StoreError> {
         self.revoke_all(std::slice::from_ref(grant), reason).await
     }
 
-    async fn revoke_all(&self, grants: &[OpenGrant], reason: &str) -> Result<(), StoreError> {
+    async fn revoke_all(&self, grants: &[LoadedGrant], reason: &str) -> Result<(), StoreError> {
         for grants in grants.chunks(REVOKED_PER_COMMIT) {
-            let mut batch = Writes::new();
+            let mut batch = WriteBatch::new();
             // It needs no condition: whatever token a racing request makes, it carries the grant's id.
             for grant in grants {
                 let _ = self.revoked.spend(grant.terms().owner.subject(), self.storage.now());
@@ -70,21 +70,24 @@ impl Grants {
             }
             metrics::counter!("oauth_server_grants_revoked_total").increment(grants.len() as u64);
         }
-        self.release_provider_tokens(visitors(grants)).await
+        self.release_provider_tokens(federated_users(grants)).await
     }
 
-    pub(crate) async fn visitors_of(&self, client_id: &str) -> Result<HashSet<String>, StoreError> {
-        Ok(visitors(&self.find_grants(&GrantFilter::client(client_id)).await?.whole))
+    pub(crate) async fn federated_users_of(
+        &self,
+        client_id: &str,
+    ) -> Result<HashSet<String>, StoreError> {
+        Ok(federated_users(&self.find_grants(&GrantFilter::client(client_id)).await?.whole))
     }
 
     /// Drops the tokens of those who have no grant left.
     pub(crate) async fn release_provider_tokens(
         &self,
-        visitors: HashSet<String>,
+        federated_users: HashSet<String>,
     ) -> Result<(), StoreError> {
-        for subject in &visitors {
+        for subject in &federated_users {
             if self.find_grants(&GrantFilter::owner(subject)).await?.whole.is_empty() {
-                let mut batch = Writes::new();
+                let mut batch = WriteBatch::new();
                 drop_provider_tokens(subject, &mut batch);
                 self.storage.commit(batch).await?;
             }
@@ -93,8 +96,12 @@ impl Grants {
     }
 
     /// Its key is its id, so its tokens end whatever is left of it.
-    async fn revoke_damaged_grant(&self, seen: &Seen, reason: &str) -> Result<(), StoreError> {
-        let mut batch = Writes::new();
+    async fn revoke_damaged_grant(
+        &self,
+        seen: &RecordVersion,
+        reason: &str,
+    ) -> Result<(), StoreError> {
+        let mut batch = WriteBatch::new();
         batch.discard(seen);
         if let Some(id) = crypto::from_hex(seen.key()) {
             batch.revoke(RevocationId(id), self.keys.end_of_live_tokens());
@@ -109,15 +116,16 @@ impl Grants {
         let wanted =
             |found: &Result<GrantRecord, _>| filter.may_have(found, |grant| &grant.client_id);
         let mut grants = FoundGrants::default();
-        for (seen, found) in self.storage.examine_all(filter.subject.as_deref(), wanted).await? {
+        for (seen, found) in self.storage.list_or_damaged(filter.subject.as_deref(), wanted).await?
+        {
             match found {
                 Ok(record)
                     if self
                         .clients
-                        .may_live(&record.client_id, record.client_generation)
+                        .may_be_live(&record.client_id, record.client_generation)
                         .await? =>
                 {
-                    grants.whole.push(OpenGrant::from_record(seen, record));
+                    grants.whole.push(LoadedGrant::from_record(seen, record));
                 }
                 Ok(_) => {}
                 Err(_) => grants.damaged.push(seen),

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use crate::error::opaque_debug;
 use crate::guard::Provider;
+use crate::server::browser_sessions::SessionLayer;
 use crate::server::clients::Secret;
+use crate::server::components::Components;
 use crate::server::endpoints::ClientAuthLayer;
+use crate::server::http_types::Endpoint;
 use crate::server::layer::{EndpointService, ServerLayer};
 use crate::server::pages::is_own_cookie;
-use crate::server::parts::Parts;
-use crate::server::sessions::SessionLayer;
-use crate::server::wire::Endpoint;
 use crate::task::Task;
 use crate::{AccessToken, Error, ErrorKind, OAuthError};
 
@@ -21,7 +21,7 @@ use crate::{AccessToken, Error, ErrorKind, OAuthError};
 /// Clones are cheap. Its background tasks end when the last clone, service and guard is dropped.
 #[derive(Clone)]
 pub struct AuthorizationServer {
-    parts: Arc<Parts>,
+    components: Arc<Components>,
     tasks: Arc<[Task]>,
     layer: ServerLayer,
     validator: Provider,
@@ -30,10 +30,12 @@ pub struct AuthorizationServer {
 opaque_debug!(AuthorizationServer);
 
 impl AuthorizationServer {
-    pub(super) fn new(parts: Arc<Parts>, tasks: Arc<[Task]>) -> Self {
-        let (layer, validator) =
-            (ServerLayer::new(parts.clone(), tasks.clone()), parts.tokens.provider(tasks.clone()));
-        Self { parts, tasks, layer, validator }
+    pub(super) fn new(components: Arc<Components>, tasks: Arc<[Task]>) -> Self {
+        let (layer, validator) = (
+            ServerLayer::new(components.clone(), tasks.clone()),
+            components.tokens.provider(tasks.clone()),
+        );
+        Self { components, tasks, layer, validator }
     }
 
     /// An axum router with every endpoint that is turned on. It merges with your routers in any order,
@@ -73,8 +75,8 @@ impl AuthorizationServer {
     /// A layer that authenticates this server's clients in front of an endpoint of your own.
     pub fn client_auth(&self) -> ClientAuthLayer {
         ClientAuthLayer::new(
-            self.parts.authenticator.clone(),
-            self.parts.proxies.clone(),
+            self.components.authenticator.clone(),
+            self.components.proxies.clone(),
             self.tasks.clone(),
         )
     }
@@ -82,8 +84,10 @@ impl AuthorizationServer {
     /// A layer that lets browsers into the web app whose guard has this `audience`. The server needs
     /// [`browser_sessions`](crate::server::AuthorizationServerBuilder::browser_sessions).
     pub fn sessions(&self, audience: &str) -> Result<SessionLayer, Error> {
-        match self.parts.has_browser_sessions {
-            true => Ok(SessionLayer::new(self.parts.clone(), audience, "", self.tasks.clone())),
+        match self.components.has_browser_sessions {
+            true => {
+                Ok(SessionLayer::new(self.components.clone(), audience, "", self.tasks.clone()))
+            }
             false => Err(Error::invalid(
                 "browser sessions are off: call .browser_sessions() on the builder",
             )),
@@ -105,7 +109,7 @@ impl AuthorizationServer {
         else {
             return Ok(None);
         };
-        let found = self.parts.pages.login.upstreams.access_token(subject).await;
+        let found = self.components.pages.login.federation.access_token(subject).await;
         let unavailable = |error: OAuthError| {
             Error::new(ErrorKind::Unavailable, error.cause().unwrap_or(error.description()))
         };
@@ -136,22 +140,22 @@ impl AuthorizationServer {
 
     /// The issuer identifier.
     pub fn issuer(&self) -> &str {
-        self.parts.site.issuer().as_str()
+        self.components.urls.issuer().as_str()
     }
 
     /// The public URL of an endpoint, or `None` if it is turned off.
     pub fn url(&self, endpoint: Endpoint) -> Option<String> {
-        self.parts.site.url(endpoint)
+        self.components.urls.url(endpoint)
     }
 
     /// Ends the revocation streams, and refuses new ones. Call it when a graceful shutdown starts,
     /// which would otherwise wait for them.
     pub fn close_streams(&self) {
-        self.parts.storage.log().feed.close();
+        self.components.storage.log().feed.close();
     }
 
     /// Whether the store answers, for a readiness probe.
     pub async fn check_ready(&self) -> Result<(), Error> {
-        Ok(self.parts.storage.log().catch_up().await?)
+        Ok(self.components.storage.log().catch_up().await?)
     }
 }

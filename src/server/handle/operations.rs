@@ -17,17 +17,17 @@ impl AuthorizationServer {
     /// Adds a client, whose id must be no user's name. If it needs a secret and was given none,
     /// returns the one that it got.
     pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
-        self.parts.clients.add(client).await
+        self.components.clients.add(client).await
     }
 
     /// One stored or stateless client.
     pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
-        Ok(self.parts.clients.look_up(id).await?)
+        Ok(self.components.clients.look_up(id).await?)
     }
 
     /// Every stored client, by id. One whose record is damaged is named in the log instead.
     pub async fn clients(&self) -> Result<Vec<Client>, Error> {
-        Ok(self.parts.clients.list().await?)
+        Ok(self.components.clients.list().await?)
     }
 
     /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
@@ -38,19 +38,19 @@ impl AuthorizationServer {
         overlap: Duration,
         expires_at: Option<SystemTime>,
     ) -> Result<Secret, Error> {
-        self.parts.clients.rotate_secret(id, overlap, expires_at).await
+        self.components.clients.rotate_secret(id, overlap, expires_at).await
     }
 
     /// Ends every token, grant and remembered consent of a client, which can then get new ones.
     pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
-        self.parts.ending_grants_of(id, self.parts.clients.renew(id)).await?;
+        self.components.ending_grants_of(id, self.components.clients.renew(id)).await?;
         tracing::info!(client_id = id, "revoked a client's tokens");
         Ok(())
     }
 
     /// Removes a client, and ends its tokens and grants. A stateless one is banned for good.
     pub async fn remove_client(&self, id: &str) -> Result<(), Error> {
-        self.parts.remove_client(id).await
+        self.components.remove_client(id).await
     }
 
     /// Issues a token that allows `uses` registrations within `ttl`.
@@ -60,7 +60,7 @@ impl AuthorizationServer {
         ttl: Duration,
         uses: u32,
     ) -> Result<Secret, Error> {
-        self.parts.clients.issue_initial_token(ttl, uses).await
+        self.components.clients.issue_initial_token(ttl, uses).await
     }
 }
 
@@ -68,17 +68,17 @@ impl AuthorizationServer {
 impl AuthorizationServer {
     /// Adds a user. The name must be no client's id.
     pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
-        self.parts.owners.add_user(user).await
+        self.components.owners.add_user(user).await
     }
 
     /// The names of all users.
     pub async fn users(&self) -> Result<Vec<String>, Error> {
-        self.parts.owners.users().await
+        self.components.owners.users().await
     }
 
     /// Changes a user's password, and ends their sessions. Their grants stay.
     pub async fn set_password(&self, username: &str, password: &str) -> Result<(), Error> {
-        self.parts.owners.set_password(username, password).await
+        self.components.owners.set_password(username, password).await
     }
 
     /// Replaces the claims about a user that UserInfo can release.
@@ -94,7 +94,7 @@ impl AuthorizationServer {
         username: &str,
         claims: serde_json::Map<String, serde_json::Value>,
     ) -> Result<(), Error> {
-        self.parts.owners.set_claims(username, &claims).await
+        self.components.owners.set_claims(username, &claims).await
     }
 
     /// Tells the OpenID clients that an owner of your own login has signed out: of this
@@ -114,13 +114,13 @@ impl AuthorizationServer {
         subject: &str,
         session: Option<&[u8]>,
     ) -> Result<(), Error> {
-        Ok(self.parts.owners.end_app_session(subject, session).await?)
+        Ok(self.components.owners.end_app_session(subject, session).await?)
     }
 
     /// Removes a user, and ends their sessions, grants and tokens. It takes the subject of someone from another
     /// provider too, who can then sign in again if the rules let them.
     pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
-        self.parts.remove_user(username).await
+        self.components.remove_user(username).await
     }
 }
 
@@ -128,13 +128,13 @@ impl AuthorizationServer {
 impl AuthorizationServer {
     /// Lists grants, oldest first. One whose record is damaged is named in the log instead.
     pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
-        self.parts.storage.log().catch_up().await?;
-        Ok(self.parts.grants.list(&filter).await?)
+        self.components.storage.log().catch_up().await?;
+        Ok(self.components.grants.list(&filter).await?)
     }
 
     /// Revokes one grant with its tokens. Its client has to ask the owner again.
     pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
-        match self.parts.grants.revoke_by_id(id, ASKED).await? {
+        match self.components.grants.revoke_by_id(id, ASKED).await? {
             true => Ok(()),
             false => Err(Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"))),
         }
@@ -143,7 +143,7 @@ impl AuthorizationServer {
     /// Revokes grants with their tokens and the consent behind them, and returns how many. The
     /// tokens that those clients got for those owners by exchange end too.
     pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
-        Ok(self.parts.grants.revoke_grants(&filter, ASKED).await?)
+        Ok(self.components.grants.revoke_grants(&filter, ASKED).await?)
     }
 }
 
@@ -152,7 +152,7 @@ impl AuthorizationServer {
     /// What introspection says of an access token or a refresh token (RFC 7662 §2.2). For one
     /// that is not active, `reason` says why.
     pub async fn inspect_token(&self, token: &str) -> Result<serde_json::Value, Error> {
-        Ok(match self.parts.tokens.introspect(token, None).await? {
+        Ok(match self.components.tokens.introspect(token, None).await? {
             Ok(json) => serde_json::from_str(&json).map_err(Error::invalid)?,
             Err(reason) => serde_json::json!({ "active": false, "reason": reason }),
         })
@@ -161,7 +161,7 @@ impl AuthorizationServer {
     /// Revokes an access token, an initial access token, or a refresh token with its grant.
     /// Returns whether it was alive.
     pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
-        let (clients, tokens) = (&self.parts.clients, &self.parts.tokens);
+        let (clients, tokens) = (&self.components.clients, &self.components.tokens);
         if let Some(token) = clients.initial_token(token).await? {
             return Ok(clients.revoke_initial_token(token).await.map(|()| true)?);
         }
@@ -174,12 +174,12 @@ impl AuthorizationServer {
     /// `token_id`, so that a revocation can be repeated after a restore. A `grant_id`, or the `token_id`
     /// that is logged with a client, ends all their access tokens, even if the store no longer has them.
     pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
-        if let Some(token) = self.parts.clients.initial_token_by_id(id).await? {
-            return Ok(self.parts.clients.revoke_initial_token(token).await?);
+        if let Some(token) = self.components.clients.initial_token_by_id(id).await? {
+            return Ok(self.components.clients.revoke_initial_token(token).await?);
         }
         let unknown = || Error::new(ErrorKind::NotFound, "that is not the id of a token");
         Ok(self
-            .parts
+            .components
             .tokens
             .revoke_by_id(RevocationId(
                 crypto::decode_array(id).or(crypto::from_hex(id)).ok_or_else(unknown)?,
@@ -190,12 +190,12 @@ impl AuthorizationServer {
     /// Replaces the keys at once, after a leak. Every access token fails, on all nodes and in every
     /// guard that follows the revocation stream. Refresh tokens go on working.
     pub async fn rotate_keys_now(&self) -> Result<(), Error> {
-        self.parts.keys.withdraw().await
+        self.components.keys.withdraw().await
     }
 
     /// Makes new keys, and returns when they come into use. Every node knows and publishes them
     /// before then, and the old ones stay until their last token has expired.
     pub async fn rotate_keys(&self) -> Result<SystemTime, Error> {
-        self.parts.keys.rotate().await.map(Into::into)
+        self.components.keys.rotate().await.map(Into::into)
     }
 }

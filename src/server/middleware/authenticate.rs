@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use super::step::{Await, Step};
+use super::map_request::{AsyncMap, AsyncMapRequest};
 use crate::protocol::params::Params;
 use crate::server::authentication::Authenticator;
-use crate::server::wire::{Call, FromClient};
+use crate::server::http_types::{AuthenticatedForm, EndpointRequest};
 
 pub(crate) fn authenticate(
     authenticator: Arc<Authenticator>,
-) -> Await<impl Step<Call<Params>, Out = Call<FromClient>>> {
-    Await::new(move |Call { head, content: params }: Call<Params>| {
-        let authenticator = authenticator.clone();
-        async move {
-            let client = authenticator.authenticate(&head.http, &params, head.caller).await?;
-            Ok(Call { head, content: FromClient { client, params } })
-        }
-    })
+) -> AsyncMapRequest<impl AsyncMap<EndpointRequest<Params>, Out = EndpointRequest<AuthenticatedForm>>>
+{
+    AsyncMapRequest::new(
+        move |EndpointRequest { head, content: params }: EndpointRequest<Params>| {
+            let authenticator = authenticator.clone();
+            async move {
+                let client = authenticator.authenticate(&head.http, &params, head.caller).await?;
+                Ok(EndpointRequest { head, content: AuthenticatedForm { client, params } })
+            }
+        },
+    )
 }

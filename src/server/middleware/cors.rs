@@ -13,7 +13,7 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::server::wire::Reply;
+use crate::server::http_types::Reply;
 
 /// Any origin, because these endpoints read no cookie: a page can do nothing here that it could
 /// not do from its own server.

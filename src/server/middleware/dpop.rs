@@ -2,39 +2,47 @@
 
 use std::sync::Arc;
 
-use super::step::Check;
+use super::map_request::TryMapRequest;
 use crate::jose::dpop::{Proof, SeenProofs};
+use crate::server::http_types::{
+    AuthenticatedForm, EndpointRequest, EndpointUrls, FormWithProof, RequestHead,
+};
 use crate::server::state::Keys;
-use crate::server::wire::{Call, FromClient, Head, Proven, Site};
 use crate::{Clock, OAuthError, Support};
 
 pub(crate) fn dpop(
-    proofs: Arc<Proofs>,
-) -> Check<impl Fn(Call<FromClient>) -> Result<Call<Proven>, OAuthError> + Clone> {
-    Check::new(move |Call { head, content: FromClient { client, params } }| {
-        let proof = proofs.check(&head).map_err(|error| error.about_client(client.id()))?;
-        Ok(Call { head, content: Proven { client, params, proof } })
-    })
+    dpop_verifier: Arc<DpopVerifier>,
+) -> TryMapRequest<
+    impl Fn(EndpointRequest<AuthenticatedForm>) -> Result<EndpointRequest<FormWithProof>, OAuthError>
+    + Clone,
+> {
+    TryMapRequest::new(
+        move |EndpointRequest { head, content: AuthenticatedForm { client, params } }| {
+            let proof =
+                dpop_verifier.check(&head).map_err(|error| error.about_client(client.id()))?;
+            Ok(EndpointRequest { head, content: FormWithProof { client, params, proof } })
+        },
+    )
 }
 
-pub(crate) struct Proofs {
+pub(crate) struct DpopVerifier {
     support: Support,
     needs_nonce: bool,
-    site: Arc<Site>,
+    urls: Arc<EndpointUrls>,
     keys: Arc<Keys>,
     clock: Clock,
     seen: SeenProofs,
 }
 
-impl Proofs {
+impl DpopVerifier {
     pub(crate) fn new(
         support: Support,
         needs_nonce: bool,
-        site: Arc<Site>,
+        urls: Arc<EndpointUrls>,
         keys: Arc<Keys>,
         clock: Clock,
     ) -> Self {
-        Self { support, needs_nonce, site, keys, clock, seen: SeenProofs::default() }
+        Self { support, needs_nonce, urls, keys, clock, seen: SeenProofs::default() }
     }
 
     /// Apart from the check, so that a caller without a grant cannot fill the memory of proofs.
@@ -42,11 +50,11 @@ impl Proofs {
         self.seen.accept(proof, self.clock.now())
     }
 
-    fn check(&self, request: &Head) -> Result<Option<Proof>, OAuthError> {
+    fn check(&self, request: &RequestHead) -> Result<Option<Proof>, OAuthError> {
         if self.support == Support::Off || !request.http.headers.contains_key("dpop") {
             return Ok(None);
         }
-        let (url, now) = (self.site.url_of_path(&self.site.public_path(request)), self.clock.now());
+        let (url, now) = (self.urls.url_of_path(&self.urls.public_path(request)), self.clock.now());
         let proof = Proof::of(&request.http, &url, None, now)?;
         if let Some(proof) = &proof {
             if self.needs_nonce {

@@ -8,33 +8,36 @@ use tower::util::BoxCloneSyncService;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::server::pages::html::{self, Unshown};
-use crate::server::pages::{Look, Screen};
-use crate::server::wire::{Call, Reply, Unread};
+use crate::server::http_types::{EndpointRequest, Reply, UnreadBody};
+use crate::server::pages::html::{self, PendingErrorPage};
+use crate::server::pages::{PageRenderer, ResolvedTheme};
 
-type WithPages = BoxCloneSyncService<Call<Unread>, Reply, Infallible>;
+type ErrorPageService = BoxCloneSyncService<EndpointRequest<UnreadBody>, Reply, Infallible>;
 
-pub(crate) fn error_page<S>(look: Arc<Look>) -> impl Layer<S, Service = WithPages>
+pub(crate) fn error_page<S>(theme: Arc<ResolvedTheme>) -> impl Layer<S, Service = ErrorPageService>
 where
-    S: Service<Call<Unread>, Response = Reply, Error = Infallible, Future: Send>
+    S: Service<EndpointRequest<UnreadBody>, Response = Reply, Error = Infallible, Future: Send>
         + Clone
         + Send
         + Sync
         + 'static,
 {
     tower_layer::layer_fn(move |inner: S| {
-        let look = look.clone();
-        WithPages::new(tower::service_fn(move |call: Call<Unread>| {
+        let theme = theme.clone();
+        ErrorPageService::new(tower::service_fn(move |call: EndpointRequest<UnreadBody>| {
             let query = call.query().unwrap_or_default();
-            let screen =
-                Screen::new(look.clone(), query.all("ui_locales").next(), &call.http.headers);
+            let renderer = PageRenderer::new(
+                theme.clone(),
+                query.all("ui_locales").next(),
+                &call.http.headers,
+            );
             let reply = inner.clone().oneshot(call);
             async move {
                 let Ok(mut reply) = reply.await;
-                let Some(Unshown(error)) = reply.extensions_mut().remove() else {
+                let Some(PendingErrorPage(error)) = reply.extensions_mut().remove() else {
                     return Ok(reply);
                 };
-                let (page, body) = html::error(&screen, &error, None).into_parts();
+                let (page, body) = html::error(&renderer, &error, None).into_parts();
                 reply.headers_mut().extend(page.headers);
                 (*reply.status_mut(), *reply.body_mut()) = (page.status, body);
                 Ok(reply)

@@ -11,7 +11,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::OAuthError;
-use crate::server::wire::{Reply, reply};
+use crate::server::http_types::{Reply, reply};
 
 pub(crate) type Render = fn(&OAuthError) -> Reply;
 

@@ -1,19 +1,24 @@
 //! Parsing a body as a form (RFC 6749 Appendix B).
 
-use super::step::Check;
+use super::map_request::TryMapRequest;
 use crate::OAuthError;
 use crate::protocol::params::Params;
-use crate::server::wire::Call;
+use crate::server::http_types::EndpointRequest;
 
-type Checked<T> = Result<Call<T>, OAuthError>;
+type Checked<T> = Result<EndpointRequest<T>, OAuthError>;
 
-pub(crate) fn form() -> Check<impl Fn(Call<Vec<u8>>) -> Checked<Params> + Clone> {
-    Check::new(|call: Call<Vec<u8>>| Ok(Call { content: call.form()?, head: call.head }))
+pub(crate) fn form() -> TryMapRequest<impl Fn(EndpointRequest<Vec<u8>>) -> Checked<Params> + Clone>
+{
+    TryMapRequest::new(|call: EndpointRequest<Vec<u8>>| {
+        Ok(EndpointRequest { content: call.form()?, head: call.head })
+    })
 }
 
 /// Refuses a form without this parameter.
 pub(crate) fn require(
     name: &'static str,
-) -> Check<impl Fn(Call<Params>) -> Checked<Params> + Clone> {
-    Check::new(move |call: Call<Params>| call.content.require(name).map(drop).map(|()| call))
+) -> TryMapRequest<impl Fn(EndpointRequest<Params>) -> Checked<Params> + Clone> {
+    TryMapRequest::new(move |call: EndpointRequest<Params>| {
+        call.content.require(name).map(drop).map(|()| call)
+    })
 }

@@ -2,15 +2,17 @@
 
 use http::{HeaderValue, StatusCode, header};
 
-use super::step::Check;
+use super::map_request::TryMapRequest;
 use crate::OAuthError;
-use crate::server::wire::{Call, Unread};
+use crate::server::http_types::{EndpointRequest, UnreadBody};
 
 /// `allowed` is the value of `Allow`.
 pub(crate) fn methods(
     allowed: &'static str,
-) -> Check<impl Fn(Call<Unread>) -> Result<Call<Unread>, OAuthError> + Clone> {
-    Check::new(move |call: Call<Unread>| {
+) -> TryMapRequest<
+    impl Fn(EndpointRequest<UnreadBody>) -> Result<EndpointRequest<UnreadBody>, OAuthError> + Clone,
+> {
+    TryMapRequest::new(move |call: EndpointRequest<UnreadBody>| {
         let method = &call.http.method;
         if allowed == method || allowed.split(", ").any(|one| one == method) {
             return Ok(call);

@@ -11,7 +11,7 @@ use tracing::instrument::Instrumented;
 
 use crate::OAuthError;
 use crate::peer::CallerAddress;
-use crate::server::wire::{Call, Endpoint, Refused, Reply};
+use crate::server::http_types::{Endpoint, EndpointRequest, ErrorToLog, Reply};
 
 pub(crate) fn observe<S>() -> impl Layer<S, Service = Observe<S>> {
     tower_layer::layer_fn(Observe)
@@ -20,7 +20,9 @@ pub(crate) fn observe<S>() -> impl Layer<S, Service = Observe<S>> {
 #[derive(Clone)]
 pub(crate) struct Observe<S>(S);
 
-impl<S: Service<Call<T>, Response = Reply>, T> Service<Call<T>> for Observe<S> {
+impl<S: Service<EndpointRequest<T>, Response = Reply>, T> Service<EndpointRequest<T>>
+    for Observe<S>
+{
     type Response = Reply;
     type Error = S::Error;
     type Future = Instrumented<Observed<S::Future>>;
@@ -29,7 +31,7 @@ impl<S: Service<Call<T>, Response = Reply>, T> Service<Call<T>> for Observe<S> {
         self.0.poll_ready(cx)
     }
 
-    fn call(&mut self, call: Call<T>) -> Self::Future {
+    fn call(&mut self, call: EndpointRequest<T>) -> Self::Future {
         let (endpoint, caller) = (call.endpoint, call.caller);
         let span = tracing::debug_span!("oauth", endpoint = endpoint.name());
         Observed { future: self.0.call(call), endpoint, caller }.instrument(span)
@@ -52,7 +54,7 @@ impl<F: Future<Output = Result<Reply, E>>, E> Future for Observed<F> {
         let this = self.project();
         let mut reply = ready!(this.future.poll(cx))?;
         count(*this.endpoint);
-        if let Some(Refused(error)) = reply.extensions_mut().remove() {
+        if let Some(ErrorToLog(error)) = reply.extensions_mut().remove() {
             report(this.endpoint.name(), *this.caller, &error);
         }
         Poll::Ready(Ok(reply))

@@ -4,14 +4,17 @@ use http::Request;
 use tower::util::MapRequestLayer;
 
 use crate::peer::TrustedProxies;
-use crate::server::wire::{Call, Endpoint, Head, Unread};
+use crate::server::http_types::{Endpoint, EndpointRequest, RequestHead, UnreadBody};
 
 pub(crate) fn peer(
     endpoint: Endpoint,
     proxies: TrustedProxies,
-) -> MapRequestLayer<impl Fn(Request<Unread>) -> Call<Unread> + Clone> {
-    MapRequestLayer::new(move |request: Request<Unread>| {
+) -> MapRequestLayer<impl Fn(Request<UnreadBody>) -> EndpointRequest<UnreadBody> + Clone> {
+    MapRequestLayer::new(move |request: Request<UnreadBody>| {
         let (http, content) = request.into_parts();
-        Call { head: Box::new(Head { caller: proxies.caller(&http), http, endpoint }), content }
+        EndpointRequest {
+            head: Box::new(RequestHead { caller: proxies.caller(&http), http, endpoint }),
+            content,
+        }
     })
 }

@@ -11,10 +11,10 @@ use tokio::task::JoinSet;
 use super::OpenId;
 use crate::peer::CallerAddress;
 use crate::protocol::crypto;
-use crate::server::owners::{Logout, Owners};
+use crate::server::owners::{Owners, PendingLogout};
 use crate::server::registration::Registrar;
-use crate::server::state::Seen;
-use crate::server::trust::Fetcher;
+use crate::server::state::RecordVersion;
+use crate::server::trust::UrlFetcher;
 use crate::store::StoreError;
 
 const POLL: Duration = Duration::from_secs(1);
@@ -31,8 +31,8 @@ pub(crate) struct Backchannel {
     pub(crate) openid: Arc<OpenId>,
     pub(crate) owners: Arc<Owners>,
     pub(crate) registrar: Arc<Registrar>,
-    pub(crate) operator_urls: Fetcher,
-    pub(crate) client_urls: Fetcher,
+    pub(crate) operator_urls: UrlFetcher,
+    pub(crate) client_urls: UrlFetcher,
 }
 
 impl Backchannel {
@@ -55,9 +55,13 @@ impl Backchannel {
         }
     }
 
-    async fn attempt(&self, seen: Seen, mut logout: Logout) -> Result<(), StoreError> {
+    async fn attempt(
+        &self,
+        seen: RecordVersion,
+        mut logout: PendingLogout,
+    ) -> Result<(), StoreError> {
         (logout.attempts, logout.due_at) = (logout.attempts + 1, self.openid.clock.now() + LEASE);
-        if !self.owners.take_logout(&seen, &logout).await? {
+        if !self.owners.lease_logout(&seen, &logout).await? {
             return Ok(());
         }
         let (client_id, attempts) = (&logout.client_id, logout.attempts);
@@ -70,16 +74,16 @@ impl Backchannel {
                 tracing::info!(client_id, cause, attempts, "cannot tell a client of a logout yet");
                 logout.due_at =
                     self.openid.clock.now() + Duration::from_secs(3u64.pow(attempts - 1));
-                return self.owners.settle_logout(&seen, Some(&logout)).await;
+                return self.owners.finish_logout(&seen, Some(&logout)).await;
             }
         }
-        self.owners.settle_logout(&seen, None).await
+        self.owners.finish_logout(&seen, None).await
     }
 
     /// An error is worth another attempt.
     async fn deliver(
         &self,
-        Logout { subject, sid, client_id, attempts, .. }: &Logout,
+        PendingLogout { subject, sid, client_id, attempts, .. }: &PendingLogout,
     ) -> Result<(), String> {
         let client = self
             .registrar

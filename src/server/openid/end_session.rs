@@ -7,17 +7,17 @@ use maud::html;
 use serde_json::json;
 use tower::ServiceBuilder;
 
-use super::{Hint, OpenId};
+use super::{IdTokenHint, OpenId};
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
 use crate::server::endpoints::authorization::encode_within_limit;
-use crate::server::endpoints::{Edge, Handler, Stack};
+use crate::server::endpoints::{Handler, Stack, StackContext};
+use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::owners::Owner;
-use crate::server::pages::{PageKind, Pages, Visit, html};
+use crate::server::pages::{Interaction, PageKind, Pages, html};
 use crate::server::registration::Registrar;
-use crate::server::wire::{Call, Endpoint, Reply, reply};
 
 pub(crate) struct EndSession {
     pub(crate) openid: Arc<OpenId>,
@@ -28,30 +28,34 @@ pub(crate) struct EndSession {
 impl Handler for EndSession {
     type Content = Vec<u8>;
 
-    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let is_posted_request =
-            call.http.method == Method::POST && Visit::own_form(call)?.is_none();
+            call.http.method == Method::POST && Interaction::own_form(call)?.is_none();
         let params = if is_posted_request { call.form()? } else { call.query()? };
-        let mut visit = Visit::new(&self.pages, call, &encode_within_limit(&params, |_| true)?)?;
+        let mut interaction =
+            Interaction::new(&self.pages, call, &encode_within_limit(&params, |_| true)?)?;
         // A POST from another site comes without our cookies, and the GET after it with them.
         if is_posted_request {
-            return visit.reload();
+            return interaction.reload();
         }
-        visit.speak(params.get("ui_locales")?);
+        interaction.set_locales(params.get("ui_locales")?);
         let hint = params.get("id_token_hint")?.map(|text| self.openid.read_hint(text));
-        let onward = match &hint {
+        let return_url = match &hint {
             // Nothing that came with a bad hint is believed, but its user can still sign out.
             Some(None) => None,
-            _ => self.onward(&visit, &params, hint.as_ref().and_then(Option::as_ref)).await?,
+            _ => {
+                self.return_url(&interaction, &params, hint.as_ref().and_then(Option::as_ref))
+                    .await?
+            }
         };
-        let Some(owner) = visit.present_owner().await? else {
-            if let Some(Some(Hint { subject, sid: Some(sid), .. })) = &hint {
+        let Some(owner) = interaction.current_owner().await? else {
+            if let Some(Some(IdTokenHint { subject, sid: Some(sid), .. })) = &hint {
                 self.pages.owners.end_session_by_sid(subject, sid).await?;
             }
             // A visitor's session only rests while their provider's word has lapsed, and must not wake again.
-            return match self.pages.login.of_the_app() {
-                Some(_) => done(&visit, onward),
-                None => visit.sign_out(done(&visit, onward)?).await,
+            return match self.pages.login.app_login() {
+                Some(_) => done(&interaction, return_url),
+                None => interaction.sign_out(done(&interaction, return_url)?).await,
             };
         };
 
@@ -59,17 +63,17 @@ impl Handler for EndSession {
         let is_expected = hint
             .flatten()
             .is_some_and(|hint| hint.subject == owner.subject() && hint.sid == Some(owner.sid()));
-        let facts = ["sign out", owner.subject()];
-        if visit.submitted(&facts)?.is_none() && !is_expected {
-            return Ok(visit.show(question(&visit, &owner, &facts)));
+        let bound_values = ["sign out", owner.subject()];
+        if interaction.submitted(&bound_values)?.is_none() && !is_expected {
+            return Ok(interaction.show(question(&interaction, &owner, &bound_values)));
         }
-        let Some(login) = self.pages.login.of_the_app() else {
-            return visit.sign_out(done(&visit, onward)?).await;
+        let Some(login) = self.pages.login.app_login() else {
+            return interaction.sign_out(done(&interaction, return_url)?).await;
         };
-        let is_first_try = !visit.mark().is_back;
-        match login.sign_out(&call.http, visit.here()).await?.filter(|_| is_first_try) {
+        let is_first_try = !interaction.stamp_first_seen().is_back;
+        match login.sign_out(&call.http, interaction.here()).await?.filter(|_| is_first_try) {
             Some(url) => {
-                self.pages.owners.end_sign_ins(owner.subject(), Some(&owner.sid())).await?;
+                self.pages.owners.end_client_sessions(owner.subject(), Some(&owner.sid())).await?;
                 reply::redirect(&call.http.method, &url)
             }
             None => Err(OAuthError::invalid_request(
@@ -80,24 +84,24 @@ impl Handler for EndSession {
 }
 
 impl EndSession {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
-            .layer(peer(Endpoint::EndSession, edge.proxies))
+            .layer(peer(Endpoint::EndSession, context.proxies))
             .layer(observe())
-            .layer(error_page(edge.look))
+            .layer(error_page(context.theme))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(edge.own.layer(html::refusal));
+            .layer(context.app_layers.layer(html::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
     /// Where the browser goes afterwards, if a client that can be believed has said so.
-    async fn onward(
+    async fn return_url(
         &self,
-        visit: &Visit<'_>,
+        interaction: &Interaction<'_>,
         params: &Params,
-        hint: Option<&Hint>,
+        hint: Option<&IdTokenHint>,
     ) -> Result<Option<String>, OAuthError> {
         let (named, hinted) = (params.get("client_id")?, hint.map(|hint| hint.client_id.as_str()));
         if named.zip(hinted).is_some_and(|(named, hinted)| named != hinted) {
@@ -108,7 +112,7 @@ impl EndSession {
         let Some((text, id)) = params.get("post_logout_redirect_uri")?.zip(hinted.or(named)) else {
             return Ok(None);
         };
-        let client = self.registrar.find_client(id, visit.request.caller).await?;
+        let client = self.registrar.find_client(id, interaction.request.caller).await?;
         let registered = client
             .iter()
             .flat_map(|client| client.record.openid.post_logout_redirect_uris.iter().flatten());
@@ -121,7 +125,7 @@ impl EndSession {
             )
         })?;
         // Anyone can register, and must not get an open redirect by that.
-        let owner = visit.present_owner().await?;
+        let owner = interaction.current_owner().await?;
         let is_own_hint =
             hint.zip(owner).is_some_and(|(hint, owner)| hint.subject == owner.subject());
         let is_believed =
@@ -133,28 +137,28 @@ impl EndSession {
     }
 }
 
-fn done(visit: &Visit<'_>, onward: Option<String>) -> Result<Reply, OAuthError> {
-    let screen = &visit.screen;
-    match onward {
-        Some(url) => reply::redirect(&visit.request.http.method, &url),
+fn done(interaction: &Interaction<'_>, return_url: Option<String>) -> Result<Reply, OAuthError> {
+    let renderer = &interaction.renderer;
+    match return_url {
+        Some(url) => reply::redirect(&interaction.request.http.method, &url),
         None => Ok(html::notice(
-            screen,
-            screen.text("You are signed out"),
-            screen.text("You can close this page."),
+            renderer,
+            renderer.text("You are signed out"),
+            renderer.text("You can close this page."),
         )),
     }
 }
 
-fn question(visit: &Visit<'_>, owner: &Owner, facts: &[&str]) -> Reply {
-    let (screen, form) = (&visit.screen, html::Form::new(visit, facts));
+fn question(interaction: &Interaction<'_>, owner: &Owner, bound_values: &[&str]) -> Reply {
+    let (renderer, form) = (&interaction.renderer, html::Form::new(interaction, bound_values));
     let content = html! {
-        h1 { (screen.text("Sign out?")) }
-        p { (screen.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
-        (form.around(html! { div.buttons { button.main name="logout" value="yes" { (screen.text("Sign out")) } } }))
+        h1 { (renderer.text("Sign out?")) }
+        p { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
+        (form.around(html! { div.buttons { button.main name="logout" value="yes" { (renderer.text("Sign out")) } } }))
     };
-    screen.page(
+    renderer.page(
         PageKind::SignOut,
-        screen.text("Sign out?"),
+        renderer.text("Sign out?"),
         content,
         || json!({"owner": owner.name(), "form": form.details()}),
     )

@@ -34,7 +34,7 @@ pub(crate) struct OpenId {
 }
 
 /// What an ID token of ours says, however old it is.
-struct Hint {
+struct IdTokenHint {
     subject: String,
     client_id: String,
     sid: Option<String>,
@@ -56,7 +56,7 @@ impl OpenId {
         signed.ok_or_else(|| OAuthError::server_error("cannot sign for an OpenID client"))
     }
 
-    fn read_hint(&self, text: &str) -> Option<Hint> {
+    fn read_hint(&self, text: &str) -> Option<IdTokenHint> {
         let jwt = Jwt::parse(text)
             .ok()
             .filter(|jwt| jwt.has_type("jwt") && self.keys.load().signed(jwt, self.clock.now()))?;
@@ -65,6 +65,6 @@ impl OpenId {
             .filter(|claims| claims["iss"] == self.issuer)?;
         let [subject, client_id, sid] =
             ["sub", "aud", "sid"].map(|name| claims[name].as_str().map(String::from));
-        Some(Hint { subject: subject?, client_id: client_id?, sid })
+        Some(IdTokenHint { subject: subject?, client_id: client_id?, sid })
     }
 }

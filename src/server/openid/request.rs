@@ -6,7 +6,7 @@ use super::OpenId;
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
-use crate::server::endpoints::authorization::ReadSignIn;
+use crate::server::endpoints::authorization::SignInRequestParser;
 use crate::server::owners::SignInRequest;
 
 pub(super) const PROMPTS: [&str; 4] = ["none", "login", "consent", "select_account"];
@@ -15,7 +15,7 @@ const MAX_NONCE: usize = 2048;
 const BAD_HINT: &str =
     "id_token_hint is not an ID token of this server for this client, or its key has retired";
 
-impl ReadSignIn for OpenId {
+impl SignInRequestParser for OpenId {
     fn read(
         &self,
         client: &Client,

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::protocol::JsonObject;
 use crate::protocol::openid_metadata::ID_TOKEN_ALGORITHMS;
-use crate::server::clients::Offer;
+use crate::server::clients::ServerPolicy;
 use crate::{Error, OAuthError};
 
 /// Core §5.4, each with what the consent page says.
@@ -35,10 +35,15 @@ pub(crate) struct OpenIdSettings {
 }
 
 impl OpenIdSettings {
-    pub(crate) fn add_to(&self, offer: &mut Offer, userinfo: String) -> Result<(), Error> {
+    pub(crate) fn add_to(
+        &self,
+        server_policy: &mut ServerPolicy,
+        userinfo: String,
+    ) -> Result<(), Error> {
         if let Some((name, _)) = self.scope_claims.iter().find(|(name, _)| {
             !self.is_on
-                || (offer.describe(name).is_none() && STANDARD.iter().all(|(own, ..)| own != name))
+                || (server_policy.describe(name).is_none()
+                    && STANDARD.iter().all(|(own, ..)| own != name))
         }) {
             let error = Error::invalid(format_args!(
                 "{name:?} must be among the scopes, and openid must be on"
@@ -49,23 +54,23 @@ impl OpenIdSettings {
             return Ok(());
         }
         for (name, description, claims) in STANDARD {
-            if offer.describe(name).is_none() {
-                offer.scopes.push((name.into(), description.into()));
+            if server_policy.describe(name).is_none() {
+                server_policy.scopes.push((name.into(), description.into()));
             }
-            offer
+            server_policy
                 .identity_scopes
                 .push((name.into(), claims.split_whitespace().map(String::from).collect()));
         }
-        offer.identity_scopes.extend(self.scope_claims.iter().cloned());
-        offer.resources.push(userinfo.clone());
-        offer.userinfo = Some(userinfo);
+        server_policy.identity_scopes.extend(self.scope_claims.iter().cloned());
+        server_policy.resources.push(userinfo.clone());
+        server_policy.userinfo = Some(userinfo);
         Ok(())
     }
 
     /// OpenID Connect Discovery §3, beyond what RFC 8414 has.
-    pub(crate) fn metadata(offer: &Offer) -> JsonObject {
+    pub(crate) fn metadata(server_policy: &ServerPolicy) -> JsonObject {
         let released =
-            offer.identity_scopes.iter().flat_map(|(_, claims)| claims).map(String::as_str);
+            server_policy.identity_scopes.iter().flat_map(|(_, claims)| claims).map(String::as_str);
         let claims: std::collections::BTreeSet<_> =
             released.chain(["sub", "iss", "auth_time", "acr", "amr", "sid"]).collect();
         [

@@ -10,19 +10,19 @@ use tower::{Layer, ServiceBuilder, ServiceExt};
 
 use super::ClaimSource;
 use crate::guard::{FormGuard, Provider};
-use crate::server::clients::{Clients, Offer};
-use crate::server::endpoints::{Edge, Handler, Stack};
+use crate::server::clients::{Clients, ServerPolicy};
+use crate::server::endpoints::{Handler, Stack, StackContext};
+use crate::server::http_types::{Endpoint, EndpointRequest, Reply, RequestContent, reply};
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::owners::Owners;
-use crate::server::wire::{Call, Endpoint, Payload, Reply, reply};
 use crate::{AccessToken, Error, Guard, OAuthError, Support};
 
 pub(crate) struct UserInfo {
     pub(crate) guard: FormGuard,
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) owners: Arc<Owners>,
-    pub(crate) upstreams: Arc<crate::server::upstream::Upstreams>,
+    pub(crate) federation: Arc<crate::server::federation::Federation>,
     pub(crate) claims: Option<ClaimSource>,
 }
 
@@ -37,25 +37,25 @@ impl UserInfo {
         Ok(guard.require("openid").with_form_body(usize::MAX))
     }
 
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::UserInfo, edge.proxies))
+            .layer(peer(Endpoint::UserInfo, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(edge.own.layer(reply::error));
+            .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
 
     async fn claims_of(&self, subject: &str) -> Result<Option<Value>, OAuthError> {
-        if self.upstreams.of_subject(subject).is_some() {
+        if self.federation.of_subject(subject).is_some() {
             return Ok(self
-                .upstreams
-                .standing(subject)
+                .federation
+                .confirmed_user(subject)
                 .await?
-                .map(|standing| standing.claims.into()));
+                .map(|confirmed_user| confirmed_user.claims.into()));
         }
         match &self.claims {
             Some(source) => source(subject).await,
@@ -67,7 +67,7 @@ impl UserInfo {
 impl Handler for UserInfo {
     type Content = Vec<u8>;
 
-    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let admitted = tower::service_fn(|request: Request<_>| {
             let mut response = Response::new(String::new());
             *response.extensions_mut() = request.into_parts().0.extensions;
@@ -99,7 +99,7 @@ impl Handler for UserInfo {
                 && client.as_ref().is_none_or(|client| client.may_ask_for(scope))
         };
         let names = self
-            .offer
+            .server_policy
             .identity_scopes
             .iter()
             .filter(|(scope, _)| is_granted(scope))

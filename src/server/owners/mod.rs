@@ -1,26 +1,26 @@
 //! Resource owners: the built-in users, visitors from other providers, and their sessions.
 
+mod client_sessions;
+mod federated_users;
 mod owner;
-mod passes;
 mod profile;
 mod session;
-mod sign_ins;
+mod session_grants;
+mod sign_in_request;
 mod users;
-mod visitors;
-mod wanted;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::client_sessions::PendingLogout;
+pub(crate) use self::federated_users::{FederatedUser, drop_provider_tokens};
 pub use self::owner::Owner;
 pub(crate) use self::owner::is_subject;
-pub(crate) use self::session::Present;
-pub(crate) use self::sign_ins::Logout;
+pub(crate) use self::session::ActiveSession;
+pub use self::sign_in_request::SignInRequest;
 pub use self::users::NewUser;
 pub(crate) use self::users::UserRecord;
-pub(crate) use self::visitors::{Visitor, drop_provider_tokens};
-pub use self::wanted::SignInRequest;
-use crate::server::state::{Hasher, Keys, Storage};
+use crate::server::state::{Argon2Hasher, Keys, Storage};
 
 pub(crate) struct OwnerSettings {
     pub(crate) session_ttl: Duration,
@@ -32,7 +32,7 @@ pub(crate) struct OwnerSettings {
 pub(crate) struct Owners {
     storage: Arc<Storage>,
     keys: Arc<Keys>,
-    hasher: Hasher,
+    hasher: Argon2Hasher,
     settings: OwnerSettings,
     new_logouts: tokio::sync::Notify,
 }
@@ -44,7 +44,7 @@ impl Owners {
         Self {
             storage,
             keys,
-            hasher: Hasher::new(half_the_cores.clamp(1, 4)),
+            hasher: Argon2Hasher::new(half_the_cores.clamp(1, 4)),
             settings,
             new_logouts: Default::default(),
         }

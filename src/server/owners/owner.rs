@@ -10,7 +10,7 @@ use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Seen, Writes};
+use crate::server::state::{RecordVersion, WriteBatch};
 
 const MAX_SUBJECT: usize = 255;
 
@@ -32,11 +32,11 @@ pub struct Owner {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) sid: Option<String>,
     /// Whether they signed in at another provider, whose word must still hold.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    is_visitor: bool,
+    #[serde(default, rename = "is_visitor", skip_serializing_if = "std::ops::Not::not")]
+    is_federated: bool,
     /// The built-in user's record, as it was when the owner was recognised.
     #[serde(skip)]
-    pub(super) user: Option<Box<Seen>>,
+    pub(super) user: Option<Box<RecordVersion>>,
 }
 
 opaque_debug!(Owner, subject);
@@ -55,7 +55,7 @@ impl Owner {
             acr,
             sid,
             user,
-            is_visitor: false,
+            is_federated: false,
         }
     }
 
@@ -125,12 +125,12 @@ impl Owner {
         self.acr.as_deref()
     }
 
-    pub(crate) fn as_visitor(&self) -> Self {
-        Self { is_visitor: true, ..self.clone() }
+    pub(crate) fn as_federated(&self) -> Self {
+        Self { is_federated: true, ..self.clone() }
     }
 
-    pub(crate) fn is_visitor(&self) -> bool {
-        self.is_visitor
+    pub(crate) fn is_federated(&self) -> bool {
+        self.is_federated
     }
 
     pub(crate) fn sid(&self) -> String {
@@ -151,7 +151,7 @@ impl Owner {
     }
 
     /// With what another party says of the sign-in, in OpenID's claims.
-    pub(crate) fn signed_in_as_told(self, claims: &Value) -> Self {
+    pub(crate) fn with_sign_in_claims(self, claims: &Value) -> Self {
         let methods =
             claims["amr"].as_array().into_iter().flatten().filter_map(Value::as_str).take(16);
         Self {
@@ -184,7 +184,7 @@ impl Owner {
     }
 
     /// Keeps a grant from being stored for a user who is being removed.
-    pub(crate) fn require_still_exists(&self, batch: &mut Writes) {
+    pub(crate) fn require_still_exists(&self, batch: &mut WriteBatch) {
         if let Some(user) = &self.user {
             batch.unchanged(user);
         }
@@ -200,7 +200,7 @@ pub(crate) fn is_subject(text: &str) -> bool {
 }
 
 impl Owner {
-    pub(super) fn of_user(user: Seen, signed_in_at: Timestamp) -> Self {
+    pub(super) fn of_user(user: RecordVersion, signed_in_at: Timestamp) -> Self {
         let owner = Self::new(user.key()).with_sign_in(signed_in_at.into(), ["pwd"]);
         Self { user: Some(user.into()), ..owner }
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Owners;
 use crate::Error;
 use crate::protocol::{JsonObject, json};
-use crate::server::state::{Stored, Writes};
+use crate::server::state::{StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
 const MAX_BYTES: usize = 64 * 1024;
@@ -16,7 +16,7 @@ struct Profile {
     claims: JsonObject,
 }
 
-impl Stored for Profile {
+impl StoredRecord for Profile {
     const KIND: &'static str = "profile";
 }
 
@@ -46,7 +46,7 @@ impl Owners {
         claims: &JsonObject,
     ) -> Result<(), StoreError> {
         let ((seen, old), mut batch) =
-            (self.storage.read::<Profile>(subject).await?, Writes::new());
+            (self.storage.read::<Profile>(subject).await?, WriteBatch::new());
         if claims.is_empty() && seen.version().is_some() {
             batch.discard(&seen);
         } else if old.map(|old| old.claims).unwrap_or_default() != *claims {

@@ -8,7 +8,7 @@ use super::owner::{Owner, sid_of};
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{Seen, SingleUse, Stored, Writes};
+use crate::server::state::{RecordVersion, SingleUse, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -21,15 +21,15 @@ struct Session {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sid: Option<String>,
     /// Someone from another provider, with their session's id there.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    visitor: Option<(Owner, Option<String>)>,
+    #[serde(default, rename = "visitor", skip_serializing_if = "Option::is_none")]
+    federated_user: Option<(Owner, Option<String>)>,
 }
 
-impl Stored for Session {
+impl StoredRecord for Session {
     const KIND: &'static str = "session";
 
     fn owner(&self) -> Option<&str> {
-        self.visitor.as_ref().map(|_| self.username.as_str())
+        self.federated_user.as_ref().map(|_| self.username.as_str())
     }
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -39,12 +39,12 @@ impl Stored for Session {
 
 /// Whose a session at a provider is, for a logout that names only that.
 #[derive(Serialize, Deserialize)]
-struct ProviderSession {
+struct ProviderSidIndex {
     subject: String,
     expires_at: Timestamp,
 }
 
-impl Stored for ProviderSession {
+impl StoredRecord for ProviderSidIndex {
     const KIND: &'static str = "provider_session";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -54,12 +54,12 @@ impl Stored for ProviderSession {
 
 /// Which session has this `sid`, for a logout that comes without the cookie.
 #[derive(Serialize, Deserialize)]
-struct Sid {
+struct SidIndex {
     session: String,
     expires_at: Timestamp,
 }
 
-impl Stored for Sid {
+impl StoredRecord for SidIndex {
     const KIND: &'static str = "sid";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -76,11 +76,11 @@ fn provider_key(provider: &str, sid: &str) -> String {
 }
 
 /// A session that is on.
-pub(crate) struct Present {
+pub(crate) struct ActiveSession {
     pub(crate) owner: Owner,
     pub(crate) started_at: Timestamp,
     pub(crate) expires_at: Timestamp,
-    pub(super) seen: Seen,
+    pub(super) seen: RecordVersion,
 }
 
 impl Owners {
@@ -92,7 +92,7 @@ impl Owners {
         previous: Option<&[u8]>,
     ) -> Result<String, StoreError> {
         let (id, now, mut batch) =
-            (crypto::encode(crypto::random::<32>()), self.storage.now(), Writes::new());
+            (crypto::encode(crypto::random::<32>()), self.storage.now(), WriteBatch::new());
         let (subject, expires_at) = (owner.subject(), now + self.settings.session_ttl);
         let mut sid = self.settings.has_openid.then(|| sid_of(subject, id.as_bytes()));
         if let Some(previous) = previous
@@ -105,11 +105,11 @@ impl Owners {
         if let Some((sid, (provider, _))) = provider_sid.as_ref().zip(subject.split_once(':')) {
             batch.save(
                 &provider_key(provider, sid),
-                &ProviderSession { subject: subject.into(), expires_at },
+                &ProviderSidIndex { subject: subject.into(), expires_at },
             );
         }
         if let Some(sid) = &sid {
-            batch.save(sid, &Sid { session: key(id.as_bytes()), expires_at });
+            batch.save(sid, &SidIndex { session: key(id.as_bytes()), expires_at });
         }
         let session = Session {
             username: subject.into(),
@@ -117,18 +117,18 @@ impl Owners {
             signed_in_at: now,
             expires_at,
             sid,
-            visitor: owner.is_visitor().then(|| (owner.clone(), provider_sid)),
+            federated_user: owner.is_federated().then(|| (owner.clone(), provider_sid)),
         };
         batch.save(&key(id.as_bytes()), &session);
         self.storage.commit(batch).await.map(|_| id)
     }
 
     /// Whether a visitor's provider still vouches for them is for the caller to find out.
-    pub(crate) async fn session(&self, id: &[u8]) -> Result<Option<Present>, StoreError> {
+    pub(crate) async fn session(&self, id: &[u8]) -> Result<Option<ActiveSession>, StoreError> {
         let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
         };
-        let mut owner = match session.visitor {
+        let mut owner = match session.federated_user {
             Some((owner, _)) => owner,
             None => match self.storage.read::<UserRecord>(&session.username).await? {
                 (user, Some(_)) if user.version() == session.user_version => {
@@ -138,7 +138,7 @@ impl Owners {
             },
         };
         owner.sid = session.sid;
-        Ok(Some(Present {
+        Ok(Some(ActiveSession {
             owner,
             started_at: session.signed_in_at,
             expires_at: session.expires_at,
@@ -164,47 +164,49 @@ impl Owners {
         subject: &str,
         sid: &str,
     ) -> Result<(), StoreError> {
-        if let (_, Some(Sid { session, .. })) = self.storage.read(sid).await?
+        if let (_, Some(SidIndex { session, .. })) = self.storage.read(sid).await?
             && let (seen, Some(session)) = self.storage.read(&session).await?
         {
             return self.end(&seen, &session, true).await;
         }
-        self.end_sign_ins(subject, Some(sid)).await
+        self.end_client_sessions(subject, Some(sid)).await
     }
 
     /// The record goes after all that hangs on it, so that a sign-out which broke off can be repeated.
     async fn end(
         &self,
-        seen: &Seen,
+        seen: &RecordVersion,
         session: &Session,
         tells_clients: bool,
     ) -> Result<(), StoreError> {
         let Session { username, sid, .. } = session;
         if tells_clients {
-            self.end_sign_ins(
+            self.end_client_sessions(
                 username,
                 Some(&sid.clone().unwrap_or_else(|| sid_of(username, b""))),
             )
             .await?;
         }
-        self.end_passes(username, Some(seen.key())).await?;
-        let mut batch = Writes::new();
+        self.end_session_grants(username, Some(seen.key())).await?;
+        let mut batch = WriteBatch::new();
         batch.discard(seen);
         self.storage.commit(batch).await?;
         // A request may have got its first pass meanwhile.
-        self.end_passes(username, Some(seen.key())).await
+        self.end_session_grants(username, Some(seen.key())).await
     }
 
     /// `is_ending` gets a session's id at the provider, and when it began.
-    pub(super) async fn end_sessions_of_visitor(
+    pub(super) async fn end_federated_sessions(
         &self,
         subject: &str,
         is_ending: impl Fn(Option<&str>, Timestamp) -> bool,
     ) -> Result<(), StoreError> {
-        for (seen, found) in self.storage.examine_all::<Session>(Some(subject), |_| true).await? {
+        for (seen, found) in
+            self.storage.list_or_damaged::<Session>(Some(subject), |_| true).await?
+        {
             let Ok(session) = found else { continue };
             if is_ending(
-                session.visitor.as_ref().and_then(|(_, sid)| sid.as_deref()),
+                session.federated_user.as_ref().and_then(|(_, sid)| sid.as_deref()),
                 session.signed_in_at,
             ) {
                 self.end(&seen, &session, true).await?;
@@ -215,7 +217,7 @@ impl Owners {
     }
 
     /// Ends the sessions that a provider's logout names, of those that began by `before`. It works once.
-    pub(crate) async fn end_visits(
+    pub(crate) async fn end_provider_sessions(
         &self,
         provider: &str,
         subject: Option<String>,
@@ -229,19 +231,19 @@ impl Owners {
         let subject = match (subject, sid) {
             (None, Some(sid)) => self
                 .storage
-                .read::<ProviderSession>(&provider_key(provider, sid))
+                .read::<ProviderSidIndex>(&provider_key(provider, sid))
                 .await?
                 .1
                 .map(|known| known.subject),
             (subject, _) => subject,
         };
         let Some(subject) = subject else { return Ok(()) };
-        self.end_sessions_of_visitor(&subject, |own, began| {
+        self.end_federated_sessions(&subject, |own, began| {
             began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
         })
         .await?;
-        self.end_leftover_passes(&subject).await?;
-        let mut batch = Writes::new();
+        self.end_orphaned_session_grants(&subject).await?;
+        let mut batch = WriteBatch::new();
         once.spend(&mut batch);
         self.storage.commit(batch).await.map(drop)
     }

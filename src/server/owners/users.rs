@@ -6,7 +6,9 @@ use super::owner::{Owner, is_subject};
 use super::{Owners, profile};
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
-use crate::server::state::{DECLARED, Hasher, PasswordHash, Seen, Stored, Writes, names};
+use crate::server::state::{
+    Argon2Hasher, DECLARED, PasswordHash, RecordVersion, StoredRecord, WriteBatch, names,
+};
 use crate::store::StoreError;
 use crate::{Error, ErrorKind};
 
@@ -76,7 +78,7 @@ impl NewUser {
     /// `current` if that is this password already, so that the user's sessions go on.
     async fn hash(
         &self,
-        hasher: &Hasher,
+        hasher: &Argon2Hasher,
         current: Option<&PasswordHash>,
     ) -> Result<PasswordHash, Error> {
         self.check()?;
@@ -98,7 +100,7 @@ pub(crate) struct UserRecord {
     declared: bool,
 }
 
-impl Stored for UserRecord {
+impl StoredRecord for UserRecord {
     const KIND: &'static str = names::USER;
 
     fn owner(&self) -> Option<&str> {
@@ -118,8 +120,11 @@ impl Owners {
         Ok(is_right.then(|| Owner::of_user(seen, self.storage.now())))
     }
 
-    pub(super) async fn existing_user(&self, username: &str) -> Result<(Seen, UserRecord), Error> {
-        match self.storage.examine(username).await? {
+    pub(super) async fn existing_user(
+        &self,
+        username: &str,
+    ) -> Result<(RecordVersion, UserRecord), Error> {
+        match self.storage.read_or_damaged(username).await? {
             (seen, Some(Ok(user))) => Ok((seen, user)),
             (seen, Some(Err(_))) => {
                 Ok((seen, UserRecord { password: PasswordHash::unusable(), declared: false }))
@@ -130,8 +135,12 @@ impl Owners {
         }
     }
 
-    async fn write_user(&self, seen: &Seen, user: &UserRecord) -> Result<bool, StoreError> {
-        let mut batch = Writes::new();
+    async fn write_user(
+        &self,
+        seen: &RecordVersion,
+        user: &UserRecord,
+    ) -> Result<bool, StoreError> {
+        let mut batch = WriteBatch::new();
         batch.replace(seen, user);
         self.storage.commit(batch).await
     }
@@ -148,7 +157,7 @@ impl Owners {
 
     /// The names of all users.
     pub(crate) async fn users(&self) -> Result<Vec<String>, Error> {
-        let users = self.storage.examine_all::<UserRecord>(None, |_| true).await?;
+        let users = self.storage.list_or_damaged::<UserRecord>(None, |_| true).await?;
         Ok(users.into_iter().map(|(seen, _)| seen.key().into()).collect())
     }
 
@@ -159,7 +168,7 @@ impl Owners {
             let (seen, user) = self.existing_user(username).await?;
             if self.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
                 tracing::info!(username, "changed a user's password");
-                return Ok(self.end_all_of(username).await?);
+                return Ok(self.finish_ending_sessions(username).await?);
             }
         }
     }
@@ -182,9 +191,9 @@ impl Owners {
             }
         };
         end_grants.await?;
-        self.end_all_of(username).await?;
+        self.finish_ending_sessions(username).await?;
         self.write_profile(username, &JsonObject::new()).await?;
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.discard(&seen);
         self.storage.commit(batch).await?;
         tracing::info!(username, "removed a user");
@@ -202,7 +211,7 @@ impl Owners {
             }
             if self.write_user(&seen, &new).await? {
                 tracing::info!(username = user.username(), "wrote a declared user");
-                return Ok(self.end_all_of(user.username()).await?);
+                return Ok(self.finish_ending_sessions(user.username()).await?);
             }
         }
     }

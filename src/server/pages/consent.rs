@@ -3,15 +3,15 @@
 use async_trait::async_trait;
 use http::{Extensions, HeaderMap};
 
-use super::visit::{FORM_TOKEN, Visit};
-use super::{html, screen};
+use super::interaction::{FORM_TOKEN, Interaction};
+use super::{html, renderer};
 use crate::error::opaque_debug;
 use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::RedirectUri;
 use crate::server::clients::{Client, ClientOrigin};
-use crate::server::grants::Terms;
+use crate::server::grants::GrantTerms;
+use crate::server::http_types::Reply;
 use crate::server::owners::Owner;
-use crate::server::wire::Reply;
 use crate::{OAuthError, Scope};
 
 /// A consent page of your own. Closures implement it.
@@ -74,10 +74,10 @@ impl RenderConsent for Box<dyn ConsentPage> {
 
 /// What a consent page asks.
 pub struct Consent<'a> {
-    pub(super) visit: &'a Visit<'a>,
+    pub(super) interaction: &'a Interaction<'a>,
     client: &'a Client,
-    terms: &'a Terms,
-    pub(super) channel: Channel<'a>,
+    terms: &'a GrantTerms,
+    pub(super) channel: ConsentDestination<'a>,
     pub(super) form_token: String,
 }
 
@@ -85,15 +85,15 @@ opaque_debug!(Consent<'a>, client);
 
 /// How the answer reaches the client.
 #[derive(Clone, Copy)]
-pub(crate) enum Channel<'a> {
+pub(crate) enum ConsentDestination<'a> {
     Redirect(&'a RedirectUri),
     /// A device that shows this user code.
     Device(&'a str),
 }
 
-pub(crate) enum Answer {
+pub(crate) enum ConsentAnswer {
     /// With the terms that were allowed, which may be narrower than those that were shown.
-    Allow(Box<Terms>),
+    Allow(Box<GrantTerms>),
     /// With the scopes that the owner has deselected. A plain no has none.
     Deny { declined: Scope },
     /// The owner has yet to see this page.
@@ -108,12 +108,12 @@ impl Consent<'_> {
 
     /// The client's name in the browser's language, or else its id.
     pub fn client_name(&self) -> &str {
-        self.visit.name_of(self.client)
+        self.interaction.name_of(self.client)
     }
 
     /// `client_uri`, `logo_uri`, `tos_uri` or `policy_uri`, in the browser's language.
     pub fn client_link(&self, field: &str) -> Option<&str> {
-        self.client.metadata().localized(field, &self.visit.languages())
+        self.client.metadata().localized(field, &self.interaction.languages())
     }
 
     /// Whether the operator vouches for the client. If not, its name and links are its own claim,
@@ -129,7 +129,7 @@ impl Consent<'_> {
 
     /// Each scope's name, and what it means, in the reader's language.
     pub fn scopes(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.terms.scope.iter().map(|name| (name, self.visit.describe(name)))
+        self.terms.scope.iter().map(|name| (name, self.interaction.describe(name)))
     }
 
     /// The APIs that the tokens will be for.
@@ -140,16 +140,16 @@ impl Consent<'_> {
     /// The host, or an app's `scheme://`, that the browser goes to next. `None` for a device.
     pub fn redirect_host(&self) -> Option<String> {
         match self.channel {
-            Channel::Redirect(uri) => Some(uri.destination()),
-            Channel::Device(_) => None,
+            ConsentDestination::Redirect(uri) => Some(uri.destination()),
+            ConsentDestination::Device(_) => None,
         }
     }
 
     /// For a device, the code that it must be showing. The page should ask the owner to compare.
     pub fn user_code(&self) -> Option<&str> {
         match self.channel {
-            Channel::Redirect(_) => None,
-            Channel::Device(code) => Some(code),
+            ConsentDestination::Redirect(_) => None,
+            ConsentDestination::Device(code) => Some(code),
         }
     }
 
@@ -163,18 +163,18 @@ impl Consent<'_> {
 
     /// The request's headers.
     pub fn headers(&self) -> &HeaderMap {
-        &self.visit.request.http.headers
+        &self.interaction.request.http.headers
     }
 
     /// The request's extensions, where the app's own layers have put such things as its session. Those
     /// layers must be around the server's endpoints, so add them after you merge its router.
     pub fn extensions(&self) -> &Extensions {
-        &self.visit.request.http.extensions
+        &self.interaction.request.http.extensions
     }
 
     /// Where the form posts to.
     pub fn form_action(&self) -> &str {
-        self.visit.here()
+        self.interaction.here()
     }
 
     /// The names and values that the form must send back.
@@ -183,33 +183,36 @@ impl Consent<'_> {
     }
 }
 
-impl Visit<'_> {
+impl Interaction<'_> {
     pub(crate) fn name_of<'c>(&self, client: &'c Client) -> &'c str {
         client.metadata().localized("client_name", &self.languages()).unwrap_or(client.id())
     }
 
     /// What a scope means, in words.
     pub(crate) fn describe<'a>(&'a self, scope: &'a str) -> &'a str {
-        self.pages.offer.describe(scope).map_or(scope, |english| self.screen.text(english))
+        self.pages
+            .server_policy
+            .describe(scope)
+            .map_or(scope, |english| self.renderer.text(english))
     }
 
     fn languages(&self) -> Vec<&str> {
-        self.screen.wanted.iter().map(String::as_str).collect()
+        self.renderer.wanted.iter().map(String::as_str).collect()
     }
 
-    pub(crate) async fn ask(
+    pub(crate) async fn ask_consent(
         &self,
         client: &Client,
-        terms: &Terms,
-        channel: Channel<'_>,
-    ) -> Result<Answer, OAuthError> {
+        terms: &GrantTerms,
+        channel: ConsentDestination<'_>,
+    ) -> Result<ConsentAnswer, OAuthError> {
         // Defaults can change under an unchanged URL, so the form is bound to what the page showed.
         let resources = terms.resources.join(" ");
         let destination = match channel {
-            Channel::Redirect(uri) => uri.as_str(),
-            Channel::Device(code) => code,
+            ConsentDestination::Redirect(uri) => uri.as_str(),
+            ConsentDestination::Device(code) => code,
         };
-        let facts = [
+        let bound_values = [
             "consent",
             terms.owner.subject(),
             client.id(),
@@ -217,38 +220,49 @@ impl Visit<'_> {
             &resources,
             destination,
         ];
-        if let Some(form) = self.submitted(&facts)? {
+        if let Some(form) = self.submitted(&bound_values)? {
             // A page with checkboxes and a plain `allow` must not grant what was unchecked.
             let has_selection = form.all("scope").any(|name| terms.scope.contains(name));
             return match form.require("decision")? {
                 "allow" if has_selection => self.allow_selected(terms, form),
-                "allow" => Ok(Answer::Allow(terms.clone().into())),
+                "allow" => Ok(ConsentAnswer::Allow(terms.clone().into())),
                 "allow_selected" => self.allow_selected(terms, form),
-                "deny" => Ok(Answer::Deny { declined: Scope::default() }),
+                "deny" => Ok(ConsentAnswer::Deny { declined: Scope::default() }),
                 _ => Err(OAuthError::invalid_request(
                     "decision must be allow or deny, or allow_selected",
                 )),
             };
         }
-        let consent =
-            Consent { visit: self, client, terms, channel, form_token: self.form_token(&facts) };
+        let consent = Consent {
+            interaction: self,
+            client,
+            terms,
+            channel,
+            form_token: self.form_token(&bound_values),
+        };
         let page = match &self.pages.consent_page {
-            Some(page) => screen::custom(page.render(&consent).await?),
+            Some(page) => renderer::custom(page.render(&consent).await?),
             None => html::consent(&consent),
         };
-        Ok(Answer::Pending(self.show(page)))
+        Ok(ConsentAnswer::Pending(self.show(page)))
     }
 
-    fn allow_selected(&self, shown: &Terms, form: &Params) -> Result<Answer, OAuthError> {
+    fn allow_selected(
+        &self,
+        shown: &GrantTerms,
+        form: &Params,
+    ) -> Result<ConsentAnswer, OAuthError> {
         if !form.all("scope").all(|name| shown.scope.contains(name)) {
             return Err(OAuthError::invalid_request("the form has a scope that was not requested"));
         }
         let selected = shown.scope.filter(|name| form.all("scope").any(|own| own == name));
-        Ok(match self.pages.offer.narrow_grant(&shown.scope, &shown.resources, &selected) {
+        Ok(match self.pages.server_policy.narrow_grant(&shown.scope, &shown.resources, &selected) {
             Some((scope, resources)) => {
-                Answer::Allow(Terms { scope, resources, ..shown.clone() }.into())
+                ConsentAnswer::Allow(GrantTerms { scope, resources, ..shown.clone() }.into())
             }
-            None => Answer::Deny { declined: shown.scope.filter(|name| !selected.contains(name)) },
+            None => ConsentAnswer::Deny {
+                declined: shown.scope.filter(|name| !selected.contains(name)),
+            },
         })
     }
 }

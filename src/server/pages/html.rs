@@ -4,12 +4,12 @@ use http::StatusCode;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::consent::{Channel, Consent};
-use super::screen::{PageKind, Screen};
-use super::visit::{FORM_TOKEN, Visit};
+use super::consent::{Consent, ConsentDestination};
+use super::interaction::{FORM_TOKEN, Interaction};
+use super::renderer::{PageKind, PageRenderer};
 use crate::OAuthError;
+use crate::server::http_types::{Reply, reply};
 use crate::server::owners::Owner;
-use crate::server::wire::{Reply, reply};
 
 /// A form that posts back to its page, bound to some facts.
 pub(crate) struct Form<'a> {
@@ -18,8 +18,11 @@ pub(crate) struct Form<'a> {
 }
 
 impl<'a> Form<'a> {
-    pub(crate) fn new(visit: &'a Visit<'_>, facts: &[&str]) -> Self {
-        Self { action: visit.here(), hidden: vec![(FORM_TOKEN, visit.form_token(facts))] }
+    pub(crate) fn new(interaction: &'a Interaction<'_>, bound_values: &[&str]) -> Self {
+        Self {
+            action: interaction.here(),
+            hidden: vec![(FORM_TOKEN, interaction.form_token(bound_values))],
+        }
     }
 
     pub(crate) fn with(mut self, name: &'static str, value: &str) -> Self {
@@ -41,9 +44,9 @@ impl<'a> Form<'a> {
     }
 }
 
-pub(crate) fn problem(screen: &Screen, error: Option<&OAuthError>) -> Markup {
+pub(crate) fn problem(renderer: &PageRenderer, error: Option<&OAuthError>) -> Markup {
     html! {
-        @if let Some(text) = error.map(|error| screen.explain(error)) {
+        @if let Some(text) = error.map(|error| renderer.explain(error)) {
             @let (first, rest) = text.split_at_checked(1).unwrap_or(("", &text));
             p.problem role="alert" { (first.to_uppercase()) (rest) "." }
         }
@@ -52,25 +55,27 @@ pub(crate) fn problem(screen: &Screen, error: Option<&OAuthError>) -> Markup {
 
 /// A page that ends by saying who is signed in.
 pub(crate) fn owners_page(
-    visit: &Visit<'_>,
+    interaction: &Interaction<'_>,
     owner: &Owner,
     kind: PageKind,
     title: &str,
     content: Markup,
     details: impl FnOnce() -> Value,
 ) -> Reply {
-    let (screen, sign_out) =
-        (&visit.screen, visit.can_sign_out().then(|| Form::new(visit, &["session"])));
+    let (renderer, sign_out) = (
+        &interaction.renderer,
+        interaction.can_sign_out().then(|| Form::new(interaction, &["session"])),
+    );
     let content = html! {
         (content)
         footer {
-            span { (screen.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
+            span { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
             @if let Some(form) = &sign_out {
-                (form.around(html! { button.link name="session" value="sign_out" { (screen.text("Sign out")) } }))
+                (form.around(html! { button.link name="session" value="sign_out" { (renderer.text("Sign out")) } }))
             }
         }
     };
-    screen.page(kind, title, content, || {
+    renderer.page(kind, title, content, || {
         let mut details = details();
         details["owner"] = owner.name().into();
         details["sign_out"] =
@@ -80,8 +85,8 @@ pub(crate) fn owners_page(
 }
 
 /// Both texts are translated already.
-pub(crate) fn notice(screen: &Screen, title: &str, text: &str) -> Reply {
-    screen.page(
+pub(crate) fn notice(renderer: &PageRenderer, title: &str, text: &str) -> Reply {
+    renderer.page(
         PageKind::Notice,
         title,
         html! { h1 { (title) } p { (text) } },
@@ -91,31 +96,34 @@ pub(crate) fn notice(screen: &Screen, title: &str, text: &str) -> Reply {
 
 /// In the extensions of a refusal whose page has yet to be made.
 #[derive(Clone)]
-pub(crate) struct Unshown(pub(crate) OAuthError);
+pub(crate) struct PendingErrorPage(pub(crate) OAuthError);
 
 pub(crate) fn refusal(error: &OAuthError) -> Reply {
     let mut reply = reply::with_error(reply::private(StatusCode::OK, None, ""), error);
-    reply.extensions_mut().insert(Unshown(error.clone()));
+    reply.extensions_mut().insert(PendingErrorPage(error.clone()));
     reply
 }
 
 /// `onward` is where the error would have been redirected to, had the client been trusted.
-pub(crate) fn error(screen: &Screen, error: &OAuthError, onward: Option<(&str, &str)>) -> Reply {
-    let problem = screen.explain(error);
+pub(crate) fn error(
+    renderer: &PageRenderer,
+    error: &OAuthError,
+    return_url: Option<(&str, &str)>,
+) -> Reply {
+    let problem = renderer.explain(error);
     let content = html! {
-        h1 { (if error.code() == "access_denied" { screen.text("Access denied") } else { screen.text("Something is wrong with this request") }) }
+        h1 { (if error.code() == "access_denied" { renderer.text("Access denied") } else { renderer.text("Something is wrong with this request") }) }
         p.problem role="alert" { (problem) }
         p.soft {
-            (screen.fill("Nothing was shared. If an app sent you here, tell its makers the text above and the code {code}.", html! { code { (error.code()) } }))
+            (renderer.fill("Nothing was shared. If an app sent you here, tell its makers the text above and the code {code}.", html! { code { (error.code()) } }))
         }
-        @if let Some((host, url)) = onward {
-            p { (screen.fill("{link}, if you trust it.", html! { a href=(url) rel="noreferrer" { (screen.phrase("Go back to {host}", host)) } })) }
+        @if let Some((host, url)) = return_url {
+            p { (renderer.fill("{link}, if you trust it.", html! { a href=(url) rel="noreferrer" { (renderer.phrase("Go back to {host}", host)) } })) }
         }
     };
-    let details =
-        || json!({"code": error.code(), "problem": problem, "link": onward.map(|(_, url)| url)});
+    let details = || json!({"code": error.code(), "problem": problem, "link": return_url.map(|(_, url)| url)});
     let mut reply = reply::with_error(
-        screen.page(PageKind::Error, screen.text("Request refused"), content, details),
+        renderer.page(PageKind::Error, renderer.text("Request refused"), content, details),
         error,
     );
     // A 401 needs a challenge, and a page has none.
@@ -126,45 +134,48 @@ pub(crate) fn error(screen: &Screen, error: &OAuthError, onward: Option<(&str, &
 }
 
 pub(super) fn sign_in(
-    visit: &Visit<'_>,
+    interaction: &Interaction<'_>,
     purpose: &str,
     username: &str,
     error: Option<&OAuthError>,
 ) -> Reply {
-    let (screen, form) = (&visit.screen, Form::new(visit, &["session"]).with("session", "sign_in"));
+    let (renderer, form) =
+        (&interaction.renderer, Form::new(interaction, &["session"]).with("session", "sign_in"));
     let fields = html! {
         label {
-            (screen.text("Username"))
+            (renderer.text("Username"))
             input name="username" value=(username) autocomplete="username" autocapitalize="none"
                 spellcheck="false" required autofocus[username.is_empty()];
         }
         label {
-            (screen.text("Password"))
+            (renderer.text("Password"))
             input type="password" name="password" autocomplete="current-password" required
                 autofocus[!username.is_empty()];
         }
-        div.buttons { button.main { (screen.text("Sign in")) } }
+        div.buttons { button.main { (renderer.text("Sign in")) } }
     };
-    let (login, choice) =
-        (&visit.pages.login, Form::new(visit, &["session"]).with("session", "elsewhere"));
+    let (login, choice) = (
+        &interaction.pages.login,
+        Form::new(interaction, &["session"]).with("session", "elsewhere"),
+    );
     let providers = html! {
-        @for upstream in &login.upstreams.all {
-            div.buttons { button name="provider" value=(upstream.name()) { (screen.phrase("Continue with {provider}", upstream.label())) } }
+        @for provider in &login.federation.all {
+            div.buttons { button name="provider" value=(provider.name()) { (renderer.phrase("Continue with {provider}", provider.label())) } }
         }
     };
     let content = html! {
-        h1 { (screen.text("Sign in")) }
+        h1 { (renderer.text("Sign in")) }
         p.soft { (purpose) }
-        (problem(screen, error))
+        (problem(renderer, error))
         @if login.has_users() { (form.around(fields)) }
-        @if !login.upstreams.all.is_empty() { (choice.around(providers)) }
+        @if !login.federation.all.is_empty() { (choice.around(providers)) }
     };
-    screen.page(PageKind::SignIn, screen.text("Sign in"), content, || {
+    renderer.page(PageKind::SignIn, renderer.text("Sign in"), content, || {
         let providers =
-            login.upstreams.all.iter().map(|upstream| (upstream.name(), upstream.label()));
+            login.federation.all.iter().map(|provider| (provider.name(), provider.label()));
         json!({
             "purpose": purpose,
-            "problem": error.map(|error| screen.explain(error)),
+            "problem": error.map(|error| renderer.explain(error)),
             "username": username,
             "form": login.has_users().then(|| form.details()),
             "choice": choice.details(),
@@ -174,47 +185,47 @@ pub(super) fn sign_in(
 }
 
 pub(super) fn consent(consent: &Consent<'_>) -> Reply {
-    let (name, screen) = (consent.client_name(), &consent.visit.screen);
+    let (name, renderer) = (consent.client_name(), &consent.interaction.renderer);
     let form = Form {
         action: consent.form_action(),
         hidden: vec![(FORM_TOKEN, consent.form_token.clone())],
     };
     let resources: Vec<_> = consent
         .resources()
-        .filter(|resource| !consent.visit.pages.offer.is_userinfo(resource))
+        .filter(|resource| !consent.interaction.pages.server_policy.is_userinfo(resource))
         .collect();
     let buttons = html! {
         div.buttons {
-            button name="decision" value="deny" { (screen.text("Deny")) }
-            button.main name="decision" value="allow" { (screen.text("Allow")) }
+            button name="decision" value="deny" { (renderer.text("Deny")) }
+            button.main name="decision" value="allow" { (renderer.text("Allow")) }
         }
     };
     let content = html! {
         @if let Some(logo) = consent.client_link("logo_uri").filter(|url| url.starts_with("https://")) {
             img src=(logo) alt="" referrerpolicy="no-referrer";
         }
-        h1 { (screen.fill("Allow {app} to use your account?", html! { bdi { (name) } })) }
+        h1 { (renderer.fill("Allow {app} to use your account?", html! { bdi { (name) } })) }
         (cautions(consent))
         @if consent.scopes().next().is_some() {
-            p { (screen.text("It will be able to:")) }
+            p { (renderer.text("It will be able to:")) }
             ul { @for (_, description) in consent.scopes() { li { (description) } } }
         }
         p.soft {
             @if !resources.is_empty() {
-                (screen.phrase("This applies to {resources}.", &resources.join(screen.text(" and ")))) " "
+                (renderer.phrase("This applies to {resources}.", &resources.join(renderer.text(" and ")))) " "
             }
             @if let Some(host) = consent.redirect_host() {
-                (screen.fill("Either way, you go on to {host}.", html! { strong { (host) } }))
+                (renderer.fill("Either way, you go on to {host}.", html! { strong { (host) } }))
             }
         }
         (links(consent))
         (form.around(buttons))
     };
     owners_page(
-        consent.visit,
+        consent.interaction,
         consent.owner(),
         PageKind::Consent,
-        &screen.phrase("Allow {app}?", name),
+        &renderer.phrase("Allow {app}?", name),
         content,
         || {
             json!({
@@ -227,26 +238,26 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
 }
 
 fn cautions(consent: &Consent<'_>) -> Markup {
-    let (elsewhere, screen) = (foreign_hosts(consent), &consent.visit.screen);
+    let (elsewhere, renderer) = (foreign_hosts(consent), &consent.interaction.renderer);
     html! {
         @if let Some(code) = consent.user_code() {
             p.code { (code) }
-            p.caution { (screen.text("Go on only if this code is on a device in front of you. If someone sent it to you, deny.")) }
+            p.caution { (renderer.text("Go on only if this code is on a device in front of you. If someone sent it to you, deny.")) }
         }
         @if let Some(host) = consent.document_host() {
-            p { (screen.fill("This app is published by {host}.", html! { strong { (host) } })) }
-            @if matches!(consent.channel, Channel::Redirect(uri) if uri.is_loopback()) {
-                p.caution { (screen.text("Your access goes to a program on this device. Any program there can claim to be this app.")) }
+            p { (renderer.fill("This app is published by {host}.", html! { strong { (host) } })) }
+            @if matches!(consent.channel, ConsentDestination::Redirect(uri) if uri.is_loopback()) {
+                p.caution { (renderer.text("Your access goes to a program on this device. Any program there can claim to be this app.")) }
             }
         }
         @if !consent.is_verified() {
             p.caution {
-                strong { (screen.text("This app is unverified.")) }
-                " " (screen.text("It chose its own name and logo. Allow it only if you have just asked it to connect."))
+                strong { (renderer.text("This app is unverified.")) }
+                " " (renderer.text("It chose its own name and logo. Allow it only if you have just asked it to connect."))
             }
             @if !elsewhere.is_empty() {
                 p.caution {
-                    (screen.fill("Its logo or links are on {hosts}, which is not where your access goes.", html! { strong { (elsewhere.join(", ")) } }))
+                    (renderer.fill("Its logo or links are on {hosts}, which is not where your access goes.", html! { strong { (elsewhere.join(", ")) } }))
                 }
             }
         }
@@ -268,11 +279,11 @@ fn foreign_hosts(consent: &Consent<'_>) -> Vec<String> {
 }
 
 fn links(consent: &Consent<'_>) -> Markup {
-    let screen = &consent.visit.screen;
+    let renderer = &consent.interaction.renderer;
     let links = [
-        ("client_uri", screen.text("Website")),
-        ("tos_uri", screen.text("Terms")),
-        ("policy_uri", screen.text("Privacy policy")),
+        ("client_uri", renderer.text("Website")),
+        ("tos_uri", renderer.text("Terms")),
+        ("policy_uri", renderer.text("Privacy policy")),
     ];
     html! {
         p.soft.links {

@@ -1,37 +1,37 @@
 //! The pages on which owners sign in and consent: HTML, forms and cookies.
 
-mod arrival;
 mod consent;
 pub(crate) mod html;
+mod interaction;
 mod language;
-mod screen;
+mod renderer;
+mod sign_in;
 mod theme;
-mod visit;
 
 use std::sync::Arc;
 
-pub(crate) use self::arrival::Arrival;
-pub(crate) use self::consent::{Answer, Channel, RenderConsent};
 pub use self::consent::{Consent, ConsentPage};
-pub(crate) use self::screen::Screen;
-pub use self::screen::{Page, PageKind};
-pub(crate) use self::theme::Look;
+pub(crate) use self::consent::{ConsentAnswer, ConsentDestination, RenderConsent};
+pub(crate) use self::interaction::{Interaction, is_own_cookie};
+pub(crate) use self::renderer::PageRenderer;
+pub use self::renderer::{Page, PageKind};
+pub(crate) use self::sign_in::SignInOutcome;
+pub(crate) use self::theme::ResolvedTheme;
 pub use self::theme::Theme;
-pub(crate) use self::visit::{Visit, is_own_cookie};
 use crate::Clock;
-use crate::server::clients::Offer;
+use crate::server::clients::ServerPolicy;
+use crate::server::http_types::EndpointUrls;
 use crate::server::login::Login;
 use crate::server::owners::Owners;
 use crate::server::state::Keys;
-use crate::server::wire::Site;
 
 pub(crate) struct Pages {
-    pub(crate) site: Arc<Site>,
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) urls: Arc<EndpointUrls>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) keys: Arc<Keys>,
     pub(crate) login: Arc<Login>,
     pub(crate) owners: Arc<Owners>,
     pub(crate) clock: Clock,
-    pub(crate) look: Arc<Look>,
+    pub(crate) theme: Arc<ResolvedTheme>,
     pub(crate) consent_page: Option<Box<dyn RenderConsent>>,
 }

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::language::Languages;
-use super::screen::Page;
+use super::renderer::Page;
 use crate::Error;
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;
@@ -88,7 +88,7 @@ impl Theme {
         Self { render: Some(Box::new(render)), ..self }
     }
 
-    pub(crate) fn check(self) -> Result<Look, Error> {
+    pub(crate) fn check(self) -> Result<ResolvedTheme, Error> {
         let mistake = |item: &str, problem: &str| {
             Error::about("theme", item)(Error::invalid(format_args!("{item}: {problem}")))
         };
@@ -122,7 +122,7 @@ impl Theme {
             true => " data: 'self'; font-src https: data: 'self'",
             false => "",
         };
-        Ok(Look {
+        Ok(ResolvedTheme {
             // No `form-action`: Chrome applies it to the redirect that answers the form.
             policy: format!(
                 "default-src 'none'; style-src {}; img-src https:{more}; base-uri 'none'; frame-ancestors 'none'",
@@ -145,7 +145,7 @@ pub(super) fn source_of(text: &str) -> String {
 }
 
 /// A theme that has passed its checks.
-pub(crate) struct Look {
+pub(crate) struct ResolvedTheme {
     pub(super) name: Option<String>,
     pub(super) logo: Option<String>,
     pub(super) style: String,

@@ -13,13 +13,13 @@ use serde_json::Value;
 use url::Url;
 
 use super::Registrar;
-use super::policy::Reviewed;
+use super::policy::ReviewedRegistration;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::{JsonObject, uri};
-use crate::server::clients::{Client, ClientOrigin, Offer, document_generation};
+use crate::server::clients::{Client, ClientOrigin, ServerPolicy, document_generation};
 use crate::server::trust::{check_client_url, outage};
 
 const MAX_URL: usize = 2048;
@@ -29,9 +29,9 @@ const SHORTEST_TTL: Duration = Duration::from_secs(60);
 const DEFAULT_TTL: Duration = Duration::from_secs(600);
 const LONGEST_TTL: Duration = Duration::from_secs(24 * 3600);
 
-pub(crate) struct Documents(Cache<String, (Arc<Client>, Timestamp)>);
+pub(crate) struct MetadataDocumentCache(Cache<String, (Arc<Client>, Timestamp)>);
 
-impl Documents {
+impl MetadataDocumentCache {
     pub(crate) fn new() -> Self {
         let cache =
             Cache::builder().max_capacity(CACHE_BYTES).eviction_policy(EvictionPolicy::lru());
@@ -84,12 +84,12 @@ impl Registrar {
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
         }
-        let Reviewed { mut record, .. } =
-            self.review(id, json, None, false).await.map_err(|error| {
-                match error.status().is_server_error() {
-                    true => error,
-                    false => refuse(error.description()),
-                }
+        let ReviewedRegistration { mut record, .. } = self
+            .review(id, json, None, false)
+            .await
+            .map_err(|error| match error.status().is_server_error() {
+                true => error,
+                false => refuse(error.description()),
             })?;
         record.origin = ClientOrigin::Document;
         record.generation = document_generation(id, record.metadata.auth_method == "none");
@@ -111,7 +111,10 @@ fn parse_url(id: &str) -> Result<Url, &'static str> {
 }
 
 /// The document is public, so a shared secret is refused, and the default method is `none`.
-pub(super) fn choose_auth_method(json: &mut JsonObject, offer: &Offer) -> Result<(), OAuthError> {
+pub(super) fn choose_auth_method(
+    json: &mut JsonObject,
+    server_policy: &ServerPolicy,
+) -> Result<(), OAuthError> {
     let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
     let listed = set("token_endpoint_auth_methods_supported")
         .and_then(Value::as_array)
@@ -126,7 +129,8 @@ pub(super) fn choose_auth_method(json: &mut JsonObject, offer: &Offer) -> Result
     if has_secret || methods.iter().any(|method| method.starts_with("client_secret")) {
         return Err(invalid("it must not use a shared secret"));
     }
-    let supported = methods.iter().find(|method| offer.auth_methods().any(|own| own == **method));
+    let supported =
+        methods.iter().find(|method| server_policy.auth_methods().any(|own| own == **method));
     let method = Value::from(*supported.or(methods.first()).unwrap_or(&"none"));
     json.insert("token_endpoint_auth_method".into(), method);
     Ok(())

@@ -4,24 +4,24 @@ use http::request::Parts;
 use serde_json::Value;
 
 use super::Registrar;
-use super::policy::Reviewed;
+use super::policy::ReviewedRegistration;
 use crate::OAuthError;
 use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::invalid;
 use crate::protocol::crypto::Digest;
 use crate::protocol::{JsonObject, crypto};
 use crate::server::clients::{ClientRecord, Secret, SelfRegistration, StoredSecret, uses_secret};
-use crate::server::state::Seen;
+use crate::server::state::RecordVersion;
 
 /// What a client sent, and from where.
-pub(crate) struct Submission<'a> {
+pub(crate) struct RegistrationRequest<'a> {
     pub(crate) json: JsonObject,
     pub(crate) http: &'a Parts,
     pub(crate) caller: CallerAddress,
 }
 
 /// A client, with the secret that it has just been given, if any.
-pub(crate) struct Registered {
+pub(crate) struct RegisteredClient {
     pub(crate) record: ClientRecord,
     pub(crate) secret: Option<Secret>,
 }
@@ -30,11 +30,11 @@ impl Registrar {
     /// A new client, and if it has yet to be stored, its registration access token.
     pub(crate) async fn admit(
         &self,
-        Submission { json, http, caller }: Submission<'_>,
+        RegistrationRequest { json, http, caller }: RegistrationRequest<'_>,
         had_initial_token: bool,
-    ) -> Result<(Registered, Option<Secret>), OAuthError> {
+    ) -> Result<(RegisteredClient, Option<Secret>), OAuthError> {
         let id = crypto::hex(crypto::random::<16>());
-        let Reviewed { mut record, software_statement, asked } =
+        let ReviewedRegistration { mut record, software_statement, requested } =
             self.review(&id, json, Some(http), had_initial_token).await?;
         if !had_initial_token {
             self.registrations.spend(caller, self.clock.now())?;
@@ -46,7 +46,7 @@ impl Registrar {
             had_initial_token,
             software_statement,
             unused_until: may_lapse.then(|| self.clock.now() + self.settings.unused_ttl),
-            asked: Some(asked),
+            requested: Some(requested),
         });
         let mut new = with_secret(record);
         match (self.settings.is_stateless && may_lapse)
@@ -64,10 +64,10 @@ impl Registrar {
     /// `None` if the client changed meanwhile.
     pub(crate) async fn replace(
         &self,
-        seen: &Seen,
+        seen: &RecordVersion,
         old: ClientRecord,
-        Submission { json, http, caller }: Submission<'_>,
-    ) -> Result<Option<Registered>, OAuthError> {
+        RegistrationRequest { json, http, caller }: RegistrationRequest<'_>,
+    ) -> Result<Option<RegisteredClient>, OAuthError> {
         if json.get("client_id").is_none_or(|id| *id != *old.id) {
             return Err(invalid("client_id must be in the body, and be this client's"));
         }
@@ -83,14 +83,14 @@ impl Registrar {
             }
         }
         let had_initial_token = old.registration.as_ref().is_some_and(|own| own.had_initial_token);
-        let Reviewed { record: mut new, software_statement, asked } =
+        let ReviewedRegistration { record: mut new, software_statement, requested } =
             self.review(&old.id, json, Some(http), had_initial_token).await?;
         self.registrations.spend(caller, self.clock.now())?;
 
-        new.take_over_from(&old);
+        new.inherit_from(&old);
         new.registration = old.registration.map(|own| SelfRegistration {
             software_statement,
-            asked: Some(asked),
+            requested: Some(requested),
             ..own
         });
         if uses_secret(&new.metadata) {
@@ -110,9 +110,9 @@ impl Registrar {
     }
 }
 
-fn with_secret(mut record: ClientRecord) -> Registered {
+fn with_secret(mut record: ClientRecord) -> RegisteredClient {
     let secret =
         (uses_secret(&record.metadata) && record.secrets.is_empty()).then(Secret::generate);
     record.secrets.extend(secret.iter().map(|secret| StoredSecret::generated(secret, None)));
-    Registered { record, secret }
+    RegisteredClient { record, secret }
 }

@@ -9,44 +9,47 @@ mod statement;
 
 use std::sync::Arc;
 
-use self::document::Documents;
-pub(crate) use self::lifecycle::Submission;
+use self::document::MetadataDocumentCache;
+pub(crate) use self::lifecycle::RegistrationRequest;
 pub use self::policy::{Application, RegistrationPolicy};
 use self::settings::Mode;
 pub use self::settings::Registration;
 use crate::peer::CallerAddress;
-use crate::server::clients::{Client, Clients, Offer};
-use crate::server::state::Admission;
-use crate::server::trust::{Fetcher, Trust};
+use crate::server::clients::{Client, Clients, ServerPolicy};
+use crate::server::state::AddressRateLimiter;
+use crate::server::trust::{TrustedIssuers, UrlFetcher};
 use crate::{Clock, OAuthError};
 
 pub(crate) struct Registrar {
     settings: Registration,
-    offer: Arc<Offer>,
-    trust: Arc<Trust>,
+    server_policy: Arc<ServerPolicy>,
+    trust: Arc<TrustedIssuers>,
     clients: Arc<Clients>,
-    fetcher: Fetcher,
+    fetcher: UrlFetcher,
     clock: Clock,
-    documents: Documents,
-    registrations: Admission,
-    document_fetches: Admission,
+    documents: MetadataDocumentCache,
+    registrations: AddressRateLimiter,
+    document_fetches: AddressRateLimiter,
 }
 
 impl Registrar {
     pub(crate) fn new(
         settings: Registration,
-        offer: Arc<Offer>,
-        trust: Arc<Trust>,
+        server_policy: Arc<ServerPolicy>,
+        trust: Arc<TrustedIssuers>,
         clients: Arc<Clients>,
-        fetcher: Fetcher,
+        fetcher: UrlFetcher,
         clock: Clock,
     ) -> Self {
         Self {
-            registrations: Admission::new("registrations", settings.per_minute),
-            document_fetches: Admission::new("new metadata documents", settings.per_minute),
-            documents: Documents::new(),
+            registrations: AddressRateLimiter::new("registrations", settings.per_minute),
+            document_fetches: AddressRateLimiter::new(
+                "new metadata documents",
+                settings.per_minute,
+            ),
+            documents: MetadataDocumentCache::new(),
             settings,
-            offer,
+            server_policy,
             trust,
             clients,
             fetcher,
@@ -72,7 +75,7 @@ impl Registrar {
             None if self.is_document_url(id) => {
                 Box::pin(self.document_client(id, caller)).await.map(Some)
             }
-            stored => match stored.as_ref().and_then(|client| client.bar) {
+            stored => match stored.as_ref().and_then(|client| client.disabled_reason) {
                 Some(reason) => Err(OAuthError::invalid_client(reason).about_client(id)),
                 None => Ok(stored),
             },

@@ -10,7 +10,9 @@ use super::statement::Statement;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::{ClientMetadata, invalid};
-use crate::server::clients::{Asked, ClientOrigin, ClientRecord, Ruling, is_habitual};
+use crate::server::clients::{
+    ClientOrigin, ClientRecord, PolicyScope, RequestedMetadata, is_openid_scope,
+};
 use crate::server::trust::check_client_url;
 use crate::{OAuthError, Scope};
 
@@ -118,15 +120,15 @@ impl Application<'_> {
     }
 }
 
-pub(crate) struct Reviewed {
+pub(crate) struct ReviewedRegistration {
     /// Without credentials.
     pub(crate) record: ClientRecord,
     pub(crate) software_statement: Option<String>,
-    pub(crate) asked: Asked,
+    pub(crate) requested: RequestedMetadata,
 }
 
 /// Every name that is open, and a bounded number of those that may be opened later.
-fn worth_keeping<'a>(
+fn is_worth_storing<'a>(
     names: impl Iterator<Item = &'a str>,
     is_open: impl Fn(&str) -> bool,
 ) -> impl Iterator<Item = &'a str> {
@@ -144,11 +146,11 @@ impl Registrar {
         mut json: JsonObject,
         http: Option<&Parts>,
         has_initial_token: bool,
-    ) -> Result<Reviewed, OAuthError> {
-        let (offer, registration) = (&*self.offer, &self.settings);
+    ) -> Result<ReviewedRegistration, OAuthError> {
+        let (server_policy, registration) = (&*self.server_policy, &self.settings);
         let statement = self.apply_statement(&mut json).await?;
         if http.is_none() {
-            choose_auth_method(&mut json, offer)?;
+            choose_auth_method(&mut json, server_policy)?;
         }
         let mut metadata = ClientMetadata::from_json(&json)?;
         if let Some(url) = &metadata.jwks_uri {
@@ -172,9 +174,9 @@ impl Registrar {
         let Application { grant_types, scope: ruled, introspects, .. } = application;
         let open = registration.scope.clone().unwrap_or_default();
         let allowed_scope =
-            ruled.as_ref().unwrap_or(&open).filter(|name| offer.describe(name).is_some());
-        let is_on = |name: &str| offer.response_types.iter().any(|on| on == name);
-        let mut asked = Asked {
+            ruled.as_ref().unwrap_or(&open).filter(|name| server_policy.describe(name).is_some());
+        let is_on = |name: &str| server_policy.response_types.iter().any(|on| on == name);
+        let mut requested = RequestedMetadata {
             scope: None,
             grant_types: metadata
                 .grant_types
@@ -182,17 +184,20 @@ impl Registrar {
                 .filter(|name| grant_types.contains(name))
                 .cloned()
                 .collect(),
-            response_types: worth_keeping(metadata.response_types(), is_on)
+            response_types: is_worth_storing(metadata.response_types(), is_on)
                 .map(String::from)
                 .collect(),
-            ruling: ruled
-                .map(|most| Ruling { beyond_open: most.filter(|name| !open.contains(name)), most }),
+            policy_scope: ruled.map(|max_scope| PolicyScope {
+                beyond_open: max_scope.filter(|name| !open.contains(name)),
+                max_scope,
+            }),
         };
 
-        offer.narrow_grants(&mut metadata, &grant_types);
+        server_policy.narrow_grants(&mut metadata, &grant_types);
         if metadata.grant_types().all(|name| name == "refresh_token") && introspects.is_empty() {
-            let open =
-                offer.grant_type_names().filter(|name| grant_types.iter().any(|own| own == name));
+            let open = server_policy
+                .grant_type_names()
+                .filter(|name| grant_types.iter().any(|own| own == name));
             return Err(invalid(format!(
                 "none of its grant_types is open to this client; these are: {}",
                 open.collect::<Vec<_>>().join(", ")
@@ -201,22 +206,23 @@ impl Registrar {
         let has_stated_scope =
             statement.as_ref().is_some_and(|statement| statement.claims.contains_key("scope"));
         let counts = |name: &str| {
-            !is_habitual(name) || (name != "offline_access" && allowed_scope.contains(name))
+            !is_openid_scope(name) || (name != "offline_access" && allowed_scope.contains(name))
         };
         let names_a_scope = metadata.scope().is_some_and(|scope| scope.iter().any(counts));
         metadata.scope = Some(match has_stated_scope || names_a_scope {
             false if metadata.scope().is_some_and(Scope::is_empty) => {
-                asked.scope.insert(Scope::default()).clone()
+                requested.scope.insert(Scope::default()).clone()
             }
             true => {
                 let named = metadata.scope.unwrap_or_default();
-                let is_defined = |name: &str| offer.describe(name).is_some();
-                asked.scope = Some(Scope::from_tokens(worth_keeping(named.iter(), is_defined)));
+                let is_defined = |name: &str| server_policy.describe(name).is_some();
+                requested.scope =
+                    Some(Scope::from_tokens(is_worth_storing(named.iter(), is_defined)));
                 narrow_scope(&named, &allowed_scope)?
             }
             false => allowed_scope.clone(),
         });
-        offer.check_client_metadata(&metadata)?;
+        server_policy.check_client_metadata(&metadata)?;
 
         let may_step_up = !has_stated_scope && self.clients.rules().may_step_up(&metadata);
         let mut record = ClientRecord::new(
@@ -226,7 +232,7 @@ impl Registrar {
             self.clock.now(),
         );
         record.introspects = introspects;
-        record.openid = offer.openid_metadata(&json)?;
+        record.openid = server_policy.openid_metadata(&json)?;
         if let Some(url) = &record.openid.backchannel_logout_uri {
             check_client_url(url)
                 .map_err(|problem| invalid(format!("backchannel_logout_uri {problem}")))?;
@@ -242,7 +248,7 @@ impl Registrar {
         {
             return Err(invalid("the metadata is longer than 32 KiB"));
         }
-        Ok(Reviewed { record, software_statement: statement, asked })
+        Ok(ReviewedRegistration { record, software_statement: statement, requested })
     }
 }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::policy::RegistrationPolicy;
 use crate::error::opaque_debug;
-use crate::server::clients::{Offer, RegistrationRules};
-use crate::server::trust::{IssuerUse, Trust};
+use crate::server::clients::{RegistrationRules, ServerPolicy};
+use crate::server::trust::{IssuerUse, TrustedIssuers};
 use crate::{Error, Scope};
 
 /// Whether and how clients may register themselves.
@@ -137,11 +137,15 @@ impl Registration {
     }
 
     /// Checks the settings, and gives those that hold for as long as a client lives.
-    pub(crate) fn rules(&self, offer: &Offer, trust: &Trust) -> Result<RegistrationRules, Error> {
+    pub(crate) fn rules(
+        &self,
+        server_policy: &ServerPolicy,
+        trust: &TrustedIssuers,
+    ) -> Result<RegistrationRules, Error> {
         let statement_issuers: Vec<_> =
             trust.all_for(IssuerUse::SoftwareStatement).map(|one| one.issuer.clone()).collect();
         let scope = self.scope.as_ref().map_err(Clone::clone)?;
-        offer.check_defined("registration", Some(scope))?;
+        server_policy.check_defined("registration", Some(scope))?;
         if self.requires_statement && statement_issuers.is_empty() {
             return Err(Error::invalid(
                 "registration requires a software statement, but no issuer is trusted for them",

@@ -1,8 +1,8 @@
 //! Users and clients share one name space: a JWT names either in `sub` (RFC 9700 §4.15).
 
-use super::record::{Seen, Stored};
+use super::record::{RecordVersion, StoredRecord};
 use super::storage::Storage;
-use super::writes::Writes;
+use super::write_batch::WriteBatch;
 use crate::store::StoreError;
 use crate::{Error, ErrorKind};
 
@@ -13,20 +13,22 @@ pub(crate) const USER: &str = "user";
 pub(crate) const DECLARED: &str = "declared";
 
 /// The names of the declared clients, or users, that the store has.
-pub(crate) async fn declared<T: Stored>(storage: &Storage) -> Result<Vec<String>, StoreError> {
-    let records = storage.examine_all::<T>(Some(DECLARED), |_| true).await?;
+pub(crate) async fn declared<T: StoredRecord>(
+    storage: &Storage,
+) -> Result<Vec<String>, StoreError> {
+    let records = storage.list_or_damaged::<T>(Some(DECLARED), |_| true).await?;
     Ok(records.into_iter().map(|(seen, _)| seen.key).collect())
 }
 
 /// Stores a new user or client, unless its name is taken by its own kind or by the `other`.
-pub(crate) async fn add<T: Stored>(
+pub(crate) async fn add<T: StoredRecord>(
     storage: &Storage,
     other: &'static str,
     name: &str,
     record: &T,
 ) -> Result<(), Error> {
-    let mut batch = Writes::new();
-    batch.replace(&Seen::nothing::<T>(name.into()), record).unchanged(&Seen {
+    let mut batch = WriteBatch::new();
+    batch.replace(&RecordVersion::nothing::<T>(name.into()), record).unchanged(&RecordVersion {
         kind: other,
         key: name.into(),
         version: None,

@@ -41,9 +41,9 @@ impl PasswordHash {
     }
 }
 
-pub(crate) struct Hasher(Arc<Semaphore>);
+pub(crate) struct Argon2Hasher(Arc<Semaphore>);
 
-impl Hasher {
+impl Argon2Hasher {
     /// It runs this many at once. Users and clients each have one, so that a flood of sign-ins does
     /// not hold up a client's first request.
     pub(crate) fn new(at_once: usize) -> Self {

@@ -11,14 +11,14 @@ use crate::store::{Record, StoreError};
 pub(super) const FORMAT: u8 = 1;
 const MAX_KEY: usize = 1024;
 
-pub(crate) trait Stored: Serialize + DeserializeOwned {
+pub(crate) trait StoredRecord: Serialize + DeserializeOwned {
     const KIND: &'static str;
 
     /// Whether a damaged one may count as absent, because absence allows nothing. Otherwise
     /// whatever needs it fails.
     const IS_SAFE_TO_LOSE: bool = true;
 
-    fn is_whole_under(&self, _key: &str) -> bool {
+    fn matches_key(&self, _key: &str) -> bool {
         true
     }
 
@@ -34,14 +34,14 @@ pub(crate) trait Stored: Serialize + DeserializeOwned {
 
 /// What a read saw under a key, for a write that depends on it.
 #[derive(Clone, Debug)]
-pub(crate) struct Seen {
+pub(crate) struct RecordVersion {
     pub(super) kind: &'static str,
     pub(super) key: String,
     pub(super) version: Option<i64>,
 }
 
-impl Seen {
-    pub(crate) fn nothing<T: Stored>(key: String) -> Self {
+impl RecordVersion {
+    pub(crate) fn nothing<T: StoredRecord>(key: String) -> Self {
         Self { kind: T::KIND, key, version: None }
     }
 
@@ -56,12 +56,12 @@ impl Seen {
 }
 
 /// A record that cannot be read.
-pub(crate) struct Damaged {
+pub(crate) struct DamagedRecord {
     pub(super) bytes: Vec<u8>,
     pub(super) error: StoreError,
 }
 
-impl Damaged {
+impl DamagedRecord {
     /// The first text under this name in what is left of the JSON.
     pub(crate) fn salvage<T: DeserializeOwned>(&self, member: &str) -> Option<T> {
         let name = format!("\"{member}\":");
@@ -83,9 +83,9 @@ pub(super) fn newer_format(bytes: &[u8]) -> Option<u8> {
 }
 
 /// A record is whole if it parses, and is filed where its content says.
-pub(super) fn parse<T: Stored>(record: &Record) -> Option<T> {
+pub(super) fn parse<T: StoredRecord>(record: &Record) -> Option<T> {
     let value: T = serde_json::from_slice(record.value().strip_prefix(&[FORMAT])?).ok()?;
-    (value.owner() == record.owner() && value.is_whole_under(record.key())).then_some(value)
+    (value.owner() == record.owner() && value.matches_key(record.key())).then_some(value)
 }
 
 /// Peers choose some keys. One that no store could hold is simply not there.

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{MARGIN, Seen, Stored};
+use super::record::{MARGIN, RecordVersion, StoredRecord};
 use super::storage::Storage;
-use super::writes::Writes;
+use super::write_batch::WriteBatch;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::store::StoreError;
@@ -15,11 +15,11 @@ pub(crate) struct SingleUse {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Marker {
+struct SingleUseMarker {
     expires_at: Timestamp,
 }
 
-impl Stored for Marker {
+impl StoredRecord for SingleUseMarker {
     const KIND: &'static str = "used";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -34,13 +34,13 @@ impl SingleUse {
     }
 
     /// Makes the batch fail if the value has been used.
-    pub(crate) fn spend(&self, batch: &mut Writes) {
-        let marker = Marker { expires_at: self.until + MARGIN };
-        batch.replace(&Seen::nothing::<Marker>(self.key.clone()), &marker);
+    pub(crate) fn spend(&self, batch: &mut WriteBatch) {
+        let marker = SingleUseMarker { expires_at: self.until + MARGIN };
+        batch.replace(&RecordVersion::nothing::<SingleUseMarker>(self.key.clone()), &marker);
     }
 
     /// Whether this is why a batch failed.
     pub(crate) async fn is_spent(&self, storage: &Storage) -> Result<bool, StoreError> {
-        Ok(storage.read::<Marker>(&self.key).await?.0.version().is_some())
+        Ok(storage.read::<SingleUseMarker>(&self.key).await?.0.version().is_some())
     }
 }

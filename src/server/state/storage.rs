@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::log::Log;
-use super::record::{Damaged, FORMAT, Seen, Stored, is_key, newer_format, parse};
-use super::writes::Writes;
+use super::log_mirror::LogMirror;
+use super::record::{
+    DamagedRecord, FORMAT, RecordVersion, StoredRecord, is_key, newer_format, parse,
+};
+use super::write_batch::WriteBatch;
 use crate::Clock;
 use crate::clock::Timestamp;
 use crate::store::{LogPage, Outcome, Record, Store, StoreError, UNFINISHED};
@@ -19,16 +21,16 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(10);
 pub(crate) struct Storage {
     store: Arc<dyn Store>,
     clock: Clock,
-    pub(super) log: Log,
+    pub(super) log: LogMirror,
 }
 
 impl Storage {
     pub(crate) async fn open(store: Arc<dyn Store>, clock: Clock) -> Result<Self, StoreError> {
-        match in_time(store.get(UNFINISHED.0, UNFINISHED.1)).await? {
+        match with_timeout(store.get(UNFINISHED.0, UNFINISHED.1)).await? {
             Some(_) => {
                 Err(StoreError::new("the store is a copy that did not finish: copy it again"))
             }
-            None => Ok(Self { store, clock, log: Log::new() }),
+            None => Ok(Self { store, clock, log: LogMirror::new() }),
         }
     }
 
@@ -40,7 +42,7 @@ impl Storage {
         &self.clock
     }
 
-    pub(crate) fn log(&self) -> &Log {
+    pub(crate) fn log(&self) -> &LogMirror {
         &self.log
     }
 
@@ -52,8 +54,11 @@ impl Storage {
         }
     }
 
-    pub(crate) async fn read<T: Stored>(&self, key: &str) -> Result<(Seen, Option<T>), StoreError> {
-        match self.examine(key).await? {
+    pub(crate) async fn read<T: StoredRecord>(
+        &self,
+        key: &str,
+    ) -> Result<(RecordVersion, Option<T>), StoreError> {
+        match self.read_or_damaged(key).await? {
             (seen, Some(Err(damaged))) if T::IS_SAFE_TO_LOSE => {
                 damaged.may_be_replaced().map(|()| (seen, None))
             }
@@ -62,26 +67,27 @@ impl Storage {
     }
 
     /// [`read`](Self::read), for those who can do something about damage.
-    pub(crate) async fn examine<T: Stored>(
+    pub(crate) async fn read_or_damaged<T: StoredRecord>(
         &self,
         key: &str,
-    ) -> Result<(Seen, Option<Result<T, Damaged>>), StoreError> {
+    ) -> Result<(RecordVersion, Option<Result<T, DamagedRecord>>), StoreError> {
         let record = match is_key(key) {
-            true => in_time(self.store.get(T::KIND, key)).await?,
+            true => with_timeout(self.store.get(T::KIND, key)).await?,
             false => None,
         };
-        Ok(record.map_or_else(|| (Seen::nothing::<T>(key.into()), None), |r| self.decode(&r)))
+        Ok(record
+            .map_or_else(|| (RecordVersion::nothing::<T>(key.into()), None), |r| self.decode(&r)))
     }
 
-    pub(crate) async fn may_replace<T: Stored>(&self, key: &str) -> Result<bool, StoreError> {
+    pub(crate) async fn may_replace<T: StoredRecord>(&self, key: &str) -> Result<bool, StoreError> {
         Ok(
-            !matches!(self.examine::<T>(key).await?.1, Some(Err(damaged)) if damaged.may_be_replaced().is_err()),
+            !matches!(self.read_or_damaged::<T>(key).await?.1, Some(Err(damaged)) if damaged.may_be_replaced().is_err()),
         )
     }
 
     /// Whether anything is stored under the key, even if it has expired or is damaged.
     pub(crate) async fn has(&self, kind: &str, key: &str) -> Result<bool, StoreError> {
-        Ok(is_key(key) && in_time(self.store.get(kind, key)).await?.is_some())
+        Ok(is_key(key) && with_timeout(self.store.get(kind, key)).await?.is_some())
     }
 
     pub(super) async fn key_after(
@@ -89,25 +95,28 @@ impl Storage {
         kind: &str,
         after: &str,
     ) -> Result<Option<String>, StoreError> {
-        let page = in_time(self.store.list(kind, None, after, 1)).await?;
+        let page = with_timeout(self.store.list(kind, None, after, 1)).await?;
         Ok(page.first().map(|record| record.key().into()))
     }
 
     /// Every live and whole record of a kind, or of one owner.
-    pub(crate) async fn list<T: Stored>(&self, owner: Option<&str>) -> Result<Vec<T>, StoreError> {
-        let found = self.examine_all(owner, |_| true).await?;
+    pub(crate) async fn list<T: StoredRecord>(
+        &self,
+        owner: Option<&str>,
+    ) -> Result<Vec<T>, StoreError> {
+        let found = self.list_or_damaged(owner, |_| true).await?;
         Ok(found.into_iter().filter_map(|(_, value)| value.ok()).collect())
     }
 
     /// Every live record of a kind, or of one owner, that passes `keep`, whole or not.
-    pub(crate) async fn examine_all<T: Stored>(
+    pub(crate) async fn list_or_damaged<T: StoredRecord>(
         &self,
         owner: Option<&str>,
-        keep: impl Fn(&Result<T, Damaged>) -> bool,
-    ) -> Result<Vec<(Seen, Result<T, Damaged>)>, StoreError> {
+        keep: impl Fn(&Result<T, DamagedRecord>) -> bool,
+    ) -> Result<Vec<(RecordVersion, Result<T, DamagedRecord>)>, StoreError> {
         let (mut found, mut after) = (Vec::new(), String::new());
         while owner.is_none_or(is_key) {
-            let page = in_time(self.store.list(T::KIND, owner, &after, PAGE)).await?;
+            let page = with_timeout(self.store.list(T::KIND, owner, &after, PAGE)).await?;
             let Some(last) = page.last() else { break };
             after = last.key().into();
             for record in &page {
@@ -118,9 +127,12 @@ impl Storage {
         Ok(found)
     }
 
-    fn decode<T: Stored>(&self, record: &Record) -> (Seen, Option<Result<T, Damaged>>) {
+    fn decode<T: StoredRecord>(
+        &self,
+        record: &Record,
+    ) -> (RecordVersion, Option<Result<T, DamagedRecord>>) {
         let (kind, key) = (T::KIND, record.key());
-        let seen = Seen { kind, key: key.into(), version: Some(record.version()) };
+        let seen = RecordVersion { kind, key: key.into(), version: Some(record.version()) };
         if let Some(value) = parse::<T>(record) {
             let live = value.expires_at().is_none_or(|at| self.clock.now() < at);
             return (seen, live.then_some(Ok(value)));
@@ -131,11 +143,11 @@ impl Storage {
             None => StoreError::new(format_args!("{what} is damaged")),
         };
         tracing::warn!(kind, key, %error, "cannot read a record");
-        (seen, Some(Err(Damaged { bytes: record.value().into(), error })))
+        (seen, Some(Err(DamagedRecord { bytes: record.value().into(), error })))
     }
 
     /// Whether the batch applied. If it did, this node has also seen its log entries.
-    pub(crate) async fn commit(&self, batch: Writes) -> Result<bool, StoreError> {
+    pub(crate) async fn commit(&self, batch: WriteBatch) -> Result<bool, StoreError> {
         let appends = batch.has_log_entries();
         let committed = self.write(batch).await?;
         if committed && appends {
@@ -146,30 +158,33 @@ impl Storage {
     }
 
     /// [`commit`](Self::commit), for when nothing follows the log yet.
-    pub(super) async fn write(&self, Writes { batch, flaw }: Writes) -> Result<bool, StoreError> {
-        flaw.map_or(Ok(()), Err)?;
+    pub(super) async fn write(
+        &self,
+        WriteBatch { batch, error }: WriteBatch,
+    ) -> Result<bool, StoreError> {
+        error.map_or(Ok(()), Err)?;
         if batch.is_empty() {
             return Ok(true);
         }
         let started = Instant::now();
-        let outcome = in_time(self.store.commit(batch)).await;
+        let outcome = with_timeout(self.store.commit(batch)).await;
         metrics::histogram!("oauth_server_commit_seconds").record(started.elapsed());
         Ok(outcome? == Outcome::Committed)
     }
 
     pub(crate) async fn read_log(&self, after: u64, limit: usize) -> Result<LogPage, StoreError> {
-        in_time(self.store.read_log(after, limit)).await
+        with_timeout(self.store.read_log(after, limit)).await
     }
 
     pub(crate) async fn wait_for_log(&self, after: u64) {
         self.store.wait_for_log(after).await;
     }
 
-    pub(crate) async fn keep_sweeping(self: Arc<Self>) {
+    pub(crate) async fn sweep_forever(self: Arc<Self>) {
         let mut pause = SWEEP_INTERVAL;
         loop {
             tokio::time::sleep(pause).await;
-            pause = match in_time(self.store.sweep(self.now().secs(), SWEEP_BATCH)).await {
+            pause = match with_timeout(self.store.sweep(self.now().secs(), SWEEP_BATCH)).await {
                 Ok(swept) if swept >= SWEEP_BATCH => SWEEP_PAUSE,
                 Ok(_) => SWEEP_INTERVAL,
                 Err(error) => {
@@ -181,7 +196,9 @@ impl Storage {
     }
 }
 
-async fn in_time<T>(call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+async fn with_timeout<T>(
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
     let late = |_| StoreError::new(format_args!("the store did not answer within {TIMEOUT:?}"));
     tokio::time::timeout(TIMEOUT, call).await.map_err(late)?
 }

@@ -34,7 +34,7 @@ const RESERVED: &[&str] = &[
 
 /// The order and types of these fields are format 1 of the sealed token.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Content {
+pub(crate) struct AccessTokenContent {
     pub(crate) id: RevocationId,
     /// What else it dies with: its client's generation, its grant, a token that it came from.
     pub(crate) ancestors: Vec<RevocationId>,
@@ -49,7 +49,7 @@ pub(crate) struct Content {
     pub(crate) claims: String,
 }
 
-impl Content {
+impl AccessTokenContent {
     pub(crate) fn revocation_ids(&self) -> impl Iterator<Item = RevocationId> {
         std::iter::once(self.id).chain(self.ancestors.iter().copied())
     }
@@ -60,10 +60,10 @@ impl Content {
 
     /// The reply of RFC 7662 §2.2.
     pub(crate) fn to_introspection(&self, issuer: &str) -> String {
-        self.write(Said {
+        self.write(ClaimsView {
             active: Some(true),
             token_type: Some(self.token_type()),
-            ..self.said(issuer)
+            ..self.claims_view(issuer)
         })
     }
 
@@ -75,9 +75,9 @@ impl Content {
 
     /// RFC 9068 §2.2: without a resource owner, the subject is the client.
     pub(super) fn to_jwt_claims(&self, issuer: &str) -> String {
-        self.write(Said {
+        self.write(ClaimsView {
             sub: self.subject.as_deref().or(Some(&self.client_id)),
-            ..self.said(issuer)
+            ..self.claims_view(issuer)
         })
     }
 
@@ -86,8 +86,8 @@ impl Content {
         if claims.is_empty() { String::new() } else { serde_json::Value::from(claims).to_string() }
     }
 
-    fn said<'a>(&'a self, iss: &'a str) -> Said<'a> {
-        Said {
+    fn claims_view<'a>(&'a self, iss: &'a str) -> ClaimsView<'a> {
+        ClaimsView {
             active: None,
             token_type: None,
             iss,
@@ -107,8 +107,8 @@ impl Content {
     }
 
     /// The app's claims are JSON already, and are joined to the server's as they are.
-    fn write(&self, said: Said<'_>) -> String {
-        let mut json = crate::protocol::json::write(&said, 512 + self.claims.len());
+    fn write(&self, claims_view: ClaimsView<'_>) -> String {
+        let mut json = crate::protocol::json::write(&claims_view, 512 + self.claims.len());
         if let Some(members) = self.claims.strip_prefix('{') {
             json.pop();
             json.extend([",", members]);
@@ -118,7 +118,7 @@ impl Content {
 }
 
 #[derive(Serialize)]
-struct Said<'a> {
+struct ClaimsView<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     active: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]

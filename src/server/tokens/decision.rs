@@ -9,14 +9,14 @@ use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::revocation::RevocationId;
-use crate::server::grants::OpenGrant;
+use crate::server::grants::LoadedGrant;
 use crate::server::owners::Owner;
-use crate::server::state::{SingleUse, Writes};
+use crate::server::state::{SingleUse, WriteBatch};
 
 /// A yes from a [`GrantType`](crate::server::GrantType): whom the token is for, and within what limits.
 #[must_use]
 pub struct Decision {
-    pub(crate) basis: Basis,
+    pub(crate) basis: TokenBasis,
     pub(crate) max_scope: Option<Scope>,
     pub(crate) max_resources: Option<Vec<String>>,
     /// Set by a grant type that has read the request's resources itself.
@@ -30,16 +30,16 @@ pub struct Decision {
     pub(crate) parameters: JsonObject,
     pub(crate) single_use: Option<SingleUse>,
     /// Committed with the grant, before any token leaves.
-    pub(crate) batch: Writes,
+    pub(crate) batch: WriteBatch,
 }
 
 opaque_debug!(Decision, max_scope, refreshable);
 
-pub(crate) enum Basis {
+pub(crate) enum TokenBasis {
     Client,
     /// A grant is to be stored for this owner.
     Owner(Owner),
-    Grant(Box<OpenGrant>),
+    Grant(Box<LoadedGrant>),
     /// Another token, which this one dies with.
     Token {
         owner: Option<Owner>,
@@ -48,7 +48,7 @@ pub(crate) enum Basis {
 }
 
 impl Decision {
-    pub(crate) fn new(basis: Basis) -> Self {
+    pub(crate) fn new(basis: TokenBasis) -> Self {
         Self {
             basis,
             max_scope: None,
@@ -61,25 +61,25 @@ impl Decision {
             claims: JsonObject::new(),
             parameters: JsonObject::new(),
             single_use: None,
-            batch: Writes::new(),
+            batch: WriteBatch::new(),
         }
     }
 
     /// A token for the client itself. Nothing is stored, and there is no refresh token.
     pub fn for_client() -> Self {
-        Self::new(Basis::Client)
+        Self::new(TokenBasis::Client)
     }
 
     /// A token for a resource owner, under a new grant that can be listed and revoked.
     pub fn for_owner(owner: Owner) -> Self {
-        Self::new(Basis::Owner(owner))
+        Self::new(TokenBasis::Owner(owner))
     }
 
     /// A token within what a stored grant allows.
-    pub(crate) fn under(grant: OpenGrant) -> Self {
+    pub(crate) fn under(grant: LoadedGrant) -> Self {
         let terms = grant.terms();
         let (max_scope, max_resources) = (Some(terms.scope.clone()), Some(terms.resources.clone()));
-        Self { max_scope, max_resources, ..Self::new(Basis::Grant(grant.into())) }
+        Self { max_scope, max_resources, ..Self::new(TokenBasis::Grant(grant.into())) }
     }
 
     /// Takes the scope of the grant, in a request where `scope` is not a parameter.

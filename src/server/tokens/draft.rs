@@ -7,7 +7,7 @@ use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
-use crate::server::grants::Terms;
+use crate::server::grants::GrantTerms;
 use crate::server::owners::Owner;
 use crate::{OAuthError, Scope};
 
@@ -51,7 +51,7 @@ pub struct TokenDraft<'a> {
     pub(super) params: &'a Params,
     pub(super) owner: Option<&'a Owner>,
     /// Those of its grant, if it has one.
-    pub(crate) terms: Option<&'a Terms>,
+    pub(crate) terms: Option<&'a GrantTerms>,
     pub(crate) not_after: &'a mut crate::clock::Timestamp,
     pub(super) scope: &'a Scope,
     pub(super) audience: &'a [String],

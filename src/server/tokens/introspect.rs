@@ -2,15 +2,15 @@
 
 use serde_json::json;
 
-use super::Tokens;
+use super::AccessTokens;
 use crate::server::clients::Client;
-use crate::server::grants::{Standing, is_grant_secret};
+use crate::server::grants::{RefreshTokenStatus, is_grant_secret};
 use crate::store::StoreError;
 
 pub(crate) const NOT_THEIRS: &str =
     "the token is another client's, or for a resource that the caller does not serve";
 
-impl Tokens {
+impl AccessTokens {
     /// The reply for an active token, or why it is not. With no `caller`, the operator asks.
     pub(crate) async fn introspect(
         &self,
@@ -41,7 +41,7 @@ impl Tokens {
         token: &str,
         caller: Option<&Client>,
     ) -> Result<Result<String, &'static str>, StoreError> {
-        let Some((grant, Standing::Current(_, expires_at))) =
+        let Some((grant, RefreshTokenStatus::Current(_, expires_at))) =
             self.grants.by_refresh_token(token).await?
         else {
             return Ok(Err("the refresh token is unknown, expired, used or revoked"));

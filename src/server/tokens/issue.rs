@@ -1,18 +1,18 @@
 //! The one step that turns any grant's decision into tokens.
 
-use super::content::{Content, check_claims};
-use super::decision::{Basis, Decision};
+use super::content::{AccessTokenContent, check_claims};
+use super::decision::{Decision, TokenBasis};
 use super::draft::TokenDraft;
-use super::{Tokens, sealed, signed};
+use super::{AccessTokens, sealed, signed};
 use crate::clock::Timestamp;
 use crate::protocol::JsonObject;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::protocol::revocation::RevocationId;
 use crate::server::clients::Client;
-use crate::server::grants::{OpenGrant, Terms};
+use crate::server::grants::{GrantTerms, LoadedGrant};
 use crate::server::owners::Owner;
-use crate::server::state::{SingleUse, Writes};
+use crate::server::state::{SingleUse, WriteBatch};
 use crate::{OAuthError, Scope};
 
 /// Half of what the guard accepts, and more than most proxies do.
@@ -31,7 +31,7 @@ const RESERVED_PARAMETERS: &[&str] = &[
 
 /// The response of RFC 6749 §5.1.
 #[derive(serde::Serialize)]
-pub(crate) struct Issued {
+pub(crate) struct TokenResponse {
     access_token: String,
     token_type: &'static str,
     expires_in: u64,
@@ -43,15 +43,15 @@ pub(crate) struct Issued {
     parameters: JsonObject,
 }
 
-impl Issued {
+impl TokenResponse {
     pub(crate) fn to_json(&self) -> String {
         crate::protocol::json::write(self, self.access_token.len() + 200)
     }
 }
 
 /// The request that a decision answers.
-pub(crate) struct Issuance<'a> {
-    pub(crate) tokens: &'a Tokens,
+pub(crate) struct TokenIssuance<'a> {
+    pub(crate) tokens: &'a AccessTokens,
     pub(crate) grant_type: &'a str,
     pub(crate) client: &'a Client,
     pub(crate) params: &'a Params,
@@ -60,35 +60,38 @@ pub(crate) struct Issuance<'a> {
 }
 
 /// How far a token reaches.
-struct Access {
+struct ScopeAndAudience {
     scope: Scope,
     audience: Vec<String>,
 }
 
 /// Whom a token is for, and what it dies with.
-struct Footing {
-    grant: Option<Box<OpenGrant>>,
+struct TokenLineage {
+    grant: Option<Box<LoadedGrant>>,
     /// The owner, where there is no grant to name one.
     owner: Option<Owner>,
     ancestors: Vec<RevocationId>,
 }
 
-impl Footing {
+impl TokenLineage {
     fn owner(&self) -> Option<&Owner> {
         self.grant.as_ref().map(|grant| &grant.terms().owner).or(self.owner.as_ref())
     }
 }
 
-impl Issuance<'_> {
+impl TokenIssuance<'_> {
     /// `None` if another request changed what the decision rests on, so that it must be made again.
-    pub(crate) async fn issue(&self, mut decision: Decision) -> Result<Option<Issued>, OAuthError> {
+    pub(crate) async fn issue(
+        &self,
+        mut decision: Decision,
+    ) -> Result<Option<TokenResponse>, OAuthError> {
         let access = self.limit_access(&mut decision)?;
-        let mut footing = self.prepare_grant(&mut decision, &access)?;
-        if self.tokens.storage.log().revocations.names_any(footing.ancestors.iter().copied()) {
-            return Err(Box::pin(self.refuse_revoked(&footing)).await);
+        let mut lineage = self.prepare_grant(&mut decision, &access)?;
+        if self.tokens.storage.log().revocations.names_any(lineage.ancestors.iter().copied()) {
+            return Err(Box::pin(self.refuse_revoked(&lineage)).await);
         }
-        self.run_hooks(&mut decision, &access, &footing).await?;
-        let Access { scope, audience } = access;
+        self.run_hooks(&mut decision, &access, &lineage).await?;
+        let ScopeAndAudience { scope, audience } = access;
         if decision.reports_audience {
             decision.parameters.insert(
                 "resource".into(),
@@ -99,7 +102,7 @@ impl Issuance<'_> {
                 },
             );
         }
-        let content = self.describe(&mut decision, &mut footing, &scope, audience)?;
+        let content = self.describe(&mut decision, &mut lineage, &scope, audience)?;
         let access_token = self.encode(&content)?;
         let has_writes = self.client.is_unused() || !decision.batch.is_empty();
         if has_writes && !Box::pin(self.commit(decision.batch, decision.single_use)).await? {
@@ -108,75 +111,86 @@ impl Issuance<'_> {
 
         tracing::debug!(client_id = self.client.id(), grant_type = self.grant_type, %scope, "issued a token");
         metrics::counter!("oauth_server_tokens_issued_total").increment(1);
-        Ok(Some(Issued {
+        Ok(Some(TokenResponse {
             access_token,
             token_type: content.token_type(),
             expires_in: content.expires_at.saturating_sub(self.now.secs()),
-            refresh_token: footing.grant.and_then(|grant| grant.refresh_token),
+            refresh_token: lineage.grant.and_then(|grant| grant.refresh_token),
             scope,
             parameters: decision.parameters,
         }))
     }
 
     /// What the request asks for, within what the decision and the settings allow.
-    fn limit_access(&self, decision: &mut Decision) -> Result<Access, OAuthError> {
-        let Self { tokens: Tokens { offer, .. }, client, params, .. } = *self;
-        if let Basis::Grant(grant) = &decision.basis {
-            offer.check_anything_left(client, &grant.terms().scope, &grant.terms().resources)?;
+    fn limit_access(&self, decision: &mut Decision) -> Result<ScopeAndAudience, OAuthError> {
+        let Self { tokens: AccessTokens { server_policy, .. }, client, params, .. } = *self;
+        if let TokenBasis::Grant(grant) = &decision.basis {
+            server_policy.check_grant_is_usable(
+                client,
+                &grant.terms().scope,
+                &grant.terms().resources,
+            )?;
         }
         let requested =
             if decision.ignores_scope_parameter { None } else { params.get("scope")? };
         let (scope, is_sign_in) = match &decision.basis {
-            Basis::Grant(grant) => (
-                offer.grant_scope(client, requested, decision.max_scope.as_ref())?,
-                offer.is_identity_only(&grant.terms().scope),
+            TokenBasis::Grant(grant) => (
+                server_policy.grant_scope(client, requested, decision.max_scope.as_ref())?,
+                server_policy.is_identity_only(&grant.terms().scope),
             ),
-            _ => {
-                (offer.grant_unasked_scope(client, requested, decision.max_scope.as_ref())?, false)
-            }
+            _ => (
+                server_policy.grant_scope_without_consent(
+                    client,
+                    requested,
+                    decision.max_scope.as_ref(),
+                )?,
+                false,
+            ),
         };
         let audience = match decision.audience.take() {
             Some(audience) => audience,
             // Its resources are UserInfo, or those that the owner was asked about.
-            None if is_sign_in => {
-                offer.grant_resources(params.all("resource"), decision.max_resources.as_deref())?
-            }
-            None => {
-                offer.grant_audience(client, params, &scope, decision.max_resources.as_deref())?
-            }
+            None if is_sign_in => server_policy
+                .grant_resources(params.all("resource"), decision.max_resources.as_deref())?,
+            None => server_policy.grant_audience(
+                client,
+                params,
+                &scope,
+                decision.max_resources.as_deref(),
+            )?,
         };
-        Ok(Access { scope, audience })
+        Ok(ScopeAndAudience { scope, audience })
     }
 
     /// Starts or prolongs the grant, if there is to be one, and adds it to the decision's writes.
     fn prepare_grant(
         &self,
         decision: &mut Decision,
-        access: &Access,
-    ) -> Result<Footing, OAuthError> {
-        let Self { tokens: Tokens { grants, .. }, client, now, .. } = *self;
-        let mut footing =
-            Footing { grant: None, owner: None, ancestors: vec![client.generation()] };
-        match std::mem::replace(&mut decision.basis, Basis::Client) {
-            Basis::Client => {}
-            Basis::Owner(owner) => {
+        access: &ScopeAndAudience,
+    ) -> Result<TokenLineage, OAuthError> {
+        let Self { tokens: AccessTokens { grants, .. }, client, now, .. } = *self;
+        let mut lineage =
+            TokenLineage { grant: None, owner: None, ancestors: vec![client.generation()] };
+        match std::mem::replace(&mut decision.basis, TokenBasis::Client) {
+            TokenBasis::Client => {}
+            TokenBasis::Owner(owner) => {
                 let claims = std::mem::take(&mut decision.claims);
-                let terms = Terms {
+                let terms = GrantTerms {
                     owner,
                     scope: access.scope.clone(),
                     resources: access.audience.clone(),
                     nonce: None,
                     claims,
                 };
-                footing.grant = Some(grants.start(client, terms)?.into());
+                lineage.grant = Some(grants.start(client, terms)?.into());
             }
-            Basis::Grant(grant) => footing.grant = Some(grant),
-            Basis::Token { owner, ancestors } => {
-                footing.owner = owner;
-                footing.ancestors.extend(ancestors);
+            TokenBasis::Grant(grant) => lineage.grant = Some(grant),
+            TokenBasis::Token { owner, ancestors } => {
+                lineage.owner = owner;
+                lineage.ancestors.extend(ancestors);
             }
         }
-        if let Some(grant) = &mut footing.grant {
+        if let Some(grant) = &mut lineage.grant {
             let lifetimes = grants.lifetimes(client);
             let end = grant.end(lifetimes);
             if now.secs() >= end.secs() {
@@ -195,20 +209,20 @@ impl Issuance<'_> {
             grant.keep_for_refresh(end);
             grant.keep_until(end.min(now + lifetimes.access_token + lifetimes.refresh_grace));
             grant.save(&mut decision.batch);
-            footing.ancestors.push(grant.id);
-            if self.tokens.offer.userinfo.is_some() {
+            lineage.ancestors.push(grant.id);
+            if self.tokens.server_policy.userinfo.is_some() {
                 decision.claims.extend(grant.terms().owner.sign_in_claims());
             }
             decision.claims.extend(grant.terms().all_claims());
         }
-        Ok(footing)
+        Ok(lineage)
     }
 
     /// The token would be dead at birth: a revocation has raced with the request, or a failover has brought
     /// back a record that this node knows to be revoked.
-    async fn refuse_revoked(&self, footing: &Footing) -> OAuthError {
-        let Tokens { storage, grants, .. } = self.tokens;
-        match footing.grant.as_ref().filter(|grant| storage.log().revocations.names_any([grant.id]))
+    async fn refuse_revoked(&self, lineage: &TokenLineage) -> OAuthError {
+        let AccessTokens { storage, grants, .. } = self.tokens;
+        match lineage.grant.as_ref().filter(|grant| storage.log().revocations.names_any([grant.id]))
         {
             Some(grant) => match grants.revoke_grant(grant, "it was revoked before").await {
                 Ok(()) => OAuthError::invalid_grant("the grant has been revoked"),
@@ -223,12 +237,12 @@ impl Issuance<'_> {
     async fn run_hooks(
         &self,
         decision: &mut Decision,
-        access: &Access,
-        footing: &Footing,
+        access: &ScopeAndAudience,
+        lineage: &TokenLineage,
     ) -> Result<(), OAuthError> {
-        let (owner, terms) = (footing.owner(), footing.grant.as_ref().map(|grant| grant.terms()));
+        let (owner, terms) = (lineage.owner(), lineage.grant.as_ref().map(|grant| grant.terms()));
         let Self { grant_type, client, params, .. } = *self;
-        let (Access { scope, audience }, Decision { claims, parameters, not_after, .. }) =
+        let (ScopeAndAudience { scope, audience }, Decision { claims, parameters, not_after, .. }) =
             (access, decision);
         let mut draft = TokenDraft {
             grant_type,
@@ -243,7 +257,7 @@ impl Issuance<'_> {
             parameters,
             id_token_claims: JsonObject::new(),
         };
-        if owner.is_some_and(Owner::is_visitor) && !self.tokens.settings.has_visitors {
+        if owner.is_some_and(Owner::is_federated) && !self.tokens.settings.has_federation {
             return Err(OAuthError::invalid_grant("the owner's provider is no longer accepted"));
         }
         for hook in &self.tokens.settings.hooks {
@@ -256,22 +270,22 @@ impl Issuance<'_> {
     fn describe(
         &self,
         decision: &mut Decision,
-        footing: &mut Footing,
+        lineage: &mut TokenLineage,
         scope: &Scope,
         audience: Vec<String>,
-    ) -> Result<Content, OAuthError> {
+    ) -> Result<AccessTokenContent, OAuthError> {
         let subject =
-            footing.owner().map(|owner| owner.check().map(|()| owner.subject())).transpose()?;
+            lineage.owner().map(|owner| owner.check().map(|()| owner.subject())).transpose()?;
         if subject == Some(self.client.id()) {
             // Resource servers would take the token for the client's own (RFC 9700 §4.15).
             return Err(OAuthError::invalid_grant(
                 "the owner's subject is the same as the client_id",
             ));
         }
-        Ok(Content {
+        Ok(AccessTokenContent {
             id: RevocationId(crypto::unique()),
             subject: subject.map(String::from),
-            ancestors: std::mem::take(&mut footing.ancestors),
+            ancestors: std::mem::take(&mut lineage.ancestors),
             issued_at: self.now.secs(),
             expires_at: (self.now + self.tokens.grants.lifetimes(self.client).access_token)
                 .min(decision.not_after)
@@ -280,11 +294,11 @@ impl Issuance<'_> {
             scope: scope.as_str().into(),
             audience,
             bound_key: self.bound_key,
-            claims: Content::pack(std::mem::take(&mut decision.claims)),
+            claims: AccessTokenContent::pack(std::mem::take(&mut decision.claims)),
         })
     }
 
-    fn encode(&self, content: &Content) -> Result<String, OAuthError> {
+    fn encode(&self, content: &AccessTokenContent) -> Result<String, OAuthError> {
         let (keys, settings) = (self.tokens.keys.load(), &self.tokens.settings);
         let token = match settings.signing_algorithm {
             None => sealed::seal(&keys, content, self.now),
@@ -296,12 +310,12 @@ impl Issuance<'_> {
     /// `false` if another request changed what the writes depend on.
     async fn commit(
         &self,
-        batch: Writes,
+        batch: WriteBatch,
         single_use: Option<SingleUse>,
     ) -> Result<bool, OAuthError> {
-        let Tokens { storage, clients, .. } = self.tokens;
+        let AccessTokens { storage, clients, .. } = self.tokens;
         if self.client.is_unused() {
-            clients.note_use_of(self.client).await?;
+            clients.mark_used(self.client).await?;
         }
         match (storage.commit(batch).await?, single_use) {
             (false, Some(marker)) if marker.is_spent(storage).await? => {

@@ -5,24 +5,24 @@ mod decision;
 mod draft;
 mod introspect;
 mod issue;
-mod pass;
 mod revoke;
 mod sealed;
+mod session_token;
 mod signed;
 mod validator;
 
 use std::sync::Arc;
 
-pub(crate) use self::content::{Content, check_claims, is_reserved};
-pub(crate) use self::decision::Basis;
+pub(crate) use self::content::{AccessTokenContent, check_claims, is_reserved};
 pub use self::decision::Decision;
+pub(crate) use self::decision::TokenBasis;
 pub use self::draft::{TokenDraft, TokenHook};
 pub(crate) use self::introspect::NOT_THEIRS;
-pub(crate) use self::issue::{Issuance, check_parameters};
-pub(crate) use self::revoke::Revocable;
+pub(crate) use self::issue::{TokenIssuance, check_parameters};
+pub(crate) use self::revoke::RevocableToken;
 use crate::clock::Timestamp;
 use crate::jose::SigningAlgorithm;
-use crate::server::clients::{Clients, Offer};
+use crate::server::clients::{Clients, ServerPolicy};
 use crate::server::grants::{Grants, is_grant_secret};
 use crate::server::state::{Keys, Storage};
 use crate::store::StoreError;
@@ -33,28 +33,28 @@ pub(crate) struct TokenSettings {
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) hooks: Vec<Box<dyn TokenHook>>,
     /// Whether one of the hooks asks after visitors.
-    pub(crate) has_visitors: bool,
+    pub(crate) has_federation: bool,
 }
 
-pub(crate) struct Tokens {
+pub(crate) struct AccessTokens {
     settings: TokenSettings,
     storage: Arc<Storage>,
     keys: Arc<Keys>,
-    offer: Arc<Offer>,
+    server_policy: Arc<ServerPolicy>,
     clients: Arc<Clients>,
     grants: Arc<Grants>,
 }
 
-impl Tokens {
+impl AccessTokens {
     pub(crate) fn new(
         settings: TokenSettings,
         storage: Arc<Storage>,
         keys: Arc<Keys>,
-        offer: Arc<Offer>,
+        server_policy: Arc<ServerPolicy>,
         clients: Arc<Clients>,
         grants: Arc<Grants>,
     ) -> Self {
-        Self { settings, storage, keys, offer, clients, grants }
+        Self { settings, storage, keys, server_policy, clients, grants }
     }
 
     pub(crate) fn issuer(&self) -> &str {
@@ -77,11 +77,15 @@ impl Tokens {
     }
 
     /// What a token of ours says, if it is alive as far as this node knows.
-    pub(crate) fn live_token(&self, token: &str) -> Result<Content, &'static str> {
+    pub(crate) fn live_token(&self, token: &str) -> Result<AccessTokenContent, &'static str> {
         self.live_token_at(token, self.storage.now())
     }
 
-    fn live_token_at(&self, token: &str, now: Timestamp) -> Result<Content, &'static str> {
+    fn live_token_at(
+        &self,
+        token: &str,
+        now: Timestamp,
+    ) -> Result<AccessTokenContent, &'static str> {
         let keys = self.keys.load();
         let content = sealed::open(&keys, token, now)
             .or_else(|| signed::open(&keys, token, now))

@@ -5,16 +5,16 @@
 
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
 
-use super::content::Content;
+use super::content::AccessTokenContent;
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
-use crate::server::state::{KeySet, SecretKeys, Timed};
+use crate::server::state::{LoadedKeys, ScheduledKey, SecretKeys};
 
 const PREFIX: &str = "toat_";
 const FORMAT: u8 = 1;
 const HEADER: usize = 5;
 
-pub(super) fn seal(keys: &KeySet, content: &Content, now: Timestamp) -> String {
+pub(super) fn seal(keys: &LoadedKeys, content: &AccessTokenContent, now: Timestamp) -> String {
     let (key, nonce) = (keys.active_secret(now), crypto::unique::<NONCE_LEN>());
     let mut bytes = Vec::with_capacity(256);
     bytes.push(FORMAT);
@@ -33,7 +33,7 @@ pub(super) fn seal(keys: &KeySet, content: &Content, now: Timestamp) -> String {
     token
 }
 
-pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content> {
+pub(super) fn open(keys: &LoadedKeys, token: &str, now: Timestamp) -> Option<AccessTokenContent> {
     let mut bytes = crypto::decode(token.strip_prefix(PREFIX)?)?;
     let (header, rest) = bytes.split_first_chunk_mut::<HEADER>()?;
     let (nonce, sealed) = rest.split_first_chunk_mut()?;
@@ -43,7 +43,7 @@ pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content
 }
 
 /// Whether the token claims to be from one of these keys.
-pub(super) fn names_our_key(keys: &KeySet, token: &str, now: Timestamp) -> bool {
+pub(super) fn names_our_key(keys: &LoadedKeys, token: &str, now: Timestamp) -> bool {
     let start = token.strip_prefix(PREFIX).and_then(|rest| crypto::decode(rest.get(..8)?));
     start.is_some_and(|bytes| {
         bytes.first_chunk().is_some_and(|h| key_named_in(keys, h, now).is_some())
@@ -51,9 +51,9 @@ pub(super) fn names_our_key(keys: &KeySet, token: &str, now: Timestamp) -> bool 
 }
 
 fn key_named_in<'a>(
-    keys: &'a KeySet,
+    keys: &'a LoadedKeys,
     [format, id @ ..]: &[u8; HEADER],
     now: Timestamp,
-) -> Option<&'a Timed<SecretKeys>> {
+) -> Option<&'a ScheduledKey<SecretKeys>> {
     keys.secrets(now).find(|key| *format == FORMAT && key.id == *id)
 }

@@ -1,16 +1,16 @@
 //! JWT access tokens (RFC 9068).
 
-use super::content::{Content, is_reserved};
+use super::content::{AccessTokenContent, is_reserved};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, SigningAlgorithm};
 use crate::protocol::JsonObject;
-use crate::server::state::KeySet;
+use crate::server::state::LoadedKeys;
 
 pub(super) fn sign(
-    keys: &KeySet,
+    keys: &LoadedKeys,
     algorithm: SigningAlgorithm,
-    content: &Content,
+    content: &AccessTokenContent,
     issuer: &str,
     now: Timestamp,
 ) -> Result<String, OAuthError> {
@@ -21,7 +21,7 @@ pub(super) fn sign(
     token.map_err(|_| OAuthError::server_error("cannot sign a token"))
 }
 
-pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content> {
+pub(super) fn open(keys: &LoadedKeys, token: &str, now: Timestamp) -> Option<AccessTokenContent> {
     let jwt =
         Jwt::parse(token).ok().filter(|jwt| jwt.has_type("at+jwt") && keys.signed(jwt, now))?;
     let mut own_claims: JsonObject = serde_json::from_str(&jwt.json).ok()?;
@@ -30,7 +30,7 @@ pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content
     let (scope, bound_key) = (claims.take_scope().unwrap_or_default(), claims.bound_key().ok()?);
     let ids = claims.revocation_ids?;
     let (id, ancestors) = ids.split_first()?;
-    Some(Content {
+    Some(AccessTokenContent {
         id: *id,
         ancestors: ancestors.into(),
         issued_at: claims.iat?.secs(),
@@ -40,6 +40,6 @@ pub(super) fn open(keys: &KeySet, token: &str, now: Timestamp) -> Option<Content
         scope: scope.to_string(),
         audience: claims.aud,
         bound_key,
-        claims: Content::pack(own_claims),
+        claims: AccessTokenContent::pack(own_claims),
     })
 }

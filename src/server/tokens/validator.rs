@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::Tokens;
+use super::AccessTokens;
 use crate::guard::Provider;
 use crate::guard::providers::{
     CacheSettings, CachingValidator, TokenOrigin, Validation, Validator,
@@ -13,25 +13,25 @@ use crate::peer::CallerAddress;
 use crate::remote::ValidationError;
 use crate::task::Task;
 
-impl Tokens {
+impl AccessTokens {
     /// It keeps these tasks running.
     pub(crate) fn provider(self: &Arc<Self>, tasks: Arc<[Task]>) -> Provider {
         let revocations = self.storage.log().revocations.clone();
         let cache = CacheSettings { clock: self.storage.clock().clone(), ..Default::default() };
         Provider::new(Ok(CachingValidator::new(
-            InProcess { tokens: self.clone(), _tasks: tasks },
+            InProcessValidator { tokens: self.clone(), _tasks: tasks },
             revocations,
             cache,
         )))
     }
 }
 
-struct InProcess {
-    tokens: Arc<Tokens>,
+struct InProcessValidator {
+    tokens: Arc<AccessTokens>,
     _tasks: Arc<[Task]>,
 }
 
-impl InProcess {
+impl InProcessValidator {
     fn read(&self, token: &str) -> Validation {
         // Checking again is cheap, and the token may be from a key that this node has yet to learn.
         let content = self.tokens.live_token(token);
@@ -42,7 +42,7 @@ impl InProcess {
 }
 
 #[async_trait]
-impl Validator for InProcess {
+impl Validator for InProcessValidator {
     fn issuer(&self) -> Option<&str> {
         Some(self.tokens.issuer())
     }
@@ -57,7 +57,7 @@ impl Validator for InProcess {
     }
 
     fn defines_scope(&self, scope: &str) -> bool {
-        self.tokens.offer.describe(scope).is_some()
+        self.tokens.server_policy.describe(scope).is_some()
     }
 
     fn validate_now(&self, token: &str) -> Option<Validation> {

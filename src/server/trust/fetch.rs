@@ -15,22 +15,22 @@ use crate::jose::KeySet;
 use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::MAX_KEYS;
 use crate::remote::{CachedDocument, HttpClient, KeySource, get, get_keys, read_key_set};
-use crate::server::state::{Place, Places};
+use crate::server::state::{WaitLimiter, WaitPermit};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_FETCHES: usize = 512;
 
 #[derive(Clone)]
-pub(crate) struct Fetcher {
+pub(crate) struct UrlFetcher {
     pub(crate) http: HttpClient,
     public_only: bool,
     max_bytes: usize,
     max_keys: usize,
     fetches: Arc<Semaphore>,
-    waiting: Arc<Places>,
+    waiting: Arc<WaitLimiter>,
 }
 
-impl Fetcher {
+impl UrlFetcher {
     pub(crate) fn for_operator_urls() -> Self {
         let fetches = Semaphore::new(MAX_FETCHES).into();
         Self {
@@ -38,7 +38,7 @@ impl Fetcher {
             public_only: false,
             max_bytes: 1024 * 1024,
             max_keys: KeySet::MAX_KEYS,
-            waiting: Places::new("fetches of clients' URLs").into(),
+            waiting: WaitLimiter::new("fetches of clients' URLs").into(),
             fetches,
         }
     }
@@ -51,7 +51,7 @@ impl Fetcher {
                     .https_only(true)
                     .no_proxy()
                     .pool_max_idle_per_host(0)
-                    .dns_resolver(PublicOnly)
+                    .dns_resolver(PublicAddressResolver)
             }],
             |_| 0,
         );
@@ -65,7 +65,7 @@ impl Fetcher {
     }
 
     /// A place among the requests that wait for a fetch.
-    pub(crate) fn admit(&self, caller: CallerAddress) -> Result<Place<'_>, crate::OAuthError> {
+    pub(crate) fn admit(&self, caller: CallerAddress) -> Result<WaitPermit<'_>, crate::OAuthError> {
         self.waiting.take(caller)
     }
 
@@ -130,9 +130,9 @@ pub(crate) fn check_client_url(url: &Url) -> Result<(), &'static str> {
 }
 
 /// The connection uses the very addresses that were checked, so a name cannot change in between.
-struct PublicOnly;
+struct PublicAddressResolver;
 
-impl Resolve for PublicOnly {
+impl Resolve for PublicAddressResolver {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
             let addresses = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-pub(crate) use self::fetch::{Fetcher, check_client_url, outage};
+pub(crate) use self::fetch::{UrlFetcher, check_client_url, outage};
 use crate::clock::Timestamp;
 use crate::jose::Jwt;
 use crate::protocol::uri::{same_resource, secure_url};
@@ -92,7 +92,7 @@ impl TrustedIssuer {
         Self { subject_prefix: prefix.into(), ..self }
     }
 
-    pub(crate) fn check(self, fetcher: &Fetcher, clock: &Clock) -> Result<Trusted, Error> {
+    pub(crate) fn check(self, fetcher: &UrlFetcher, clock: &Clock) -> Result<CheckedIssuer, Error> {
         let mistake = |problem: &dyn std::fmt::Display| {
             Error::about("trust", &self.issuer)(Error::invalid(format_args!(
                 "trusted issuer {:?}: {problem}",
@@ -126,7 +126,7 @@ impl TrustedIssuer {
         if self.certificates.is_empty() && self.uses.contains(&IssuerUse::Saml2Bearer) {
             return Err(mistake(&"give the certificate that signs its SAML assertions"));
         }
-        Ok(Trusted {
+        Ok(CheckedIssuer {
             #[cfg(feature = "saml")]
             certificates: saml::Certificates::new(&self.certificates)
                 .map_err(|why| mistake(&why))?,
@@ -139,7 +139,7 @@ impl TrustedIssuer {
     }
 }
 
-pub(crate) struct Trusted {
+pub(crate) struct CheckedIssuer {
     pub(crate) issuer: String,
     pub(crate) uses: Vec<IssuerUse>,
     keys: Option<KeySource>,
@@ -150,7 +150,7 @@ pub(crate) struct Trusted {
     pub(crate) closed_prefixes: Vec<String>,
 }
 
-impl Trusted {
+impl CheckedIssuer {
     /// Checks the signature and the times. `refuse` makes the error for a bad JWT.
     pub(crate) async fn verify(
         &self,
@@ -172,22 +172,30 @@ impl Trusted {
 }
 
 /// Every trusted issuer.
-pub(crate) struct Trust {
-    issuers: Vec<Trusted>,
+pub(crate) struct TrustedIssuers {
+    issuers: Vec<CheckedIssuer>,
     own_issuer: String,
     token_endpoint: String,
 }
 
-impl Trust {
-    pub(crate) fn new(issuers: Vec<Trusted>, own_issuer: String, token_endpoint: String) -> Self {
+impl TrustedIssuers {
+    pub(crate) fn new(
+        issuers: Vec<CheckedIssuer>,
+        own_issuer: String,
+        token_endpoint: String,
+    ) -> Self {
         Self { issuers, own_issuer, token_endpoint }
     }
 
-    pub(crate) fn trusted(&self, issuer: Option<&str>, purpose: IssuerUse) -> Option<&Trusted> {
+    pub(crate) fn trusted(
+        &self,
+        issuer: Option<&str>,
+        purpose: IssuerUse,
+    ) -> Option<&CheckedIssuer> {
         self.all_for(purpose).find(|trusted| Some(&*trusted.issuer) == issuer)
     }
 
-    pub(crate) fn all_for(&self, purpose: IssuerUse) -> impl Iterator<Item = &Trusted> {
+    pub(crate) fn all_for(&self, purpose: IssuerUse) -> impl Iterator<Item = &CheckedIssuer> {
         self.issuers.iter().filter(move |trusted| trusted.uses.contains(&purpose))
     }
 

@@ -7,16 +7,16 @@ use super::request::AuthorizationRequest;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::IMPLICIT;
-use crate::server::grants::{CodeBinding, Terms};
+use crate::server::grants::{CodeBinding, GrantTerms};
 use crate::server::owners::Owner;
-use crate::server::state::Writes;
-use crate::server::tokens::{Decision, Issuance, check_claims, check_parameters};
+use crate::server::state::WriteBatch;
+use crate::server::tokens::{Decision, TokenIssuance, check_claims, check_parameters};
 use crate::{OAuthError, Scope};
 
 /// An authorization request that its owner has allowed, and the response in the making.
 pub struct Approval<'a> {
     request: &'a AuthorizationRequest<'a>,
-    terms: Terms,
+    terms: GrantTerms,
     parameters: JsonObject,
 }
 
@@ -52,8 +52,8 @@ impl<'a> Approval<'a> {
     pub(super) async fn grant(
         endpoint: &Authorization,
         request: &'a AuthorizationRequest<'a>,
-        terms: Terms,
-        mut batch: Writes,
+        terms: GrantTerms,
+        mut batch: WriteBatch,
     ) -> Result<Option<Vec<(String, String)>>, OAuthError> {
         let mut approval = Self { request, terms, parameters: JsonObject::new() };
         let Authorization { rules, storage, grants, tokens, .. } = endpoint;
@@ -82,8 +82,14 @@ impl<'a> Approval<'a> {
         if request.has_word("token") {
             let mut decision = Decision::under(grant).with_granted_scope();
             decision.batch = batch;
-            let issuance =
-                Issuance { tokens, now, grant_type: IMPLICIT, client, params, bound_key: None };
+            let issuance = TokenIssuance {
+                tokens,
+                now,
+                grant_type: IMPLICIT,
+                client,
+                params,
+                bound_key: None,
+            };
             let Some(issued) = issuance.issue(decision).await? else { return Ok(None) };
             parameters.extend(
                 serde_json::from_str::<JsonObject>(&issued.to_json())

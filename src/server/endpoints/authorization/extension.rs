@@ -44,10 +44,10 @@ pub trait ResponseType: Send + Sync + 'static {
 }
 
 /// `code` or `token`, which add nothing to what their word brings.
-pub(crate) struct Standard(pub(crate) &'static str);
+pub(crate) struct StandardResponseType(pub(crate) &'static str);
 
 #[async_trait]
-impl ResponseType for Standard {
+impl ResponseType for StandardResponseType {
     fn name(&self) -> &str {
         self.0
     }

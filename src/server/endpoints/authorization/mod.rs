@@ -11,24 +11,26 @@ use http::Method;
 use tower::ServiceBuilder;
 
 pub use self::approval::Approval;
-pub(crate) use self::extension::Standard;
+pub(crate) use self::extension::StandardResponseType;
 pub use self::extension::{AuthorizationHook, ResponseType};
-pub(crate) use self::pushed::Push;
-use self::pushed::Pushed;
+pub(crate) use self::pushed::PushedAuthorization;
+use self::pushed::PushedRequest;
 pub use self::request::AuthorizationRequest;
-use self::request::Callback;
-pub(crate) use self::request::{ReadSignIn, RequestRules, encode_within_limit};
-use super::stack::{Edge, Handler, Stack};
+use self::request::ResponseTarget;
+pub(crate) use self::request::{AuthorizationRules, SignInRequestParser, encode_within_limit};
+use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
-use crate::server::grants::{Grants, Terms};
+use crate::server::grants::{GrantTerms, Grants};
+use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
-use crate::server::pages::{Answer, Arrival, Channel, Pages, Visit, html};
+use crate::server::pages::{
+    ConsentAnswer, ConsentDestination, Interaction, Pages, SignInOutcome, html,
+};
 use crate::server::registration::Registrar;
-use crate::server::state::{Storage, Writes};
-use crate::server::tokens::Tokens;
-use crate::server::wire::{Call, Endpoint, Reply, reply};
+use crate::server::state::{Storage, WriteBatch};
+use crate::server::tokens::AccessTokens;
 
 /// An error, and who is told.
 enum Failure {
@@ -39,23 +41,24 @@ enum Failure {
 }
 
 pub(crate) struct Authorization {
-    pub(crate) rules: Arc<RequestRules>,
+    pub(crate) rules: Arc<AuthorizationRules>,
     pub(crate) pages: Arc<Pages>,
     pub(crate) registrar: Arc<Registrar>,
     pub(crate) storage: Arc<Storage>,
     pub(crate) grants: Arc<Grants>,
-    pub(crate) tokens: Arc<Tokens>,
+    pub(crate) tokens: Arc<AccessTokens>,
 }
 
 impl Handler for Authorization {
     type Content = Vec<u8>;
 
     /// An `Err` becomes a page. Nothing is redirected before the client and its URI are known good.
-    async fn respond(&self, call: &Call<Vec<u8>>) -> Result<Reply, OAuthError> {
+    async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let is_posted_request =
-            call.http.method == Method::POST && Visit::own_form(call)?.is_none();
+            call.http.method == Method::POST && Interaction::own_form(call)?.is_none();
         let sent = if is_posted_request { call.form()? } else { call.query()? };
-        let mut visit = Visit::new(&self.pages, call, &encode_within_limit(&sent, |_| true)?)?;
+        let mut interaction =
+            Interaction::new(&self.pages, call, &encode_within_limit(&sent, |_| true)?)?;
         let unknown =
             || OAuthError::new("invalid_client", "client_id names no client of this server");
         let client = self
@@ -63,37 +66,38 @@ impl Handler for Authorization {
             .find_client(sent.require("client_id")?, call.caller)
             .await?
             .ok_or_else(unknown)?;
-        self.answer(&mut visit, &client, &sent, is_posted_request)
+        self.answer(&mut interaction, &client, &sent, is_posted_request)
             .await
             .map_err(|error| error.about_client(client.id()))
     }
 }
 
 impl Authorization {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
-            .layer(peer(Endpoint::Authorization, edge.proxies))
+            .layer(peer(Endpoint::Authorization, context.proxies))
             .layer(observe())
-            .layer(error_page(edge.look))
+            .layer(error_page(context.theme))
             .layer(errors(html::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(edge.own.layer(html::refusal));
+            .layer(context.app_layers.layer(html::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
     async fn answer(
         &self,
-        visit: &mut Visit<'_>,
+        interaction: &mut Interaction<'_>,
         client: &Client,
         sent: &Params,
         is_posted_request: bool,
     ) -> Result<Reply, OAuthError> {
         // Of a pushed request, nothing else that the browser brings is read.
-        let pushed = Pushed::named_in(&self.storage, &self.rules.offer, client, sent).await?;
+        let pushed =
+            PushedRequest::named_in(&self.storage, &self.rules.server_policy, client, sent).await?;
         let params = pushed.as_ref().map_or(sent, |pushed| &pushed.params);
-        visit.speak(params.all("ui_locales").next());
-        let callback = Callback::new(&self.rules, client, params)?;
+        interaction.set_locales(params.all("ui_locales").next());
+        let callback = ResponseTarget::new(&self.rules, client, params)?;
 
         let result = match AuthorizationRequest::check(
             &self.rules,
@@ -105,15 +109,15 @@ impl Authorization {
         .await
         {
             // A POST from another site comes without our cookies, and the GET after it with them.
-            Ok(_) if is_posted_request => return visit.reload(),
-            Ok(_) if visit.was_declined() => {
+            Ok(_) if is_posted_request => return interaction.reload(),
+            Ok(_) if interaction.was_declined() => {
                 Err(Failure::Client(OAuthError::access_denied("the resource owner said no")))
             }
             Ok(request) => {
                 self.interact(
-                    visit,
+                    interaction,
                     &request,
-                    pushed.as_ref().map(Pushed::spend).unwrap_or_default(),
+                    pushed.as_ref().map(PushedRequest::spend).unwrap_or_default(),
                 )
                 .await
             }
@@ -130,7 +134,7 @@ impl Authorization {
         // silently leads nobody anywhere.
         let is_silent =
             params.all("prompt").any(|prompt| prompt == "none") && self.rules.openid.is_some();
-        let is_seen = visit
+        let is_seen = interaction
             .request
             .http
             .headers
@@ -139,11 +143,11 @@ impl Authorization {
         let reply =
             match is_seen && !was_chosen && !client.is_verified() && !callback.uri.is_loopback() {
                 true => html::error(
-                    &visit.screen,
+                    &interaction.renderer,
                     &error,
                     Some((&callback.uri.destination(), &callback.location(error.parameters()))),
                 ),
-                false => callback.deliver(visit, error.parameters())?,
+                false => callback.deliver(interaction, error.parameters())?,
             };
         Ok(reply::refusing(reply, error.about_client(client.id())))
     }
@@ -151,29 +155,35 @@ impl Authorization {
     /// `batch` is committed with the owner's answer, whichever it is.
     async fn interact(
         &self,
-        visit: &mut Visit<'_>,
+        interaction: &mut Interaction<'_>,
         request: &AuthorizationRequest<'_>,
-        mut batch: Writes,
+        mut batch: WriteBatch,
     ) -> Result<Reply, Failure> {
         let (grants, client, uri) = (&self.grants, request.client(), &request.callback.uri);
-        let (wanted, purpose) =
-            (&request.sign_in, visit.screen.phrase("to continue to {app}", visit.name_of(client)));
-        let owner = match visit.arrive(&purpose, wanted).await.map_err(Failure::of_sign_in)? {
-            Arrival::SignedIn(owner) => owner,
-            Arrival::Detour(reply) => return Ok(reply),
+        let (sign_in_request, purpose) = (
+            &request.sign_in,
+            interaction.renderer.phrase("to continue to {app}", interaction.name_of(client)),
+        );
+        let owner = match interaction
+            .require_sign_in(&purpose, sign_in_request)
+            .await
+            .map_err(Failure::of_sign_in)?
+        {
+            SignInOutcome::SignedIn(owner) => owner,
+            SignInOutcome::Respond(reply) => return Ok(reply),
         };
         let (scope, resources) = (request.scope().clone(), request.resources.clone());
-        let offer = &self.rules.offer;
+        let server_policy = &self.rules.server_policy;
         let nonce = request
             .params()
             .all("nonce")
             .next()
-            .filter(|_| offer.userinfo.is_some() && scope.contains("openid"));
+            .filter(|_| server_policy.userinfo.is_some() && scope.contains("openid"));
         // A sign-in reaches an API only if the owner has been asked about that.
         let is_spared = client.is_first_party()
-            && (!offer.is_identity_only(&scope)
-                || resources.iter().all(|resource| offer.is_userinfo(resource)));
-        let mut terms = Terms {
+            && (!server_policy.is_identity_only(&scope)
+                || resources.iter().all(|resource| server_policy.is_userinfo(resource)));
+        let mut terms = GrantTerms {
             owner,
             scope,
             resources,
@@ -185,23 +195,27 @@ impl Authorization {
         // (RFC 6749 §10.2).
         let may_remember = !client.is_public() && !request.has_word("token");
 
-        let is_answering = visit.request.http.method == Method::POST;
+        let is_answering = interaction.request.http.method == Method::POST;
         let is_settled = !is_answering
-            && !wanted.prompts_for("consent")
+            && !sign_in_request.prompts_for("consent")
             && (is_spared
                 || (may_remember && grants.has_consent(client, &terms, uri, &mut batch).await?));
-        if !is_settled && wanted.is_silent() {
+        if !is_settled && sign_in_request.is_silent() {
             return Err(Failure::Client(OAuthError::new(
                 "consent_required",
                 "the owner has to be asked",
             )));
         }
         if !is_settled {
-            match visit.ask(client, &terms, Channel::Redirect(uri)).await.map_err(Failure::Owner)? {
-                Answer::Pending(page) => return Ok(page),
-                Answer::Deny { declined } => {
+            match interaction
+                .ask_consent(client, &terms, ConsentDestination::Redirect(uri))
+                .await
+                .map_err(Failure::Owner)?
+            {
+                ConsentAnswer::Pending(page) => return Ok(page),
+                ConsentAnswer::Deny { declined } => {
                     if may_remember && !declined.is_empty() {
-                        let nothing = Terms { resources: Vec::new(), ..terms };
+                        let nothing = GrantTerms { resources: Vec::new(), ..terms };
                         grants
                             .remember_consent(client, &nothing, &declined, uri, &mut batch)
                             .await?;
@@ -209,20 +223,20 @@ impl Authorization {
                     self.storage.commit(batch).await?;
                     return Err(Failure::Denied);
                 }
-                Answer::Allow(allowed) => terms = *allowed,
+                ConsentAnswer::Allow(allowed) => terms = *allowed,
             }
             if may_remember {
                 let declined = request.scope().filter(|name| !terms.scope.contains(name));
                 grants.remember_consent(client, &terms, &declined, uri, &mut batch).await?;
             }
         }
-        visit.note_sign_in(client, &terms, &mut batch);
+        interaction.record_client_session(client, &terms, &mut batch);
         match Approval::grant(self, request, terms, batch).await.map_err(Failure::Client)? {
             Some(parameters) => request
                 .callback
-                .deliver(visit, parameters.iter().map(|(name, value)| (&**name, &**value))),
+                .deliver(interaction, parameters.iter().map(|(name, value)| (&**name, &**value))),
             // The user or their consent changed meanwhile, so start again.
-            None => visit.reload(),
+            None => interaction.reload(),
         }
         .map_err(Failure::Owner)
     }

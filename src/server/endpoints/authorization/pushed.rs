@@ -7,18 +7,20 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tower::ServiceBuilder;
 
-use super::request::{AuthorizationRequest, Callback, RequestRules, encode_within_limit};
+use super::request::{
+    AuthorizationRequest, AuthorizationRules, ResponseTarget, encode_within_limit,
+};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
-use crate::server::clients::{Client, Offer};
+use crate::server::clients::{Client, ServerPolicy};
 use crate::server::endpoints::pending::PendingRequests;
-use crate::server::endpoints::stack::{Edge, Handler, Stack};
+use crate::server::endpoints::stack::{Handler, Stack, StackContext};
+use crate::server::http_types::{Endpoint, EndpointRequest, FormWithProof, Reply, reply};
 use crate::server::middleware::{
     authenticate, body, cors, dpop, errors, form, methods, observe, peer,
 };
-use crate::server::state::{Seen, Storage, Stored, WrappingKey, Writes};
-use crate::server::wire::{Call, Endpoint, Proven, Reply, reply};
+use crate::server::state::{RecordVersion, Storage, StoredRecord, WrappingKey, WriteBatch};
 use crate::{OAuthError, Support};
 
 const PREFIX: &str = "urn:ietf:params:oauth:request_uri:";
@@ -32,7 +34,7 @@ struct PushedRecord {
     expires_at: Timestamp,
 }
 
-impl Stored for PushedRecord {
+impl StoredRecord for PushedRecord {
     const KIND: &'static str = "pushed_request";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -47,34 +49,34 @@ fn keys(request_uri: &str) -> (String, WrappingKey) {
     )
 }
 
-pub(crate) struct Push {
-    pub(crate) rules: Arc<RequestRules>,
+pub(crate) struct PushedAuthorization {
+    pub(crate) rules: Arc<AuthorizationRules>,
     pub(crate) storage: Arc<Storage>,
     pub(crate) pending: Arc<PendingRequests>,
 }
 
-impl Push {
-    pub(crate) fn stack(self, edge: Edge) -> Stack {
+impl PushedAuthorization {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
-            .layer(peer(Endpoint::PushedAuthorization, edge.proxies))
+            .layer(peer(Endpoint::PushedAuthorization, context.proxies))
             .layer(observe())
             .layer(errors(reply::error))
             .layer(methods("POST"))
             .layer(body())
             .layer(form())
-            .layer(authenticate(edge.authenticator))
-            .layer(edge.own.layer(reply::error))
-            .layer(dpop(edge.proofs));
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error))
+            .layer(dpop(context.dpop_verifier));
         Stack::new(stack.service(self.into_service()))
     }
 }
 
-impl Handler for Push {
-    type Content = Proven;
+impl Handler for PushedAuthorization {
+    type Content = FormWithProof;
 
-    async fn respond(&self, call: &Call<Proven>) -> Result<Reply, OAuthError> {
-        let Proven { client, params: sent, proof } = &call.content;
+    async fn respond(&self, call: &EndpointRequest<FormWithProof>) -> Result<Reply, OAuthError> {
+        let FormWithProof { client, params: sent, proof } = &call.content;
         if sent.get("request_uri")?.is_some() {
             return Err(OAuthError::invalid_request(
                 "a pushed request must not have a request_uri",
@@ -94,14 +96,14 @@ impl Handler for Push {
             _ => {}
         }
         let params = Params::parse(query.as_bytes())?;
-        let callback = Callback::new(&self.rules, client, &params)?;
+        let callback = ResponseTarget::new(&self.rules, client, &params)?;
         AuthorizationRequest::check(&self.rules, client, &params, &callback, true).await?;
         self.pending.admit(client, call.caller)?;
 
         let request_uri = format!("{PREFIX}{}", crypto::encode(crypto::random::<32>()));
         let (key, wrapping) = keys(&request_uri);
         let parameters = wrapping.seal(client.id().as_bytes(), query.into());
-        let mut batch = Writes::new();
+        let mut batch = WriteBatch::new();
         batch.save(&key, &PushedRecord { parameters, expires_at: self.storage.now() + TTL });
         self.storage.commit(batch).await?;
         Ok(reply::json(
@@ -112,24 +114,24 @@ impl Handler for Push {
 }
 
 /// A request that is waiting for its owner. Its pages can be reloaded until there is an answer.
-pub(super) struct Pushed {
+pub(super) struct PushedRequest {
     pub(super) params: Params,
-    seen: Seen,
+    seen: RecordVersion,
 }
 
-impl Pushed {
+impl PushedRequest {
     pub(super) async fn named_in(
         storage: &Storage,
-        offer: &Offer,
+        server_policy: &ServerPolicy,
         client: &Client,
         sent: &Params,
     ) -> Result<Option<Self>, OAuthError> {
         let Some(request_uri) = sent.get("request_uri")? else { return Ok(None) };
         // OpenID's own kind is refused later, when the client can be told.
-        if offer.userinfo.is_some() && !request_uri.starts_with(PREFIX) {
+        if server_policy.userinfo.is_some() && !request_uri.starts_with(PREFIX) {
             return Ok(None);
         }
-        if offer.pushed_requests == Support::Off {
+        if server_policy.pushed_requests == Support::Off {
             return Err(OAuthError::new(
                 "request_uri_not_supported",
                 "this server takes no request_uri",
@@ -149,8 +151,8 @@ impl Pushed {
     }
 
     /// A batch that uses the request up, and fails if another did first.
-    pub(super) fn spend(&self) -> Writes {
-        let mut batch = Writes::new();
+    pub(super) fn spend(&self) -> WriteBatch {
+        let mut batch = WriteBatch::new();
         batch.unchanged(&self.seen).discard(&self.seen);
         batch
     }

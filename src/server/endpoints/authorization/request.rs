@@ -9,14 +9,14 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::params::Params;
 use crate::protocol::pkce::CodeChallenge;
 use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
-use crate::server::clients::{Client, Offer};
+use crate::server::clients::{Client, ServerPolicy};
+use crate::server::http_types::{MAX_QUERY, Reply, reply};
 use crate::server::owners::SignInRequest;
-use crate::server::pages::Visit;
-use crate::server::wire::{MAX_QUERY, Reply, reply};
+use crate::server::pages::Interaction;
 use crate::{OAuthError, Scope, Support};
 
 /// Where and how the client is answered. That one exists shows that redirecting there is safe.
-pub(super) struct Callback<'a> {
+pub(super) struct ResponseTarget<'a> {
     pub(super) uri: RedirectUri,
     mode: ResponseMode,
     state: Option<&'a str>,
@@ -24,17 +24,17 @@ pub(super) struct Callback<'a> {
 }
 
 /// What authorization requests are held to.
-pub(crate) struct RequestRules {
+pub(crate) struct AuthorizationRules {
     pub(crate) issuer: String,
-    pub(crate) offer: Arc<Offer>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
     /// In the order of their names in the offer.
     pub(crate) response_types: Vec<Box<dyn ResponseType>>,
     pub(crate) hooks: Vec<Box<dyn AuthorizationHook>>,
-    pub(crate) openid: Option<Arc<dyn ReadSignIn>>,
+    pub(crate) openid: Option<Arc<dyn SignInRequestParser>>,
 }
 
 /// Reads what OpenID adds to a request.
-pub(crate) trait ReadSignIn: Send + Sync {
+pub(crate) trait SignInRequestParser: Send + Sync {
     /// `is_for_api` unless the request is only for signing in.
     fn read(
         &self,
@@ -44,9 +44,9 @@ pub(crate) trait ReadSignIn: Send + Sync {
     ) -> Result<SignInRequest, OAuthError>;
 }
 
-impl<'a> Callback<'a> {
+impl<'a> ResponseTarget<'a> {
     pub(super) fn new(
-        rules: &'a RequestRules,
+        rules: &'a AuthorizationRules,
         client: &Client,
         params: &'a Params,
     ) -> Result<Self, OAuthError> {
@@ -106,14 +106,14 @@ impl<'a> Callback<'a> {
     /// The reply that has the browser deliver them.
     pub(super) fn deliver<'p>(
         &'p self,
-        visit: &Visit<'_>,
+        interaction: &Interaction<'_>,
         parameters: impl Iterator<Item = (&'p str, &'p str)>,
     ) -> Result<Reply, OAuthError> {
         match self.mode {
             ResponseMode::FormPost => {
-                Ok(visit.screen.form_post(self.uri.as_str(), self.complete(parameters)))
+                Ok(interaction.renderer.form_post(self.uri.as_str(), self.complete(parameters)))
             }
-            _ => reply::redirect(&visit.request.http.method, &self.location(parameters)),
+            _ => reply::redirect(&interaction.request.http.method, &self.location(parameters)),
         }
     }
 }
@@ -137,7 +137,7 @@ pub struct AuthorizationRequest<'a> {
     client: &'a Client,
     params: &'a Params,
     scope: Scope,
-    pub(super) callback: &'a Callback<'a>,
+    pub(super) callback: &'a ResponseTarget<'a>,
     pub(super) response_type: &'a dyn ResponseType,
     pub(super) resources: Vec<String>,
     pub(super) challenge: Option<CodeChallenge>,
@@ -149,15 +149,15 @@ opaque_debug!(AuthorizationRequest<'a>, client, scope);
 
 impl<'a> AuthorizationRequest<'a> {
     pub(super) async fn check(
-        rules: &'a RequestRules,
+        rules: &'a AuthorizationRules,
         client: &'a Client,
         params: &'a Params,
-        callback: &'a Callback<'a>,
+        callback: &'a ResponseTarget<'a>,
         was_pushed: bool,
     ) -> Result<Self, OAuthError> {
-        let offer = &*rules.offer;
+        let server_policy = &*rules.server_policy;
         if !was_pushed
-            && (offer.pushed_requests == Support::Required
+            && (server_policy.pushed_requests == Support::Required
                 || client.metadata().requires_pushed_requests)
         {
             return Err(OAuthError::invalid_request(
@@ -176,11 +176,12 @@ impl<'a> AuthorizationRequest<'a> {
                 ));
             }
         }
-        let dpop_key = params.get("dpop_jkt")?.filter(|_| offer.dpop != Support::Off).map(|text| {
-            Digest::from_base64url(text).ok_or_else(|| {
-                OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
-            })
-        });
+        let dpop_key =
+            params.get("dpop_jkt")?.filter(|_| server_policy.dpop != Support::Off).map(|text| {
+                Digest::from_base64url(text).ok_or_else(|| {
+                    OAuthError::invalid_request("dpop_jkt must be a SHA-256 JWK thumbprint")
+                })
+            });
         params.get("state")?;
         let response_type = allowed_response_type(rules, client, params.require("response_type")?)?;
         if params.get("response_mode")?.is_some_and(|asked| asked != callback.mode.name()) {
@@ -191,10 +192,10 @@ impl<'a> AuthorizationRequest<'a> {
         }
         let (challenge, scope) = (
             CodeChallenge::from_params(params)?,
-            offer.grant_scope(client, params.get("scope")?, None)?,
+            server_policy.grant_scope(client, params.get("scope")?, None)?,
         );
-        let resources = offer.grant_audience(client, params, &scope, None)?;
-        let is_for_api = !resources.iter().all(|resource| offer.is_userinfo(resource));
+        let resources = server_policy.grant_audience(client, params, &scope, None)?;
+        let is_for_api = !resources.iter().all(|resource| server_policy.is_userinfo(resource));
         let sign_in = rules
             .openid
             .as_ref()
@@ -212,7 +213,7 @@ impl<'a> AuthorizationRequest<'a> {
             resources,
             dpop_key: dpop_key.transpose()?,
         };
-        request.check_interception(offer)?;
+        request.check_interception(server_policy)?;
         for hook in &rules.hooks {
             hook.check(&request).await?;
         }
@@ -220,15 +221,15 @@ impl<'a> AuthorizationRequest<'a> {
     }
 
     /// Any app can claim a private-use scheme, so only PKCE makes one safe (RFC 8252 §8.1).
-    fn check_interception(&self, offer: &Offer) -> Result<(), OAuthError> {
+    fn check_interception(&self, server_policy: &ServerPolicy) -> Result<(), OAuthError> {
         let is_private_use = self.callback.uri.is_private_use();
-        let needs_pkce = self.client.is_public() || is_private_use || offer.require_pkce;
+        let needs_pkce = self.client.is_public() || is_private_use || server_policy.require_pkce;
         if self.has_word("code") && needs_pkce && self.challenge.is_none() {
             return Err(OAuthError::invalid_request(
                 "code_challenge is missing: PKCE with S256 is required",
             ));
         }
-        if self.has_word("token") && offer.requires_dpop_of(self.client) {
+        if self.has_word("token") && server_policy.requires_dpop_of(self.client) {
             return Err(OAuthError::unauthorized_client(
                 "a token in a redirect cannot be bound with DPoP",
             ));
@@ -272,12 +273,12 @@ impl<'a> AuthorizationRequest<'a> {
 }
 
 fn allowed_response_type<'a>(
-    rules: &'a RequestRules,
+    rules: &'a AuthorizationRules,
     client: &Client,
     name: &str,
 ) -> Result<&'a dyn ResponseType, OAuthError> {
     let response_type = rules.response_type(name).ok_or_else(|| {
-        let names = &rules.offer.response_types;
+        let names = &rules.server_policy.response_types;
         let description = format!("response_type must be one of: {}", names.join(", "));
         OAuthError::new("unsupported_response_type", description)
     })?;
@@ -290,7 +291,7 @@ fn allowed_response_type<'a>(
     }
 }
 
-impl RequestRules {
+impl AuthorizationRules {
     pub(crate) fn response_modes(&self) -> Vec<ResponseMode> {
         let all = [ResponseMode::Query, ResponseMode::Fragment, ResponseMode::FormPost].into_iter();
         all.filter(|mode| {
@@ -302,7 +303,7 @@ impl RequestRules {
 
     fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {
         let name = normalize_response_type(name);
-        let index = self.offer.response_types.iter().position(|own| *own == name)?;
+        let index = self.server_policy.response_types.iter().position(|own| *own == name)?;
         Some(&*self.response_types[index])
     }
 }

@@ -1,8 +1,8 @@
 //! The server's keys: made at the first start, shared through the store, rotated with an overlap.
 
+mod loaded;
 mod master;
 mod ring;
-mod set;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,13 +10,13 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use async_trait::async_trait;
 
+pub(crate) use self::loaded::{LoadedKeys, ScheduledKey, SecretKeys};
 pub(crate) use self::master::{MasterKeys, WrappingKey};
-use self::ring::{Family, KEY, LASTING, Ring};
-pub(crate) use self::set::{KeySet, SecretKeys, Timed};
-use super::follower::Subscriber;
+use self::ring::{KEY, KeyFamily, KeyRing, LASTING};
+use super::log_follower::LogSubscriber;
 use super::record::MARGIN;
 use super::storage::Storage;
-use super::writes::{Change, Writes};
+use super::write_batch::{LogEvent, WriteBatch};
 use crate::Error;
 use crate::clock::Timestamp;
 use crate::jose::SigningAlgorithm;
@@ -28,50 +28,50 @@ pub(crate) struct KeySettings {
     pub(crate) signing_algorithms: Vec<SigningAlgorithm>,
     pub(crate) token_ttl: Duration,
     pub(crate) rotation_delay: Duration,
-    pub(crate) needs_lasting_key: bool,
+    pub(crate) needs_permanent_key: bool,
 }
 
 pub(crate) struct Keys {
     storage: Arc<Storage>,
     settings: KeySettings,
-    loaded: ArcSwap<KeySet>,
-    lasting: ArcSwapOption<WrappingKey>,
+    loaded: ArcSwap<LoadedKeys>,
+    permanent_key: ArcSwapOption<WrappingKey>,
     /// Its record, to put back if a failover loses it.
-    lasting_ring: ArcSwap<Ring>,
+    permanent_ring: ArcSwap<KeyRing>,
 }
 
 impl Keys {
     pub(crate) async fn open(storage: Arc<Storage>, settings: KeySettings) -> Result<Self, Error> {
         let ring = update(&storage, KEY, |ring| settings.complete(ring)).await?;
-        let lasting = update(&storage, LASTING, |ring| {
-            match ring.keys.is_empty() && settings.needs_lasting_key {
-                true => {
-                    ring.add(Family::Secret, Timestamp::default(), &settings.master).map(|()| true)
-                }
+        let permanent_key = update(&storage, LASTING, |ring| {
+            match ring.keys.is_empty() && settings.needs_permanent_key {
+                true => ring
+                    .add(KeyFamily::Secret, Timestamp::default(), &settings.master)
+                    .map(|()| true),
                 false => ring.encrypt_with(&settings.master),
             }
         })
         .await?;
         Ok(Self {
-            lasting: settings.lasting_key(&lasting)?.into(),
-            lasting_ring: ArcSwap::from_pointee(lasting),
-            loaded: ArcSwap::from_pointee(KeySet::new(&ring, &settings.master)?),
+            permanent_key: settings.ensure_permanent_key(&permanent_key)?.into(),
+            permanent_ring: ArcSwap::from_pointee(permanent_key),
+            loaded: ArcSwap::from_pointee(LoadedKeys::new(&ring, &settings.master)?),
             storage,
             settings,
         })
     }
 
-    pub(crate) fn load(&self) -> Guard<Arc<KeySet>> {
+    pub(crate) fn load(&self) -> Guard<Arc<LoadedKeys>> {
         self.loaded.load()
     }
 
     /// The key of what must outlast every rotation.
-    pub(crate) fn lasting(&self) -> Option<Arc<WrappingKey>> {
-        self.lasting.load_full()
+    pub(crate) fn permanent_key(&self) -> Option<Arc<WrappingKey>> {
+        self.permanent_key.load_full()
     }
 
     /// Makes revocations and old keys last for access tokens of this lifetime too.
-    pub(crate) async fn outlast(&self, ttl: Option<Duration>) -> Result<(), Error> {
+    pub(crate) async fn retain_for_ttl(&self, ttl: Option<Duration>) -> Result<(), Error> {
         if let Some(ttl) = ttl.filter(|ttl| *ttl > self.load().longest_token_ttl) {
             update(&self.storage, KEY, |ring| Ok(ring.raise_token_ttl(ttl))).await?;
             self.storage.log().catch_up().await?;
@@ -118,50 +118,51 @@ impl Keys {
 }
 
 #[async_trait]
-impl Subscriber for Keys {
-    async fn hear(&self, change: Option<&Change>) -> Result<(), StoreError> {
-        if !matches!(change, None | Some(Change::Keys)) {
+impl LogSubscriber for Keys {
+    async fn on_event(&self, change: Option<&LogEvent>) -> Result<(), StoreError> {
+        if !matches!(change, None | Some(LogEvent::Keys)) {
             return Ok(());
         }
-        match (self.storage.examine(LASTING).await?, self.lasting_ring.load_full()) {
+        match (self.storage.read_or_damaged(LASTING).await?, self.permanent_ring.load_full()) {
             ((_, Some(Ok(ring))), _) => {
-                self.lasting.store(self.settings.lasting_key(&ring).map_err(StoreError::new)?);
-                self.lasting_ring.store(ring.into());
+                self.permanent_key
+                    .store(self.settings.ensure_permanent_key(&ring).map_err(StoreError::new)?);
+                self.permanent_ring.store(ring.into());
             }
             ((seen, None), ring) if !ring.keys.is_empty() => {
-                let mut batch = Writes::new();
-                batch.replace(&seen, &*ring).announce(&Change::Keys, self.storage.now());
+                let mut batch = WriteBatch::new();
+                batch.replace(&seen, &*ring).announce(&LogEvent::Keys, self.storage.now());
                 self.storage.write(batch).await?;
             }
             _ => {}
         }
-        let ring = match self.storage.examine(KEY).await?.1 {
+        let ring = match self.storage.read_or_damaged(KEY).await?.1 {
             Some(Ok(ring)) => ring,
             // The keys at hand serve until a start replaces the record.
             Some(Err(damaged)) => return damaged.may_be_replaced(),
             None => return Err(StoreError::new("the store has lost the server's keys")),
         };
         self.loaded
-            .store(KeySet::new(&ring, &self.settings.master).map_err(StoreError::new)?.into());
+            .store(LoadedKeys::new(&ring, &self.settings.master).map_err(StoreError::new)?.into());
         let now = self.storage.now();
         self.storage.log().revocations.note_keys(Some(self.load().list(now)), now);
-        self.storage.log().feed.note_news();
+        self.storage.log().feed.mark_changed();
         Ok(())
     }
 }
 
 impl KeySettings {
-    fn lasting_key(&self, ring: &Ring) -> Result<Option<Arc<WrappingKey>>, Error> {
+    fn ensure_permanent_key(&self, ring: &KeyRing) -> Result<Option<Arc<WrappingKey>>, Error> {
         let material = ring.keys.first().map(|key| key.material(&self.master)).transpose()?;
         Ok(material.map(|material| WrappingKey::new(&material, "lasting").into()))
     }
     /// Gives the ring what this node needs, and says whether it lacked any of it.
-    fn complete(&self, ring: &mut Ring) -> Result<bool, Error> {
+    fn complete(&self, ring: &mut KeyRing) -> Result<bool, Error> {
         let mut changed = ring.raise_token_ttl(self.token_ttl);
         changed |= ring.encrypt_with(&self.master)?;
-        for family in [Family::Secret]
+        for family in [KeyFamily::Secret]
             .into_iter()
-            .chain(self.signing_algorithms.iter().copied().map(Family::Signing))
+            .chain(self.signing_algorithms.iter().copied().map(KeyFamily::Signing))
         {
             if !ring.families().contains(&family) {
                 ring.add(family, Timestamp::default(), &self.master)?;
@@ -176,10 +177,10 @@ impl KeySettings {
 async fn update(
     storage: &Storage,
     name: &str,
-    change: impl Fn(&mut Ring) -> Result<bool, Error>,
-) -> Result<Ring, Error> {
+    change: impl Fn(&mut KeyRing) -> Result<bool, Error>,
+) -> Result<KeyRing, Error> {
     loop {
-        let (seen, ring) = storage.read::<Ring>(name).await?;
+        let (seen, ring) = storage.read::<KeyRing>(name).await?;
         if seen.version().is_some() && ring.is_none() {
             tracing::error!(
                 name,
@@ -191,8 +192,8 @@ async fn update(
             return Ok(ring);
         }
         ring.drop_retired(now);
-        let mut batch = Writes::new();
-        batch.replace(&seen, &ring).announce(&Change::Keys, now);
+        let mut batch = WriteBatch::new();
+        batch.replace(&seen, &ring).announce(&LogEvent::Keys, now);
         if storage.write(batch).await? {
             return Ok(ring);
         }

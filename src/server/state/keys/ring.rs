@@ -8,7 +8,7 @@ use super::master::MasterKeys;
 use crate::clock::Timestamp;
 use crate::jose::{SigningAlgorithm, SigningKey};
 use crate::protocol::crypto;
-use crate::server::state::record::{MARGIN, Stored};
+use crate::server::state::record::{MARGIN, StoredRecord};
 use crate::{Error, ErrorKind};
 
 pub(super) const KEY: &str = "ring";
@@ -16,22 +16,22 @@ pub(super) const KEY: &str = "ring";
 pub(super) const LASTING: &str = "lasting";
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Ring {
+pub(super) struct KeyRing {
     longest_token_ttl_secs: u64,
     /// Oldest first.
     pub(super) keys: Vec<StoredKey>,
 }
 
-impl Stored for Ring {
+impl StoredRecord for KeyRing {
     const KIND: &'static str = "keys";
 
     /// An encrypted key that does not open is not damage: the master key may be wrong.
-    fn is_whole_under(&self, _: &str) -> bool {
+    fn matches_key(&self, _: &str) -> bool {
         let is_usable = |key: &StoredKey| match (crypto::decode(&key.material), key.family) {
             (None, _) => false,
             _ if key.encrypted => true,
-            (Some(root), Family::Secret) => root.len() == 32,
-            (Some(pkcs8), Family::Signing(algorithm)) => {
+            (Some(root), KeyFamily::Secret) => root.len() == 32,
+            (Some(pkcs8), KeyFamily::Signing(algorithm)) => {
                 SigningKey::new(algorithm, "", &pkcs8).is_some()
             }
         };
@@ -43,7 +43,7 @@ impl Stored for Ring {
 pub(super) struct StoredKey {
     #[serde(with = "crypto::as_base64url")]
     pub(super) id: KeyId,
-    pub(super) family: Family,
+    pub(super) family: KeyFamily,
     pub(super) active_from: Timestamp,
     material: String,
     encrypted: bool,
@@ -52,12 +52,12 @@ pub(super) struct StoredKey {
 /// Keys of one family succeed each other.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Family {
+pub(super) enum KeyFamily {
     Secret,
     Signing(SigningAlgorithm),
 }
 
-impl Ring {
+impl KeyRing {
     pub(super) fn longest_token_ttl(&self) -> Duration {
         Duration::from_secs(self.longest_token_ttl_secs)
     }
@@ -68,7 +68,7 @@ impl Ring {
         before != self.longest_token_ttl_secs
     }
 
-    pub(super) fn families(&self) -> Vec<Family> {
+    pub(super) fn families(&self) -> Vec<KeyFamily> {
         let newest = self.keys.iter().filter(|key| self.successors(key).next().is_none());
         newest.map(|key| key.family).collect()
     }
@@ -92,13 +92,13 @@ impl Ring {
 
     pub(super) fn add(
         &mut self,
-        family: Family,
+        family: KeyFamily,
         active_from: Timestamp,
         master: &MasterKeys,
     ) -> Result<(), Error> {
         let material = match family {
-            Family::Secret => crypto::random::<32>().to_vec(),
-            Family::Signing(algorithm) => algorithm
+            KeyFamily::Secret => crypto::random::<32>().to_vec(),
+            KeyFamily::Signing(algorithm) => algorithm
                 .generate()
                 .map_err(|_| Error::new(ErrorKind::Unavailable, "cannot generate a key"))?,
         };

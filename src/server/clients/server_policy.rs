@@ -1,0 +1,158 @@
+//! What the server offers to clients, by name.
+
+use super::client::{Client, PRIVATE_KEY_JWT};
+use crate::protocol::client_metadata::{
+    AUTHORIZATION_CODE, ClientMetadata, IMPLICIT, grants_behind, invalid,
+};
+use crate::protocol::openid_metadata::OpenIdMetadata;
+use crate::{Error, OAuthError, Scope, Support};
+
+/// The part of the settings that clients and their requests are held to.
+#[derive(Default)]
+pub(crate) struct ServerPolicy {
+    /// Names, and what the consent page says.
+    pub(crate) scopes: Vec<(String, String)>,
+    pub(crate) default_scope: Option<Scope>,
+    /// Never empty. The first is the default.
+    pub(crate) resources: Vec<String>,
+    /// Scopes, each with the resource that it belongs to.
+    pub(crate) scope_resources: Vec<(String, String)>,
+    /// Each with whether a public client may use it.
+    pub(crate) grant_types: Vec<(String, bool)>,
+    /// With their words sorted.
+    pub(crate) response_types: Vec<String>,
+    pub(crate) added_auth_methods: Vec<String>,
+    pub(crate) dpop: Support,
+    pub(crate) pushed_requests: Support,
+    pub(crate) require_pkce: bool,
+    /// With OpenID, the URL of UserInfo, which is among the resources.
+    pub(crate) userinfo: Option<String>,
+    /// The scopes that give no access to an API, each with the claims that it releases.
+    pub(crate) identity_scopes: Vec<(String, Vec<String>)>,
+}
+
+impl ServerPolicy {
+    pub(crate) fn check_defined(&self, what: &str, scope: Option<&Scope>) -> Result<(), Error> {
+        match scope.into_iter().flat_map(Scope::iter).find(|name| self.describe(name).is_none()) {
+            Some(name) => Err(Error::invalid(format_args!(
+                "{what} has the scope {name:?}, which the server does not define: add it to its scopes"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn is_userinfo(&self, resource: &str) -> bool {
+        self.userinfo.as_deref() == Some(resource)
+    }
+
+    pub(crate) fn is_identity_scope(&self, name: &str) -> bool {
+        self.identity_scopes.iter().any(|(own, _)| own == name)
+    }
+
+    /// Whether it is for signing in, and for nothing else.
+    pub(crate) fn is_identity_only(&self, scope: &Scope) -> bool {
+        self.userinfo.is_some()
+            && !scope.is_empty()
+            && scope.iter().all(|name| self.is_identity_scope(name))
+    }
+
+    /// Without OpenID its members are unknown, and so ignored.
+    pub(crate) fn openid_metadata(
+        &self,
+        json: &crate::protocol::JsonObject,
+    ) -> Result<OpenIdMetadata, OAuthError> {
+        self.userinfo
+            .as_ref()
+            .map_or(Ok(OpenIdMetadata::default()), |_| OpenIdMetadata::from_json(json))
+    }
+
+    pub(crate) fn describe(&self, scope: &str) -> Option<&str> {
+        self.scopes.iter().find(|(name, _)| name == scope).map(|(_, text)| text.as_str())
+    }
+
+    /// With `implicit`, which never reaches the token endpoint.
+    pub(crate) fn grant_type_names(&self) -> impl Iterator<Item = &str> {
+        let has_token = |name: &String| name.split(' ').any(|word| word == "token");
+        let implicit = self.response_types.iter().any(has_token).then_some(IMPLICIT);
+        self.grant_types.iter().map(|(name, _)| name.as_str()).chain(implicit)
+    }
+
+    pub(crate) fn needs_credentials(&self, grant_type: &str) -> bool {
+        self.grant_types.iter().any(|(name, allows_public)| name == grant_type && !allows_public)
+    }
+
+    pub(crate) fn auth_methods(&self) -> impl Iterator<Item = &str> {
+        let added = self.added_auth_methods.iter().map(String::as_str);
+        ["client_secret_basic", "client_secret_post", PRIVATE_KEY_JWT, "none"]
+            .into_iter()
+            .chain(added)
+    }
+
+    pub(crate) fn requires_dpop_of(&self, client: &Client) -> bool {
+        self.dpop == Support::Required || client.metadata().requires_dpop
+    }
+
+    /// Keeps what is allowed and turned on, and leaves the two lists consistent (RFC 7591 §2.1).
+    pub(crate) fn narrow_grants(&self, metadata: &mut ClientMetadata, allowed: &[String]) {
+        let is_public = metadata.auth_method == "none";
+        metadata.grant_types.retain(|name| {
+            let needs_credentials = self.needs_credentials(name);
+            allowed.contains(name)
+                && self.grant_type_names().any(|on| on == name)
+                && !(is_public && needs_credentials)
+        });
+        let ClientMetadata { grant_types, response_types, .. } = metadata;
+        response_types.retain(|name| {
+            self.response_types.contains(name)
+                && grants_behind(name).all(|grant| grant_types.iter().any(|own| own == grant))
+        });
+        grant_types.retain(|name| {
+            !matches!(name.as_str(), AUTHORIZATION_CODE | IMPLICIT)
+                || response_types
+                    .iter()
+                    .flat_map(|response| grants_behind(response))
+                    .any(|grant| grant == name)
+        });
+    }
+
+    /// Whether this server can serve a client with this metadata.
+    pub(crate) fn check_client_metadata(
+        &self,
+        metadata: &ClientMetadata,
+    ) -> Result<(), OAuthError> {
+        fn among(member: &str, value: &str, on: Vec<String>) -> Result<(), OAuthError> {
+            match on.iter().any(|name| name == value) {
+                true => Ok(()),
+                false => Err(invalid(format!(
+                    "{member} has {value}, which is not turned on; the server has: {}",
+                    on.join(", ")
+                ))),
+            }
+        }
+        let method = metadata.token_endpoint_auth_method();
+        among("token_endpoint_auth_method", method, self.auth_methods().map(Into::into).collect())?;
+        if metadata.requires_dpop && self.dpop == Support::Off {
+            return Err(invalid("dpop_bound_access_tokens is set, but DPoP is turned off"));
+        }
+        if metadata.requires_pushed_requests && self.pushed_requests == Support::Off {
+            return Err(invalid(
+                "require_pushed_authorization_requests is set, but they are turned off",
+            ));
+        }
+        if method == PRIVATE_KEY_JWT && metadata.jwks_uri.is_none() {
+            let jwks =
+                metadata.jwks().ok_or_else(|| invalid("private_key_jwt needs jwks or jwks_uri"))?;
+            crate::jose::KeySet::from_json(&jwks, 1)
+                .map_err(|problem| invalid(format!("jwks {problem}")))?;
+        }
+        for name in metadata.grant_types() {
+            among("grant_types", name, self.grant_type_names().map(Into::into).collect())?;
+            if method == "none" && self.needs_credentials(name) {
+                let description = format!("grant_types has {name}, which needs client credentials");
+                return Err(invalid(description));
+            }
+        }
+        (metadata.response_types())
+            .try_for_each(|name| among("response_types", name, self.response_types.clone()))
+    }
+}

@@ -1,0 +1,331 @@
+//! A provider at which people sign in, as the operator describes it.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::client::TokenEndpoint;
+use crate::error::opaque_debug;
+use crate::protocol::claim_rule::{self, ClaimRule};
+use crate::remote::{Endpoints, KeySource, RemoteServer};
+use crate::server::tokens::is_reserved;
+use crate::{Credentials, Error};
+
+const OPENID_SCOPE: &str = "openid email profile";
+
+/// The parameters of an authorization request that the server sets.
+const OWN_PARAMETERS: [&str; 9] = [
+    "response_type",
+    "response_mode",
+    "client_id",
+    "redirect_uri",
+    "scope",
+    "state",
+    "nonce",
+    "code_challenge",
+    "code_challenge_method",
+];
+
+/// A provider at which people sign in. It sends them back to `{issuer}/oauth/sign-in/{name}`, and their
+/// subjects here are `{name}:{their subject there}`.
+///
+/// ```
+/// use tower_oauth::{AuthorizationServer, server::SignInProvider};
+///
+/// let corp = SignInProvider::openid("corp", "https://sso.example.com")
+///     .credentials("gateway", "secret")
+///     .scope("openid email groups")
+///     .require_claim("groups", ["staff"])
+///     .copy_claims(["email"]);
+/// let builder = AuthorizationServer::builder("https://auth.example.com").sign_in_with(corp);
+/// ```
+#[must_use]
+pub struct SignInProvider {
+    pub(super) name: String,
+    label: Option<String>,
+    pub(super) protocol: Protocol,
+    remote: RemoteServer,
+    pub(super) scope: Option<String>,
+    pub(super) parameters: Vec<(String, String)>,
+    rules: Vec<ClaimRule>,
+    admits_anyone: bool,
+    copied: Vec<String>,
+    pub(super) recheck_after: Duration,
+    pub(super) keeps_tokens: bool,
+}
+
+opaque_debug!(SignInProvider, name);
+
+pub(super) enum Protocol {
+    OpenId {
+        issuer: String,
+    },
+    /// The URLs for authorization, tokens and the user.
+    Plain {
+        urls: [String; 3],
+        subject_field: String,
+    },
+}
+
+impl SignInProvider {
+    fn new(name: String, protocol: Protocol, scope: Option<String>) -> Self {
+        let (label, remote, parameters, rules, copied) = Default::default();
+        Self {
+            name,
+            label,
+            protocol,
+            remote,
+            scope,
+            parameters,
+            rules,
+            admits_anyone: false,
+            copied,
+            recheck_after: Duration::from_secs(24 * 3600),
+            keeps_tokens: false,
+        }
+    }
+
+    /// An OpenID provider, which is found by discovery. The default scope is `openid email profile`.
+    pub fn openid(name: impl Into<String>, issuer: impl Into<String>) -> Self {
+        Self::new(
+            name.into(),
+            Protocol::OpenId { issuer: issuer.into() },
+            Some(OPENID_SCOPE.into()),
+        )
+    }
+
+    /// A plain OAuth provider, such as GitHub. `user_endpoint` answers its token with JSON, in which
+    /// `subject_field`, a name or a JSON Pointer, must never pass to another person.
+    ///
+    /// ```
+    /// let [authorize, token] = ["authorize", "access_token"].map(|end| format!("https://github.com/login/oauth/{end}"));
+    /// let github = tower_oauth::server::SignInProvider::oauth("github", &authorize, &token, "https://api.github.com/user", "id")
+    ///     .authenticate(tower_oauth::Credentials::post("CLIENT_ID", "SECRET"))
+    ///     .label("GitHub")
+    ///     .require_claim("id", [1001, 1002]);
+    /// ```
+    pub fn oauth(
+        name: impl Into<String>,
+        authorization_endpoint: &str,
+        token_endpoint: &str,
+        user_endpoint: &str,
+        subject_field: &str,
+    ) -> Self {
+        let urls = [authorization_endpoint, token_endpoint, user_endpoint].map(String::from);
+        Self::new(name.into(), Protocol::Plain { urls, subject_field: subject_field.into() }, None)
+    }
+
+    /// What the sign-in page calls it. The default is its name.
+    pub fn label(self, label: impl Into<String>) -> Self {
+        Self { label: Some(label.into()), ..self }
+    }
+
+    /// This server's client id and secret there.
+    pub fn credentials(self, client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
+        self.authenticate(Credentials::basic(client_id, secret))
+    }
+
+    /// Credentials of any kind.
+    pub fn authenticate(mut self, credentials: Credentials) -> Self {
+        self.remote.credentials = Some(credentials);
+        self
+    }
+
+    /// The scopes to ask it for, separated by spaces, in place of the default.
+    ///
+    /// **A second call replaces the first**, and logs a warning if that loses a scope. Give all the scopes
+    /// in one call, as in `"notes:read notes:write"`.
+    #[track_caller]
+    pub fn scope(self, scope: impl Into<String>) -> Self {
+        let scope = scope.into();
+        let earlier = self.scope.as_deref().filter(|earlier| *earlier != OPENID_SCOPE);
+        crate::replaced::warn_of_lost_scope("SignInProvider::scope", earlier, &scope);
+        Self { scope: Some(scope), ..self }
+    }
+
+    /// Adds a parameter to its authorization requests, such as Google's `access_type`.
+    pub fn parameter(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.parameters.push((name.into(), value.into()));
+        self
+    }
+
+    /// Lets in only those who meet this [rule](crate::Guard::require_claim), and any others, in their ID token
+    /// or at UserInfo. An `email` counts only with `email_verified`.
+    pub fn require_claim(
+        mut self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
+        self.rules.push(ClaimRule::new(name, values));
+        self
+    }
+
+    /// Lets in everyone who has an account there. Either this or a rule is required.
+    pub fn anyone(self) -> Self {
+        Self { admits_anyone: true, ..self }
+    }
+
+    /// Copies these claims into this server's tokens, and lets its UserInfo release them.
+    pub fn copy_claims(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.copied.extend(names.into_iter().map(Into::into));
+        self
+    }
+
+    /// How long its word on someone holds, and so how long someone who is removed there keeps access here.
+    /// After that they sign in again, unless it can be asked with a [kept](Self::keep_tokens) refresh token.
+    /// The default is a day.
+    pub fn recheck_after(self, time: Duration) -> Self {
+        Self { recheck_after: time, ..self }
+    }
+
+    /// Keeps its tokens, encrypted, for [`provider_token`](crate::AuthorizationServer::provider_token). The
+    /// server needs a master key.
+    pub fn keep_tokens(self) -> Self {
+        Self { keeps_tokens: true, ..self }
+    }
+
+    /// Calls it over plain http too. Whoever is on that network can then sign in as anyone.
+    pub fn dangerously_allow_http(mut self) -> Self {
+        self.remote.allows_http = true;
+        self
+    }
+
+    /// `shared` has the server's clock and HTTP client.
+    pub(crate) fn check(
+        mut self,
+        shared: &RemoteServer,
+        callback: String,
+        has_master_key: bool,
+    ) -> Result<IdentityProvider, Error> {
+        let name = self.name.clone();
+        let mistake = |problem: &dyn std::fmt::Display| {
+            Error::about("sign_in_with", &name)(Error::invalid(format_args!(
+                "sign-in provider {name:?}: {problem}"
+            )))
+        };
+        if let Some(problem) = self.problem(has_master_key) {
+            return Err(mistake(&problem));
+        }
+        let remote = RemoteServer {
+            http: shared.http.clone(),
+            clock: shared.clock.clone(),
+            ..std::mem::take(&mut self.remote)
+        };
+        let client_id = remote
+            .credentials
+            .as_ref()
+            .ok_or_else(|| mistake(&"give its client_id and client_secret"))?
+            .client_id()
+            .into();
+        let url = |what: &str, text: &str| {
+            remote.url(what, text).map(Some).map_err(|error| mistake(&error))
+        };
+        let endpoints = match &self.protocol {
+            Protocol::OpenId { issuer } => remote.discovered(
+                remote.issuer(issuer).map_err(|error| mistake(&error))?,
+                false,
+                "authorization_endpoint",
+            ),
+            Protocol::Plain { urls: [authorization, token, user], .. } => remote.fixed(Endpoints {
+                authorization: url("authorization_endpoint", authorization)?,
+                token: url("token_endpoint", token)?,
+                userinfo: url("userinfo_endpoint", user)?,
+                ..Endpoints::default()
+            }),
+        };
+        Ok(IdentityProvider {
+            keys: remote.keys(endpoints.clone()),
+            endpoint: TokenEndpoint::new(remote, endpoints),
+            client_id,
+            callback,
+            settings: self,
+        })
+    }
+
+    fn problem(&self, has_master_key: bool) -> Option<&'static str> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        let lacks_openid =
+            !self.scope.as_deref().unwrap_or_default().split(' ').any(|name| name == "openid");
+        [
+            (
+                !(1..=32).contains(&self.name.len()) || !self.name.bytes().all(is_plain),
+                "its name must be 1 to 32 letters, digits, - or _",
+            ),
+            (
+                self.admits_anyone != self.rules.is_empty(),
+                "say who may come in: give either claims or anyone",
+            ),
+            (
+                matches!(self.protocol, Protocol::OpenId { .. }) && lacks_openid,
+                "its scopes must have openid",
+            ),
+            (
+                self.copied
+                    .iter()
+                    .any(|name| is_reserved(name) || matches!(&**name, "act" | "may_act")),
+                "copy_claims has a claim that this server sets itself",
+            ),
+            (
+                self.parameters.iter().any(|(name, _)| OWN_PARAMETERS.contains(&name.as_str())),
+                "parameters has one that this server sets itself",
+            ),
+            (
+                !(1..=366 * 86_400).contains(&self.recheck_after.as_secs()),
+                "recheck_after must be from a second to a year",
+            ),
+            (self.keeps_tokens && !has_master_key, "keep_tokens needs the server's master_key"),
+        ]
+        .into_iter()
+        .find_map(|(is_wrong, problem)| is_wrong.then_some(problem))
+    }
+}
+
+/// One that has passed its checks.
+pub(crate) struct IdentityProvider {
+    pub(super) settings: SignInProvider,
+    pub(super) endpoint: TokenEndpoint,
+    pub(super) keys: KeySource,
+    pub(super) client_id: String,
+    /// Its redirect URI.
+    pub(super) callback: String,
+}
+
+impl SignInProvider {
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl IdentityProvider {
+    pub(crate) fn name(&self) -> &str {
+        &self.settings.name
+    }
+
+    pub(crate) fn label(&self) -> &str {
+        self.settings.label.as_deref().unwrap_or(self.name())
+    }
+
+    pub(crate) fn keeps_tokens(&self) -> bool {
+        self.settings.keeps_tokens
+    }
+
+    /// The claim of the first rule that these do not meet.
+    pub(super) fn unmet_rule(&self, claims: &Value) -> Option<&str> {
+        self.settings
+            .rules
+            .iter()
+            .find(|rule| !rule.accepts(claim_rule::find(claims, &rule.claim)))
+            .map(|rule| &*rule.claim)
+    }
+
+    /// Those that are copied. An email comes with the word that it is verified.
+    pub(super) fn copied(&self, claims: &Value) -> crate::protocol::JsonObject {
+        let names = self.settings.copied.iter().map(String::as_str);
+        let verified = (names.clone().any(|name| name == "email") && claims.get("email").is_some())
+            .then_some("email_verified");
+        names
+            .chain(verified)
+            .filter_map(|name| Some((name.into(), claims.get(name)?.clone())))
+            .collect()
+    }
+}

@@ -1,0 +1,65 @@
+//! Where the endpoints live, and which are on.
+
+use std::sync::Arc;
+
+use super::endpoint::Endpoint;
+use super::request::RequestHead;
+use crate::protocol::headers;
+use crate::protocol::uri::Issuer;
+use crate::server::state::Keys;
+
+pub(crate) struct EndpointUrls {
+    issuer: Issuer,
+    paths: Vec<(Endpoint, String)>,
+    off: Vec<Endpoint>,
+    keys: Option<Arc<Keys>>,
+}
+
+impl EndpointUrls {
+    pub(crate) fn new(issuer: Issuer, paths: Vec<(Endpoint, String)>, off: Vec<Endpoint>) -> Self {
+        Self { issuer, paths, off, keys: None }
+    }
+
+    /// The key set is on from when any node has made a signing key, also for a node that issues
+    /// opaque tokens.
+    pub(crate) fn publishing(self, keys: Arc<Keys>) -> Self {
+        Self { keys: Some(keys), ..self }
+    }
+
+    pub(crate) fn issuer(&self) -> &Issuer {
+        &self.issuer
+    }
+
+    pub(crate) fn is_on(&self, endpoint: Endpoint) -> bool {
+        match endpoint {
+            Endpoint::Jwks => self.keys.as_ref().is_some_and(|keys| keys.load().can_sign()),
+            _ => !self.off.contains(&endpoint),
+        }
+    }
+
+    pub(crate) fn path(&self, endpoint: Endpoint) -> String {
+        match self.paths.iter().rfind(|(other, _)| *other == endpoint) {
+            Some((_, path)) => path.clone(),
+            None => endpoint.default_path(&self.issuer),
+        }
+    }
+
+    pub(crate) fn url(&self, endpoint: Endpoint) -> Option<String> {
+        self.is_on(endpoint).then(|| self.url_of_path(&self.path(endpoint)))
+    }
+
+    pub(crate) fn url_of_path(&self, path: &str) -> String {
+        format!("{}{path}", &self.issuer.url()[..url::Position::BeforePath])
+    }
+
+    /// An endpoint's path as the peer sees it: the configured one, unless the request shows that
+    /// it is mounted elsewhere. A router or a proxy may have taken a prefix off.
+    pub(crate) fn public_path(&self, request: &RequestHead) -> String {
+        let configured = self.path(request.endpoint);
+        match headers::original_path(&request.http) {
+            actual if configured.ends_with(actual) || actual == "/" => configured,
+            // A browser would read `//host` or `/\host` as another site.
+            actual => format!("/{}", actual.trim_start_matches(['/', '\\'])),
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! A browser on one of our pages: who it is, and whether the form that it sends is ours.
+//!
+//! Every form posts back to the URL that showed it, and nothing is stored until someone signs in.
+//! So each step can go to another node, and an endpoint works wherever it is mounted.
+
+use std::time::Duration;
+
+use cookie::{Cookie, SameSite};
+use http::header::SET_COOKIE;
+use http::{HeaderValue, Method, StatusCode};
+
+use super::{PageRenderer, Pages};
+use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::protocol::crypto::{self, Digest};
+use crate::protocol::headers;
+use crate::protocol::params::Params;
+use crate::server::http_types::{EndpointRequest, Reply, RequestHead, reply};
+
+const FORM_TTL: Duration = Duration::from_secs(3600);
+pub(super) const FORM_TOKEN: &str = "form_token";
+const ASKED_AT: &str = "asked_at=";
+pub(super) const SESSION_COOKIE: &str = "tower_oauth_session";
+const BROWSER_COOKIE: &str = "tower_oauth_browser";
+
+pub(crate) struct Interaction<'a> {
+    pub(super) pages: &'a Pages,
+    pub(crate) request: &'a EndpointRequest<Vec<u8>>,
+    pub(crate) renderer: PageRenderer,
+    /// The path and query that show this page, and that its forms post to.
+    here: String,
+    /// One of our forms, not yet checked.
+    pub(super) form: Option<Params>,
+    /// The random value in the browser's cookie, to which its forms are bound.
+    pub(super) browser: String,
+    pub(super) is_new_browser: bool,
+}
+
+/// When a browser first came with this request.
+#[derive(Clone, Copy)]
+pub(crate) struct FirstSeen {
+    pub(crate) at: Timestamp,
+    /// Whether it has been elsewhere since, and is back.
+    pub(crate) is_back: bool,
+}
+
+impl<'a> Interaction<'a> {
+    /// `query` is what the page depends on.
+    pub(crate) fn new(
+        pages: &'a Pages,
+        request: &'a EndpointRequest<Vec<u8>>,
+        query: &str,
+    ) -> Result<Self, OAuthError> {
+        let path = pages.urls.public_path(request);
+        let known =
+            cookie(pages, request, BROWSER_COOKIE).and_then(|id| std::str::from_utf8(id).ok());
+        Ok(Self {
+            pages,
+            request,
+            renderer: PageRenderer::new(pages.theme.clone(), None, &request.http.headers),
+            here: if query.is_empty() { path } else { format!("{path}?{query}") },
+            form: Self::own_form(request)?,
+            browser: known.map_or_else(|| crypto::encode(crypto::random::<32>()), String::from),
+            is_new_browser: known.is_none(),
+        })
+    }
+
+    pub(crate) fn own_form(
+        request: &EndpointRequest<Vec<u8>>,
+    ) -> Result<Option<Params>, OAuthError> {
+        let form = (request.http.method == Method::POST).then(|| request.form()).transpose()?;
+        Ok(form.filter(|form| form.all(FORM_TOKEN).next().is_some()))
+    }
+
+    /// The path of this page, without its query.
+    pub(crate) fn path(&self) -> &str {
+        self.here.split('?').next().unwrap_or_default()
+    }
+
+    pub(crate) fn here(&self) -> &str {
+        &self.here
+    }
+
+    /// Sends the browser to this page again, by GET.
+    pub(crate) fn reload(&self) -> Result<Reply, OAuthError> {
+        reply::redirect(&self.request.http.method, &self.here)
+    }
+
+    pub(crate) fn set_locales(&mut self, ui_locales: Option<&str>) {
+        self.renderer =
+            PageRenderer::new(self.pages.theme.clone(), ui_locales, &self.request.http.headers);
+    }
+
+    /// Notes the time in this page's URL, signed, unless an earlier step has. So every step can tell what
+    /// has happened since the first, with nothing stored.
+    pub(crate) fn stamp_first_seen(&mut self) -> FirstSeen {
+        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let marked = ['&', '?']
+            .into_iter()
+            .find_map(|separator| self.here.rsplit_once(&format!("{separator}{ASKED_AT}")));
+        let (url, stamp_first_seen) = marked.unwrap_or((&self.here, ""));
+        let digest = |time: &str| Digest::of_parts(&[ASKED_AT, url, time].map(str::as_bytes));
+        let signed = stamp_first_seen
+            .split_once('.')
+            .filter(|(time, tag)| keys.verify_form(&digest(time), tag, now));
+        let earlier = signed.and_then(|(time, _)| time.parse().ok()).map(Timestamp::from_millis);
+        if let Some(at) = earlier.filter(|at| now < *at + FORM_TTL) {
+            return FirstSeen { at, is_back: true };
+        }
+        let (time, separator) =
+            (now.millis().to_string(), if url.contains('?') { '&' } else { '?' });
+        self.here =
+            format!("{url}{separator}{ASKED_AT}{time}.{}", keys.sign_form(&digest(&time), now));
+        FirstSeen { at: now, is_back: false }
+    }
+
+    pub(super) fn cookie(&self, name: &str) -> Option<&'a [u8]> {
+        cookie(self.pages, self.request, name)
+    }
+
+    /// A value for a form's hidden field. It works only in this browser, at this URL, for an
+    /// hour, and while `facts` (who is asked, and what) stay the same.
+    pub(crate) fn form_token(&self, bound_values: &[&str]) -> String {
+        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let until = (now + FORM_TTL).secs().to_string();
+        format!("{until}.{}", keys.sign_form(&self.digest(&until, bound_values), now))
+    }
+
+    /// The form that was posted, if one was, or an error if it was not made for these facts.
+    pub(crate) fn submitted(&self, bound_values: &[&str]) -> Result<Option<&Params>, OAuthError> {
+        let Some(form) = &self.form else { return Ok(None) };
+        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let (until, tag) = form.require(FORM_TOKEN)?.split_once('.').unwrap_or_default();
+        let problem = if !self.is_from_own_page() {
+            "the form was sent from another site"
+        } else if self.is_new_browser {
+            "the browser sent no cookie: allow cookies for this site, then go back and try again"
+        } else if !keys.verify_form(&self.digest(until, bound_values), tag, now)
+            || until.parse().map_or(true, |until| Timestamp::from_secs(until) <= now)
+        {
+            "the page is out of date: go back, reload it and try again"
+        } else {
+            return Ok(Some(form));
+        };
+        Err(OAuthError::invalid_request(problem).with_status(StatusCode::FORBIDDEN))
+    }
+
+    fn is_from_own_page(&self) -> bool {
+        self.pages.is_own_origin(&self.request.http.headers)
+    }
+
+    fn digest(&self, until: &str, bound_values: &[&str]) -> Digest {
+        let parts =
+            [&self.browser, &self.here, until].into_iter().chain(bound_values.iter().copied());
+        Digest::of_parts(&parts.map(str::as_bytes).collect::<Vec<_>>())
+    }
+
+    /// Sends a page that has forms.
+    pub(crate) fn show(&self, page: Reply) -> Reply {
+        match self.is_new_browser {
+            true => self.set_cookie(page, BROWSER_COOKIE, &self.browser),
+            false => page,
+        }
+    }
+
+    /// Sends a page that explains a refusal and has the form to try again.
+    pub(crate) fn show_problem(&self, error: &OAuthError, page: Reply) -> Reply {
+        reply::refusing(self.show(reply::with_error(page, error)), error.clone())
+    }
+
+    /// An empty value removes the cookie.
+    pub(super) fn set_cookie(&self, mut reply: Reply, name: &str, value: &str) -> Reply {
+        let mut cookie = Cookie::build((cookie_name(self.pages, name), value))
+            .path("/")
+            .http_only(true)
+            // Strict would hide the session from a client's link to the authorization endpoint.
+            .same_site(SameSite::Lax)
+            .secure(is_https(self.pages));
+        if value.is_empty() {
+            cookie = cookie.removal();
+        }
+        reply
+            .headers_mut()
+            .extend(HeaderValue::try_from(cookie.to_string()).map(|v| (SET_COOKIE, v)));
+        reply
+    }
+}
+
+impl Pages {
+    /// Whether no other site made a browser send this. A sibling host can plant our cookie, but cannot forge
+    /// these headers.
+    pub(crate) fn is_own_origin(&self, headers: &http::HeaderMap) -> bool {
+        match (headers.get("sec-fetch-site"), headers.get(http::header::ORIGIN)) {
+            (Some(urls), _) => urls == "same-origin" || urls == "none",
+            (None, Some(origin)) => *origin == self.urls.url_of_path(""),
+            (None, None) => true,
+        }
+    }
+
+    pub(crate) fn session_id<'a>(&self, headers: &'a http::HeaderMap) -> Option<&'a [u8]> {
+        headers::cookies(headers, &cookie_name(self, SESSION_COOKIE)).next()
+    }
+}
+
+fn is_https(pages: &Pages) -> bool {
+    pages.urls.issuer().url().scheme() == "https"
+}
+
+fn cookie_name(pages: &Pages, name: &str) -> String {
+    format!("{}{name}", if is_https(pages) { "__Host-" } else { "" })
+}
+
+fn cookie<'a>(pages: &Pages, request: &'a RequestHead, name: &str) -> Option<&'a [u8]> {
+    headers::cookies(&request.http.headers, &cookie_name(pages, name)).next()
+}
+
+pub(crate) fn is_own_cookie(name: &str) -> bool {
+    matches!(name.strip_prefix("__Host-").unwrap_or(name), SESSION_COOKIE | BROWSER_COOKIE)
+}
