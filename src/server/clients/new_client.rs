@@ -192,7 +192,7 @@ impl NewClient {
     ) -> Result<CheckedClient, Error> {
         let checked = self.check(ClientOrigin::Declared, server_policy, now)?;
         if checked.secret.is_none() && uses_secret(&checked.record.metadata) {
-            return Err(mistake_in(
+            return Err(invalid_client_setting(
                 &checked.record.id,
                 "give it a secret, or make it public with token_endpoint_auth_method none",
             ));
@@ -207,11 +207,11 @@ impl NewClient {
         now: Timestamp,
     ) -> Result<CheckedClient, Error> {
         let id = &self.id;
-        let mistake = |problem: &str| mistake_in(id, problem);
-        let described = |error: OAuthError| mistake(error.description());
+        let invalid_setting = |problem: &str| invalid_client_setting(id, problem);
+        let described = |error: OAuthError| invalid_setting(error.description());
         if !(1..=MAX_ID).contains(&id.len()) || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
         {
-            return Err(mistake("client_id must be 1 to 255 printable ASCII characters"));
+            return Err(invalid_setting("client_id must be 1 to 255 printable ASCII characters"));
         }
         let mut metadata = ClientMetadata::from_json(&self.metadata).map_err(described)?;
         if self.metadata.get("scope").is_some_and(|scope| scope == "") {
@@ -220,27 +220,29 @@ impl NewClient {
         server_policy.check_client_metadata(&metadata).map_err(described)?;
         if let Some(url) = &metadata.jwks_uri {
             crate::protocol::uri::secure_url("jwks_uri", url.as_str())
-                .map_err(|e| mistake(&e.to_string()))?;
+                .map_err(|e| invalid_setting(&e.to_string()))?;
         }
         server_policy
             .check_defined("it", metadata.scope())
-            .map_err(|error| mistake(&error.to_string()))?;
+            .map_err(|error| invalid_setting(&error.to_string()))?;
         match self.secret.as_deref() {
-            Some("") => return Err(mistake("client_secret is empty")),
+            Some("") => return Err(invalid_setting("client_secret is empty")),
             Some(_) if !uses_secret(&metadata) => {
-                return Err(mistake("its token_endpoint_auth_method takes no client_secret"));
+                return Err(invalid_setting(
+                    "its token_endpoint_auth_method takes no client_secret",
+                ));
             }
             _ => {}
         }
         if let Some(unknown) =
             self.introspects.iter().find(|name| server_policy.resource(name).is_none())
         {
-            return Err(mistake(&format!(
+            return Err(invalid_setting(&format!(
                 "introspects {unknown:?}, which is not among the resources"
             )));
         }
         if metadata.auth_method == "none" && !self.introspects.is_empty() {
-            return Err(mistake("a client that introspects needs credentials"));
+            return Err(invalid_setting("a client that introspects needs credentials"));
         }
         if self
             .overrides
@@ -248,7 +250,7 @@ impl NewClient {
             .as_ref()
             .is_some_and(|name| server_policy.resource(name).is_none())
         {
-            return Err(mistake("default_resource is not among the resources"));
+            return Err(invalid_setting("default_resource is not among the resources"));
         }
         for (name, ttl, days) in [
             ("access_token_ttl", self.overrides.access_token_ttl, 366),
@@ -256,7 +258,9 @@ impl NewClient {
             ("grant_ttl", self.overrides.grant_ttl, 3660),
         ] {
             if ttl.is_some_and(|ttl| !(1..=days * 86_400).contains(&ttl.as_secs())) {
-                return Err(mistake(&format!("{name} must be from a second to {days} days")));
+                return Err(invalid_setting(&format!(
+                    "{name} must be from a second to {days} days"
+                )));
             }
         }
         let record = ClientRecord {
@@ -270,6 +274,6 @@ impl NewClient {
     }
 }
 
-fn mistake_in(id: &str, problem: &str) -> Error {
+fn invalid_client_setting(id: &str, problem: &str) -> Error {
     Error::about("client", id)(Error::invalid(format_args!("client {id:?}: {problem}")))
 }

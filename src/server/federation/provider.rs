@@ -198,13 +198,13 @@ impl SignInProvider {
         has_master_key: bool,
     ) -> Result<IdentityProvider, Error> {
         let name = self.name.clone();
-        let mistake = |problem: &dyn std::fmt::Display| {
+        let invalid_setting = |problem: &dyn std::fmt::Display| {
             Error::about("sign_in_with", &name)(Error::invalid(format_args!(
                 "sign-in provider {name:?}: {problem}"
             )))
         };
         if let Some(problem) = self.problem(has_master_key) {
-            return Err(mistake(&problem));
+            return Err(invalid_setting(&problem));
         }
         let remote = RemoteServer {
             http: shared.http.clone(),
@@ -214,15 +214,15 @@ impl SignInProvider {
         let client_id = remote
             .credentials
             .as_ref()
-            .ok_or_else(|| mistake(&"give its client_id and client_secret"))?
+            .ok_or_else(|| invalid_setting(&"give its client_id and client_secret"))?
             .client_id()
             .into();
         let url = |what: &str, text: &str| {
-            remote.url(what, text).map(Some).map_err(|error| mistake(&error))
+            remote.url(what, text).map(Some).map_err(|error| invalid_setting(&error))
         };
         let endpoints = match &self.protocol {
             Protocol::OpenId { issuer } => remote.discovered(
-                remote.issuer(issuer).map_err(|error| mistake(&error))?,
+                remote.issuer(issuer).map_err(|error| invalid_setting(&error))?,
                 false,
                 "authorization_endpoint",
             ),

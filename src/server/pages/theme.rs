@@ -89,19 +89,19 @@ impl Theme {
     }
 
     pub(crate) fn check(self) -> Result<ResolvedTheme, Error> {
-        let mistake = |item: &str, problem: &str| {
+        let invalid_setting = |item: &str, problem: &str| {
             Error::about("theme", item)(Error::invalid(format_args!("{item}: {problem}")))
         };
         let mut languages = Languages::built_in().map_err(Error::invalid)?;
         for (tag, po) in &self.languages {
             languages
                 .add(tag, po)
-                .map_err(|problem| mistake(&format!("languages.{tag}"), &problem))?;
+                .map_err(|problem| invalid_setting(&format!("languages.{tag}"), &problem))?;
         }
         if self.stylesheet.len() > MAX_BYTES
             || self.stylesheet.to_ascii_lowercase().contains("</style")
         {
-            return Err(mistake("stylesheet", "it must be CSS of at most 256 KiB"));
+            return Err(invalid_setting("stylesheet", "it must be CSS of at most 256 KiB"));
         }
         let is_image = |name: &str| {
             name.strip_prefix("image/").is_some_and(|kind| {
@@ -113,7 +113,7 @@ impl Theme {
             .as_ref()
             .is_some_and(|(media_type, image)| image.len() > MAX_BYTES || !is_image(media_type))
         {
-            return Err(mistake("logo", "it must be an image of at most 256 KiB"));
+            return Err(invalid_setting("logo", "it must be an image of at most 256 KiB"));
         }
         // A browser turns every line ending into one kind before it compares the digest.
         let style =

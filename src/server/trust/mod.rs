@@ -93,19 +93,19 @@ impl TrustedIssuer {
     }
 
     pub(crate) fn check(self, fetcher: &UrlFetcher, clock: &Clock) -> Result<CheckedIssuer, Error> {
-        let mistake = |problem: &dyn std::fmt::Display| {
+        let invalid_setting = |problem: &dyn std::fmt::Display| {
             Error::about("trust", &self.issuer)(Error::invalid(format_args!(
                 "trusted issuer {:?}: {problem}",
                 self.issuer
             )))
         };
         let keys = match (&self.jwks, &self.jwks_uri) {
-            (Some(_), Some(_)) => return Err(mistake(&"give jwks or jwks_uri, not both")),
-            (Some(jwks), None) => {
-                Some(KeySource::fixed(jwks).map_err(|why| mistake(&format!("jwks {why}")))?)
-            }
+            (Some(_), Some(_)) => return Err(invalid_setting(&"give jwks or jwks_uri, not both")),
+            (Some(jwks), None) => Some(
+                KeySource::fixed(jwks).map_err(|why| invalid_setting(&format!("jwks {why}")))?,
+            ),
             (None, Some(url)) => {
-                let url = secure_url("jwks_uri", url).map_err(|error| mistake(&error))?;
+                let url = secure_url("jwks_uri", url).map_err(|error| invalid_setting(&error))?;
                 Some(fetcher.key_source(url, clock.clone()))
             }
             (None, None) => None,
@@ -117,19 +117,19 @@ impl TrustedIssuer {
             )
         };
         if self.uses.is_empty() {
-            return Err(mistake(&"it has no uses"));
+            return Err(invalid_setting(&"it has no uses"));
         }
         if keys.is_none() && self.uses.iter().any(signs_jwts) {
-            return Err(mistake(&"give its public keys in jwks or jwks_uri"));
+            return Err(invalid_setting(&"give its public keys in jwks or jwks_uri"));
         }
         #[cfg(feature = "saml")]
         if self.certificates.is_empty() && self.uses.contains(&IssuerUse::Saml2Bearer) {
-            return Err(mistake(&"give the certificate that signs its SAML assertions"));
+            return Err(invalid_setting(&"give the certificate that signs its SAML assertions"));
         }
         Ok(CheckedIssuer {
             #[cfg(feature = "saml")]
             certificates: saml::Certificates::new(&self.certificates)
-                .map_err(|why| mistake(&why))?,
+                .map_err(|why| invalid_setting(&why))?,
             issuer: self.issuer,
             uses: self.uses,
             keys,

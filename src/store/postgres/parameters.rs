@@ -39,7 +39,7 @@ const UNSUPPORTED: &[(&str, &str, &str)] = &[
 ];
 
 /// No error quotes a value, which may be a password or a piece of one.
-pub(super) fn mistake(problem: impl std::fmt::Display) -> StoreError {
+pub(super) fn invalid_setting(problem: impl std::fmt::Display) -> StoreError {
     StoreError::new(format_args!("the PostgreSQL URL {problem}"))
 }
 
@@ -48,7 +48,7 @@ pub(super) struct Parameters(BTreeMap<&'static str, Vec<u8>>);
 impl Parameters {
     pub(super) fn read(url: &str) -> Result<Self, StoreError> {
         let Some(("postgres" | "postgresql", rest)) = url.split_once("://") else {
-            return Err(mistake("must be like postgres://user:password@host/database"));
+            return Err(invalid_setting("must be like postgres://user:password@host/database"));
         };
         let mut parameters = Self(BTreeMap::new());
         let (user, rest) = split_user(rest);
@@ -68,7 +68,7 @@ impl Parameters {
         }
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) =
-                pair.split_once('=').ok_or_else(|| mistake("has a parameter without ="))?;
+                pair.split_once('=').ok_or_else(|| invalid_setting("has a parameter without ="))?;
             parameters.set(
                 &percent_decode_str(name).decode_utf8_lossy(),
                 value,
@@ -93,12 +93,12 @@ impl Parameters {
         match UNSUPPORTED.iter().find(|(known, ..)| *known == name) {
             Some(_) if value.is_empty() => Ok(()),
             Some((name, _, reason)) => {
-                Err(mistake(format_args!("has {name}, which is not supported: {reason}")))
+                Err(invalid_setting(format_args!("has {name}, which is not supported: {reason}")))
             }
-            None if may_quote_name => Err(mistake(format_args!(
+            None if may_quote_name => Err(invalid_setting(format_args!(
                 "has {name:?}, which is not a parameter that is known here"
             ))),
-            None => Err(mistake("has an unknown parameter: percent-encode the password")),
+            None => Err(invalid_setting("has an unknown parameter: percent-encode the password")),
         }
     }
 
@@ -129,7 +129,7 @@ impl Parameters {
             .iter()
             .find(|(name, value)| **name != "password" && str::from_utf8(value).is_err())
         {
-            Some((name, _)) => Err(mistake(format_args!("has a {name} that is not UTF-8"))),
+            Some((name, _)) => Err(invalid_setting(format_args!("has a {name} that is not UTF-8"))),
             None => Ok(()),
         }
     }
@@ -146,7 +146,7 @@ impl Parameters {
         let number = self
             .get(name)
             .map(|text| text.trim().parse::<i32>().map(|number| number.max(0) as u32));
-        number.transpose().map_err(|_| mistake(format_args!("needs a number for {name}")))
+        number.transpose().map_err(|_| invalid_setting(format_args!("needs a number for {name}")))
     }
 
     /// The value, which must be one of these. The first is the default.
@@ -158,7 +158,7 @@ impl Parameters {
         let Some(given) = self.0.get(name) else { return Ok(values[0]) };
         let value = values.iter().copied().find(|value| value.as_bytes() == given);
         value.ok_or_else(|| {
-            mistake(format_args!("needs {name} to be one of: {}", values.join(", ")))
+            invalid_setting(format_args!("needs {name} to be one of: {}", values.join(", ")))
         })
     }
 

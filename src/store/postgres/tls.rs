@@ -12,7 +12,7 @@ use rustls::version::{TLS12, TLS13};
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::parameters::{Parameters, mistake};
+use super::parameters::{Parameters, invalid_setting};
 use super::verifier::{Roots, Verifier};
 use crate::store::StoreError;
 
@@ -57,7 +57,9 @@ impl Tls {
         };
         let is_direct = parameters.one_of("sslnegotiation", &["postgres", "direct"])? == "direct";
         if is_direct && mode != SslMode::Require {
-            return Err(mistake("needs sslmode=require, or stricter, for sslnegotiation=direct"));
+            return Err(invalid_setting(
+                "needs sslmode=require, or stricter, for sslnegotiation=direct",
+            ));
         }
 
         let provider = Arc::new(aws_lc_rs::default_provider());
@@ -97,7 +99,7 @@ fn versions(
             Some("tlsv1" | "tlsv1.1") => Ok(1),
             Some("tlsv1.2") => Ok(2),
             Some("tlsv1.3") => Ok(3),
-            Some(_) => Err(mistake(format_args!("needs a {name} like TLSv1.2"))),
+            Some(_) => Err(invalid_setting(format_args!("needs a {name} like TLSv1.2"))),
         };
     let allowed = bound("ssl_min_protocol_version", 2)?..=bound("ssl_max_protocol_version", 3)?;
     let versions: Vec<_> = [(3, &TLS13), (2, &TLS12)]
@@ -106,7 +108,9 @@ fn versions(
         .map(|(_, version)| version)
         .collect();
     match versions.is_empty() {
-        true => Err(mistake("has an ssl_max_protocol_version that leaves neither TLS 1.2 nor 1.3")),
+        true => Err(invalid_setting(
+            "has an ssl_max_protocol_version that leaves neither TLS 1.2 nor 1.3",
+        )),
         false => Ok(versions),
     }
 }

@@ -9,7 +9,7 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
 use tokio_postgres::error::SqlState;
 
-use super::parameters::{Parameters, mistake};
+use super::parameters::{Parameters, invalid_setting};
 use super::session::{APPLICATION_NAME, Connector, ServerRole, Session};
 use super::tls::Tls;
 use super::{DriverError, STANDBY, TIMEOUT, describe};
@@ -36,7 +36,9 @@ impl UrlConnector {
             || ![0, count].contains(&addresses.len())
             || ![0, 1, count].contains(&ports.len())
         {
-            return Err(mistake("needs a port and a hostaddr for each host, or one port for all"));
+            return Err(invalid_setting(
+                "needs a port and a hostaddr for each host, or one port for all",
+            ));
         }
         let shared = shared_config(&parameters, &tls)?;
         let at = |list: &[&str], index: usize| {
@@ -53,7 +55,7 @@ impl UrlConnector {
 
         let session = match parameters.get("target_session_attrs") {
             Some("standby" | "read-only") => {
-                return Err(mistake(
+                return Err(invalid_setting(
                     "has a target_session_attrs for a standby, which may lack revocations: the store needs the primary",
                 ));
             }
@@ -165,7 +167,7 @@ fn shared_config(parameters: &Parameters, tls: &Tls) -> Result<Config, StoreErro
         },
     );
     if parameters.get("gssencmode") == Some("require") {
-        return Err(mistake(
+        return Err(invalid_setting(
             "has gssencmode=require, which is not supported: use sslmode=verify-full",
         ));
     }
@@ -190,7 +192,7 @@ fn host_config(
     [host, address, port]: [String; 3],
 ) -> Result<Config, StoreError> {
     let port = if port.is_empty() { Ok(5432) } else { port.parse() };
-    let port = port.map_err(|_| mistake("has a port that is no number from 1 to 65535"))?;
+    let port = port.map_err(|_| invalid_setting("has a port that is no number from 1 to 65535"))?;
     let name = [&host, &address]
         .into_iter()
         .find(|name| !name.is_empty())
@@ -199,14 +201,16 @@ fn host_config(
     config.port(port);
     if !address.is_empty() {
         if host.is_empty() && tls.checks_name {
-            return Err(mistake("needs a host beside hostaddr, to check the certificate against"));
+            return Err(invalid_setting(
+                "needs a host beside hostaddr, to check the certificate against",
+            ));
         }
         config.hostaddr(
-            address.parse().map_err(|_| mistake("has a hostaddr that is no IP address"))?,
+            address.parse().map_err(|_| invalid_setting("has a hostaddr that is no IP address"))?,
         );
         config.host(if host.starts_with('/') { &address } else { name });
     } else if host.starts_with('@') {
-        return Err(mistake(
+        return Err(invalid_setting(
             "has a host in the abstract socket name space, which is not supported",
         ));
     } else if cfg!(unix) && (host.is_empty() || host.starts_with('/')) {

@@ -58,7 +58,7 @@ impl Operation {
         };
         let location = file.store(table)?;
         if matches!(location, Location::Memory) {
-            bail!(file.mistake(
+            bail!(file.error_at(
                 "server.store",
                 "a memory store lives in the server's own process: use \"sqlite:oauth.db\""
             ));
@@ -82,23 +82,23 @@ impl Operation {
         print(&if as_json { result.to_string() } else { output::render(&result) })
     }
 
-    fn without_store(&self) -> WithoutStore {
+    fn without_store(&self) -> MissingStoreAction {
         match self {
             Self::Clients(clients::Command::List)
             | Self::Users(users::Command::List)
             | Self::Grants(grants::Command::List(_))
-            | Self::Tokens(tokens::Command::Inspect(_)) => WithoutStore::ShowTheFile,
+            | Self::Tokens(tokens::Command::Inspect(_)) => MissingStoreAction::ShowTheFile,
             Self::Clients(clients::Command::Add(_))
             | Self::Users(users::Command::Add { .. })
-            | Self::Tokens(tokens::Command::Initial { .. }) => WithoutStore::Create,
-            _ => WithoutStore::Fail,
+            | Self::Tokens(tokens::Command::Initial { .. }) => MissingStoreAction::Create,
+            _ => MissingStoreAction::Fail,
         }
     }
 }
 
 /// What a command does where no server has run yet, or the store's name is mistyped.
 #[derive(Clone, Copy)]
-enum WithoutStore {
+enum MissingStoreAction {
     ShowTheFile,
     Create,
     Fail,
@@ -112,16 +112,16 @@ async fn open(
     file: &ConfigFile,
     table: &schema::Server,
     location: &Location,
-    otherwise: WithoutStore,
+    otherwise: MissingStoreAction,
 ) -> Result<AuthorizationServer> {
     match (location.open_existing().await?, otherwise) {
         (Some(store), _) => file.server_on(async { Ok(store) }, table, Purpose::Operate).await,
-        (None, WithoutStore::Fail) => bail!(no_store(location)),
-        (None, WithoutStore::Create) => {
+        (None, MissingStoreAction::Fail) => bail!(no_store(location)),
+        (None, MissingStoreAction::Create) => {
             eprintln!("note: there was no store in {location}, so one is made");
             file.server_on(location.open(), table, Purpose::Serve).await
         }
-        (None, WithoutStore::ShowTheFile) => {
+        (None, MissingStoreAction::ShowTheFile) => {
             eprintln!(
                 "note: there is no store in {location} yet, so this shows what the file declares"
             );

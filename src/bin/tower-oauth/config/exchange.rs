@@ -15,7 +15,7 @@ impl ConfigFile {
                     || !resources.iter().all(|resource| lists(&server.resources, resource))
                 {
                     let key = format!("server.token_exchange[{index}].{name}");
-                    bail!(self.mistake(&key, "list one or more of server.resources"));
+                    bail!(self.error_at(&key, "list one or more of server.resources"));
                 }
             }
         }

@@ -4,7 +4,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde_json::Value;
 
 use super::ConfigFile;
-use super::values::Source;
+use super::values::TextSource;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Fingerprint(Vec<u8>);
@@ -26,7 +26,7 @@ impl ConfigFile {
     }
 
     fn resolved(&self, value: &Value) -> Value {
-        match (Source::from_value(value), value) {
+        match (TextSource::from_value(value), value) {
             (Some(source), _) => self.read("", &source).ok().into(),
             (None, Value::Array(items)) => items.iter().map(|item| self.resolved(item)).collect(),
             (None, Value::Object(table)) => {

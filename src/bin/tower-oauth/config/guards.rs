@@ -63,35 +63,35 @@ impl ConfigFile {
         proxies: &TrustedProxies,
     ) -> Result<Option<Guard>> {
         let (key, route) = (format!("routes[{index}]"), &self.config.routes[index]);
-        let mistake =
-            |member: &str, problem: &str| self.mistake(&format!("{key}.{member}"), problem);
+        let error_at =
+            |member: &str, problem: &str| self.error_at(&format!("{key}.{member}"), problem);
         if route.public {
             return match ABOUT_TOKENS
                 .iter()
                 .find(|name| self.has(&format!("/routes/{index}/{name}")))
             {
                 Some(name) => {
-                    Err(mistake(name, "a public route looks at no token: remove this, or public"))
+                    Err(error_at(name, "a public route looks at no token: remove this, or public"))
                 }
                 None => Ok(None),
             };
         }
         let resource = route
             .resource(server)
-            .ok_or_else(|| mistake("resource", "name the audience that its tokens have"))?;
+            .ok_or_else(|| error_at("resource", "name the audience that its tokens have"))?;
         let own = server.filter(|_| route.provider_names() == [OWN]);
-        if let Some((member, problem)) = never_met(route, resource, own) {
-            bail!(mistake(member, &problem));
+        if let Some((member, problem)) = unsatisfiable_rule(route, resource, own) {
+            bail!(error_at(member, &problem));
         }
 
         let mut builder = with_switches(route, resource).trusted_proxies(proxies.clone());
         for name in route.provider_names() {
             let unknown = || match name {
-                OWN => mistake(
+                OWN => error_at(
                     "providers",
                     "there is no [server], so list the [[providers]] that it accepts",
                 ),
-                _ => mistake(
+                _ => error_at(
                     "providers",
                     &format!("none of the [[providers]] has the name {name:?}"),
                 ),
@@ -103,7 +103,7 @@ impl ConfigFile {
         }
         let mut guard = builder
             .build()
-            .map_err(|error| self.mistake(&key, error))?
+            .map_err(|error| self.error_at(&key, error))?
             .require(&route.scopes.join(" "));
         if !route.any_scopes.is_empty() {
             guard = guard.require_any(&route.any_scopes.join(" "));
@@ -111,7 +111,7 @@ impl ConfigFile {
         for (name, values) in &route.claims {
             guard = guard.require_claim(
                 name,
-                claim_values(values).ok_or_else(|| mistake("claims", CLAIMS_SHAPE))?,
+                claim_values(values).ok_or_else(|| error_at("claims", CLAIMS_SHAPE))?,
             );
         }
         if !route.acr_values.is_empty() {
@@ -131,7 +131,7 @@ pub(super) fn claim_values(values: &Value) -> Option<Vec<Value>> {
 }
 
 /// A key that no token could satisfy, and why. `own` is the server, if it is the only provider.
-fn never_met(
+fn unsatisfiable_rule(
     route: &schema::Route,
     resource: &String,
     own: Option<&schema::Server>,

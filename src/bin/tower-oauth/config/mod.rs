@@ -24,7 +24,7 @@ pub use self::guards::OWN;
 use self::schema::Config;
 pub use self::server::Purpose;
 pub use self::store::Location;
-use self::values::Source;
+use self::values::TextSource;
 pub use self::values::parse_duration;
 
 pub struct ConfigFile {
@@ -75,7 +75,7 @@ impl ConfigFile {
 
     /// An error with the line of `key`, such as `routes[0].prefix`. If that is a table and the
     /// problem names one of its keys, it is that key's line.
-    pub fn mistake(&self, key: &str, problem: impl Display) -> Error {
+    pub fn error_at(&self, key: &str, problem: impl Display) -> Error {
         let (mut key, problem) = (key.to_owned(), problem.to_string());
         let mut offset = 0;
         if let Ok(root) = DeTable::parse(&self.text) {
@@ -84,7 +84,7 @@ impl ConfigFile {
             let names = value
                 .get_ref()
                 .as_table()
-                .filter(|_| is_exact && !Source::is_reference(value.get_ref()))
+                .filter(|_| is_exact && !TextSource::is_reference(value.get_ref()))
                 .into_iter()
                 .flatten();
             let named = names.filter_map(|(name, value)| {
@@ -107,21 +107,21 @@ impl ConfigFile {
         let path = self.resolve(path);
         let text = std::fs::read(&path).map_err(Error::from).and_then(|bytes| text::decode(&bytes));
         text.map_err(|error| {
-            self.mistake(key, format_args!("cannot read {}: {error}", path.display()))
+            self.error_at(key, format_args!("cannot read {}: {error}", path.display()))
         })
     }
 
     /// The value, without the line break that editors and `echo` put after it.
-    pub fn read(&self, key: &str, source: &Source) -> Result<String> {
+    pub fn read(&self, key: &str, source: &TextSource) -> Result<String> {
         let text = match source {
-            Source::Literal(text) => return Ok(text.clone()),
-            Source::File(path) => self.read_text(key, path)?,
-            Source::Env(name) => std::env::var(name).map_err(|_| {
-                self.mistake(key, format_args!("set the variable {name}, which is missing"))
+            TextSource::Literal(text) => return Ok(text.clone()),
+            TextSource::File(path) => self.read_text(key, path)?,
+            TextSource::Env(name) => std::env::var(name).map_err(|_| {
+                self.error_at(key, format_args!("set the variable {name}, which is missing"))
             })?,
         };
         match text.trim_end_matches(['\r', '\n']) {
-            "" => Err(self.mistake(key, "what it points to is empty")),
+            "" => Err(self.error_at(key, "what it points to is empty")),
             text => Ok(text.into()),
         }
     }

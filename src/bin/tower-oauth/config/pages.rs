@@ -19,19 +19,19 @@ impl ConfigFile {
     pub(super) fn theme(&self, pages: &schema::Pages) -> Result<Theme> {
         let mut theme = pages.name.iter().fold(Theme::new(), Theme::name);
         if let Some(path) = pages.logo.as_ref().map(|path| self.resolve(path)) {
-            let mistake = |problem: String| self.mistake("server.pages.logo", problem);
+            let error_at = |problem: String| self.error_at("server.pages.logo", problem);
             let extension = path.extension().unwrap_or_default();
             let (_, kind) = IMAGES
                 .iter()
                 .find(|(own, _)| extension.eq_ignore_ascii_case(own))
                 .ok_or_else(|| {
-                    mistake(format!(
+                    error_at(format!(
                         "its name must end in one of: {}",
                         IMAGES.map(|(own, _)| own).join(", ")
                     ))
                 })?;
             let image = std::fs::read(&path)
-                .map_err(|error| mistake(format!("cannot read {}: {error}", path.display())))?;
+                .map_err(|error| error_at(format!("cannot read {}: {error}", path.display())))?;
             theme = theme.logo(&format!("image/{kind}"), image);
         }
         if let Some(path) = &pages.stylesheet {

@@ -8,17 +8,17 @@ use tower_oauth::guard::{HttpClient, Provider};
 use tower_oauth::{Credentials, Guard, Introspection, Jwks};
 
 use super::schema::{self, ClientAuth, Validation};
-use super::values::Source;
+use super::values::TextSource;
 use super::{ConfigFile, Purpose};
 
 const ONLY_FOR_JWT: [&str; 6] = ["jwks_uri", "jwks", "tenants", "algorithms", "leeway", "strict"];
 
 /// The keys that say how the gateway authenticates to a provider.
-pub(super) struct Login<'a> {
+pub(super) struct ProviderCredentials<'a> {
     pub method: ClientAuth,
     pub id: Option<&'a String>,
-    pub secret: &'a Option<Source>,
-    pub private_key: &'a Option<Source>,
+    pub secret: &'a Option<TextSource>,
+    pub private_key: &'a Option<TextSource>,
     pub key_id: &'a Option<String>,
 }
 
@@ -44,7 +44,7 @@ macro_rules! with_shared_keys {
 impl ConfigFile {
     pub fn provider(&self, index: usize, purpose: Purpose) -> Result<Provider> {
         let (key, table) = (format!("providers[{index}]"), &self.config.providers[index]);
-        let login = Login {
+        let login = ProviderCredentials {
             method: table.client_auth,
             id: table.client_id.as_ref(),
             secret: &table.client_secret,
@@ -68,7 +68,7 @@ impl ConfigFile {
                     ONLY_FOR_JWT.iter().find(|name| self.has(&format!("/providers/{index}/{name}")))
                 {
                     bail!(
-                        self.mistake(&format!("{key}.{name}"), r#"it is for validation = "jwt""#)
+                        self.error_at(&format!("{key}.{name}"), r#"it is for validation = "jwt""#)
                     );
                 }
                 let provider = match &table.introspection_endpoint {
@@ -82,7 +82,7 @@ impl ConfigFile {
         };
         // A provider reports its mistakes through a guard, and may be on no route yet.
         let guard = Guard::builder(&table.name).provider(provider.clone()).build();
-        guard.map(|_| provider).map_err(|error| self.mistake(&key, error))
+        guard.map(|_| provider).map_err(|error| self.error_at(&key, error))
     }
 
     fn jwks(&self, key: &str, table: &schema::Provider) -> Result<Jwks> {
@@ -92,7 +92,7 @@ impl ConfigFile {
             (None, Some(keys)) => {
                 Jwks::keys(&table.issuer, self.key_set(&format!("{key}.jwks"), keys)?)
             }
-            _ => bail!(self.mistake(key, "give one of jwks and jwks_uri")),
+            _ => bail!(self.error_at(key, "give one of jwks and jwks_uri")),
         };
         jwks = table.tenants.iter().fold(jwks, Jwks::tenants);
         jwks = table.introspection_endpoint.iter().fold(jwks, Jwks::introspection_endpoint);
@@ -107,7 +107,7 @@ impl ConfigFile {
     pub(super) fn credentials(
         &self,
         key: &str,
-        login: Login<'_>,
+        login: ProviderCredentials<'_>,
         whose: &str,
     ) -> Result<Credentials> {
         let read = |name: &str, source| self.read(&format!("{key}.{name}"), source);
@@ -128,13 +128,13 @@ impl ConfigFile {
                     read("private_key", source)?,
                     login.key_id.as_deref(),
                 )
-                .map_err(|error| self.mistake(key, error))?
+                .map_err(|error| self.error_at(key, error))?
             }
             (ClientAuth::PrivateKeyJwt, ..) | (.., Some(_)) => {
-                bail!(self.mistake(key, r#"a private_key goes with client_id and client_auth = "private_key_jwt", and no secret"#))
+                bail!(self.error_at(key, r#"a private_key goes with client_id and client_auth = "private_key_jwt", and no secret"#))
             }
             _ => bail!(
-                self.mistake(key, format_args!("give both client_id and client_secret{whose}"))
+                self.error_at(key, format_args!("give both client_id and client_secret{whose}"))
             ),
         })
     }
@@ -155,7 +155,7 @@ impl ConfigFile {
                 builder.no_proxy().tls_certs_only(roots).build().ok()
             });
             http = HttpClient::new(
-                client.ok_or_else(|| self.mistake(&key, "expected certificates in PEM"))?,
+                client.ok_or_else(|| self.error_at(&key, "expected certificates in PEM"))?,
             );
         }
         Ok(match purpose {

@@ -13,7 +13,7 @@ use tower_oauth::store::Store;
 use tower_oauth::{Algorithm, AuthorizationServer};
 
 use super::schema::{self, CLIENT_METADATA, LegacyGrant, RegistrationMode, TokenFormat};
-use super::values::{Source, Span};
+use super::values::{ConfigDuration, TextSource};
 use super::{ConfigFile, Location};
 
 /// The keys of `server.paths`.
@@ -48,7 +48,7 @@ pub enum Purpose {
 impl ConfigFile {
     pub fn trusted_proxies(&self) -> Result<TrustedProxies> {
         TrustedProxies::new(&self.config.trusted_proxies)
-            .map_err(|error| self.mistake("trusted_proxies", error))
+            .map_err(|error| self.error_at("trusted_proxies", error))
     }
 
     pub async fn server(&self, purpose: Purpose) -> Result<Option<AuthorizationServer>> {
@@ -74,7 +74,7 @@ impl ConfigFile {
         }
         match server.built_in_users {
             Some(false) if !server.users.is_empty() => {
-                return Err(self.mistake(
+                return Err(self.error_at(
                     "server.built_in_users",
                     "there are [[server.users]]: remove them, or this",
                 ));
@@ -92,7 +92,7 @@ impl ConfigFile {
         }
         for (name, path) in &server.paths {
             let endpoint = ENDPOINTS.iter().find(|(own, _)| own == name).ok_or_else(|| {
-                self.mistake(
+                self.error_at(
                     &format!("server.paths.{name}"),
                     format_args!(
                         "unknown key, expected one of {}",
@@ -135,13 +135,13 @@ impl ConfigFile {
             let key = format!("{key}.{name}");
             let is_openid = schema::OPENID_CLIENT_METADATA.contains(&name.as_str());
             if is_openid && !self.has("/server/openid") {
-                return Err(self.mistake(&key, "it needs openid = true in [server]"));
+                return Err(self.error_at(&key, "it needs openid = true in [server]"));
             }
             if !is_openid && !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default())
             {
                 let own = "client_id, client_secret, client_secret_expires_at, first_party, introspects, \
                            default_resource, access_token_ttl, refresh_token_ttl, grant_ttl";
-                return Err(self.mistake(
+                return Err(self.error_at(
                     &key,
                     format_args!(
                         "unknown key, expected one of {own}, {}",
@@ -151,7 +151,7 @@ impl ConfigFile {
             }
             if name == "scope" && value == "" {
                 return Err(
-                    self.mistake(&key, "it is empty: list scopes, or leave it out to allow any")
+                    self.error_at(&key, "it is empty: list scopes, or leave it out to allow any")
                 );
             }
             new = new.metadata(
@@ -192,7 +192,7 @@ impl ConfigFile {
                 &user.username,
                 self.read(&format!("{key}.password_hash"), hash)?,
             )),
-            _ => Err(self.mistake(key, "give one of password and password_hash")),
+            _ => Err(self.error_at(key, "give one of password and password_hash")),
         }
     }
 
@@ -220,9 +220,10 @@ impl ConfigFile {
 
     /// A table in the file, or JSON from a source.
     pub(super) fn key_set(&self, key: &str, value: &Value) -> Result<Value> {
-        let Some(source) = Source::from_value(value) else { return Ok(value.clone()) };
-        serde_json::from_str(&self.read(key, &source)?)
-            .map_err(|error| self.mistake(key, format_args!("expected a JWK Set in JSON: {error}")))
+        let Some(source) = TextSource::from_value(value) else { return Ok(value.clone()) };
+        serde_json::from_str(&self.read(key, &source)?).map_err(|error| {
+            self.error_at(key, format_args!("expected a JWK Set in JSON: {error}"))
+        })
     }
 
     /// Finds the line that the library's error is about.
@@ -255,7 +256,7 @@ impl ConfigFile {
             Some("jwt_access_tokens_with") => "server.signing_algorithm".into(),
             Some(name) => format!("server.{name}"),
         };
-        self.mistake(&key, error)
+        self.error_at(&key, error)
     }
 }
 
@@ -282,8 +283,8 @@ fn with_switches(server: &schema::Server) -> Builder {
         );
     }
 
-    type SetSpan = fn(Builder, Duration) -> Builder;
-    let spans: [(_, SetSpan); _] = [
+    type SetDuration = fn(Builder, Duration) -> Builder;
+    let spans: [(_, SetDuration); _] = [
         (server.access_token_ttl, Builder::access_token_ttl),
         (server.refresh_token_ttl, Builder::refresh_token_ttl),
         (server.refresh_grace, Builder::refresh_grace),
@@ -293,7 +294,8 @@ fn with_switches(server: &schema::Server) -> Builder {
         (server.key_rotation_delay, Builder::key_rotation_delay),
     ];
     for (span, set) in spans {
-        builder = span.into_iter().fold(builder, |builder, Span(span)| set(builder, span));
+        builder =
+            span.into_iter().fold(builder, |builder, ConfigDuration(span)| set(builder, span));
     }
 
     type TurnOn = fn(Builder) -> Builder;
@@ -335,7 +337,7 @@ fn registration(table: &schema::Registration) -> Registration {
     if table.require_software_statement {
         registration = registration.require_software_statement();
     }
-    if let Some(Span(ttl)) = table.unused_ttl {
+    if let Some(ConfigDuration(ttl)) = table.unused_ttl {
         registration = registration.unused_ttl(ttl);
     }
     if let Some(limit) = table.rate_limit {

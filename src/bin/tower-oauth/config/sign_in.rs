@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use tower_oauth::server::SignInProvider;
 
 use super::guards::{CLAIMS_SHAPE, claim_values};
-use super::providers::Login;
+use super::providers::ProviderCredentials;
 use super::{ConfigFile, schema};
 
 impl ConfigFile {
@@ -26,9 +26,9 @@ impl ConfigFile {
             (None, [Some(authorization), Some(token), Some(user), Some(field)]) => {
                 SignInProvider::oauth(&table.name, authorization, token, user, field)
             }
-            _ => bail!(self.mistake(key, EITHER)),
+            _ => bail!(self.error_at(key, EITHER)),
         };
-        let login = Login {
+        let login = ProviderCredentials {
             method: table.client_auth,
             id: Some(&table.client_id),
             secret: &table.client_secret,
@@ -54,7 +54,7 @@ impl ConfigFile {
             provider = provider.require_claim(
                 name,
                 claim_values(values)
-                    .ok_or_else(|| self.mistake(&format!("{key}.claims"), CLAIMS_SHAPE))?,
+                    .ok_or_else(|| self.error_at(&format!("{key}.claims"), CLAIMS_SHAPE))?,
             );
         }
         type TurnOn = fn(SignInProvider) -> SignInProvider;

@@ -21,7 +21,7 @@ pub enum Location {
 impl ConfigFile {
     pub fn store(&self, server: &schema::Server) -> Result<Location> {
         Location::parse(&self.read("server.store", &server.store)?, &self.resolve(""))
-            .map_err(|error| self.mistake("server.store", error))
+            .map_err(|error| self.error_at("server.store", error))
     }
 }
 

@@ -9,13 +9,13 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
 /// A text in the file, or where to find it. It may be a secret, so no error quotes it.
-pub enum Source {
+pub enum TextSource {
     Literal(String),
     Env(String),
     File(PathBuf),
 }
 
-impl Source {
+impl TextSource {
     /// Whether a value is `{ file = ... }` or `{ env = ... }`.
     pub fn is_reference(table: &toml::de::DeValue<'_>) -> bool {
         table.get("file").or(table.get("env")).is_some()
@@ -35,7 +35,7 @@ impl Source {
     }
 }
 
-impl<'de> Deserialize<'de> for Source {
+impl<'de> Deserialize<'de> for TextSource {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let source = Value::deserialize(deserializer).ok().as_ref().and_then(Self::from_value);
         source.ok_or_else(|| {
@@ -50,9 +50,9 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Span(pub Duration);
+pub struct ConfigDuration(pub Duration);
 
-impl<'de> Deserialize<'de> for Span {
+impl<'de> Deserialize<'de> for ConfigDuration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         parse_duration(Value::deserialize(deserializer)?.as_str().unwrap_or_default())
             .map(Self)
@@ -66,8 +66,10 @@ pub struct Timeout(pub Duration);
 
 impl<'de> Deserialize<'de> for Timeout {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Span::deserialize(deserializer)? {
-            Span(limit) if !limit.is_zero() && limit.as_secs() <= 86_400 => Ok(Self(limit)),
+        match ConfigDuration::deserialize(deserializer)? {
+            ConfigDuration(limit) if !limit.is_zero() && limit.as_secs() <= 86_400 => {
+                Ok(Self(limit))
+            }
             _ => Err(Error::custom("expected more than 0s, and at most 24h")),
         }
     }

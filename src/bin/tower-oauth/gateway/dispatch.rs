@@ -16,16 +16,16 @@ use tower_oauth::server::{Endpoint, PeerAddr, ServerLayer};
 use super::forward_auth::ForwardAuth;
 use super::listener::Connection;
 use super::observe::{self, Readiness};
-use super::reply::{Refusal, Reply};
-use super::routing::{Routes, Surroundings};
-use super::wellformed;
+use super::reply::{Rejection, Reply};
+use super::routing::{RouteContext, Routes};
+use super::well_formed;
 use crate::config::{ConfigFile, Purpose};
 
 pub const NEEDS_TLS: &str =
     "this server takes credentials over https alone; behind a proxy, set trusted_proxies";
 
 /// What a reload does not change.
-pub struct Fixed {
+pub struct StartupState {
     pub server: Option<(AuthorizationServer, ServerLayer)>,
     pub requires_tls: bool,
     keys_path: String,
@@ -34,7 +34,7 @@ pub struct Fixed {
     logs_requests: bool,
 }
 
-impl Fixed {
+impl StartupState {
     pub async fn new(
         file: &ConfigFile,
         purpose: Purpose,
@@ -43,14 +43,14 @@ impl Fixed {
         let config = &file.config;
         if config.server.is_none() && config.routes.is_empty() {
             bail!(
-                file.mistake(
+                file.error_at(
                     "routes",
                     "there is nothing to serve: add [server], [[routes]] or both"
                 )
             );
         }
         if config.limits.header_bytes < 8192 {
-            bail!(file.mistake("limits.header_bytes", "expected at least 8192"));
+            bail!(file.error_at("limits.header_bytes", "expected at least 8192"));
         }
         file.trusted_proxies()?;
         let server = file.server(purpose).await?;
@@ -72,7 +72,7 @@ impl Fixed {
 }
 
 pub struct Gateway {
-    pub fixed: Arc<Fixed>,
+    pub startup: Arc<StartupState>,
     pub routes: Routes,
     pub readiness: Readiness,
     forward_auth: Option<ForwardAuth>,
@@ -81,24 +81,24 @@ pub struct Gateway {
 impl Gateway {
     /// `first` is the file that `fixed` was made from. What `file` leaves as it was is taken from `old`.
     pub fn new(
-        fixed: Arc<Fixed>,
+        startup: Arc<StartupState>,
         first: &ConfigFile,
         file: &ConfigFile,
         old: Option<&Self>,
     ) -> Result<Self> {
-        let around = Surroundings {
+        let around = RouteContext {
             config: &first.config,
-            server: fixed.server.as_ref().map(|(server, _)| server),
+            server: startup.server.as_ref().map(|(server, _)| server),
             proxies: first.trusted_proxies()?,
-            purpose: fixed.purpose,
-            stopping: &fixed.stopping,
+            purpose: startup.purpose,
+            stopping: &startup.stopping,
         };
         let routes = Routes::new(file, &around, old.map(|old| &old.routes))?;
         Ok(Self {
             routes,
-            forward_auth: ForwardAuth::new(file, fixed.server.as_ref().map(|(_, layer)| layer))?,
+            forward_auth: ForwardAuth::new(file, startup.server.as_ref().map(|(_, layer)| layer))?,
             readiness: Readiness::default(),
-            fixed,
+            startup,
         })
     }
 
@@ -107,7 +107,7 @@ impl Gateway {
         request: Request<Incoming>,
         connection: Arc<Connection>,
     ) -> Result<Reply, Infallible> {
-        if !self.fixed.logs_requests {
+        if !self.startup.logs_requests {
             return Ok(self.dispatch(request, connection).await);
         }
         // The query is left out, because it can hold a token.
@@ -121,7 +121,7 @@ impl Gateway {
     }
 
     async fn dispatch(&self, mut request: Request<Incoming>, connection: Arc<Connection>) -> Reply {
-        if let Err(refusal) = wellformed::check(&request) {
+        if let Err(refusal) = well_formed::check(&request) {
             return refusal.answer(&request);
         }
         request.extensions_mut().insert(PeerAddr::from(connection.peer));
@@ -130,16 +130,16 @@ impl Gateway {
         {
             return Box::pin(asked.answer(self, request.map(drop), &connection)).await;
         }
-        let is_exposed = self.fixed.requires_tls
+        let is_exposed = self.startup.requires_tls
             && !connection.was_encrypted(request.headers())
-            && !is_public(&request, &self.fixed.keys_path);
+            && !is_public(&request, &self.startup.keys_path);
         let endpoint = self
-            .fixed
+            .startup
             .server
             .as_ref()
             .and_then(|(_, layer)| layer.endpoint_at(request.uri().path()));
         match endpoint {
-            Some(_) if is_exposed => Refusal::from(NEEDS_TLS).answer(&request),
+            Some(_) if is_exposed => Rejection::from(NEEDS_TLS).answer(&request),
             Some(endpoint) => {
                 let Ok(response) = endpoint.oneshot(request).await;
                 // Only the revocation stream has no length.
@@ -164,7 +164,7 @@ impl Gateway {
             && !(matches!(chosen, Ok(Some(route)) if route.guard.is_none())
                 && is_anonymous(&request))
         {
-            return Refusal::from(NEEDS_TLS).answer(&request);
+            return Rejection::from(NEEDS_TLS).answer(&request);
         }
         if let Some(metadata) = self.routes.metadata_at(request.uri().path(), host) {
             return metadata.respond(&request).map(Either::Left);
@@ -188,7 +188,7 @@ impl Gateway {
                 Some(reply) => reply,
                 None => self.routes.unrouted(&request, host()),
             },
-            Err(reason) => Refusal::from(reason).answer(&request),
+            Err(reason) => Rejection::from(reason).answer(&request),
         }
     }
 }

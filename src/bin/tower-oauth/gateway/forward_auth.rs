@@ -10,11 +10,11 @@ use tower_oauth::AccessToken;
 use tower_oauth::guard::PublicOrigin;
 
 use super::dispatch::{Gateway, NEEDS_TLS};
-use super::forwarding::plain_spelling;
+use super::forwarding::normalized_name;
 use super::listener::Connection;
-use super::reply::{Refusal, Reply, reply};
+use super::reply::{Rejection, Reply, reply};
 use super::routing::{Route, preflight_of};
-use super::wellformed;
+use super::well_formed;
 use crate::config::ConfigFile;
 use crate::config::schema::FrontProxy;
 
@@ -24,8 +24,8 @@ pub struct ForwardAuth {
 }
 
 /// A proxy lets a request through on any 2xx, and nginx turns all but 401 and 403 into 500.
-fn forbidden(reason: &'static str) -> Refusal {
-    Refusal(StatusCode::FORBIDDEN, reason)
+fn forbidden(reason: &'static str) -> Rejection {
+    Rejection(StatusCode::FORBIDDEN, reason)
 }
 
 impl ForwardAuth {
@@ -36,14 +36,14 @@ impl ForwardAuth {
         let Some(table) = &file.config.forward_auth else { return Ok(None) };
         let path = table.path.trim_end_matches('/');
         if !path.starts_with('/') || !path.parse::<Uri>().is_ok_and(|uri| uri.path() == path) {
-            bail!(file.mistake("forward_auth.path", r#"expected a path like "/check""#));
+            bail!(file.error_at("forward_auth.path", r#"expected a path like "/check""#));
         }
         if server.is_some_and(|server| server.endpoint_at(path).is_some()) {
-            bail!(file.mistake("forward_auth.path", "the server has an endpoint there"));
+            bail!(file.error_at("forward_auth.path", "the server has an endpoint there"));
         }
         if file.config.trusted_proxies.is_empty() {
             bail!(
-                file.mistake("forward_auth", "only a trusted proxy may ask: set trusted_proxies")
+                file.error_at("forward_auth", "only a trusted proxy may ask: set trusted_proxies")
             );
         }
         Ok(Some(Self { path: path.into(), proxy: table.proxy }))
@@ -64,14 +64,14 @@ impl ForwardAuth {
         if !connection.is_from_proxy() {
             return forbidden("only one of trusted_proxies may ask here").answer(&request);
         }
-        match self.restore(&mut request).and_then(|()| route_for(gateway, &request)) {
-            Ok(route) => self.judge(route, request).await,
+        match self.original_request(&mut request).and_then(|()| route_for(gateway, &request)) {
+            Ok(route) => self.authorize(route, request).await,
             Err(refusal) => refusal.answer(&request),
         }
     }
 
     /// Turns the question into the request that it is about.
-    fn restore(&self, request: &mut Request<()>) -> Result<(), Refusal> {
+    fn original_request(&self, request: &mut Request<()>) -> Result<(), Rejection> {
         let one = |name: &str| {
             let mut values = request.headers().get_all(name).into_iter();
             values
@@ -123,7 +123,7 @@ impl ForwardAuth {
             _ => return Err(forbidden(expected)),
         };
         // A fragment is dropped here, and some upstreams would keep it in the path.
-        let is_sound = wellformed::is_host(host.as_bytes())
+        let is_sound = well_formed::is_host(host.as_bytes())
             && target.starts_with('/')
             && !target.contains('#');
         let restored = method
@@ -140,11 +140,11 @@ impl ForwardAuth {
         Ok(())
     }
 
-    async fn judge(&self, route: &Route, request: Request<()>) -> Reply {
-        let strays = strays(route, request.headers());
+    async fn authorize(&self, route: &Route, request: Request<()>) -> Reply {
+        let forged_identity_headers = forged_identity_headers(route, request.headers());
         let is_preflight = route.has_cors && preflight_of(&request).is_some();
-        let is_misspelled = |name: &HeaderName| plain_spelling(name.as_str()) != name.as_str();
-        if self.proxy != FrontProxy::Envoy && strays.iter().any(is_misspelled) {
+        let is_misspelled = |name: &HeaderName| normalized_name(name.as_str()) != name.as_str();
+        if self.proxy != FrontProxy::Envoy && forged_identity_headers.iter().any(is_misspelled) {
             return forbidden(
                 "the request has a header that an upstream could take for an identity",
             )
@@ -195,7 +195,7 @@ impl ForwardAuth {
         if self.proxy == FrontProxy::Envoy {
             let names: Vec<_> = removed
                 .iter()
-                .chain(&strays)
+                .chain(&forged_identity_headers)
                 .filter(|name| !allowed.headers().contains_key(*name))
                 .map(HeaderName::as_str)
                 .collect();
@@ -213,14 +213,14 @@ fn boxed(
     Either::Right(body.map_err(Into::into).boxed_unsync())
 }
 
-fn route_for<'a>(gateway: &'a Gateway, request: &Request<()>) -> Result<&'a Route, Refusal> {
+fn route_for<'a>(gateway: &'a Gateway, request: &Request<()>) -> Result<&'a Route, Rejection> {
     let host = || request.uri().authority()?.as_str().parse().ok();
     let route = gateway
         .routes
         .choose(request, host)
         .map_err(forbidden)?
         .ok_or(forbidden("no route covers this request"))?;
-    match gateway.fixed.requires_tls
+    match gateway.startup.requires_tls
         && route.guard.is_some()
         && request.uri().scheme_str() != Some("https")
     {
@@ -230,10 +230,10 @@ fn route_for<'a>(gateway: &'a Gateway, request: &Request<()>) -> Result<&'a Rout
 }
 
 /// The caller's headers that pose as an identity.
-fn strays(route: &Route, headers: &HeaderMap) -> Vec<HeaderName> {
+fn forged_identity_headers(route: &Route, headers: &HeaderMap) -> Vec<HeaderName> {
     headers
         .keys()
-        .filter(|name| route.identity.claims_name(&plain_spelling(name.as_str())))
+        .filter(|name| route.identity.is_identity_header(&normalized_name(name.as_str())))
         .cloned()
         .collect()
 }

@@ -9,7 +9,7 @@ use http::request::Parts;
 use http::uri::{InvalidUri, PathAndQuery};
 use tower_oauth::{AccessToken, AuthorizationServer};
 
-use super::identity::Identity;
+use super::identity_headers::IdentityHeaders;
 use super::listener::Connection;
 use crate::config::ConfigFile;
 
@@ -39,7 +39,7 @@ const NEVER_FORWARDED: [&str; 9] = [
 ];
 /// What one route changes in a request.
 pub struct Forwarding {
-    identity: Arc<Identity>,
+    identity: Arc<IdentityHeaders>,
     headers: HeaderMap,
     /// Plainly spelled: the token's header, and those that any route to this upstream sets.
     withheld: Vec<String>,
@@ -55,15 +55,15 @@ impl Forwarding {
         file: &ConfigFile,
         index: usize,
         prefix: &str,
-        identity: Arc<Identity>,
+        identity: Arc<IdentityHeaders>,
     ) -> Result<Self> {
         let (route, mut headers) = (&file.config.routes[index], HeaderMap::new());
         for (name, source) in &route.headers {
             let key = format!("routes[{index}].headers.{name}");
             let name = settable(name)
-                .ok_or_else(|| file.mistake(&key, "this is no header that a route can set"))?;
+                .ok_or_else(|| file.error_at(&key, "this is no header that a route can set"))?;
             let mut value = HeaderValue::try_from(file.read(&key, source)?)
-                .map_err(|_| file.mistake(&key, "expected one line of text"))?;
+                .map_err(|_| file.error_at(&key, "expected one line of text"))?;
             value.set_sensitive(true);
             headers.insert(name, value);
         }
@@ -84,7 +84,9 @@ impl Forwarding {
         Ok(Self {
             identity,
             headers,
-            withheld: names.map(|name| plain_spelling(&name.to_ascii_lowercase()).into()).collect(),
+            withheld: names
+                .map(|name| normalized_name(&name.to_ascii_lowercase()).into())
+                .collect(),
             token_cookie: route.token_cookie.clone(),
             token_in_query: route.token_in_query,
             stripped: if route.strip_prefix { prefix.into() } else { String::new() },
@@ -97,14 +99,14 @@ impl Forwarding {
         NEVER_FORWARDED.contains(&name)
             || name.starts_with("x-forwarded-")
             || matches!(name, "forwarded" | "x-real-ip")
-            || self.identity.claims_name(name)
+            || self.identity.is_identity_header(name)
             || self.withheld.iter().any(|own| own == name)
     }
 
     /// Some upstreams merge a request's trailers into its headers.
     pub fn prepare_trailers(&self, trailers: &mut HeaderMap) {
         remove(trailers, |name| {
-            let name = plain_spelling(name);
+            let name = normalized_name(name);
             self.withholds(&name) || name == "cookie" || name.contains("method")
         });
     }
@@ -124,8 +126,9 @@ impl Forwarding {
         host: Option<HeaderValue>,
     ) -> HeaderMap {
         let (sent, is_for_us) = (&request.headers, hop_by_hop(&request.headers));
-        let passes =
-            |name: &HeaderName| !is_for_us(name) && !self.withholds(&plain_spelling(name.as_str()));
+        let passes = |name: &HeaderName| {
+            !is_for_us(name) && !self.withholds(&normalized_name(name.as_str()))
+        };
         let mut headers = HeaderMap::with_capacity(sent.len() + 9);
         for (name, value) in sent.iter().filter(|(name, _)| *name != header::COOKIE && passes(name))
         {
@@ -206,7 +209,7 @@ pub fn settable(name: &str) -> Option<HeaderName> {
 }
 
 /// Some upstreams read `_` or `.` in a header's name as `-`.
-pub fn plain_spelling(name: &str) -> Cow<'_, str> {
+pub fn normalized_name(name: &str) -> Cow<'_, str> {
     let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
     if name.bytes().map(char::from).any(is_odd) {
         name.replace(is_odd, "-").into()

@@ -3,7 +3,7 @@
 mod dispatch;
 mod forward_auth;
 mod forwarding;
-mod identity;
+mod identity_headers;
 mod listener;
 mod observe;
 mod proxy;
@@ -13,7 +13,7 @@ mod reply;
 mod routing;
 mod signals;
 mod upstream;
-mod wellformed;
+mod well_formed;
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 
-use self::dispatch::{Fixed, Gateway};
+use self::dispatch::{Gateway, StartupState};
 use self::listener::{Certificate, Listener};
 use self::signals::{Signal, Signals};
 use crate::commands::print;
@@ -29,8 +29,8 @@ use crate::config::{ConfigFile, Purpose};
 
 pub async fn check(file: &ConfigFile) -> Result<()> {
     Certificate::load(file)?;
-    let fixed = Fixed::new(file, Purpose::Check, CancellationToken::new()).await?;
-    Gateway::new(fixed, file, file, None).map(drop)
+    let startup = StartupState::new(file, Purpose::Check, CancellationToken::new()).await?;
+    Gateway::new(startup, file, file, None).map(drop)
 }
 
 pub async fn serve(file: ConfigFile) -> Result<()> {
@@ -49,15 +49,16 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
         private = Some((listener, observe::start_metrics()?));
     }
     let _flush = crate::logs::start_without_blocking(&config.log)?;
-    let fixed = Fixed::new(&file, Purpose::Serve, stopping.clone()).await?;
-    let gateway = Arc::new(ArcSwap::from_pointee(Gateway::new(fixed.clone(), &file, &file, None)?));
+    let startup = StartupState::new(&file, Purpose::Serve, stopping.clone()).await?;
+    let gateway =
+        Arc::new(ArcSwap::from_pointee(Gateway::new(startup.clone(), &file, &file, None)?));
     if let Some((listener, metrics)) = private {
         let gateway = gateway.clone();
         let handle =
             move |request, _| observe::respond(gateway.load_full(), metrics.clone(), request);
         tokio::spawn(listener.run(handle, observe::MAX_CONNECTIONS, CancellationToken::new()));
     }
-    if fixed.requires_tls && config.tls.is_none() && config.trusted_proxies.is_empty() {
+    if startup.requires_tls && config.tls.is_none() && config.trusted_proxies.is_empty() {
         tracing::warn!(
             "the issuer is https, so every credential will be refused: set tls or trusted_proxies"
         );
@@ -80,6 +81,6 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
     }
     tracing::info!("shutting down");
     stopping.cancel();
-    fixed.server.iter().for_each(|(server, _)| server.close_streams());
+    startup.server.iter().for_each(|(server, _)| server.close_streams());
     Ok(serving.await?)
 }

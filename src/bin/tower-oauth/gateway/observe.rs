@@ -48,7 +48,7 @@ pub async fn respond(
 
 pub async fn probe(gateway: &Gateway, path: &str) -> Option<Reply> {
     match path {
-        "/readyz" if gateway.fixed.stopping.is_cancelled() => {
+        "/readyz" if gateway.startup.stopping.is_cancelled() => {
             Some(reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "shutting down\n"))
         }
         "/readyz" if !gateway.readiness.check(gateway).await => {
@@ -72,7 +72,7 @@ impl Readiness {
             return is_ready;
         }
         let check = async {
-            if let Some((server, _)) = &gateway.fixed.server {
+            if let Some((server, _)) = &gateway.startup.server {
                 return server.check_ready().await;
             }
             let probes: Vec<_> = gateway

@@ -20,8 +20,8 @@ use tower_oauth::{AccessToken, AuthorizationServer};
 use super::forwarding::{self, Forwarding};
 use super::listener::Connection;
 use super::reply::{Body, Reply, error_reply, reply};
-use super::upstream::{Download, Failure, Upload, Upstream};
-use super::{redirect, wellformed};
+use super::upstream::{ReplayableBody, ResponseBody, Upstream, UpstreamError};
+use super::{redirect, well_formed};
 
 pub struct Proxy {
     pub upstream: Arc<Upstream>,
@@ -36,7 +36,7 @@ impl Proxy {
     pub async fn forward<B>(
         self: Arc<Self>,
         mut request: Request<B>,
-    ) -> Result<Response<Either<Download, Body>>, Infallible>
+    ) -> Result<Response<Either<ResponseBody, Body>>, Infallible>
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
@@ -69,20 +69,20 @@ impl Proxy {
         ))
     }
 
-    fn report(&self, failure: Failure) -> Reply {
+    fn report(&self, failure: UpstreamError) -> Reply {
         let upstream = self.upstream.name();
         let by_caller = |status, reason| {
             tracing::info!(reason, "gave up on a request");
             error_reply(status, "invalid_request", reason)
         };
         match failure {
-            Failure::CallerStalled => {
+            UpstreamError::CallerStalled => {
                 by_caller(StatusCode::REQUEST_TIMEOUT, "the caller stopped sending its body")
             }
-            Failure::CallerBrokeOff => {
+            UpstreamError::CallerBrokeOff => {
                 by_caller(StatusCode::BAD_REQUEST, "the caller's body broke off")
             }
-            Failure::Late => {
+            UpstreamError::Late => {
                 tracing::warn!(upstream, "the upstream did not answer in time");
                 error_reply(
                     StatusCode::GATEWAY_TIMEOUT,
@@ -90,7 +90,7 @@ impl Proxy {
                     "the upstream did not answer in time",
                 )
             }
-            Failure::Exhausted(error) => {
+            UpstreamError::Exhausted(error) => {
                 tracing::warn!(
                     cause = format!("{error:#}"),
                     "the gateway has no descriptor or port left for a connection"
@@ -101,7 +101,7 @@ impl Proxy {
                     "the gateway is out of connections",
                 )
             }
-            Failure::Broken(error) => {
+            UpstreamError::Broken(error) => {
                 tracing::warn!(upstream, cause = format!("{error:#}"), "the upstream failed");
                 error_reply(
                     StatusCode::BAD_GATEWAY,
@@ -116,7 +116,7 @@ impl Proxy {
         self: &Arc<Self>,
         request: Request<B>,
         credential: Option<(HeaderName, HeaderValue)>,
-    ) -> Result<Response<Download>, Failure>
+    ) -> Result<Response<ResponseBody>, UpstreamError>
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
@@ -145,7 +145,7 @@ impl Proxy {
         };
         let upload = (!body.is_end_stream()).then(|| {
             let (proxy, connection) = (self.clone(), connection.clone());
-            Upload::new(
+            ReplayableBody::new(
                 body.size_hint().exact(),
                 body.map_err(Into::into)
                     .map_frame(move |mut frame: Frame<Bytes>| {
@@ -161,12 +161,12 @@ impl Proxy {
         });
         let mut response = self.upstream.send(passed_on, upload, self.timeout).await?;
 
-        if !wellformed::is_plainly_framed(response.headers()) {
+        if !well_formed::is_plainly_framed(response.headers()) {
             return Err(anyhow!("it used a transfer coding other than chunked").into());
         }
         let is_websocket = forwarding::is_websocket(response.headers());
         forwarding::prepare_response(response.headers_mut());
-        redirect::Site {
+        redirect::UpstreamLinks {
             origin: self.upstream.origin(),
             host: host.as_ref(),
             prefix: &self.forwarding.stripped,

@@ -17,16 +17,16 @@ const NEED_A_RESTART: [&str; 6] =
 pub struct Reloader {
     /// The file that the gateway started with.
     first: ConfigFile,
-    first_prints: [Fingerprint; NEED_A_RESTART.len()],
+    first_fingerprints: [Fingerprint; NEED_A_RESTART.len()],
     /// The last file that named a certificate, if it is not the first.
     latest: Option<ConfigFile>,
     gateway: Arc<ArcSwap<Gateway>>,
     certificate: Option<Arc<ArcSwap<Certificate>>>,
     /// Why the certificate's files were last refused, so that it is logged once.
-    complaint: String,
+    last_error: String,
 }
 
-fn prints(file: &ConfigFile) -> [Fingerprint; NEED_A_RESTART.len()] {
+fn fingerprints(file: &ConfigFile) -> [Fingerprint; NEED_A_RESTART.len()] {
     NEED_A_RESTART.map(|key| file.fingerprint([format!("/{key}")]))
 }
 
@@ -37,12 +37,12 @@ impl Reloader {
         certificate: Option<Arc<ArcSwap<Certificate>>>,
     ) -> Self {
         Self {
-            first_prints: prints(&first),
+            first_fingerprints: fingerprints(&first),
             first,
             latest: None,
             gateway,
             certificate,
-            complaint: String::new(),
+            last_error: String::new(),
         }
     }
 
@@ -71,7 +71,7 @@ impl Reloader {
             tracing::subscriber::NoSubscriber::new(),
         )
         .await?;
-        let changed = NEED_A_RESTART.iter().zip(prints(&file)).zip(&self.first_prints);
+        let changed = NEED_A_RESTART.iter().zip(fingerprints(&file)).zip(&self.first_fingerprints);
         let mut keys: Vec<_> =
             changed.filter(|((_, now), first)| now != *first).map(|((key, _), _)| *key).collect();
         if file.config.tls.is_some() != self.certificate.is_some() {
@@ -84,7 +84,8 @@ impl Reloader {
             );
         }
         let (old, renewed) = (self.gateway.load_full(), Certificate::load(&file)?);
-        self.gateway.store(Gateway::new(old.fixed.clone(), &self.first, &file, Some(&old))?.into());
+        self.gateway
+            .store(Gateway::new(old.startup.clone(), &self.first, &file, Some(&old))?.into());
         if let Some((current, renewed)) = self.certificate.as_ref().zip(renewed) {
             current.store(renewed.into());
             self.latest = Some(file);
@@ -99,13 +100,13 @@ impl Reloader {
             Ok(None) => {}
             Ok(Some(renewed)) => {
                 current.store(renewed.into());
-                self.complaint.clear();
+                self.last_error.clear();
                 tracing::info!("took the renewed certificate");
             }
-            Err(error) if error.to_string() == self.complaint => {}
+            Err(error) if error.to_string() == self.last_error => {}
             Err(error) => {
-                self.complaint = error.to_string();
-                tracing::warn!(cause = self.complaint, "kept the old certificate");
+                self.last_error = error.to_string();
+                tracing::warn!(cause = self.last_error, "kept the old certificate");
             }
         }
     }

@@ -24,15 +24,15 @@ pub fn error_reply(status: StatusCode, error: &'static str, description: &str) -
 }
 
 /// Why a request goes no further.
-pub struct Refusal(pub StatusCode, pub &'static str);
+pub struct Rejection(pub StatusCode, pub &'static str);
 
-impl From<&'static str> for Refusal {
+impl From<&'static str> for Rejection {
     fn from(reason: &'static str) -> Self {
         Self(StatusCode::BAD_REQUEST, reason)
     }
 }
 
-impl Refusal {
+impl Rejection {
     pub fn answer<B>(self, request: &Request<B>) -> Reply {
         let Self(status, reason) = self;
         let error = match status {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use tower_oauth::{Algorithm, Support};
 
-use crate::config::values::{Parsed, Source, Span, Timeout};
+use crate::config::values::{ConfigDuration, Parsed, TextSource, Timeout};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,22 +20,22 @@ pub struct Provider {
     pub introspection_endpoint: Option<String>,
     pub revocation_stream_endpoint: Option<String>,
     pub client_id: Option<String>,
-    pub client_secret: Option<Source>,
+    pub client_secret: Option<TextSource>,
     #[serde(default)]
     pub client_auth: ClientAuth,
-    pub private_key: Option<Source>,
+    pub private_key: Option<TextSource>,
     pub key_id: Option<String>,
     pub tenants: Option<Vec<String>>,
     pub algorithms: Option<Vec<Parsed<Algorithm>>>,
-    pub leeway: Option<Span>,
+    pub leeway: Option<ConfigDuration>,
     #[serde(default)]
     pub strict: bool,
     pub token_prefix: Option<String>,
-    pub cache_ttl: Option<Span>,
+    pub cache_ttl: Option<ConfigDuration>,
     pub cache_bytes: Option<u64>,
     pub timeout: Option<Timeout>,
     pub max_concurrent_calls: Option<usize>,
-    pub ca_certificates: Option<Source>,
+    pub ca_certificates: Option<TextSource>,
     #[serde(default)]
     pub dangerously_allow_http: bool,
 }
@@ -75,7 +75,7 @@ pub struct Route {
     #[serde(default)]
     pub preserve_host: bool,
     #[serde(default)]
-    pub headers: BTreeMap<String, Source>,
+    pub headers: BTreeMap<String, TextSource>,
     #[serde(default)]
     pub forward_claims: BTreeMap<String, String>,
     #[serde(default)]
@@ -99,7 +99,7 @@ pub struct Route {
     pub claims: BTreeMap<String, Value>,
     #[serde(default)]
     pub acr_values: Vec<String>,
-    pub max_age: Option<Span>,
+    pub max_age: Option<ConfigDuration>,
     #[serde(default)]
     pub optional: bool,
     #[serde(default)]
@@ -117,7 +117,7 @@ pub struct Route {
     pub token_cookie: Option<String>,
     #[serde(default)]
     pub dpop: Support,
-    pub dpop_nonce_key: Option<Source>,
+    pub dpop_nonce_key: Option<TextSource>,
     pub public_url: Option<String>,
     #[serde(default)]
     pub clients_without_audience: Vec<String>,

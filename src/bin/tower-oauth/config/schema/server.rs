@@ -8,27 +8,27 @@ use serde::Deserialize;
 use serde_json::Value;
 use tower_oauth::{Algorithm, Support};
 
-use crate::config::values::{Parsed, Source, Span};
+use crate::config::values::{ConfigDuration, Parsed, TextSource};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Server {
     pub issuer: String,
-    pub store: Source,
-    pub master_key: Option<Source>,
-    pub previous_master_key: Option<Source>,
+    pub store: TextSource,
+    pub master_key: Option<TextSource>,
+    pub previous_master_key: Option<TextSource>,
     #[serde(default)]
     pub resources: Vec<String>,
     #[serde(default)]
     pub access_token_format: TokenFormat,
     pub signing_algorithm: Option<Parsed<Algorithm>>,
-    pub access_token_ttl: Option<Span>,
-    pub refresh_token_ttl: Option<Span>,
-    pub refresh_grace: Option<Span>,
-    pub grant_ttl: Option<Span>,
-    pub code_ttl: Option<Span>,
-    pub session_ttl: Option<Span>,
-    pub key_rotation_delay: Option<Span>,
+    pub access_token_ttl: Option<ConfigDuration>,
+    pub refresh_token_ttl: Option<ConfigDuration>,
+    pub refresh_grace: Option<ConfigDuration>,
+    pub grant_ttl: Option<ConfigDuration>,
+    pub code_ttl: Option<ConfigDuration>,
+    pub session_ttl: Option<ConfigDuration>,
+    pub key_rotation_delay: Option<ConfigDuration>,
     pub revocation_limit: Option<NonZeroU32>,
     pub default_scope: Option<String>,
     #[serde(default)]
@@ -109,7 +109,7 @@ pub struct Registration {
     pub stateless: bool,
     pub step_up: Option<bool>,
     pub require_software_statement: bool,
-    pub unused_ttl: Option<Span>,
+    pub unused_ttl: Option<ConfigDuration>,
     pub rate_limit: Option<NonZeroU32>,
 }
 
@@ -125,7 +125,7 @@ pub enum RegistrationMode {
 #[derive(Deserialize)]
 pub struct Client {
     pub client_id: String,
-    pub client_secret: Option<Source>,
+    pub client_secret: Option<TextSource>,
     /// Unix seconds, and 0 for never (RFC 7591 §3.2.1).
     #[serde(default)]
     pub client_secret_expires_at: u32,
@@ -134,9 +134,9 @@ pub struct Client {
     #[serde(default)]
     pub introspects: Vec<String>,
     pub default_resource: Option<String>,
-    pub access_token_ttl: Option<Span>,
-    pub refresh_token_ttl: Option<Span>,
-    pub grant_ttl: Option<Span>,
+    pub access_token_ttl: Option<ConfigDuration>,
+    pub refresh_token_ttl: Option<ConfigDuration>,
+    pub grant_ttl: Option<ConfigDuration>,
     /// Its keys are checked against [`CLIENT_METADATA`].
     #[serde(flatten)]
     pub metadata: BTreeMap<String, Value>,
@@ -178,8 +178,8 @@ pub const OPENID_CLIENT_METADATA: &[&str] = &[
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub username: String,
-    pub password: Option<Source>,
-    pub password_hash: Option<Source>,
+    pub password: Option<TextSource>,
+    pub password_hash: Option<TextSource>,
     #[serde(default)]
     pub claims: BTreeMap<String, Value>,
 }
@@ -191,7 +191,7 @@ pub struct TrustedIssuer {
     pub uses: Vec<IssuerUse>,
     pub jwks: Option<Value>,
     pub jwks_uri: Option<String>,
-    pub certificate: Option<Source>,
+    pub certificate: Option<TextSource>,
     #[serde(default)]
     pub subject_prefix: String,
 }
@@ -227,10 +227,10 @@ pub struct SignIn {
     pub userinfo_endpoint: Option<String>,
     pub subject_field: Option<String>,
     pub client_id: String,
-    pub client_secret: Option<Source>,
+    pub client_secret: Option<TextSource>,
     #[serde(default)]
     pub client_auth: super::ClientAuth,
-    pub private_key: Option<Source>,
+    pub private_key: Option<TextSource>,
     pub key_id: Option<String>,
     pub scopes: Option<Vec<String>>,
     #[serde(default)]
@@ -241,7 +241,7 @@ pub struct SignIn {
     pub anyone: bool,
     #[serde(default)]
     pub copy_claims: Vec<String>,
-    pub recheck_after: Option<Span>,
+    pub recheck_after: Option<ConfigDuration>,
     #[serde(default)]
     pub keep_tokens: bool,
     #[serde(default)]

@@ -12,7 +12,7 @@ pub struct Activity {
     /// Its place is needed for another address.
     pub(super) evicted: CancellationToken,
     begun: AtomicU64,
-    under_way: AtomicU64,
+    in_flight: AtomicU64,
     has_moved: AtomicBool,
     has_partial_head: AtomicBool,
     is_http2: AtomicBool,
@@ -22,17 +22,20 @@ pub struct Activity {
 }
 
 /// A request, until its response has been sent.
-pub struct UnderWay(pub(super) Arc<Activity>);
+pub struct InFlightRequest(pub(super) Arc<Activity>);
 
-impl Drop for UnderWay {
+impl Drop for InFlightRequest {
     fn drop(&mut self) {
         self.0.note_progress();
-        self.0.under_way.fetch_sub(1, Relaxed);
+        self.0.in_flight.fetch_sub(1, Relaxed);
     }
 }
 
 impl Activity {
-    pub(super) fn begin(self: &Arc<Self>, request: &Request<impl http_body::Body>) -> UnderWay {
+    pub(super) fn begin(
+        self: &Arc<Self>,
+        request: &Request<impl http_body::Body>,
+    ) -> InFlightRequest {
         let is_http2 = request.version() == Version::HTTP_2;
         self.is_http2.store(is_http2, Relaxed);
         self.may_be_sending.store(!is_http2 && !request.body().is_end_stream(), Relaxed);
@@ -42,9 +45,9 @@ impl Activity {
         self.hold()
     }
 
-    pub(super) fn hold(self: &Arc<Self>) -> UnderWay {
-        self.under_way.fetch_add(1, Relaxed);
-        UnderWay(self.clone())
+    pub(super) fn hold(self: &Arc<Self>) -> InFlightRequest {
+        self.in_flight.fetch_add(1, Relaxed);
+        InFlightRequest(self.clone())
     }
 
     pub(super) fn note_bytes(&self) {
@@ -65,7 +68,7 @@ impl Activity {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.under_way.load(Relaxed) == 0
+        self.in_flight.load(Relaxed) == 0
     }
 
     /// Whether it has been of use since this was last asked. A stranger's request that does not move is not.

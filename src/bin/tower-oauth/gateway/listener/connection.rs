@@ -6,17 +6,17 @@ use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, HeaderValue, Uri, header};
 
-use super::Settings;
+use super::ListenerSettings;
 use super::activity::Activity;
-use super::room::Place;
+use super::limiter::ConnectionPermit;
 
 /// A connection counts against the limit for as long as this lives, in a WebSocket's tunnel too.
 pub struct Connection {
     pub peer: SocketAddr,
-    pub(super) settings: Arc<Settings>,
+    pub(super) settings: Arc<ListenerSettings>,
     pub(super) activity: Arc<Activity>,
     pub(super) peer_as_text: OnceLock<Option<HeaderValue>>,
-    pub(super) _place: Place,
+    pub(super) _permit: ConnectionPermit,
 }
 
 impl Connection {

@@ -2,8 +2,8 @@
 
 mod activity;
 mod connection;
-mod lifetime;
-mod room;
+mod limiter;
+mod serve;
 mod socket;
 mod tls;
 
@@ -27,8 +27,8 @@ use tower_oauth::server::TrustedProxies;
 
 use self::activity::Activity;
 pub use self::connection::Connection;
-use self::room::Room;
-pub use self::room::{Capacity, capacity};
+use self::limiter::ConnectionLimiter;
+pub use self::limiter::{Capacity, capacity};
 use self::socket::Socket;
 pub use self::tls::Certificate;
 use super::reply::Reply;
@@ -45,10 +45,10 @@ const MAX_STREAMS: u32 = 256;
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    settings: Arc<Settings>,
+    settings: Arc<ListenerSettings>,
 }
 
-struct Settings {
+struct ListenerSettings {
     tls: Option<Arc<ArcSwap<Certificate>>>,
     http: auto::Builder<TokioExecutor>,
     limits: Limits,
@@ -63,7 +63,7 @@ impl Listener {
         tls: Option<Arc<ArcSwap<Certificate>>>,
     ) -> Result<Self> {
         let socket = listen(address).await.map_err(|error| {
-            file.mistake(key, format_args!("cannot listen on {address}: {error}"))
+            file.error_at(key, format_args!("cannot listen on {address}: {error}"))
         })?;
         let limits = file.config.limits;
         let mut http = auto::Builder::new(TokioExecutor::new());
@@ -76,7 +76,8 @@ impl Listener {
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
-        let settings = Arc::new(Settings { tls, http, limits, proxies: file.trusted_proxies()? });
+        let settings =
+            Arc::new(ListenerSettings { tls, http, limits, proxies: file.trusted_proxies()? });
         Ok(Self { address: socket.local_addr()?, socket, settings })
     }
 
@@ -91,13 +92,14 @@ impl Listener {
         H: Fn(Request<Incoming>, Arc<Connection>) -> F + Clone + Send + Sync + 'static,
         F: Future<Output = Result<Reply, Infallible>> + Send + 'static,
     {
-        let (room, limit) = (Room::new(capacity), self.settings.limits.shutdown_timeout.0);
+        let (limiter, limit) =
+            (ConnectionLimiter::new(capacity), self.settings.limits.shutdown_timeout.0);
         let [early, late] = [(); 2].map(|()| TaskTracker::new());
         let accept_into = async |tasks: &TaskTracker| {
             loop {
                 let ((stream, peer), activity) =
                     (self.accept().await, Arc::new(Activity::default()));
-                let entering = room.clone().enter(
+                let entering = limiter.clone().enter(
                     peer.ip(),
                     self.settings.proxies.contains(peer.ip()),
                     activity.clone(),
@@ -106,10 +108,10 @@ impl Listener {
                 let (settings, handle, stop) =
                     (self.settings.clone(), handle.clone(), stopping.child_token());
                 tasks.spawn(async move {
-                    if let Some(place) = entering.await {
+                    if let Some(permit) = entering.await {
                         let peer_as_text = Default::default();
                         let connection =
-                            Connection { peer, settings, activity, peer_as_text, _place: place };
+                            Connection { peer, settings, activity, peer_as_text, _permit: permit };
                         admit(stream, connection.into(), handle, stop).await;
                     }
                 });
@@ -170,16 +172,16 @@ async fn admit<F: Future<Output = Result<Reply, Infallible>> + Send + 'static>(
     let socket = Socket::new(stream, connection.activity.clone());
     let handshake = connection.settings.tls.as_ref().map(|tls| tls.load().acceptor.clone());
     let Some(acceptor) = handshake else {
-        return lifetime::serve(socket, connection, handle, deadline, stop).await;
+        return serve::serve(socket, connection, handle, deadline, stop).await;
     };
     let over_tls = async move {
         let stream = tokio::select! {
             stream = timeout_at(deadline, acceptor.accept(socket)) => stream,
             () = connection.activity.evicted.cancelled() => return,
-            () = lifetime::last_call(&stop) => return,
+            () = serve::shutdown_deadline(&stop) => return,
         };
         if let Ok(Ok(stream)) = stream {
-            lifetime::serve(stream, connection, handle, deadline, stop).await;
+            serve::serve(stream, connection, handle, deadline, stop).await;
         }
     };
     Box::pin(over_tls).await;

@@ -25,21 +25,21 @@ impl Certificate {
             .ok()
             .filter(|chain| !chain.is_empty())
             .ok_or_else(|| {
-                file.mistake(
+                file.error_at(
                     "tls.cert",
                     "expected a file of PEM certificates, the server's own first",
                 )
             })?;
         let key = PrivateKeyDer::from_pem_slice(file.read_text("tls.key", &tls.key)?.as_bytes())
             .map_err(|_| {
-                file.mistake("tls.key", "expected a file with a private key in PEM, not encrypted")
+                file.error_at("tls.key", "expected a file with a private key in PEM, not encrypted")
             })?;
         let mut config = ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, key)
             .map_err(|error| {
-                file.mistake(
+                file.error_at(
                     "tls.key",
                     format_args!("it must belong to the first certificate: {error}"),
                 )

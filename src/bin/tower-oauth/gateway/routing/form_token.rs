@@ -7,7 +7,7 @@ use http::{HeaderValue, Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Either, Full, Limited};
 use hyper::body::Incoming;
 
-use crate::gateway::reply::{Refusal, Reply};
+use crate::gateway::reply::{Rejection, Reply};
 
 const MAX_FORM: usize = 1 << 20;
 const TIME_TO_SEND: Duration = Duration::from_secs(10);
@@ -31,7 +31,7 @@ pub async fn move_to_header(
     let Ok(Ok(form)) =
         tokio::time::timeout(TIME_TO_SEND, Limited::new(body, MAX_FORM).collect()).await
     else {
-        return Err(Refusal(
+        return Err(Rejection(
             StatusCode::PAYLOAD_TOO_LARGE,
             "a form must be at most 1 MiB, and arrive within 10 seconds",
         )

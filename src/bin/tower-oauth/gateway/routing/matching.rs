@@ -12,7 +12,7 @@ use crate::config::schema;
 const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 /// The requests that a route is for.
-pub struct Pattern {
+pub struct RouteMatcher {
     pub prefix: Prefix,
     host: Option<Host>,
     methods: Option<Vec<Method>>,
@@ -20,7 +20,7 @@ pub struct Pattern {
     answers_preflights: bool,
 }
 
-impl Pattern {
+impl RouteMatcher {
     /// The error has the key that is wrong.
     pub fn new(route: &schema::Route) -> Result<Self, (&'static str, &'static str)> {
         let host = |text: &String| {
@@ -67,9 +67,9 @@ impl Pattern {
 }
 
 #[derive(Default)]
-pub struct Patterns(pub Vec<Pattern>);
+pub struct RouteMatchers(pub Vec<RouteMatcher>);
 
-impl Patterns {
+impl RouteMatchers {
     /// The index of the route with the longest prefix, then with a host, then with methods.
     pub fn choose<B>(
         &self,
@@ -150,7 +150,7 @@ impl Patterns {
         let parse = |host: HeaderValue| {
             let authority = http::uri::Authority::try_from(host.as_bytes())
                 .ok()
-                .filter(|_| crate::gateway::wellformed::is_host(host.as_bytes()))?;
+                .filter(|_| crate::gateway::well_formed::is_host(host.as_bytes()))?;
             Host::parse(authority.host().trim_end_matches('.')).ok()
         };
         host()
@@ -170,7 +170,7 @@ pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
 /// The methods that some upstream would take this request to have.
 fn other_methods<B>(request: &Request<B>) -> impl Iterator<Item = String> {
     let is_override =
-        |name: &str| OVERRIDES.contains(&&*crate::gateway::forwarding::plain_spelling(name));
+        |name: &str| OVERRIDES.contains(&&*crate::gateway::forwarding::normalized_name(name));
     let in_headers = request
         .headers()
         .iter()

@@ -2,9 +2,9 @@
 
 mod cors;
 mod form_token;
-mod kept;
 mod matching;
 mod paths;
+mod reuse;
 mod sessions;
 mod stack;
 
@@ -17,20 +17,20 @@ use tokio_util::sync::CancellationToken;
 use tower_oauth::guard::{Provider, ResourceMetadata, TrustedProxies};
 use tower_oauth::{AuthorizationServer, Guard, same_resource};
 
-use self::kept::Kept;
 pub use self::matching::preflight_of;
-use self::matching::{Pattern, Patterns};
+use self::matching::{RouteMatcher, RouteMatchers};
+use self::reuse::Reusable;
 use self::stack::RouteService;
 use super::forwarding::Forwarding;
-use super::identity::Identity;
+use super::identity_headers::IdentityHeaders;
 use super::proxy::Proxy;
-use super::reply::{Refusal, Reply};
-use super::upstream::{Target, Upstream};
+use super::reply::{Rejection, Reply};
+use super::upstream::{Upstream, UpstreamTarget};
 use crate::config::schema::{self, Config};
 use crate::config::{ConfigFile, Fingerprint, OWN, Purpose};
 
 /// What routes are made in, and a reload does not change.
-pub struct Surroundings<'a> {
+pub struct RouteContext<'a> {
     pub config: &'a Config,
     pub server: Option<&'a AuthorizationServer>,
     pub proxies: TrustedProxies,
@@ -42,7 +42,7 @@ pub struct Route {
     /// None for a public route.
     pub guard: Option<Guard>,
     pub sessions: Option<tower_oauth::server::SessionLayer>,
-    pub identity: Arc<Identity>,
+    pub identity: Arc<IdentityHeaders>,
     pub has_cors: bool,
     /// None for a route that only answers another proxy.
     pub proxy: Option<RouteService>,
@@ -50,19 +50,19 @@ pub struct Route {
 
 #[derive(Default)]
 pub struct Routes {
-    patterns: Patterns,
+    patterns: RouteMatchers,
     routes: Vec<Route>,
     /// Each with its resource's host and port.
     metadata: Vec<(String, ResourceMetadata)>,
     /// A guard for each provider that a route uses, by its name.
     probes: HashMap<String, Guard>,
-    providers: Kept<Fingerprint, Provider>,
-    guards: Kept<Fingerprint, Option<Guard>>,
-    upstreams: Kept<Target, Arc<Upstream>>,
+    providers: Reusable<Fingerprint, Provider>,
+    guards: Reusable<Fingerprint, Option<Guard>>,
+    upstreams: Reusable<UpstreamTarget, Arc<Upstream>>,
 }
 
 impl Routes {
-    pub fn new(file: &ConfigFile, around: &Surroundings<'_>, old: Option<&Self>) -> Result<Self> {
+    pub fn new(file: &ConfigFile, around: &RouteContext<'_>, old: Option<&Self>) -> Result<Self> {
         let (mut new, none) = (Self::default(), Self::default());
         let old = old.unwrap_or(&none);
         let mut providers: HashMap<_, _> =
@@ -73,12 +73,10 @@ impl Routes {
                 .providers
                 .take(&old.providers, print, || file.provider(index, around.purpose))?;
             if table.name == OWN || providers.insert(table.name.clone(), provider).is_some() {
-                bail!(
-                    file.mistake(
-                        &format!("providers[{index}]"),
-                        "this name is taken: choose another"
-                    )
-                );
+                bail!(file.error_at(
+                    &format!("providers[{index}]"),
+                    "this name is taken: choose another"
+                ));
             }
         }
         for index in 0..file.config.routes.len() {
@@ -91,16 +89,16 @@ impl Routes {
         &mut self,
         file: &ConfigFile,
         index: usize,
-        around: &Surroundings<'_>,
+        around: &RouteContext<'_>,
         providers: &HashMap<String, Provider>,
         old: &Self,
     ) -> Result<()> {
         let (key, table, server) =
             (format!("routes[{index}]"), &file.config.routes[index], around.config.server.as_ref());
-        let mistake = |(member, why): (&str, &str)| file.mistake(&format!("{key}.{member}"), why);
-        let pattern = Pattern::new(table).map_err(mistake)?;
+        let error_at = |(member, why): (&str, &str)| file.error_at(&format!("{key}.{member}"), why);
+        let pattern = RouteMatcher::new(table).map_err(error_at)?;
         if self.patterns.0.iter().any(|other| other.collides_with(&pattern)) {
-            bail!(file.mistake(&key, "an earlier route has this prefix: remove one, or tell them apart by host or methods"));
+            bail!(file.error_at(&key, "an earlier route has this prefix: remove one, or tell them apart by host or methods"));
         }
 
         let used = file
@@ -126,10 +124,12 @@ impl Routes {
             }
         }
 
-        let (identity, cors) =
-            (Arc::new(Identity::new(file, index)?), cors::Cors::new(table).map_err(mistake)?);
+        let (identity, cors) = (
+            Arc::new(IdentityHeaders::new(file, index)?),
+            cors::Cors::new(table).map_err(error_at)?,
+        );
         let (has_cors, sessions) =
-            (cors.is_some(), sessions::layer(table, around).map_err(mistake)?);
+            (cors.is_some(), sessions::layer(table, around).map_err(error_at)?);
         let provider_token = table.provider_token.as_ref().map(|name| {
             let keeps_tokens = server
                 .is_some_and(|server| server.sign_in.iter().any(|provider| provider.keep_tokens));
@@ -137,7 +137,7 @@ impl Routes {
                 .zip(around.server.cloned())
                 .filter(|_| keeps_tokens);
             found.ok_or_else(|| {
-                mistake((
+                error_at((
                     "provider_token",
                     "it names a header, and needs keep_tokens in a [[server.sign_in]]",
                 ))
@@ -145,8 +145,8 @@ impl Routes {
         });
         let proxy = match &table.upstream {
             Some(url) => {
-                let target = Target::parse(url, table.upstream_http2)
-                    .map_err(|why| mistake(("upstream", why)))?;
+                let target = UpstreamTarget::parse(url, table.upstream_http2)
+                    .map_err(|why| error_at(("upstream", why)))?;
                 let limits = around.config.limits;
                 let proxy = Proxy {
                     upstream: self.upstreams.take(&old.upstreams, target.clone(), || {
@@ -170,7 +170,7 @@ impl Routes {
                     cors,
                 ))
             }
-            None if file.config.forward_auth.is_none() => bail!(mistake((
+            None if file.config.forward_auth.is_none() => bail!(error_at((
                 "upstream",
                 "it is missing, and there is no forward_auth that this route could answer"
             ))),
@@ -184,7 +184,7 @@ impl Routes {
             .into_iter()
             .find(|name| file.has(&format!("/routes/{index}/{name}")))
             {
-                Some(name) => bail!(mistake((
+                Some(name) => bail!(error_at((
                     name,
                     "it needs an upstream; with forward_auth, the proxy that asks does this"
                 ))),
@@ -249,10 +249,10 @@ impl Routes {
     pub fn unrouted<B>(&self, request: &Request<B>, host: Option<HeaderValue>) -> Reply {
         let allowed = self.patterns.allowed(request.uri().path(), host);
         if allowed.is_empty() || allowed.contains(&request.method().as_str()) {
-            return Refusal(StatusCode::NOT_FOUND, "no route has this path").answer(request);
+            return Rejection(StatusCode::NOT_FOUND, "no route has this path").answer(request);
         }
         let mut reply =
-            Refusal(StatusCode::METHOD_NOT_ALLOWED, "no route has this method for this path")
+            Rejection(StatusCode::METHOD_NOT_ALLOWED, "no route has this method for this path")
                 .answer(request);
         reply.headers_mut().extend(
             HeaderValue::try_from(allowed.join(", ")).ok().map(|list| (header::ALLOW, list)),

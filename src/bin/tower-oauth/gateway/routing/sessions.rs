@@ -2,13 +2,13 @@
 
 use tower_oauth::server::SessionLayer;
 
-use super::Surroundings;
+use super::RouteContext;
 use crate::config::{OWN, schema};
 
 /// The error has the key that is wrong.
 pub fn layer(
     route: &schema::Route,
-    around: &Surroundings<'_>,
+    around: &RouteContext<'_>,
 ) -> Result<Option<SessionLayer>, (&'static str, &'static str)> {
     if !route.sign_in {
         return if route.session_scopes.is_empty() {

@@ -19,7 +19,7 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tower::ServiceExt;
 
-use super::upload::Sending;
+use super::request_body::AttemptBody;
 use crate::gateway::listener::{KEEP_ALIVE, STREAM_WINDOW};
 
 const MAX_STREAMS: u32 = 1024;
@@ -34,12 +34,13 @@ pub struct Connector {
 }
 
 /// An HTTP/2 connection, which its own task drives.
-pub struct Multiplexed {
-    pub sender: http2::SendRequest<Sending>,
-    connection: Arc<Mutex<Option<http2::Connection<ReadsOn, Sending, TokioExecutor>>>>,
+pub struct Http2Connection {
+    pub sender: http2::SendRequest<AttemptBody>,
+    connection:
+        Arc<Mutex<Option<http2::Connection<IgnoreWriteErrors, AttemptBody, TokioExecutor>>>>,
 }
 
-impl Multiplexed {
+impl Http2Connection {
     /// How many streams the upstream allows now. One more would wait for the end of another.
     pub fn capacity(&self) -> usize {
         self.connection
@@ -78,19 +79,19 @@ impl Connector {
         Ok(Self { uri, is_http2, timeout, connector })
     }
 
-    async fn open(&self) -> Result<ReadsOn> {
+    async fn open(&self) -> Result<IgnoreWriteErrors> {
         let stream = self.connector.clone().oneshot(self.uri.clone()).await;
-        Ok(ReadsOn(stream.map_err(anyhow::Error::from_boxed)?.into()))
+        Ok(IgnoreWriteErrors(stream.map_err(anyhow::Error::from_boxed)?.into()))
     }
 
-    pub async fn http1(&self) -> Result<http1::SendRequest<Sending>> {
+    pub async fn http1(&self) -> Result<http1::SendRequest<AttemptBody>> {
         let (sender, connection) = http1::handshake(self.open().await?).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
 
     /// A worker that is being replaced can accept a connection, and close it before any request.
-    pub async fn http2(&self) -> Result<Multiplexed> {
+    pub async fn http2(&self) -> Result<Http2Connection> {
         for _ in 0..super::MAX_ATTEMPTS {
             let link = self.start_http2().await?;
             if !link.sender.is_closed() {
@@ -100,14 +101,14 @@ impl Connector {
         anyhow::bail!("it closed the connection at once: does it speak HTTP/2?")
     }
 
-    async fn start_http2(&self) -> Result<Multiplexed> {
+    async fn start_http2(&self) -> Result<Http2Connection> {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_max_send_streams(0)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
             .handshake(self.open().await?)
             .await?;
-        let link = Multiplexed { sender, connection: Arc::new(Some(connection).into()) };
+        let link = Http2Connection { sender, connection: Arc::new(Some(connection).into()) };
         let driven = link.connection.clone();
         tokio::spawn(async move {
             std::future::poll_fn(|cx| {
@@ -136,9 +137,9 @@ impl Connector {
 /// Drops what cannot be written. An upstream that refuses an upload answers and closes, and hyper
 /// would report the failed write and never read that answer (RFC 9112 §9.5). Over HTTP/2 it would
 /// miss the GOAWAY, which says what may be sent again.
-struct ReadsOn(Box<Stream>);
+struct IgnoreWriteErrors(Box<Stream>);
 
-fn forgive<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T> {
+fn ignore_write_error<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T> {
     match result {
         Err(error)
             if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
@@ -149,7 +150,7 @@ fn forgive<T>(result: io::Result<T>, as_if: impl FnOnce() -> T) -> io::Result<T>
     }
 }
 
-impl Read for ReadsOn {
+impl Read for IgnoreWriteErrors {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -159,13 +160,15 @@ impl Read for ReadsOn {
     }
 }
 
-impl Write for ReadsOn {
+impl Write for IgnoreWriteErrors {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes).map(|result| forgive(result, || bytes.len()))
+        Pin::new(&mut self.0)
+            .poll_write(cx, bytes)
+            .map(|result| ignore_write_error(result, || bytes.len()))
     }
 
     fn poll_write_vectored(
@@ -177,7 +180,9 @@ impl Write for ReadsOn {
             return self.poll_write(cx, only);
         }
         let all = || slices.iter().map(|slice| slice.len()).sum();
-        Pin::new(&mut self.0).poll_write_vectored(cx, slices).map(|result| forgive(result, all))
+        Pin::new(&mut self.0)
+            .poll_write_vectored(cx, slices)
+            .map(|result| ignore_write_error(result, all))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -185,7 +190,7 @@ impl Write for ReadsOn {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx).map(|result| forgive(result, || ()))
+        Pin::new(&mut self.0).poll_flush(cx).map(|result| ignore_write_error(result, || ()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

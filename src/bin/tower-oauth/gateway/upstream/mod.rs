@@ -1,9 +1,9 @@
 //! Sending a request to an upstream, and again where that is safe.
 
 mod connect;
-mod download;
 mod pool;
-mod upload;
+mod request_body;
+mod response_body;
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -16,21 +16,21 @@ use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use self::connect::Connector;
-pub use self::download::Download;
 use self::pool::Pool;
-pub use self::upload::Upload;
-use self::upload::{Progress, Sending};
+pub use self::request_body::ReplayableBody;
+use self::request_body::{AttemptBody, Progress};
+pub use self::response_body::ResponseBody;
 
 /// How often a request is offered to an upstream that does not process it.
 const MAX_ATTEMPTS: usize = 5;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Target {
+pub struct UpstreamTarget {
     origin: Url,
     is_http2: bool,
 }
 
-impl Target {
+impl UpstreamTarget {
     pub fn parse(url: &str, is_http2: bool) -> Result<Self, &'static str> {
         let is_origin = |url: &Url| {
             matches!(url.scheme(), "http" | "https")
@@ -43,7 +43,7 @@ impl Target {
     }
 }
 
-pub enum Failure {
+pub enum UpstreamError {
     CallerStalled,
     CallerBrokeOff,
     Late,
@@ -52,7 +52,7 @@ pub enum Failure {
     Broken(anyhow::Error),
 }
 
-impl<E: Into<anyhow::Error>> From<E> for Failure {
+impl<E: Into<anyhow::Error>> From<E> for UpstreamError {
     fn from(error: E) -> Self {
         // ENFILE and EMFILE.
         const NO_DESCRIPTOR: [i32; 2] = [23, 24];
@@ -69,14 +69,14 @@ impl<E: Into<anyhow::Error>> From<E> for Failure {
 }
 
 pub struct Upstream {
-    target: Target,
+    target: UpstreamTarget,
     uri: Uri,
     host: HeaderValue,
     pool: Arc<Pool>,
 }
 
 impl Upstream {
-    pub fn new(target: Target, connect_timeout: Duration) -> Result<Arc<Self>> {
+    pub fn new(target: UpstreamTarget, connect_timeout: Duration) -> Result<Arc<Self>> {
         let uri: Uri = target.origin.as_str().parse()?;
         let pool = Pool::new(Connector::new(uri.clone(), target.is_http2, connect_timeout)?);
         Ok(Arc::new(Self { host: target.origin.authority().parse()?, uri, pool, target }))
@@ -95,31 +95,35 @@ impl Upstream {
     pub async fn send(
         self: &Arc<Self>,
         head: impl Fn() -> Parts,
-        upload: Option<Upload>,
+        upload: Option<ReplayableBody>,
         limit: Duration,
-    ) -> Result<Response<Download>, Failure> {
+    ) -> Result<Response<ResponseBody>, UpstreamError> {
         let mut attempts = std::pin::pin!(self.attempts(head, upload.as_ref()));
         let mut deadline = Instant::now() + limit;
         loop {
             let result = timeout_at(deadline, &mut attempts).await;
-            match (result, upload.as_ref().map(Upload::progress)) {
+            match (result, upload.as_ref().map(ReplayableBody::progress)) {
                 (Ok(Ok(response)), _) => return Ok(response),
                 (_, Some(Progress { has_broken: true, .. })) => {
-                    return Err(Failure::CallerBrokeOff);
+                    return Err(UpstreamError::CallerBrokeOff);
                 }
                 (Ok(Err(failure)), _) => return Err(failure),
                 (Err(_), Some(Progress { at, .. })) if at + limit > deadline => {
                     deadline = at + limit
                 }
                 (Err(_), Some(Progress { awaits_caller: true, .. })) => {
-                    return Err(Failure::CallerStalled);
+                    return Err(UpstreamError::CallerStalled);
                 }
-                (Err(_), _) => return Err(Failure::Late),
+                (Err(_), _) => return Err(UpstreamError::Late),
             }
         }
     }
 
-    fn address(&self, head: &mut Parts, upload: Option<&Upload>) -> Result<(), http::Error> {
+    fn address(
+        &self,
+        head: &mut Parts,
+        upload: Option<&ReplayableBody>,
+    ) -> Result<(), http::Error> {
         if self.target.is_http2 {
             let mut uri = self.uri.clone().into_parts();
             uri.path_and_query = head.uri.path_and_query().cloned();
@@ -143,28 +147,29 @@ impl Upstream {
     async fn attempts(
         self: &Arc<Self>,
         head: impl Fn() -> Parts,
-        upload: Option<&Upload>,
-    ) -> Result<Response<Download>, Failure> {
+        upload: Option<&ReplayableBody>,
+    ) -> Result<Response<ResponseBody>, UpstreamError> {
         let (mut attempt, mut needs_fresh) = (1, false);
         loop {
             let mut lease = self.pool.lease(upload.is_some(), needs_fresh).await?;
             let mut head = head();
             self.address(&mut head, upload)?;
             let may_repeat = lease.is_reused && head.method.is_idempotent();
-            let body = upload.map_or(Sending::default(), |upload| {
-                upload.start(may_repeat || self.target.is_http2, lease.upload_slot())
+            let body = upload.map_or(AttemptBody::default(), |upload| {
+                upload.start(may_repeat || self.target.is_http2, lease.upload_permit())
             });
             let mut error = match lease.send(Request::from_parts(head, body)).await {
                 Ok(response) => {
                     upload.inspect(|upload| upload.settle());
-                    lease.heed(response.headers());
-                    return Ok(response
-                        .map(|body| Download::new(body, lease, self.clone(), upload.cloned())));
+                    lease.note_response(response.headers());
+                    return Ok(response.map(|body| {
+                        ResponseBody::new(body, lease, self.clone(), upload.cloned())
+                    }));
                 }
                 Err(error) => error,
             };
             let (was_never_sent, error) = (error.take_message().is_some(), error.into_error());
-            let is_unprocessed = was_never_sent || was_turned_away(&error);
+            let is_unprocessed = was_never_sent || was_not_processed(&error);
             if is_unprocessed || has_lost_connection(&error) {
                 lease.retire();
             }
@@ -185,7 +190,7 @@ fn causes(error: &hyper::Error) -> impl Iterator<Item = &(dyn std::error::Error 
 }
 
 /// A stream gets a GOAWAY as its error only if it is beyond the last that the upstream took.
-fn was_turned_away(error: &hyper::Error) -> bool {
+fn was_not_processed(error: &hyper::Error) -> bool {
     causes(error).filter_map(|cause| cause.downcast_ref::<h2::Error>()).any(|error| {
         error.is_remote()
             && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))

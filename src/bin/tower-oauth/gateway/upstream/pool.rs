@@ -15,8 +15,8 @@ use hyper::client::conn::{TrySendError, http1};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::connect::{Connector, Multiplexed};
-use super::upload::Sending;
+use super::connect::{Connector, Http2Connection};
+use super::request_body::AttemptBody;
 
 /// Below the 60 seconds and more of nginx and load balancers.
 const IDLE: Duration = Duration::from_secs(50);
@@ -27,14 +27,14 @@ const MAX_LOOKS: usize = 64;
 pub struct Pool {
     connector: Connector,
     /// Oldest first, each with the time until which it may be used.
-    idle: Mutex<Vec<(http1::SendRequest<Sending>, Instant)>>,
-    shared: Mutex<Vec<Arc<Shared>>>,
+    idle: Mutex<Vec<(http1::SendRequest<AttemptBody>, Instant)>>,
+    shared: Mutex<Vec<Arc<SharedConnection>>>,
     /// Held while a connection is opened that all who wait can use.
     opening: tokio::sync::Mutex<()>,
 }
 
-struct Shared {
-    link: Multiplexed,
+struct SharedConnection {
+    link: Http2Connection,
     streams: AtomicUsize,
     has_upload: AtomicBool,
     is_retired: AtomicBool,
@@ -42,12 +42,12 @@ struct Shared {
 }
 
 /// A stream's hold on a shared connection.
-pub struct Slot {
-    shared: Arc<Shared>,
+pub struct StreamPermit {
+    shared: Arc<SharedConnection>,
     is_upload: bool,
 }
 
-impl Slot {
+impl StreamPermit {
     pub fn end_upload(&mut self) {
         if std::mem::take(&mut self.is_upload) {
             self.shared.has_upload.store(false, Relaxed);
@@ -55,7 +55,7 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for StreamPermit {
     fn drop(&mut self) {
         self.end_upload();
         *self.shared.last_used.lock() = Instant::now();
@@ -66,17 +66,17 @@ impl Drop for Slot {
 /// A connection, for one request and its response.
 pub struct Lease {
     pub is_reused: bool,
-    kind: Kind,
+    kind: LeaseKind,
 }
 
-enum Kind {
+enum LeaseKind {
     Whole {
         pool: Arc<Pool>,
-        sender: Option<http1::SendRequest<Sending>>,
+        sender: Option<http1::SendRequest<AttemptBody>>,
         keep_for: Duration,
     },
     /// The request's body holds the slot too, because either half of a stream can outlive the other.
-    Stream(Arc<Mutex<Slot>>),
+    Stream(Arc<Mutex<StreamPermit>>),
 }
 
 impl Pool {
@@ -111,24 +111,26 @@ impl Pool {
             };
             return Ok(Lease {
                 is_reused,
-                kind: Kind::Whole { pool: self.clone(), sender: Some(sender), keep_for: IDLE },
+                kind: LeaseKind::Whole { pool: self.clone(), sender: Some(sender), keep_for: IDLE },
             });
         }
-        let lease =
-            |is_reused, slot: Slot| Lease { is_reused, kind: Kind::Stream(Arc::new(slot.into())) };
+        let lease = |is_reused, permit: StreamPermit| Lease {
+            is_reused,
+            kind: LeaseKind::Stream(Arc::new(permit.into())),
+        };
         let mut _turn = None;
         if !needs_fresh {
-            if let Some(slot) = self.join(is_upload) {
-                return Ok(lease(true, slot));
+            if let Some(permit) = self.join(is_upload) {
+                return Ok(lease(true, permit));
             }
             // In an outage each would wait out the one before, so nobody waits for long.
             _turn =
                 tokio::time::timeout(Duration::from_millis(100), self.opening.lock()).await.ok();
-            if let Some(slot) = self.join(is_upload) {
-                return Ok(lease(true, slot));
+            if let Some(permit) = self.join(is_upload) {
+                return Ok(lease(true, permit));
             }
         }
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedConnection {
             link: Box::pin(self.connector.http2()).await?,
             streams: 1.into(),
             has_upload: is_upload.into(),
@@ -136,19 +138,19 @@ impl Pool {
             last_used: Instant::now().into(),
         });
         self.shared.lock().push(shared.clone());
-        Ok(lease(false, Slot { shared, is_upload }))
+        Ok(lease(false, StreamPermit { shared, is_upload }))
     }
 
     /// One that is not ready is still sending, or has not yet seen that its response was read.
-    fn take_idle(&self) -> Option<http1::SendRequest<Sending>> {
+    fn take_idle(&self) -> Option<http1::SendRequest<AttemptBody>> {
         let (mut idle, now) = (self.idle.lock(), Instant::now());
         let mut latest = idle.iter().enumerate().rev().take(MAX_LOOKS);
         let (index, _) = latest.find(|(_, (sender, until))| sender.is_ready() && now < *until)?;
         Some(idle.remove(index).0)
     }
 
-    fn join(&self, is_upload: bool) -> Option<Slot> {
-        let has_room = |shared: &&Arc<Shared>| {
+    fn join(&self, is_upload: bool) -> Option<StreamPermit> {
+        let has_room = |shared: &&Arc<SharedConnection>| {
             shared.is_open()
                 && !(is_upload && shared.has_upload.load(Relaxed))
                 && shared.streams.load(Relaxed) < shared.link.capacity()
@@ -157,34 +159,34 @@ impl Pool {
         let shared = all.iter().find(has_room)?.clone();
         shared.streams.fetch_add(1, Relaxed);
         shared.has_upload.fetch_or(is_upload, Relaxed);
-        Some(Slot { shared, is_upload })
+        Some(StreamPermit { shared, is_upload })
     }
 }
 
-impl Shared {
+impl SharedConnection {
     fn is_open(&self) -> bool {
         !self.is_retired.load(Relaxed) && !self.link.sender.is_closed()
     }
 }
 
 impl Lease {
-    pub fn upload_slot(&self) -> Option<Arc<Mutex<Slot>>> {
+    pub fn upload_permit(&self) -> Option<Arc<Mutex<StreamPermit>>> {
         match &self.kind {
-            Kind::Whole { .. } => None,
-            Kind::Stream(slot) => Some(slot.clone()),
+            LeaseKind::Whole { .. } => None,
+            LeaseKind::Stream(permit) => Some(permit.clone()),
         }
     }
 
     pub async fn send(
         &mut self,
-        request: Request<Sending>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<Sending>>> {
+        request: Request<AttemptBody>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<AttemptBody>>> {
         match &mut self.kind {
-            Kind::Whole { sender, .. } => {
+            LeaseKind::Whole { sender, .. } => {
                 sender.as_mut().expect("only a drop takes it").try_send_request(request).await
             }
-            Kind::Stream(slot) => {
-                let mut sender = slot.lock().shared.link.sender.clone();
+            LeaseKind::Stream(permit) => {
+                let mut sender = permit.lock().shared.link.sender.clone();
                 sender.try_send_request(request).await
             }
         }
@@ -192,8 +194,8 @@ impl Lease {
 
     /// Keeps the connection for less than its upstream says that it will. A request that crosses the
     /// close is lost, unless it is idempotent.
-    pub fn heed(&mut self, headers: &HeaderMap) {
-        let Kind::Whole { keep_for, .. } = &mut self.kind else { return };
+    pub fn note_response(&mut self, headers: &HeaderMap) {
+        let LeaseKind::Whole { keep_for, .. } = &mut self.kind else { return };
         let seconds = headers.get("keep-alive").and_then(|value| {
             value
                 .to_str()
@@ -209,15 +211,15 @@ impl Lease {
     /// No further request gets this connection.
     pub fn retire(&mut self) {
         match &mut self.kind {
-            Kind::Whole { keep_for, .. } => *keep_for = Duration::ZERO,
-            Kind::Stream(slot) => slot.lock().shared.is_retired.store(true, Relaxed),
+            LeaseKind::Whole { keep_for, .. } => *keep_for = Duration::ZERO,
+            LeaseKind::Stream(permit) => permit.lock().shared.is_retired.store(true, Relaxed),
         }
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Kind::Whole { pool, sender, keep_for } = &mut self.kind else { return };
+        let LeaseKind::Whole { pool, sender, keep_for } = &mut self.kind else { return };
         if let Some(sender) =
             sender.take().filter(|sender| !sender.is_closed() && !keep_for.is_zero())
         {

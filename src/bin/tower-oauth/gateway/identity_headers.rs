@@ -19,12 +19,12 @@ const STANDARD: [HeaderName; 4] = [
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 const ESCAPED_IN_CLAIMS: &AsciiSet = &ESCAPED.add(b',');
 
-pub struct Identity {
+pub struct IdentityHeaders {
     /// The headers in which any route forwards a claim, each with this route's claim for it.
     claims: Vec<(HeaderName, Option<String>)>,
 }
 
-impl Identity {
+impl IdentityHeaders {
     pub fn new(file: &ConfigFile, index: usize) -> Result<Self> {
         let mut claims = std::collections::HashMap::new();
         for (at, route) in file.config.routes.iter().enumerate() {
@@ -32,7 +32,7 @@ impl Identity {
                 let name = forwarding::settable(name)
                     .filter(|name| name != "host" && !STANDARD.contains(name))
                     .ok_or_else(|| {
-                        file.mistake(
+                        file.error_at(
                             &format!("routes[{at}].forward_claims"),
                             format_args!("{name:?} cannot be a claim's header"),
                         )
@@ -45,9 +45,9 @@ impl Identity {
     }
 
     /// Whether an upstream could take a header of this plainly spelled name for one of these.
-    pub fn claims_name(&self, name: &str) -> bool {
+    pub fn is_identity_header(&self, name: &str) -> bool {
         name.starts_with("x-auth-")
-            || self.claims.iter().any(|(own, _)| forwarding::plain_spelling(own.as_str()) == name)
+            || self.claims.iter().any(|(own, _)| forwarding::normalized_name(own.as_str()) == name)
     }
 
     /// Every such header, with its value if this token has one.

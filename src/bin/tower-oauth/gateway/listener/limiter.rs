@@ -55,21 +55,21 @@ fn raise_descriptor_limit() -> usize {
     usize::MAX
 }
 
-pub struct Room {
+pub struct ConnectionLimiter {
     capacity: Capacity,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    addresses: HashMap<IpAddr, Address>,
+    addresses: HashMap<IpAddr, AddressUsage>,
     served: usize,
     waiting: usize,
     next_number: u64,
 }
 
 #[derive(Default)]
-struct Address {
+struct AddressUsage {
     /// A trusted proxy stands for many callers, and is never evicted.
     is_proxy: bool,
     /// Oldest first, without those that are being evicted.
@@ -78,13 +78,13 @@ struct Address {
 }
 
 /// Gives the place to the next in line when dropped.
-pub struct Place {
-    room: Arc<Room>,
+pub struct ConnectionPermit {
+    limiter: Arc<ConnectionLimiter>,
     address: IpAddr,
     number: u64,
 }
 
-impl Room {
+impl ConnectionLimiter {
     pub fn new(capacity: Capacity) -> Arc<Self> {
         Arc::new(Self { capacity, state: Mutex::default() })
     }
@@ -96,7 +96,7 @@ impl Room {
         peer: IpAddr,
         is_proxy: bool,
         activity: Arc<Activity>,
-    ) -> impl Future<Output = Option<Place>> {
+    ) -> impl Future<Output = Option<ConnectionPermit>> {
         let address = match peer.to_canonical() {
             IpAddr::V6(ip) if !is_proxy => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ip => ip,
@@ -115,19 +115,19 @@ impl Room {
                 own.waiting.push_back((number, activity, turn));
                 let share = own.served.len() + own.waiting.len();
                 state.waiting += 1;
-                state.evict_from_one_above(share);
+                state.evict_from_busier_address(share);
                 if state.waiting > self.capacity.waiting {
-                    state.turn_one_away();
+                    state.reject_one_waiting();
                 }
             }
             number
         };
-        async move { called.await.ok().map(|()| Place { room: self, address, number }) }
+        async move { called.await.ok().map(|()| ConnectionPermit { limiter: self, address, number }) }
     }
 }
 
 impl State {
-    fn evict_from_one_above(&mut self, share: usize) {
+    fn evict_from_busier_address(&mut self, share: usize) {
         let crowding = self
             .addresses
             .iter_mut()
@@ -149,7 +149,7 @@ impl State {
         }
     }
 
-    fn turn_one_away(&mut self) {
+    fn reject_one_waiting(&mut self) {
         let most = self.addresses.iter_mut().max_by_key(|(_, address)| address.waiting.len());
         if let Some((&key, address)) = most {
             self.waiting -= usize::from(address.waiting.pop_back().is_some());
@@ -169,9 +169,9 @@ impl State {
     }
 }
 
-impl Drop for Place {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let state = &mut *self.room.state.lock();
+        let state = &mut *self.limiter.state.lock();
         state.addresses.get_mut(&self.address).map(|address| address.served.remove(&self.number));
         state.served -= 1;
         if state.waiting > 0 {

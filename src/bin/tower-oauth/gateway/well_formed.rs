@@ -4,9 +4,9 @@ use std::net::Ipv6Addr;
 
 use http::{HeaderMap, Method, Request, StatusCode, Version, header};
 
-use super::reply::Refusal;
+use super::reply::Rejection;
 
-pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
+pub fn check<B>(request: &Request<B>) -> Result<(), Rejection> {
     let (headers, authority) = (request.headers(), request.uri().authority());
     let mut hosts = headers.get_all(header::HOST).into_iter();
     let (host, another) = (hosts.next(), hosts.next());
@@ -32,7 +32,7 @@ pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
         return Err("Host and :authority differ".into());
     }
     if !is_plainly_framed(headers) {
-        return Err(Refusal(
+        return Err(Rejection(
             StatusCode::NOT_IMPLEMENTED,
             "the only transfer coding that passes is chunked",
         ));
@@ -42,7 +42,7 @@ pub fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
         .iter()
         .any(|method| method.as_str().eq_ignore_ascii_case(request.method().as_str()))
     {
-        return Err(Refusal(StatusCode::NOT_IMPLEMENTED, "CONNECT and TRACE do not pass"));
+        return Err(Rejection(StatusCode::NOT_IMPLEMENTED, "CONNECT and TRACE do not pass"));
     }
     Ok(())
 }

@@ -10,23 +10,23 @@ use hyper::body::Incoming;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use super::pool::Lease;
-use super::{Upload, Upstream};
+use super::{ReplayableBody, Upstream};
 
-pub struct Download {
+pub struct ResponseBody {
     body: Incoming,
     _lease: Lease,
     upstream: Arc<Upstream>,
     /// To tell whose fault a failure is.
-    upload: Option<Upload>,
+    upload: Option<ReplayableBody>,
     end: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
 
-impl Download {
+impl ResponseBody {
     pub(super) fn new(
         body: Incoming,
         lease: Lease,
         upstream: Arc<Upstream>,
-        upload: Option<Upload>,
+        upload: Option<ReplayableBody>,
     ) -> Self {
         Self { body, _lease: lease, upstream, upload, end: None }
     }
@@ -37,7 +37,7 @@ impl Download {
     }
 }
 
-impl Body for Download {
+impl Body for ResponseBody {
     type Data = Bytes;
     type Error = hyper::Error;
 

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tower::BoxError;
 
-use super::pool::Slot;
+use super::pool::StreamPermit;
 
 /// The most that nginx takes by default.
 const MAX_KEPT: usize = 1 << 20;
@@ -29,7 +29,7 @@ pub struct Progress {
 }
 
 #[derive(Clone)]
-pub struct Upload(Arc<Mutex<State>>);
+pub struct ReplayableBody(Arc<Mutex<State>>);
 
 struct State {
     source: UnsyncBoxBody<Bytes, BoxError>,
@@ -39,19 +39,19 @@ struct State {
     /// Only the latest attempt may read.
     attempt: u32,
     /// What the source has given, if `is_whole`.
-    kept: Vec<Piece>,
+    kept: Vec<BufferedFrame>,
     is_whole: bool,
     /// How much more may be kept.
-    room: usize,
+    buffer_left: usize,
 }
 
 #[derive(Clone)]
-enum Piece {
+enum BufferedFrame {
     Data(Bytes),
     Trailers(HeaderMap),
 }
 
-impl Upload {
+impl ReplayableBody {
     pub fn new(length: Option<u64>, source: UnsyncBoxBody<Bytes, BoxError>) -> Self {
         let progress = Progress { at: Instant::now(), awaits_caller: false, has_broken: false };
 
@@ -63,7 +63,7 @@ impl Upload {
             attempt: 0,
             kept: Vec::new(),
             is_whole: true,
-            room: MAX_KEPT,
+            buffer_left: MAX_KEPT,
         })))
     }
 
@@ -75,17 +75,21 @@ impl Upload {
         self.0.lock().progress
     }
 
-    pub(super) fn start(&self, keeps: bool, slot: Option<Arc<Mutex<Slot>>>) -> Sending {
+    pub(super) fn start(
+        &self,
+        keeps: bool,
+        permit: Option<Arc<Mutex<StreamPermit>>>,
+    ) -> AttemptBody {
         let state = &mut *self.0.lock();
         if !keeps {
-            state.room = 0;
+            state.buffer_left = 0;
         }
-        Sending(Some(Attempt {
+        AttemptBody(Some(Attempt {
             upload: self.clone(),
             number: state.attempt,
             next: 0,
             sent: 0,
-            slot,
+            permit,
         }))
     }
 
@@ -99,37 +103,40 @@ impl Upload {
 
     /// There will be no other attempt.
     pub(super) fn settle(&self) {
-        self.0.lock().room = 0;
+        self.0.lock().buffer_left = 0;
     }
 }
 
 /// The body of one attempt.
 #[derive(Default)]
-pub struct Sending(Option<Attempt>);
+pub struct AttemptBody(Option<Attempt>);
 
 struct Attempt {
-    upload: Upload,
+    upload: ReplayableBody,
     number: u32,
     /// The first of the kept pieces that it has not sent.
     next: usize,
     sent: u64,
-    slot: Option<Arc<Mutex<Slot>>>,
+    permit: Option<Arc<Mutex<StreamPermit>>>,
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
-        if let Some(slot) = self.slot.as_ref().filter(|_| self.sent <= SMALL) {
-            slot.lock().end_upload();
+        if let Some(permit) = self.permit.as_ref().filter(|_| self.sent <= SMALL) {
+            permit.lock().end_upload();
         }
         let state = &mut *self.upload.0.lock();
-        if state.room == 0 && state.attempt == self.number && !state.kept.is_empty() {
+        if state.buffer_left == 0 && state.attempt == self.number && !state.kept.is_empty() {
             (state.kept, state.is_whole) = (Vec::new(), false);
         }
     }
 }
 
 impl State {
-    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Piece, BoxError>>> {
+    fn poll_source(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<BufferedFrame, BoxError>>> {
         let polled = if self.has_ended {
             Poll::Ready(None)
         } else {
@@ -142,13 +149,16 @@ impl State {
         };
         let frame = frame.inspect_err(|_| self.progress.has_broken = true)?;
         let piece = frame.into_data().map_or_else(
-            |other| Piece::Trailers(other.into_trailers().unwrap_or_default()),
-            Piece::Data,
+            |other| BufferedFrame::Trailers(other.into_trailers().unwrap_or_default()),
+            BufferedFrame::Data,
         );
-        let size =
-            if let Piece::Data(data) = &piece { data.len().max(MIN_PIECE) } else { MIN_PIECE };
-        if self.is_whole && self.room > 0 {
-            self.room = self.room.saturating_sub(size);
+        let size = if let BufferedFrame::Data(data) = &piece {
+            data.len().max(MIN_PIECE)
+        } else {
+            MIN_PIECE
+        };
+        if self.is_whole && self.buffer_left > 0 {
+            self.buffer_left = self.buffer_left.saturating_sub(size);
             self.kept.push(piece.clone());
         } else {
             (self.kept, self.is_whole) = (Vec::new(), false);
@@ -157,7 +167,7 @@ impl State {
     }
 }
 
-impl Body for Sending {
+impl Body for AttemptBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -179,11 +189,11 @@ impl Body for Sending {
         };
         (attempt.next, state.progress.at) = (attempt.next + 1, Instant::now());
         Poll::Ready(Some(Ok(match piece {
-            Piece::Data(data) => {
+            BufferedFrame::Data(data) => {
                 attempt.sent += data.len() as u64;
                 Frame::data(data)
             }
-            Piece::Trailers(trailers) => Frame::trailers(trailers),
+            BufferedFrame::Trailers(trailers) => Frame::trailers(trailers),
         })))
     }
 

@@ -16,13 +16,13 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Connection;
-use super::activity::UnderWay;
+use super::activity::InFlightRequest;
 use crate::gateway::reply::{Body, Reply};
 
 /// What a connection gets to send the request that it was opened for, or to finish before it is evicted.
 const GRACE: Duration = Duration::from_secs(1);
 
-pub async fn last_call(stop: &CancellationToken) {
+pub async fn shutdown_deadline(stop: &CancellationToken) {
     stop.cancelled().await;
     sleep(GRACE).await;
 }
@@ -36,8 +36,8 @@ pub async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'stati
 ) {
     let (activity, limits) = (&connection.activity, connection.settings.limits);
     let service = hyper::service::service_fn(|request| {
-        let under_way = activity.begin(&request);
-        Tracking { reply: handle(request, connection.clone()), under_way: Some(under_way) }
+        let in_flight = activity.begin(&request);
+        TrackedFuture { reply: handle(request, connection.clone()), in_flight: Some(in_flight) }
     });
     let mut serving = pin!(
         connection.settings.http.serve_connection_with_upgrades(TokioIo::new(stream), service)
@@ -86,34 +86,34 @@ pub async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'stati
             sleep(patience).await;
         }
     };
-    tokio::select! { _ = serving => {}, () = stalled => {}, () = last_call(&activity.evicted) => {} }
+    tokio::select! { _ = serving => {}, () = stalled => {}, () = shutdown_deadline(&activity.evicted) => {} }
 }
 
 pin_project_lite::pin_project! {
-    struct Tracking<F> {
+    struct TrackedFuture<F> {
         #[pin]
         reply: F,
-        under_way: Option<UnderWay>,
+        in_flight: Option<InFlightRequest>,
     }
 }
 
-impl<F: Future<Output = Result<Reply, Infallible>>> Future for Tracking<F> {
-    type Output = Result<Response<Tracked>, Infallible>;
+impl<F: Future<Output = Result<Reply, Infallible>>> Future for TrackedFuture<F> {
+    type Output = Result<Response<TrackedBody>, Infallible>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.reply
-            .poll(cx)
-            .map_ok(|reply| reply.map(|body| Tracked { body, under_way: this.under_way.take() }))
+        this.reply.poll(cx).map_ok(|reply| {
+            reply.map(|body| TrackedBody { body, in_flight: this.in_flight.take() })
+        })
     }
 }
 
-struct Tracked {
+struct TrackedBody {
     body: Body,
-    under_way: Option<UnderWay>,
+    in_flight: Option<InFlightRequest>,
 }
 
-impl http_body::Body for Tracked {
+impl http_body::Body for TrackedBody {
     type Data = bytes::Bytes;
     type Error = <Body as http_body::Body>::Error;
 
@@ -122,7 +122,7 @@ impl http_body::Body for Tracked {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Self::Data>, Self::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        self.under_way.iter().for_each(|request| request.0.note_progress());
+        self.in_flight.iter().for_each(|request| request.0.note_progress());
         Poll::Ready(frame)
     }
 
