@@ -18,6 +18,7 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::{form, headers};
 use crate::server::components::Components;
 use crate::server::http_types::{Endpoint, Reply, reply};
+use crate::server::server_state::ServerState;
 use crate::task::Task;
 use crate::{Body, OAuthError};
 
@@ -117,8 +118,9 @@ impl SessionLayer {
     }
 
     async fn token(&self, id: &[u8]) -> Result<Option<HeaderValue>, OAuthError> {
-        let (Components { pages, owners, tokens, storage, .. }, key) =
-            (&*self.components, *Digest::of(id).bytes());
+        let Components { pages, tokens, state, .. } = &*self.components;
+        let ServerState { owners, storage, .. } = state;
+        let key = *Digest::of(id).bytes();
         let federation = &pages.login.federation;
         if let Some((token, _)) = self.tokens.get(&key).filter(|(_, until)| storage.now() < *until)
             && let Some(Ok(content)) =
@@ -212,7 +214,7 @@ where
         Box::pin(async move {
             let (mut head, body) = request.into_parts();
             if !head.headers.contains_key(AUTHORIZATION) {
-                let caller = layer.components.proxies.caller(&head);
+                let caller = layer.components.trusted_proxies.caller(&head);
                 let refuse = |error: OAuthError| {
                     crate::server::middleware::report("session", caller, &error);
                     Some(reply::error(&error))

@@ -91,7 +91,7 @@ impl ServerLayer {
         let mounted = |&endpoint| {
             let mut paths = vec![components.urls.path(endpoint)];
             if endpoint == Endpoint::SignIn {
-                let below = components.pages.login.federation.all.iter().flat_map(|provider| {
+                let below = components.federation.all.iter().flat_map(|provider| {
                     ["", "/logout"].map(|end| format!("{}/{}{end}", paths[0], provider.name()))
                 });
                 paths.extend(below.collect::<Vec<_>>());

@@ -23,9 +23,6 @@
 //! ```
 
 // Each group is a floor, and imports only from those below it.
-mod async_hooks;
-mod openid_builder;
-
 mod browser_sessions;
 mod builder;
 pub(crate) mod handle;
@@ -35,6 +32,7 @@ mod components;
 mod declared;
 mod settings;
 
+mod device;
 mod openid;
 
 mod endpoints;
@@ -42,6 +40,7 @@ mod endpoints;
 mod middleware;
 mod pages;
 
+mod dpop;
 mod grant_types;
 mod http_types;
 
@@ -53,11 +52,14 @@ mod trust;
 
 mod tokens;
 
+mod server_state;
+
 mod grants;
 
 mod clients;
 mod owners;
 
+mod checks;
 mod state;
 
 pub use self::authentication::{AuthenticatedClient, ClientAuthenticator};

@@ -8,8 +8,6 @@ use crate::support::root;
 /// From the top.
 const CRATE: &[&str] = &["server", "store", "guard", "client", "remote", "jose", "protocol"];
 const SERVER: &[&str] = &[
-    "async_hooks",
-    "openid_builder",
     "builder",
     "handle",
     "layer",
@@ -18,10 +16,12 @@ const SERVER: &[&str] = &[
     "components",
     "settings",
     "openid",
+    "device",
     "endpoints",
     "middleware",
     "pages",
     "grant_types",
+    "dpop",
     "http_types",
     "authentication",
     "login",
@@ -29,10 +29,12 @@ const SERVER: &[&str] = &[
     "registration",
     "trust",
     "tokens",
+    "server_state",
     "grants",
     "clients",
     "owners",
     "state",
+    "checks",
 ];
 const STORED: &[&str] = &["grants", "clients", "owners", "state"];
 

@@ -1,6 +1,7 @@
 //! Client authentication (RFC 6749 §2.3), once for every endpoint that needs it.
 
 mod private_key_jwt;
+mod settings;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use async_trait::async_trait;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
+pub(crate) use self::settings::{AuthenticationSettings, add_metadata};
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::peer::CallerAddress;
@@ -17,8 +19,9 @@ use crate::protocol::params::Params;
 use crate::protocol::{form, headers};
 use crate::server::clients::{Client, Clients, FAILED, PRIVATE_KEY_JWT, uses_secret};
 use crate::server::registration::Registrar;
+use crate::server::server_state::ServerState;
 use crate::server::state::Storage;
-use crate::server::trust::{TrustedIssuers, UrlFetcher};
+use crate::server::trust::{TrustedIssuers, UrlFetchers};
 
 /// A way for clients to authenticate (RFC 6749 §2.3.2). A client must be registered for it.
 ///
@@ -120,33 +123,34 @@ impl Deref for AuthenticatedClient {
     }
 }
 
-pub(crate) struct AuthenticationRules {
-    pub(crate) added_methods: Vec<Box<dyn ClientAuthenticator>>,
-    pub(crate) strict_method: bool,
-    pub(crate) token_endpoint_as_audience: bool,
-    pub(crate) pushed_request_endpoint: Option<String>,
-}
-
 pub(crate) struct Authenticator {
-    rules: AuthenticationRules,
+    settings: AuthenticationSettings,
     storage: Arc<Storage>,
     clients: Arc<Clients>,
     registrar: Arc<Registrar>,
     trust: Arc<TrustedIssuers>,
-    operator_urls: UrlFetcher,
-    client_urls: UrlFetcher,
+    fetchers: UrlFetchers,
+    pushed_request_endpoint: Option<String>,
 }
 
 impl Authenticator {
     pub(crate) fn new(
-        rules: AuthenticationRules,
-        storage: Arc<Storage>,
-        clients: Arc<Clients>,
-        registrar: Arc<Registrar>,
-        trust: Arc<TrustedIssuers>,
-        [operator_urls, client_urls]: [UrlFetcher; 2],
+        settings: AuthenticationSettings,
+        state: &ServerState,
+        registrar: &Arc<Registrar>,
+        trust: &Arc<TrustedIssuers>,
+        fetchers: &UrlFetchers,
+        pushed_request_endpoint: Option<String>,
     ) -> Self {
-        Self { rules, storage, clients, registrar, trust, operator_urls, client_urls }
+        Self {
+            settings,
+            storage: state.storage.clone(),
+            clients: state.clients.clone(),
+            registrar: registrar.clone(),
+            trust: trust.clone(),
+            fetchers: fetchers.clone(),
+            pushed_request_endpoint,
+        }
     }
 
     pub(crate) async fn authenticate(
@@ -187,7 +191,8 @@ impl Authenticator {
             ClientProof::None if client.is_public() => {}
             ClientProof::Secret { method, decodings }
                 if method == registered
-                    || (uses_secret(client.metadata()) && !self.rules.strict_method) =>
+                    || (uses_secret(client.metadata())
+                        && !self.settings.strict_client_auth_method) =>
             {
                 self.clients.check_secret(client, &decodings, caller).await?;
             }
@@ -238,7 +243,7 @@ impl Authenticator {
                 OAuthError::invalid_client("the assertion's sub is not the client_id")
             })?;
         }
-        for method in &self.rules.added_methods {
+        for method in &self.settings.client_authenticators {
             if let Some(id) = method.client_id(http, params)? {
                 claim.add_proof(ClientProof::Added(&**method))?;
                 claim.add_id(Some(PossibleDecodings::only(id)))?;

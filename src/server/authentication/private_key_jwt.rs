@@ -46,8 +46,8 @@ impl Authenticator {
         // Another server could name our token endpoint as its own, and pass on what it is sent.
         let is_for_us = match claims.aud.as_slice() {
             [only] if crate::same_resource(only, self.trust.own_issuer()) => true,
-            all @ [_, ..] if self.rules.token_endpoint_as_audience => {
-                let pushed = &self.rules.pushed_request_endpoint;
+            all @ [_, ..] if self.settings.accept_token_endpoint_as_assertion_audience => {
+                let pushed = &self.pushed_request_endpoint;
                 all.iter()
                     .all(|one| self.trust.is_own_audience(one) || Some(one) == pushed.as_ref())
             }
@@ -67,7 +67,8 @@ impl Authenticator {
         };
 
         let keys = self.keys_of(client).ok_or_else(|| refuse("the client has no usable keys"))?;
-        let place = (!client.is_verified()).then(|| self.client_urls.admit(caller)).transpose()?;
+        let place =
+            (!client.is_verified()).then(|| self.fetchers.client_urls.admit(caller)).transpose()?;
         keys.verify(jwt).await.map_err(|fault| match fault {
             ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why) => refuse(why),
             ValidationError::Unavailable(cause) => {
@@ -86,7 +87,7 @@ impl Authenticator {
 
     fn keys_of<'a>(&self, client: &'a Client) -> Option<&'a KeySource> {
         let metadata = client.metadata();
-        let fetcher = if client.is_verified() { &self.operator_urls } else { &self.client_urls };
+        let fetcher = self.fetchers.for_client(client);
         let load = || match &metadata.jwks_uri {
             Some(url) => Some(fetcher.key_source(url.clone(), self.storage.clock().clone())),
             None => KeySource::fixed(&metadata.jwks()?).ok(),

@@ -45,16 +45,16 @@ pub(crate) struct Clients {
 
 impl Clients {
     pub(crate) fn new(
-        storage: Arc<Storage>,
-        keys: Arc<Keys>,
-        server_policy: Arc<ServerPolicy>,
+        storage: &Arc<Storage>,
+        keys: &Arc<Keys>,
+        server_policy: &Arc<ServerPolicy>,
         rules: RegistrationRules,
     ) -> Self {
         let (failures, queue) = (RateLimiter::new(GUESSES), KeyedQueue::new("checks of secrets"));
         Self {
-            storage,
-            keys,
-            server_policy,
+            storage: storage.clone(),
+            keys: keys.clone(),
+            server_policy: server_policy.clone(),
             rules,
             cache: ClientCache::new(),
             hasher: Argon2Hasher::new(1),

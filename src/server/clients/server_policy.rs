@@ -5,6 +5,8 @@ use crate::protocol::client_metadata::{
     AUTHORIZATION_CODE, ClientMetadata, IMPLICIT, grants_behind, invalid,
 };
 use crate::protocol::openid_metadata::OpenIdMetadata;
+use crate::protocol::{JsonObject, uri};
+use crate::server::checks::no_repeats;
 use crate::{Error, OAuthError, Scope, Support};
 
 /// The part of the settings that clients and their requests are held to.
@@ -32,6 +34,44 @@ pub(crate) struct ServerPolicy {
 }
 
 impl ServerPolicy {
+    /// Checks it once every feature has added its part.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if let Some((name, _)) = self.scopes.iter().find(|(name, _)| !Scope::is_token(name)) {
+            return Err(Error::about("scope", name)(Error::invalid(format_args!(
+                "the scope {name:?} must be printable ASCII without spaces, quotes or backslashes"
+            ))));
+        }
+        for resource in &self.resources {
+            uri::absolute(resource)
+                .map_err(|why| Error::invalid(format_args!("the resource {resource:?} {why}")))
+                .map_err(Error::about("resource", resource))?;
+        }
+        let is_unknown = |(scope, resource): &&(String, String)| {
+            self.describe(scope).is_none() || self.resource(resource).is_none()
+        };
+        if let Some((scope, resource)) = self.scope_resources.iter().find(is_unknown) {
+            let error = Error::invalid(format_args!(
+                "{scope:?} must be among the scopes, and {resource:?} among the resources"
+            ));
+            return Err(Error::about("scope_resource", scope)(error));
+        }
+        self.check_defined("default_scope", self.default_scope.as_ref())
+            .map_err(Error::about("default_scope", ""))?;
+        no_repeats("scope", self.scopes.iter().map(|(name, _)| name))?;
+        no_repeats("grant_type", self.grant_types.iter().map(|(name, _)| name))?;
+        no_repeats("response_type", self.response_types.iter())?;
+        no_repeats("client_authenticator", self.auth_methods())
+    }
+
+    pub(crate) fn add_metadata(&self, metadata: &mut JsonObject) {
+        if !self.scopes.is_empty() {
+            let names = self.scopes.iter().map(|(name, _)| name.as_str());
+            metadata.insert("scopes_supported".into(), names.collect());
+        }
+        metadata.insert("grant_types_supported".into(), self.grant_type_names().collect());
+        metadata.insert("response_types_supported".into(), self.response_types.clone().into());
+    }
+
     pub(crate) fn check_defined(&self, what: &str, scope: Option<&Scope>) -> Result<(), Error> {
         match scope.into_iter().flat_map(Scope::iter).find(|name| self.describe(name).is_none()) {
             Some(name) => Err(Error::invalid(format_args!(
@@ -57,10 +97,7 @@ impl ServerPolicy {
     }
 
     /// Without OpenID its members are unknown, and so ignored.
-    pub(crate) fn openid_metadata(
-        &self,
-        json: &crate::protocol::JsonObject,
-    ) -> Result<OpenIdMetadata, OAuthError> {
+    pub(crate) fn openid_metadata(&self, json: &JsonObject) -> Result<OpenIdMetadata, OAuthError> {
         self.userinfo
             .as_ref()
             .map_or(Ok(OpenIdMetadata::default()), |_| OpenIdMetadata::from_json(json))

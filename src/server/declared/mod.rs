@@ -37,14 +37,14 @@ impl Declarations {
     /// Creates or updates each, unless a later release has written it.
     pub(super) async fn write(&self, components: &Components) -> Result<(), Error> {
         for client in &self.clients {
-            if components.storage.may_replace::<ClientRecord>(client.id()).await? {
+            if components.state.storage.may_replace::<ClientRecord>(client.id()).await? {
                 components.end_grants_if_damaged(client.id()).await?;
-                while !components.clients.declare_client(client).await? {}
+                while !components.state.clients.declare_client(client).await? {}
             }
         }
         for user in &self.users {
-            if components.storage.may_replace::<UserRecord>(user.username()).await? {
-                components.owners.declare_user(user).await?;
+            if components.state.storage.may_replace::<UserRecord>(user.username()).await? {
+                components.state.owners.declare_user(user).await?;
             }
         }
         Ok(())
@@ -62,7 +62,8 @@ impl Deployment {
         );
         let mut deployment = Self { declared, digest, is_holding_back: true };
         let claim = async {
-            let is_free = !DeploymentHistory::has_later_node(&components.storage, digest).await?;
+            let is_free =
+                !DeploymentHistory::has_later_node(&components.state.storage, digest).await?;
             Ok::<_, StoreError>(if is_free {
                 Some(deployment.claim(components).await?)
             } else {
@@ -89,19 +90,19 @@ impl Deployment {
             loop {
                 tokio::time::sleep(LISTEN_INTERVAL).await;
                 if let Err(error) =
-                    DeploymentHistory::answer_probes(&components.storage, digest).await
+                    DeploymentHistory::answer_probes(&components.state.storage, digest).await
                 {
                     tracing::debug!(%error, "cannot answer other nodes");
                 }
             }
         };
         let wait = async {
-            let mut last_heard = components.storage.now();
+            let mut last_heard = components.state.storage.now();
             while self.is_holding_back {
                 tokio::time::sleep(4 * LISTEN_INTERVAL).await;
-                let asked_at = components.storage.now();
+                let asked_at = components.state.storage.now();
                 if !matches!(
-                    DeploymentHistory::has_later_node(&components.storage, digest).await,
+                    DeploymentHistory::has_later_node(&components.state.storage, digest).await,
                     Ok(false)
                 ) {
                     last_heard = asked_at;
@@ -121,14 +122,14 @@ impl Deployment {
     /// Makes this edition the latest, and returns the clients and users that were declared before.
     async fn claim(&self, components: &Components) -> Result<[Vec<String>; 2], StoreError> {
         let (clients, users) = (
-            names::declared::<ClientRecord>(&components.storage).await?,
-            names::declared::<UserRecord>(&components.storage).await?,
+            names::declared::<ClientRecord>(&components.state.storage).await?,
+            names::declared::<UserRecord>(&components.state.storage).await?,
         );
         let before = DeclarationDigest::of(
             clients.iter().map(String::as_str),
             users.iter().map(String::as_str),
         );
-        DeploymentHistory::make_latest(&components.storage, self.digest, before).await?;
+        DeploymentHistory::make_latest(&components.state.storage, self.digest, before).await?;
         Ok([clients, users])
     }
 

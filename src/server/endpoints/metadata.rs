@@ -8,11 +8,10 @@ use tower::ServiceBuilder;
 
 use super::stack::{Handler, Stack, StackContext, turned_off};
 use crate::protocol::JsonObject;
-use crate::server::clients::ServerPolicy;
 use crate::server::http_types::{Endpoint, EndpointRequest, EndpointUrls, Reply, reply};
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::state::Keys;
-use crate::{Algorithm, Clock, OAuthError, Support};
+use crate::{Clock, OAuthError};
 
 pub(crate) struct Jwks {
     pub(crate) keys: Arc<Keys>,
@@ -46,8 +45,7 @@ impl Handler for Jwks {
 
 pub(crate) struct Metadata {
     pub(crate) urls: Arc<EndpointUrls>,
-    pub(crate) server_policy: Arc<ServerPolicy>,
-    /// What the app, and the parts that are turned on, add.
+    /// What the app, and the features that are turned on, add.
     pub(crate) members: JsonObject,
 }
 
@@ -69,7 +67,7 @@ impl Handler for Metadata {
     type Content = Vec<u8>;
 
     async fn respond(&self, _: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
-        let Self { urls, server_policy, members } = self;
+        let Self { urls, members } = self;
         let mut metadata = members.clone();
         let mut set = |name: &str, value: Value| drop(metadata.insert(name.into(), value));
 
@@ -78,37 +76,6 @@ impl Handler for Metadata {
             if let Some((member, url)) = endpoint.metadata_member().zip(urls.url(*endpoint)) {
                 set(member, url.into());
             }
-        }
-        if !server_policy.scopes.is_empty() {
-            set(
-                "scopes_supported",
-                server_policy.scopes.iter().map(|(name, _)| name.as_str()).collect(),
-            );
-        }
-        set("grant_types_supported", server_policy.grant_type_names().collect());
-        set("response_types_supported", server_policy.response_types.clone().into());
-        for endpoint in ["token", "revocation", "introspection"] {
-            let methods = server_policy
-                .auth_methods()
-                .filter(|name| endpoint != "introspection" || *name != "none");
-            set(&format!("{endpoint}_endpoint_auth_methods_supported"), methods.collect());
-            set(
-                &format!("{endpoint}_endpoint_auth_signing_alg_values_supported"),
-                Algorithm::names().collect(),
-            );
-        }
-        if urls.is_on(Endpoint::Authorization) {
-            set("code_challenge_methods_supported", ["S256"].as_slice().into());
-            set("authorization_response_iss_parameter_supported", true.into());
-        }
-        if urls.is_on(Endpoint::PushedAuthorization) {
-            set(
-                "require_pushed_authorization_requests",
-                (server_policy.pushed_requests == Support::Required).into(),
-            );
-        }
-        if server_policy.dpop != Support::Off {
-            set("dpop_signing_alg_values_supported", Algorithm::names().collect());
         }
         Ok(reply::public_json(&metadata))
     }

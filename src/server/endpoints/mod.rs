@@ -3,7 +3,6 @@
 pub(crate) mod account;
 pub(crate) mod authorization;
 mod client_auth;
-pub(crate) mod device;
 pub(crate) mod introspection;
 pub(crate) mod metadata;
 mod pending;

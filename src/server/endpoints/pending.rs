@@ -21,7 +21,7 @@ impl PendingRequests {
     }
 
     /// Anyone can name a public client, or register one.
-    pub(super) fn admit(&self, client: &Client, caller: CallerAddress) -> Result<(), OAuthError> {
+    pub(crate) fn admit(&self, client: &Client, caller: CallerAddress) -> Result<(), OAuthError> {
         match client.is_public() || !client.is_verified() {
             true => self.admission.spend(caller, self.clock.now()),
             false => Ok(()),

@@ -13,10 +13,11 @@ use tower_service::Service;
 use crate::OAuthError;
 use crate::peer::TrustedProxies;
 use crate::server::authentication::Authenticator;
+use crate::server::dpop::DpopVerifier;
 use crate::server::http_types::{
     Endpoint, EndpointRequest, Reply, RequestContent, UnreadBody, reply,
 };
-use crate::server::middleware::{AppLayers, DpopVerifier, cors, error_page, errors, observe, peer};
+use crate::server::middleware::{AppLayers, cors, error_page, errors, observe, peer};
 use crate::server::pages::{ResolvedTheme, html};
 
 /// What the layers of every stack are made from.

@@ -9,10 +9,11 @@ use super::stack::{Handler, Stack, StackContext};
 use crate::jose::dpop::invalid;
 use crate::protocol::headers::JSON;
 use crate::server::clients::ServerPolicy;
+use crate::server::dpop::DpopVerifier;
 use crate::server::grant_types::{GrantTypes, TokenRequest};
 use crate::server::http_types::{Endpoint, EndpointRequest, FormWithProof, Reply, reply};
 use crate::server::middleware::{
-    DpopVerifier, authenticate, body, cors, dpop, errors, form, methods, observe, peer, require,
+    authenticate, body, cors, dpop, errors, form, methods, observe, peer, require,
 };
 use crate::server::tokens::{AccessTokens, TokenIssuance};
 use crate::{Clock, OAuthError};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{GrantType, TokenRequest};
+use super::{GrantType, GrantTypeSetup, TokenRequest};
 use crate::OAuthError;
 use crate::protocol::client_metadata::AUTHORIZATION_CODE;
 use crate::protocol::pkce::CodeChallenge;
@@ -12,9 +12,16 @@ use crate::protocol::redirect_uri::RedirectUri;
 use crate::server::grants::Grants;
 use crate::server::tokens::Decision;
 
-pub(crate) struct AuthorizationCode {
-    pub(crate) grants: Arc<Grants>,
-    pub(crate) oauth21: bool,
+pub(super) fn setup(oauth21: bool) -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(AUTHORIZATION_CODE, move |context| AuthorizationCode {
+        grants: context.state.grants.clone(),
+        oauth21,
+    })
+}
+
+struct AuthorizationCode {
+    grants: Arc<Grants>,
+    oauth21: bool,
 }
 
 #[async_trait]

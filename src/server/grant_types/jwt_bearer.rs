@@ -5,13 +5,17 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::assertion::Assertion;
-use super::{GrantType, JWT_BEARER, TokenRequest, identity_assertion};
+use super::{GrantType, GrantTypeSetup, JWT_BEARER, TokenRequest, identity_assertion};
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::server::tokens::Decision;
 use crate::server::trust::{IssuerUse, TrustedIssuers};
 
-pub(crate) struct JwtBearer(pub(crate) Arc<TrustedIssuers>);
+pub(super) fn setup() -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(JWT_BEARER, |context| JwtBearer(context.trust.clone()))
+}
+
+struct JwtBearer(Arc<TrustedIssuers>);
 
 #[async_trait]
 impl GrantType for JwtBearer {

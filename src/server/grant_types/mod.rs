@@ -3,27 +3,19 @@
 mod assertion;
 mod authorization_code;
 mod client_credentials;
-mod device_code;
 mod identity_assertion;
 mod jwt_bearer;
-mod password;
+pub(crate) mod password;
 mod refresh_token;
 #[cfg(feature = "saml")]
 mod saml_bearer;
-mod token_exchange;
+mod settings;
+pub(crate) mod token_exchange;
 
 use async_trait::async_trait;
 use http::request::Parts;
 
-pub(crate) use self::authorization_code::AuthorizationCode;
-pub(crate) use self::client_credentials::ClientCredentials;
-pub(crate) use self::device_code::DeviceCode;
-pub(crate) use self::jwt_bearer::JwtBearer;
-pub(crate) use self::password::Password;
-pub(crate) use self::refresh_token::RefreshToken;
-#[cfg(feature = "saml")]
-pub(crate) use self::saml_bearer::SamlBearer;
-pub(crate) use self::token_exchange::TokenExchange;
+pub(crate) use self::settings::{GrantTypeContext, GrantTypeSettings, GrantTypeSetup};
 pub use self::token_exchange::{Exchange, ExchangePolicy};
 use crate::OAuthError;
 use crate::clock::Timestamp;
@@ -45,7 +37,7 @@ pub(crate) const SAML_BEARER: &str = "urn:ietf:params:oauth:grant-type:saml2-bea
 pub(crate) const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 
 /// The grant types that are turned on.
-pub(crate) struct GrantTypes(pub(crate) Vec<Box<dyn GrantType>>);
+pub(crate) struct GrantTypes(Vec<Box<dyn GrantType>>);
 
 impl GrantTypes {
     /// The grant type, if the server has it and the client may use it.

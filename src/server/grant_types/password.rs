@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{GrantType, PASSWORD, TokenRequest};
+use super::{GrantType, GrantTypeSetup, PASSWORD, TokenRequest};
 use crate::OAuthError;
 use crate::server::login::Login;
 use crate::server::tokens::Decision;
 
-pub(crate) struct Password(pub(crate) Arc<Login>);
+pub(crate) fn setup() -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(PASSWORD, |context| Password(context.login.clone()))
+}
+
+struct Password(Arc<Login>);
 
 #[async_trait]
 impl GrantType for Password {

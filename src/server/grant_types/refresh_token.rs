@@ -4,12 +4,18 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{GrantType, REFRESH_TOKEN, TokenRequest};
+use super::{GrantType, GrantTypeSetup, REFRESH_TOKEN, TokenRequest};
 use crate::OAuthError;
 use crate::server::grants::{Grants, RefreshTokenStatus};
 use crate::server::tokens::Decision;
 
-pub(crate) struct RefreshToken(pub(crate) Arc<Grants>);
+pub(super) fn setup() -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(REFRESH_TOKEN, |context| {
+        RefreshToken(context.state.grants.clone())
+    })
+}
+
+struct RefreshToken(Arc<Grants>);
 
 #[async_trait]
 impl GrantType for RefreshToken {

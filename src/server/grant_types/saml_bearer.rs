@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::assertion::Assertion;
-use super::{GrantType, SAML_BEARER, TokenRequest};
+use super::{GrantType, GrantTypeSetup, SAML_BEARER, TokenRequest};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
@@ -15,7 +15,11 @@ use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
 
 const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
 
-pub(crate) struct SamlBearer(pub(crate) Arc<TrustedIssuers>);
+pub(super) fn setup() -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(SAML_BEARER, |context| SamlBearer(context.trust.clone()))
+}
+
+struct SamlBearer(Arc<TrustedIssuers>);
 
 #[async_trait]
 impl GrantType for SamlBearer {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde_json::{Value, json};
 
-use super::{GrantType, TOKEN_EXCHANGE, TokenRequest};
+use super::{GrantType, GrantTypeSetup, TOKEN_EXCHANGE, TokenRequest};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
@@ -85,11 +85,21 @@ impl Exchange<'_> {
     }
 }
 
-pub(crate) struct TokenExchange {
-    pub(crate) policy: Box<dyn ExchangePolicy>,
-    pub(crate) server_policy: Arc<ServerPolicy>,
-    pub(crate) grants: Arc<Grants>,
-    pub(crate) tokens: Arc<AccessTokens>,
+pub(crate) fn setup(policy: Box<dyn ExchangePolicy>) -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(TOKEN_EXCHANGE, |context| TokenExchange {
+        policy,
+        server_policy: context.state.server_policy.clone(),
+        grants: context.state.grants.clone(),
+        tokens: context.tokens.clone(),
+    })
+    .only_for_confidential_clients()
+}
+
+struct TokenExchange {
+    policy: Box<dyn ExchangePolicy>,
+    server_policy: Arc<ServerPolicy>,
+    grants: Arc<Grants>,
+    tokens: Arc<AccessTokens>,
 }
 
 #[async_trait]

@@ -10,9 +10,9 @@ mod record;
 mod refresh;
 mod revoke;
 mod secret;
+mod settings;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use self::code::CodeBinding;
 pub(crate) use self::device::{DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL};
@@ -21,19 +21,9 @@ pub use self::listing::{Grant, GrantFilter};
 pub(crate) use self::record::{GrantTerms, LoadedGrant};
 pub(crate) use self::refresh::RefreshTokenStatus;
 pub(crate) use self::secret::is_grant_secret;
-use crate::rate::Rate;
+pub(crate) use self::settings::{GrantSettings, Lifetimes};
 use crate::server::clients::{Client, Clients};
 use crate::server::state::{Keys, RateLimiter, Storage};
-
-#[derive(Clone, Copy)]
-pub(crate) struct Lifetimes {
-    pub(crate) access_token: Duration,
-    pub(crate) refresh_token: Duration,
-    pub(crate) refresh_grace: Duration,
-    pub(crate) code: Duration,
-    /// From the owner's yes, whatever is refreshed.
-    pub(crate) grant: Option<Duration>,
-}
 
 pub(crate) struct Grants {
     storage: Arc<Storage>,
@@ -46,13 +36,18 @@ pub(crate) struct Grants {
 
 impl Grants {
     pub(crate) fn new(
-        storage: Arc<Storage>,
-        keys: Arc<Keys>,
-        clients: Arc<Clients>,
-        lifetimes: Lifetimes,
-        revocations: Rate,
+        storage: &Arc<Storage>,
+        keys: &Arc<Keys>,
+        clients: &Arc<Clients>,
+        settings: &GrantSettings,
     ) -> Self {
-        Self { storage, keys, clients, lifetimes, revoked: RateLimiter::new(revocations) }
+        Self {
+            storage: storage.clone(),
+            keys: keys.clone(),
+            clients: clients.clone(),
+            lifetimes: settings.lifetimes,
+            revoked: RateLimiter::new(settings.revocation_rate()),
+        }
     }
 
     pub(crate) fn lifetimes(&self, client: &Client) -> Lifetimes {

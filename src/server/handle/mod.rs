@@ -76,7 +76,7 @@ impl AuthorizationServer {
     pub fn client_auth(&self) -> ClientAuthLayer {
         ClientAuthLayer::new(
             self.components.authenticator.clone(),
-            self.components.proxies.clone(),
+            self.components.trusted_proxies.clone(),
             self.tasks.clone(),
         )
     }
@@ -84,7 +84,7 @@ impl AuthorizationServer {
     /// A layer that lets browsers into the web app whose guard has this `audience`. The server needs
     /// [`browser_sessions`](crate::server::AuthorizationServerBuilder::browser_sessions).
     pub fn sessions(&self, audience: &str) -> Result<SessionLayer, Error> {
-        match self.components.has_browser_sessions {
+        match self.components.pages.login.has_browser_sessions() {
             true => {
                 Ok(SessionLayer::new(self.components.clone(), audience, "", self.tasks.clone()))
             }
@@ -109,7 +109,7 @@ impl AuthorizationServer {
         else {
             return Ok(None);
         };
-        let found = self.components.pages.login.federation.access_token(subject).await;
+        let found = self.components.federation.access_token(subject).await;
         let unavailable = |error: OAuthError| {
             Error::new(ErrorKind::Unavailable, error.cause().unwrap_or(error.description()))
         };
@@ -151,11 +151,11 @@ impl AuthorizationServer {
     /// Ends the revocation streams, and refuses new ones. Call it when a graceful shutdown starts,
     /// which would otherwise wait for them.
     pub fn close_streams(&self) {
-        self.components.storage.log().feed.close();
+        self.components.state.storage.log().feed.close();
     }
 
     /// Whether the store answers, for a readiness probe.
     pub async fn check_ready(&self) -> Result<(), Error> {
-        Ok(self.components.storage.log().catch_up().await?)
+        Ok(self.components.state.storage.log().catch_up().await?)
     }
 }

@@ -17,17 +17,17 @@ impl AuthorizationServer {
     /// Adds a client, whose id must be no user's name. If it needs a secret and was given none,
     /// returns the one that it got.
     pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
-        self.components.clients.add(client).await
+        self.components.state.clients.add(client).await
     }
 
     /// One stored or stateless client.
     pub async fn client(&self, id: &str) -> Result<Option<Client>, Error> {
-        Ok(self.components.clients.look_up(id).await?)
+        Ok(self.components.state.clients.look_up(id).await?)
     }
 
     /// Every stored client, by id. One whose record is damaged is named in the log instead.
     pub async fn clients(&self) -> Result<Vec<Client>, Error> {
-        Ok(self.components.clients.list().await?)
+        Ok(self.components.state.clients.list().await?)
     }
 
     /// Gives a client a new secret, which stops working at `expires_at` if that is given. The one
@@ -38,12 +38,12 @@ impl AuthorizationServer {
         overlap: Duration,
         expires_at: Option<SystemTime>,
     ) -> Result<Secret, Error> {
-        self.components.clients.rotate_secret(id, overlap, expires_at).await
+        self.components.state.clients.rotate_secret(id, overlap, expires_at).await
     }
 
     /// Ends every token, grant and remembered consent of a client, which can then get new ones.
     pub async fn revoke_client_tokens(&self, id: &str) -> Result<(), Error> {
-        self.components.ending_grants_of(id, self.components.clients.renew(id)).await?;
+        self.components.ending_grants_of(id, self.components.state.clients.renew(id)).await?;
         tracing::info!(client_id = id, "revoked a client's tokens");
         Ok(())
     }
@@ -60,7 +60,7 @@ impl AuthorizationServer {
         ttl: Duration,
         uses: u32,
     ) -> Result<Secret, Error> {
-        self.components.clients.issue_initial_token(ttl, uses).await
+        self.components.state.clients.issue_initial_token(ttl, uses).await
     }
 }
 
@@ -68,17 +68,17 @@ impl AuthorizationServer {
 impl AuthorizationServer {
     /// Adds a user. The name must be no client's id.
     pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
-        self.components.owners.add_user(user).await
+        self.components.state.owners.add_user(user).await
     }
 
     /// The names of all users.
     pub async fn users(&self) -> Result<Vec<String>, Error> {
-        self.components.owners.users().await
+        self.components.state.owners.users().await
     }
 
     /// Changes a user's password, and ends their sessions. Their grants stay.
     pub async fn set_password(&self, username: &str, password: &str) -> Result<(), Error> {
-        self.components.owners.set_password(username, password).await
+        self.components.state.owners.set_password(username, password).await
     }
 
     /// Replaces the claims about a user that UserInfo can release.
@@ -94,7 +94,7 @@ impl AuthorizationServer {
         username: &str,
         claims: serde_json::Map<String, serde_json::Value>,
     ) -> Result<(), Error> {
-        self.components.owners.set_claims(username, &claims).await
+        self.components.state.owners.set_claims(username, &claims).await
     }
 
     /// Tells the OpenID clients that an owner of your own login has signed out: of this
@@ -114,7 +114,7 @@ impl AuthorizationServer {
         subject: &str,
         session: Option<&[u8]>,
     ) -> Result<(), Error> {
-        Ok(self.components.owners.end_app_session(subject, session).await?)
+        Ok(self.components.state.owners.end_app_session(subject, session).await?)
     }
 
     /// Removes a user, and ends their sessions, grants and tokens. It takes the subject of someone from another
@@ -128,13 +128,13 @@ impl AuthorizationServer {
 impl AuthorizationServer {
     /// Lists grants, oldest first. One whose record is damaged is named in the log instead.
     pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
-        self.components.storage.log().catch_up().await?;
-        Ok(self.components.grants.list(&filter).await?)
+        self.components.state.storage.log().catch_up().await?;
+        Ok(self.components.state.grants.list(&filter).await?)
     }
 
     /// Revokes one grant with its tokens. Its client has to ask the owner again.
     pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
-        match self.components.grants.revoke_by_id(id, ASKED).await? {
+        match self.components.state.grants.revoke_by_id(id, ASKED).await? {
             true => Ok(()),
             false => Err(Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"))),
         }
@@ -143,7 +143,7 @@ impl AuthorizationServer {
     /// Revokes grants with their tokens and the consent behind them, and returns how many. The
     /// tokens that those clients got for those owners by exchange end too.
     pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
-        Ok(self.components.grants.revoke_grants(&filter, ASKED).await?)
+        Ok(self.components.state.grants.revoke_grants(&filter, ASKED).await?)
     }
 }
 
@@ -161,7 +161,7 @@ impl AuthorizationServer {
     /// Revokes an access token, an initial access token, or a refresh token with its grant.
     /// Returns whether it was alive.
     pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
-        let (clients, tokens) = (&self.components.clients, &self.components.tokens);
+        let (clients, tokens) = (&self.components.state.clients, &self.components.tokens);
         if let Some(token) = clients.initial_token(token).await? {
             return Ok(clients.revoke_initial_token(token).await.map(|()| true)?);
         }
@@ -174,8 +174,8 @@ impl AuthorizationServer {
     /// `token_id`, so that a revocation can be repeated after a restore. A `grant_id`, or the `token_id`
     /// that is logged with a client, ends all their access tokens, even if the store no longer has them.
     pub async fn revoke_token_by_id(&self, id: &str) -> Result<(), Error> {
-        if let Some(token) = self.components.clients.initial_token_by_id(id).await? {
-            return Ok(self.components.clients.revoke_initial_token(token).await?);
+        if let Some(token) = self.components.state.clients.initial_token_by_id(id).await? {
+            return Ok(self.components.state.clients.revoke_initial_token(token).await?);
         }
         let unknown = || Error::new(ErrorKind::NotFound, "that is not the id of a token");
         Ok(self
@@ -190,12 +190,12 @@ impl AuthorizationServer {
     /// Replaces the keys at once, after a leak. Every access token fails, on all nodes and in every
     /// guard that follows the revocation stream. Refresh tokens go on working.
     pub async fn rotate_keys_now(&self) -> Result<(), Error> {
-        self.components.keys.withdraw().await
+        self.components.state.keys.withdraw().await
     }
 
     /// Makes new keys, and returns when they come into use. Every node knows and publishes them
     /// before then, and the old ones stay until their last token has expired.
     pub async fn rotate_keys(&self) -> Result<SystemTime, Error> {
-        self.components.keys.rotate().await.map(Into::into)
+        self.components.state.keys.rotate().await.map(Into::into)
     }
 }

@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use super::endpoint::Endpoint;
 use super::request::RequestHead;
+use crate::Error;
 use crate::protocol::headers;
 use crate::protocol::uri::Issuer;
+use crate::server::checks::no_repeats;
 use crate::server::state::Keys;
 
 pub(crate) struct EndpointUrls {
     issuer: Issuer,
     paths: Vec<(Endpoint, String)>,
-    off: Vec<Endpoint>,
+    on: Vec<Endpoint>,
     keys: Option<Arc<Keys>>,
 }
 
 impl EndpointUrls {
-    pub(crate) fn new(issuer: Issuer, paths: Vec<(Endpoint, String)>, off: Vec<Endpoint>) -> Self {
-        Self { issuer, paths, off, keys: None }
+    pub(crate) fn new(issuer: Issuer, paths: Vec<(Endpoint, String)>, on: Vec<Endpoint>) -> Self {
+        Self { issuer, paths, on, keys: None }
     }
 
     /// The key set is on from when any node has made a signing key, also for a node that issues
@@ -33,7 +35,7 @@ impl EndpointUrls {
     pub(crate) fn is_on(&self, endpoint: Endpoint) -> bool {
         match endpoint {
             Endpoint::Jwks => self.keys.as_ref().is_some_and(|keys| keys.load().can_sign()),
-            _ => !self.off.contains(&endpoint),
+            _ => self.on.contains(&endpoint),
         }
     }
 
@@ -44,8 +46,23 @@ impl EndpointUrls {
         }
     }
 
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        // The key set can come on later.
+        let is_served =
+            |endpoint: &&Endpoint| **endpoint == Endpoint::Jwks || self.is_on(**endpoint);
+        no_repeats(
+            "path",
+            Endpoint::ALL.iter().filter(is_served).map(|endpoint| self.path(*endpoint)),
+        )
+    }
+
+    /// Its URL, whether or not it is on.
+    pub(crate) fn url_of(&self, endpoint: Endpoint) -> String {
+        self.url_of_path(&self.path(endpoint))
+    }
+
     pub(crate) fn url(&self, endpoint: Endpoint) -> Option<String> {
-        self.is_on(endpoint).then(|| self.url_of_path(&self.path(endpoint)))
+        self.is_on(endpoint).then(|| self.url_of(endpoint))
     }
 
     pub(crate) fn url_of_path(&self, path: &str) -> String {

@@ -18,7 +18,7 @@ pub use self::app_layers::EndpointHandler;
 pub(crate) use self::authenticate::authenticate;
 pub(crate) use self::body::body;
 pub(crate) use self::cors::cors;
-pub(crate) use self::dpop::{DpopVerifier, dpop};
+pub(crate) use self::dpop::dpop;
 pub(crate) use self::error_page::error_page;
 pub(crate) use self::errors::errors;
 pub(crate) use self::form::{form, require};

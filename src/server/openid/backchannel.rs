@@ -14,7 +14,7 @@ use crate::protocol::crypto;
 use crate::server::owners::{Owners, PendingLogout};
 use crate::server::registration::Registrar;
 use crate::server::state::RecordVersion;
-use crate::server::trust::UrlFetcher;
+use crate::server::trust::UrlFetchers;
 use crate::store::StoreError;
 
 const POLL: Duration = Duration::from_secs(1);
@@ -31,8 +31,7 @@ pub(crate) struct Backchannel {
     pub(crate) openid: Arc<OpenId>,
     pub(crate) owners: Arc<Owners>,
     pub(crate) registrar: Arc<Registrar>,
-    pub(crate) operator_urls: UrlFetcher,
-    pub(crate) client_urls: UrlFetcher,
+    pub(crate) fetchers: UrlFetchers,
 }
 
 impl Backchannel {
@@ -103,7 +102,7 @@ impl Backchannel {
         });
         let token =
             self.openid.sign(client, "logout+jwt", &claims).map_err(|error| error.to_string())?;
-        let fetcher = if client.is_verified() { &self.operator_urls } else { &self.client_urls };
+        let fetcher = self.fetchers.for_client(client);
         match fetcher.post_form(url, &[("logout_token", &token)]).await?.status() {
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
                 return Err(format!("it answered {status}"));

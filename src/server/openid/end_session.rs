@@ -19,6 +19,7 @@ use crate::server::owners::Owner;
 use crate::server::pages::{Interaction, PageKind, Pages, html};
 use crate::server::registration::Registrar;
 
+#[derive(Clone)]
 pub(crate) struct EndSession {
     pub(crate) openid: Arc<OpenId>,
     pub(crate) pages: Arc<Pages>,

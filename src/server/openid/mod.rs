@@ -1,6 +1,7 @@
 //! OpenID Connect: ID tokens, UserInfo, what a client can ask of a sign-in, and logout.
 
 mod backchannel;
+mod components;
 mod end_session;
 mod id_token;
 mod request;
@@ -11,18 +12,18 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub(crate) use self::backchannel::Backchannel;
-pub(crate) use self::end_session::EndSession;
-pub(crate) use self::settings::{ClaimSource, OpenIdSettings};
-pub(crate) use self::userinfo::UserInfo;
+pub(crate) use self::components::OpenIdComponents;
+pub(crate) use self::settings::OpenIdSettings;
 use crate::jose::{Jwt, SigningAlgorithm};
 use crate::server::clients::Client;
 use crate::server::grants::Grants;
 use crate::server::owners::Owners;
+use crate::server::server_state::ServerState;
 use crate::server::state::Keys;
+use crate::server::tokens::TokenSettings;
 use crate::{Clock, OAuthError};
 
-pub(crate) const ALGORITHMS: [SigningAlgorithm; 3] =
+const ALGORITHMS: [SigningAlgorithm; 3] =
     [SigningAlgorithm::Rs256, SigningAlgorithm::Es256, SigningAlgorithm::EdDsa];
 
 pub(crate) struct OpenId {
@@ -41,6 +42,24 @@ struct IdTokenHint {
 }
 
 impl OpenId {
+    /// `None` if OpenID is off.
+    pub(crate) fn new(settings: &OpenIdSettings, state: &ServerState) -> Option<Arc<Self>> {
+        settings.is_on.then(|| {
+            Arc::new(Self {
+                issuer: state.issuer.clone(),
+                keys: state.keys.clone(),
+                grants: state.grants.clone(),
+                owners: state.owners.clone(),
+                clock: state.clock.clone(),
+            })
+        })
+    }
+
+    /// Its hook runs after the app's, which can add claims to the ID token.
+    pub(crate) fn add_token_hook(self: &Arc<Self>, tokens: &mut TokenSettings) {
+        tokens.hooks.push(Box::new(self.clone()));
+    }
+
     /// With the keys of this moment, in the client's algorithm.
     fn sign(&self, client: &Client, typ: &str, claims: &Value) -> Result<String, OAuthError> {
         let algorithm = match client.record.openid.id_token_signed_response_alg.as_deref() {

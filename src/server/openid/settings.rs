@@ -5,9 +5,11 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
+use crate::jose::SigningAlgorithm;
 use crate::protocol::JsonObject;
 use crate::protocol::openid_metadata::ID_TOKEN_ALGORITHMS;
 use crate::server::clients::ServerPolicy;
+use crate::server::http_types::{Endpoint, EndpointUrls};
 use crate::{Error, OAuthError};
 
 /// Core §5.4, each with what the consent page says.
@@ -35,11 +37,25 @@ pub(crate) struct OpenIdSettings {
 }
 
 impl OpenIdSettings {
+    pub(crate) fn endpoints(&self) -> &'static [Endpoint] {
+        if self.is_on { &[Endpoint::UserInfo, Endpoint::EndSession] } else { &[] }
+    }
+
+    pub(crate) fn signing_algorithms(&self) -> &'static [SigningAlgorithm] {
+        if self.is_on { &super::ALGORITHMS } else { &[] }
+    }
+
     pub(crate) fn add_to(
         &self,
         server_policy: &mut ServerPolicy,
-        userinfo: String,
+        has_owners: bool,
+        urls: &EndpointUrls,
     ) -> Result<(), Error> {
+        if self.is_on && !has_owners {
+            return Err(Error::about("openid", "")(Error::invalid(
+                "openid needs owners: call .owners() or .built_in_users()",
+            )));
+        }
         if let Some((name, _)) = self.scope_claims.iter().find(|(name, _)| {
             !self.is_on
                 || (server_policy.describe(name).is_none()
@@ -62,6 +78,7 @@ impl OpenIdSettings {
                 .push((name.into(), claims.split_whitespace().map(String::from).collect()));
         }
         server_policy.identity_scopes.extend(self.scope_claims.iter().cloned());
+        let userinfo = urls.url_of(Endpoint::UserInfo);
         server_policy.resources.push(userinfo.clone());
         server_policy.userinfo = Some(userinfo);
         Ok(())

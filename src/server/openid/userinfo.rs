@@ -8,7 +8,7 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use serde_json::Value;
 use tower::{Layer, ServiceBuilder, ServiceExt};
 
-use super::ClaimSource;
+use super::settings::ClaimSource;
 use crate::guard::{FormGuard, Provider};
 use crate::server::clients::{Clients, ServerPolicy};
 use crate::server::endpoints::{Handler, Stack, StackContext};
@@ -17,6 +17,7 @@ use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::owners::Owners;
 use crate::{AccessToken, Error, Guard, OAuthError, Support};
 
+#[derive(Clone)]
 pub(crate) struct UserInfo {
     pub(crate) guard: FormGuard,
     pub(crate) server_policy: Arc<ServerPolicy>,

@@ -20,6 +20,8 @@ pub(crate) use self::session::ActiveSession;
 pub use self::sign_in_request::SignInRequest;
 pub use self::users::NewUser;
 pub(crate) use self::users::UserRecord;
+use crate::Error;
+use crate::server::checks::{DAY, SECOND, check_duration};
 use crate::server::state::{Argon2Hasher, Keys, Storage};
 
 pub(crate) struct OwnerSettings {
@@ -27,6 +29,18 @@ pub(crate) struct OwnerSettings {
     /// How long a grant lasts unused. What serves one is kept as long.
     pub(crate) grant_idle: Duration,
     pub(crate) has_openid: bool,
+}
+
+impl Default for OwnerSettings {
+    fn default() -> Self {
+        Self { session_ttl: DAY / 2, grant_idle: Duration::ZERO, has_openid: false }
+    }
+}
+
+impl OwnerSettings {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        check_duration("session_ttl", self.session_ttl, SECOND..=366 * DAY)
+    }
 }
 
 pub(crate) struct Owners {
@@ -38,12 +52,12 @@ pub(crate) struct Owners {
 }
 
 impl Owners {
-    pub(crate) fn new(storage: Arc<Storage>, keys: Arc<Keys>, settings: OwnerSettings) -> Self {
+    pub(crate) fn new(storage: &Arc<Storage>, keys: &Arc<Keys>, settings: OwnerSettings) -> Self {
         let half_the_cores =
             std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2);
         Self {
-            storage,
-            keys,
+            storage: storage.clone(),
+            keys: keys.clone(),
             hasher: Argon2Hasher::new(half_the_cores.clamp(1, 4)),
             settings,
             new_logouts: Default::default(),

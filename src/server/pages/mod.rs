@@ -18,12 +18,32 @@ pub use self::renderer::{Page, PageKind};
 pub(crate) use self::sign_in::SignInOutcome;
 pub(crate) use self::theme::ResolvedTheme;
 pub use self::theme::Theme;
-use crate::Clock;
+use crate::server::server_state::ServerState;
+use crate::{Clock, Error};
+
 use crate::server::clients::ServerPolicy;
 use crate::server::http_types::EndpointUrls;
 use crate::server::login::Login;
 use crate::server::owners::Owners;
 use crate::server::state::Keys;
+
+#[derive(Default)]
+pub(crate) struct PageSettings {
+    pub(crate) theme: Theme,
+    pub(crate) consent_page: Option<Box<dyn RenderConsent>>,
+}
+
+/// The same, with a theme that has passed its checks.
+pub(crate) struct CheckedPageSettings {
+    theme: ResolvedTheme,
+    consent_page: Option<Box<dyn RenderConsent>>,
+}
+
+impl PageSettings {
+    pub(crate) fn check(self) -> Result<CheckedPageSettings, Error> {
+        Ok(CheckedPageSettings { theme: self.theme.check()?, consent_page: self.consent_page })
+    }
+}
 
 pub(crate) struct Pages {
     pub(crate) urls: Arc<EndpointUrls>,
@@ -34,4 +54,24 @@ pub(crate) struct Pages {
     pub(crate) clock: Clock,
     pub(crate) theme: Arc<ResolvedTheme>,
     pub(crate) consent_page: Option<Box<dyn RenderConsent>>,
+}
+
+impl Pages {
+    pub(crate) fn new(
+        settings: CheckedPageSettings,
+        state: &ServerState,
+        urls: &Arc<EndpointUrls>,
+        login: &Arc<Login>,
+    ) -> Self {
+        Self {
+            urls: urls.clone(),
+            login: login.clone(),
+            server_policy: state.server_policy.clone(),
+            keys: state.keys.clone(),
+            owners: state.owners.clone(),
+            clock: state.clock.clone(),
+            theme: settings.theme.into(),
+            consent_page: settings.consent_page,
+        }
+    }
 }

@@ -15,9 +15,11 @@ pub use self::policy::{Application, RegistrationPolicy};
 use self::settings::Mode;
 pub use self::settings::Registration;
 use crate::peer::CallerAddress;
+use crate::protocol::JsonObject;
 use crate::server::clients::{Client, Clients, ServerPolicy};
+use crate::server::server_state::ServerState;
 use crate::server::state::AddressRateLimiter;
-use crate::server::trust::{TrustedIssuers, UrlFetcher};
+use crate::server::trust::{TrustedIssuers, UrlFetcher, UrlFetchers};
 use crate::{Clock, OAuthError};
 
 pub(crate) struct Registrar {
@@ -35,11 +37,9 @@ pub(crate) struct Registrar {
 impl Registrar {
     pub(crate) fn new(
         settings: Registration,
-        server_policy: Arc<ServerPolicy>,
-        trust: Arc<TrustedIssuers>,
-        clients: Arc<Clients>,
-        fetcher: UrlFetcher,
-        clock: Clock,
+        state: &ServerState,
+        trust: &Arc<TrustedIssuers>,
+        fetchers: &UrlFetchers,
     ) -> Self {
         Self {
             registrations: AddressRateLimiter::new("registrations", settings.per_minute),
@@ -49,16 +49,18 @@ impl Registrar {
             ),
             documents: MetadataDocumentCache::new(),
             settings,
-            server_policy,
-            trust,
-            clients,
-            fetcher,
-            clock,
+            server_policy: state.server_policy.clone(),
+            clients: state.clients.clone(),
+            clock: state.clock.clone(),
+            trust: trust.clone(),
+            fetcher: fetchers.client_urls.clone(),
         }
     }
 
-    pub(crate) fn takes_documents(&self) -> bool {
-        self.settings.metadata_documents
+    pub(crate) fn add_metadata(&self, metadata: &mut JsonObject) {
+        if self.settings.metadata_documents {
+            metadata.insert("client_id_metadata_document_supported".into(), true.into());
+        }
     }
 
     pub(crate) fn needs_initial_token(&self) -> bool {

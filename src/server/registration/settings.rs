@@ -39,6 +39,12 @@ pub(super) enum Mode {
     Protected,
 }
 
+impl Default for Registration {
+    fn default() -> Self {
+        Self::off()
+    }
+}
+
 impl Registration {
     /// No registration endpoint. This is the default.
     pub fn off() -> Self {

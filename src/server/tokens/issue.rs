@@ -302,7 +302,9 @@ impl TokenIssuance<'_> {
         let (keys, settings) = (self.tokens.keys.load(), &self.tokens.settings);
         let token = match settings.signing_algorithm {
             None => sealed::seal(&keys, content, self.now),
-            Some(algorithm) => signed::sign(&keys, algorithm, content, &settings.issuer, self.now)?,
+            Some(algorithm) => {
+                signed::sign(&keys, algorithm, content, self.tokens.issuer(), self.now)?
+            }
         };
         within_limit(token)
     }

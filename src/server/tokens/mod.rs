@@ -24,11 +24,12 @@ use crate::clock::Timestamp;
 use crate::jose::SigningAlgorithm;
 use crate::server::clients::{Clients, ServerPolicy};
 use crate::server::grants::{Grants, is_grant_secret};
+use crate::server::server_state::ServerState;
 use crate::server::state::{Keys, Storage};
 use crate::store::StoreError;
 
+#[derive(Default)]
 pub(crate) struct TokenSettings {
-    pub(crate) issuer: String,
     /// `None` for opaque tokens.
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) hooks: Vec<Box<dyn TokenHook>>,
@@ -38,6 +39,7 @@ pub(crate) struct TokenSettings {
 
 pub(crate) struct AccessTokens {
     settings: TokenSettings,
+    issuer: String,
     storage: Arc<Storage>,
     keys: Arc<Keys>,
     server_policy: Arc<ServerPolicy>,
@@ -46,19 +48,20 @@ pub(crate) struct AccessTokens {
 }
 
 impl AccessTokens {
-    pub(crate) fn new(
-        settings: TokenSettings,
-        storage: Arc<Storage>,
-        keys: Arc<Keys>,
-        server_policy: Arc<ServerPolicy>,
-        clients: Arc<Clients>,
-        grants: Arc<Grants>,
-    ) -> Self {
-        Self { settings, storage, keys, server_policy, clients, grants }
+    pub(crate) fn new(settings: TokenSettings, state: &ServerState) -> Self {
+        Self {
+            settings,
+            issuer: state.issuer.clone(),
+            storage: state.storage.clone(),
+            keys: state.keys.clone(),
+            server_policy: state.server_policy.clone(),
+            clients: state.clients.clone(),
+            grants: state.grants.clone(),
+        }
     }
 
     pub(crate) fn issuer(&self) -> &str {
-        &self.settings.issuer
+        &self.issuer
     }
 
     pub(crate) fn are_jwts(&self) -> bool {

@@ -15,6 +15,7 @@ use crate::jose::KeySet;
 use crate::peer::CallerAddress;
 use crate::protocol::client_metadata::MAX_KEYS;
 use crate::remote::{CachedDocument, HttpClient, KeySource, get, get_keys, read_key_set};
+use crate::server::clients::Client;
 use crate::server::state::{WaitLimiter, WaitPermit};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,6 +29,28 @@ pub(crate) struct UrlFetcher {
     max_keys: usize,
     fetches: Arc<Semaphore>,
     waiting: Arc<WaitLimiter>,
+}
+
+#[derive(Clone)]
+pub(crate) struct UrlFetchers {
+    pub(crate) operator_urls: UrlFetcher,
+    pub(crate) client_urls: UrlFetcher,
+}
+
+impl Default for UrlFetchers {
+    fn default() -> Self {
+        Self {
+            operator_urls: UrlFetcher::for_operator_urls(),
+            client_urls: UrlFetcher::for_client_urls(),
+        }
+    }
+}
+
+impl UrlFetchers {
+    /// The one for the URLs in this client's metadata.
+    pub(crate) fn for_client(&self, client: &Client) -> &UrlFetcher {
+        if client.is_verified() { &self.operator_urls } else { &self.client_urls }
+    }
 }
 
 impl UrlFetcher {

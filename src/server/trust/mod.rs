@@ -3,12 +3,14 @@
 mod fetch;
 #[cfg(feature = "saml")]
 pub(crate) mod saml;
+mod settings;
 
 use std::time::Duration;
 
 use serde_json::Value;
 
-pub(crate) use self::fetch::{UrlFetcher, check_client_url, outage};
+pub(crate) use self::fetch::{UrlFetcher, UrlFetchers, check_client_url, outage};
+pub(crate) use self::settings::TrustSettings;
 use crate::clock::Timestamp;
 use crate::jose::Jwt;
 use crate::protocol::uri::{same_resource, secure_url};

@@ -4,6 +4,7 @@ mod approval;
 mod extension;
 mod pushed;
 mod request;
+mod settings;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ use self::pushed::PushedRequest;
 pub use self::request::AuthorizationRequest;
 use self::request::ResponseTarget;
 pub(crate) use self::request::{AuthorizationRules, SignInRequestParser, encode_within_limit};
+pub(crate) use self::settings::{AuthorizationSettings, endpoints};
 use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::protocol::params::Params;

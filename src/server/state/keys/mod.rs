@@ -24,11 +24,23 @@ use crate::store::StoreError;
 
 pub(crate) struct KeySettings {
     pub(crate) master: MasterKeys,
-    /// What this node signs with.
+    pub(crate) key_rotation_delay: Duration,
+    // The rest follows from the settings of the features that use keys.
     pub(crate) signing_algorithms: Vec<SigningAlgorithm>,
     pub(crate) token_ttl: Duration,
-    pub(crate) rotation_delay: Duration,
     pub(crate) needs_permanent_key: bool,
+}
+
+impl Default for KeySettings {
+    fn default() -> Self {
+        Self {
+            master: MasterKeys::default(),
+            key_rotation_delay: Duration::from_secs(10 * 60),
+            signing_algorithms: Vec::new(),
+            token_ttl: Duration::ZERO,
+            needs_permanent_key: false,
+        }
+    }
 }
 
 pub(crate) struct Keys {
@@ -103,7 +115,7 @@ impl Keys {
 
     /// Returns when the new keys come into use.
     pub(crate) async fn rotate(&self) -> Result<Timestamp, Error> {
-        let active_from = self.storage.now() + self.settings.rotation_delay;
+        let active_from = self.storage.now() + self.settings.key_rotation_delay;
         update(&self.storage, KEY, |ring| {
             self.settings.complete(ring)?;
             let mut families = ring.families().into_iter();

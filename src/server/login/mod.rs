@@ -1,15 +1,19 @@
 //! Where resource owners come from: the app's own login, or the built-in users.
 
+mod settings;
+
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use http::request::Parts;
 
+pub(crate) use self::settings::{LoginSettings, OwnerSource};
+use crate::OAuthError;
 use crate::peer::CallerAddress;
 use crate::server::federation::{ConfirmedUser, Federation};
 use crate::server::owners::{ActiveSession, Owner, Owners, SignInRequest};
+use crate::server::server_state::ServerState;
 use crate::server::state::GuessLimiter;
-use crate::{Error, OAuthError};
 
 /// How the app's own login tells the server who is there. Closures implement it:
 ///
@@ -104,32 +108,8 @@ impl Identity {
     }
 }
 
-/// Where resource owners come from.
-pub(crate) enum OwnerSource {
-    Nobody,
-    /// Other providers, and no built-in users.
-    FederationOnly,
-    BuiltIn,
-    App(Box<dyn ResourceOwners>),
-}
-
-impl OwnerSource {
-    pub(crate) fn exist(&self) -> bool {
-        !matches!(self, Self::Nobody)
-    }
-
-    pub(crate) fn choose(&mut self, choice: Self) -> Result<(), Error> {
-        match (std::mem::replace(self, choice), self) {
-            (Self::Nobody, _) | (Self::BuiltIn, Self::BuiltIn) => Ok(()),
-            _ => Err(Error::invalid(
-                "owners come from one place: .owners() or built-in users, not both",
-            )),
-        }
-    }
-}
-
 pub(crate) struct Login {
-    source: OwnerSource,
+    settings: LoginSettings,
     owners: Arc<Owners>,
     guess_limiter: Arc<GuessLimiter>,
     pub(crate) federation: Arc<Federation>,
@@ -137,16 +117,24 @@ pub(crate) struct Login {
 
 impl Login {
     pub(crate) fn new(
-        source: OwnerSource,
-        owners: Arc<Owners>,
-        guess_limiter: Arc<GuessLimiter>,
-        federation: Arc<Federation>,
+        settings: LoginSettings,
+        state: &ServerState,
+        federation: &Arc<Federation>,
     ) -> Self {
-        Self { source, owners, guess_limiter, federation }
+        Self {
+            settings,
+            owners: state.owners.clone(),
+            guess_limiter: state.guess_limiter.clone(),
+            federation: federation.clone(),
+        }
+    }
+
+    pub(crate) fn has_browser_sessions(&self) -> bool {
+        self.settings.browser_sessions
     }
 
     pub(crate) fn has_users(&self) -> bool {
-        matches!(self.source, OwnerSource::BuiltIn)
+        matches!(self.settings.owners, OwnerSource::BuiltIn)
     }
 
     /// The session with this id, and for a visitor, their provider's word.
@@ -173,7 +161,7 @@ impl Login {
 
     /// The app's own login, unless the users are built in.
     pub(crate) fn app_login(&self) -> Option<&dyn ResourceOwners> {
-        match &self.source {
+        match &self.settings.owners {
             OwnerSource::App(login) => Some(&**login),
             _ => None,
         }

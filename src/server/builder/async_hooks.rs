@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use http::request::Parts;
 
-use super::builder::AuthorizationServerBuilder;
+use super::AuthorizationServerBuilder;
 use crate::hook::Async;
 use crate::server::endpoints::{Approval, AuthorizationHook};
 use crate::server::grant_types::{Exchange, ExchangePolicy};
@@ -86,7 +86,7 @@ impl AuthorizationServerBuilder {
         F: AsyncFnOnce(&Consent<'_>) -> Outcome<String>
             + for<'a, 'b> AsyncHook<(&'a Consent<'b>,), Outcome<String>>,
     {
-        self.set(|settings| settings.consent_page = Some(Box::new(Async(page))))
+        self.set(|settings| settings.pages.consent_page = Some(Box::new(Async(page))))
     }
 }
 

@@ -5,21 +5,27 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::{GrantType, TokenRequest};
 use crate::OAuthError;
 use crate::protocol::client_metadata::DEVICE_CODE;
 use crate::rate::Rate;
+use crate::server::grant_types::{GrantType, GrantTypeSetup, TokenRequest};
 use crate::server::grants::{DeviceStatus, Grants, POLL_INTERVAL};
 use crate::server::state::RateLimiter;
 use crate::server::tokens::Decision;
 
-pub(crate) struct DeviceCode {
+pub(crate) fn setup() -> GrantTypeSetup {
+    GrantTypeSetup::for_any_client(DEVICE_CODE, |context| {
+        DeviceCode::new(context.state.grants.clone())
+    })
+}
+
+struct DeviceCode {
     grants: Arc<Grants>,
     polls: RateLimiter,
 }
 
 impl DeviceCode {
-    pub(crate) fn new(grants: Arc<Grants>) -> Self {
+    fn new(grants: Arc<Grants>) -> Self {
         // A second less than the device is told, for the network's jitter.
         Self {
             grants,

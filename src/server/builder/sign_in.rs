@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::builder::AuthorizationServerBuilder;
+use super::AuthorizationServerBuilder;
 use crate::server::federation::SignInProvider;
 use crate::server::pages::Theme;
 use crate::{AsyncHook, OAuthError};
@@ -63,17 +63,17 @@ impl AuthorizationServerBuilder {
 
     /// Lets people sign in at another provider, beside any others and any built-in users. Turns the code grant on.
     pub fn sign_in_with(self, provider: SignInProvider) -> Self {
-        self.set(|settings| settings.sign_in_providers.push(provider))
+        self.set(|settings| settings.federation.providers.push(provider))
     }
 
     /// Lets web apps on the issuer's host use this server's sessions, through
     /// [`sessions`](crate::AuthorizationServer::sessions). It needs built-in users or another provider.
     pub fn browser_sessions(self) -> Self {
-        self.set(|settings| settings.has_browser_sessions = true)
+        self.set(|settings| settings.login.browser_sessions = true)
     }
 
     /// Gives the pages your name, logo, stylesheet and languages, or replaces them.
     pub fn theme(self, theme: Theme) -> Self {
-        self.set(|settings| settings.theme = theme)
+        self.set(|settings| settings.pages.theme = theme)
     }
 }

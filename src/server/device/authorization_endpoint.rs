@@ -1,0 +1,70 @@
+//! The device authorization endpoint (RFC 8628 §3.1).
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use serde_json::json;
+use tower::ServiceBuilder;
+
+use crate::OAuthError;
+use crate::protocol::client_metadata::DEVICE_CODE;
+use crate::server::clients::ServerPolicy;
+use crate::server::endpoints::{Handler, PendingRequests, Stack, StackContext};
+use crate::server::grant_types::GrantTypes;
+use crate::server::grants::{DEVICE_TTL, Grants, POLL_INTERVAL};
+use crate::server::http_types::{
+    AuthenticatedForm, Endpoint, EndpointRequest, EndpointUrls, Reply, reply,
+};
+use crate::server::middleware::{authenticate, body, cors, errors, form, methods, observe, peer};
+
+pub(crate) struct DeviceAuthorization {
+    pub(crate) urls: Arc<EndpointUrls>,
+    pub(crate) server_policy: Arc<ServerPolicy>,
+    pub(crate) grant_types: Arc<GrantTypes>,
+    pub(crate) grants: Arc<Grants>,
+    pub(crate) pending: Arc<PendingRequests>,
+}
+
+impl DeviceAuthorization {
+    pub(crate) fn stack(self, context: StackContext) -> Stack {
+        let stack = ServiceBuilder::new()
+            .layer(cors())
+            .layer(peer(Endpoint::DeviceAuthorization, context.proxies))
+            .layer(observe())
+            .layer(errors(reply::error))
+            .layer(methods("POST"))
+            .layer(body())
+            .layer(form())
+            .layer(authenticate(context.authenticator))
+            .layer(context.app_layers.layer(reply::error));
+        Stack::new(stack.service(self.into_service()))
+    }
+}
+
+impl Handler for DeviceAuthorization {
+    type Content = AuthenticatedForm;
+
+    async fn respond(
+        &self,
+        call: &EndpointRequest<AuthenticatedForm>,
+    ) -> Result<Reply, OAuthError> {
+        let AuthenticatedForm { client, params } = &call.content;
+        self.grant_types.allowed_for(client, DEVICE_CODE)?;
+        let scope = self.server_policy.grant_scope(client, params.get("scope")?, None)?;
+        let resources = self.server_policy.grant_audience(client, params, &scope, None)?;
+        self.pending.admit(client, call.caller)?;
+
+        let (device_code, user_code) =
+            self.grants.start_device_request(client, scope, resources).await?;
+        let page = self.urls.url(Endpoint::DeviceVerification).unwrap_or_default();
+        let response = json!({
+            "device_code": device_code,
+            "user_code": user_code.to_string(),
+            "verification_uri": page,
+            "verification_uri_complete": format!("{page}?user_code={user_code}"),
+            "expires_in": DEVICE_TTL.as_secs(),
+            "interval": POLL_INTERVAL.as_secs(),
+        });
+        Ok(reply::json(StatusCode::OK, &response))
+    }
+}

@@ -1,0 +1,71 @@
+//! Checking the DPoP proofs that clients send to this server (RFC 9449 §5, §8 and §10).
+
+use std::sync::Arc;
+
+use crate::jose::dpop::{Proof, SeenProofs};
+use crate::protocol::JsonObject;
+use crate::server::http_types::{EndpointUrls, RequestHead};
+use crate::server::server_state::ServerState;
+use crate::server::state::Keys;
+use crate::{Algorithm, Clock, OAuthError, Support};
+
+/// Whether DPoP is on is part of the server's policy, because clients' metadata is held to that.
+#[derive(Default)]
+pub(crate) struct DpopSettings {
+    pub(crate) dpop_nonces: bool,
+}
+
+pub(crate) struct DpopVerifier {
+    support: Support,
+    settings: DpopSettings,
+    urls: Arc<EndpointUrls>,
+    keys: Arc<Keys>,
+    clock: Clock,
+    seen: SeenProofs,
+}
+
+impl DpopVerifier {
+    pub(crate) fn new(
+        settings: DpopSettings,
+        state: &ServerState,
+        urls: &Arc<EndpointUrls>,
+    ) -> Self {
+        Self {
+            settings,
+            support: state.server_policy.dpop,
+            urls: urls.clone(),
+            keys: state.keys.clone(),
+            clock: state.clock.clone(),
+            seen: SeenProofs::default(),
+        }
+    }
+
+    pub(crate) fn add_metadata(&self, metadata: &mut JsonObject) {
+        if self.support != Support::Off {
+            metadata
+                .insert("dpop_signing_alg_values_supported".into(), Algorithm::names().collect());
+        }
+    }
+
+    /// Apart from the check, so that a caller without a grant cannot fill the memory of proofs.
+    pub(crate) fn spend(&self, proof: &Proof) -> Result<(), OAuthError> {
+        self.seen.accept(proof, self.clock.now())
+    }
+
+    pub(crate) fn check(&self, request: &RequestHead) -> Result<Option<Proof>, OAuthError> {
+        if self.support == Support::Off || !request.http.headers.contains_key("dpop") {
+            return Ok(None);
+        }
+        let (url, now) = (self.urls.url_of_path(&self.urls.public_path(request)), self.clock.now());
+        let proof = Proof::of(&request.http, &url, None, now)?;
+        if let Some(proof) = &proof {
+            if self.settings.dpop_nonces {
+                let keys = self.keys.load();
+                let all = keys.secrets(now).map(|secret| &secret.key.nonces);
+                proof.check_nonce(&keys.active_secret(now).key.nonces, all, now)?;
+            }
+            self.seen.check(proof)?;
+        }
+        Ok(proof)
+    }
+}

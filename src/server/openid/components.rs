@@ -1,0 +1,69 @@
+//! OpenID's endpoints, its metadata, and the task that delivers logouts.
+
+use std::sync::Arc;
+
+use super::backchannel::Backchannel;
+use super::end_session::EndSession;
+use super::userinfo::UserInfo;
+use super::{OpenId, OpenIdSettings};
+use crate::Error;
+use crate::protocol::JsonObject;
+use crate::server::http_types::Endpoint;
+use crate::server::pages::Pages;
+use crate::server::registration::Registrar;
+use crate::server::server_state::ServerState;
+use crate::server::tokens::AccessTokens;
+use crate::server::trust::UrlFetchers;
+use crate::task::Task;
+
+pub(crate) struct OpenIdComponents {
+    pub(crate) userinfo: UserInfo,
+    pub(crate) end_session: EndSession,
+    backchannel: Arc<Backchannel>,
+}
+
+impl OpenIdComponents {
+    pub(crate) fn new(
+        openid: Arc<OpenId>,
+        settings: OpenIdSettings,
+        state: &ServerState,
+        tokens: &Arc<AccessTokens>,
+        registrar: &Arc<Registrar>,
+        pages: &Arc<Pages>,
+        fetchers: &UrlFetchers,
+    ) -> Result<Self, Error> {
+        let url = pages.urls.url_of(Endpoint::UserInfo);
+        let userinfo = UserInfo {
+            guard: UserInfo::guard(
+                &url,
+                tokens.provider(Arc::default()),
+                state.server_policy.dpop,
+            )?,
+            server_policy: state.server_policy.clone(),
+            clients: state.clients.clone(),
+            owners: state.owners.clone(),
+            federation: pages.login.federation.clone(),
+            claims: settings.claims,
+        };
+        let end_session = EndSession {
+            openid: openid.clone(),
+            pages: pages.clone(),
+            registrar: registrar.clone(),
+        };
+        let backchannel = Backchannel {
+            openid,
+            owners: state.owners.clone(),
+            registrar: registrar.clone(),
+            fetchers: fetchers.clone(),
+        };
+        Ok(Self { userinfo, end_session, backchannel: backchannel.into() })
+    }
+
+    pub(crate) fn add_metadata(&self, metadata: &mut JsonObject) {
+        metadata.extend(OpenIdSettings::metadata(&self.userinfo.server_policy));
+    }
+
+    pub(crate) fn start(&self) -> Task {
+        Task::spawn(self.backchannel.clone().run())
+    }
+}

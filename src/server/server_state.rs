@@ -1,0 +1,22 @@
+//! The store, and the handles to what it holds. Every feature is built on these.
+
+use std::sync::Arc;
+
+use crate::Clock;
+use crate::server::clients::{Clients, ServerPolicy};
+use crate::server::grants::Grants;
+use crate::server::owners::Owners;
+use crate::server::state::{GuessLimiter, Keys, Storage};
+
+/// A feature's constructor takes this, and keeps only the handles that it needs.
+pub(crate) struct ServerState {
+    pub(crate) issuer: String,
+    pub(crate) clock: Clock,
+    pub(crate) server_policy: Arc<ServerPolicy>,
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) owners: Arc<Owners>,
+    pub(crate) grants: Arc<Grants>,
+    pub(crate) guess_limiter: Arc<GuessLimiter>,
+}
