@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::effective_metadata::RequestedMetadata;
 use super::secret::StoredSecret;
+use crate::Scope;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::client_metadata::ClientMetadata;
@@ -70,12 +70,8 @@ pub(crate) struct ClientRecord {
     pub(crate) first_party: bool,
     pub(crate) introspects: Vec<String>,
     /// What it may ask an owner for beyond its registered scope.
-    #[serde(
-        default,
-        skip_serializing_if = "crate::Scope::is_empty",
-        deserialize_with = "crate::Scope::stored"
-    )]
-    pub(crate) step_up_scope: crate::Scope,
+    #[serde(default, skip_serializing_if = "Scope::is_empty", deserialize_with = "Scope::stored")]
+    pub(crate) step_up_scope: Scope,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) registration: Option<SelfRegistration>,
     #[serde(default, rename = "own", skip_serializing_if = "ClientOverrides::is_empty")]
@@ -134,7 +130,7 @@ impl ClientRecord {
             secrets: Vec::new(),
             first_party: false,
             introspects: Vec::new(),
-            step_up_scope: crate::Scope::default(),
+            step_up_scope: Scope::default(),
             registration: None,
             overrides: ClientOverrides::default(),
             openid: OpenIdMetadata::default(),
@@ -243,4 +239,27 @@ impl Client {
     pub(crate) fn is_unused(&self) -> bool {
         self.record.expires_at().is_some()
     }
+}
+
+/// A registration before the settings narrowed it. A node of format 1 neither writes nor keeps
+/// this, and the client is then taken to have asked for what it got.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct RequestedMetadata {
+    /// `None` asks for whatever is open.
+    pub(crate) scope: Option<Scope>,
+    /// Those that the app's policy left.
+    pub(crate) grant_types: Vec<String>,
+    pub(crate) response_types: Vec<String>,
+    #[serde(rename = "ruling")]
+    pub(crate) policy_scope: Option<PolicyScope>,
+}
+
+/// A scope that the app's policy set. The policy needs the request, so it is not asked again.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct PolicyScope {
+    #[serde(rename = "most", deserialize_with = "Scope::stored")]
+    pub(crate) max_scope: Scope,
+    /// The part of it that was not open to all.
+    #[serde(deserialize_with = "Scope::stored")]
+    pub(crate) beyond_open: Scope,
 }

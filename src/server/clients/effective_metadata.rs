@@ -3,36 +3,12 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Clients;
 use super::client::{Client, ClientRecord, JWT_BEARER};
+use super::client::{PolicyScope, RequestedMetadata};
 use crate::Scope;
 use crate::jose::Jwt;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, ClientMetadata, DEVICE_CODE, IMPLICIT};
-
-/// A registration before the settings narrowed it. A node of format 1 neither writes nor keeps
-/// this, and the client is then taken to have asked for what it got.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct RequestedMetadata {
-    /// `None` asks for whatever is open.
-    pub(crate) scope: Option<Scope>,
-    /// Those that the app's policy left.
-    pub(crate) grant_types: Vec<String>,
-    pub(crate) response_types: Vec<String>,
-    #[serde(rename = "ruling")]
-    pub(crate) policy_scope: Option<PolicyScope>,
-}
-
-/// A scope that the app's policy set. The policy needs the request, so it is not asked again.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct PolicyScope {
-    #[serde(rename = "most", deserialize_with = "Scope::stored")]
-    pub(crate) max_scope: Scope,
-    /// The part of it that was not open to all.
-    #[serde(deserialize_with = "Scope::stored")]
-    pub(crate) beyond_open: Scope,
-}
 
 impl RequestedMetadata {
     fn inferred_from(record: &ClientRecord) -> Self {

@@ -8,6 +8,7 @@ mod manage;
 mod new_client;
 mod scope_and_audience;
 mod secret;
+mod secret_check;
 mod server_policy;
 mod stateless;
 
@@ -19,13 +20,15 @@ pub use self::client::{Client, ClientOrigin};
 pub(crate) use self::client::{
     ClientRecord, JWT_BEARER, PRIVATE_KEY_JWT, SelfRegistration, uses_secret,
 };
-pub(crate) use self::effective_metadata::{PolicyScope, RegistrationRules, RequestedMetadata};
+pub(crate) use self::client::{PolicyScope, RequestedMetadata};
+pub(crate) use self::effective_metadata::RegistrationRules;
 pub(crate) use self::initial_token::InitialToken;
 pub(crate) use self::new_client::CheckedClient;
 pub use self::new_client::NewClient;
 pub(crate) use self::scope_and_audience::is_openid_scope;
 pub use self::secret::Secret;
-pub(crate) use self::secret::{FAILED, StoredSecret};
+pub(crate) use self::secret::StoredSecret;
+pub(crate) use self::secret_check::FAILED;
 pub(crate) use self::server_policy::ServerPolicy;
 use crate::server::state::{
     Argon2Hasher, GUESSES, KeyedQueue, Keys, RateLimiter, RecordVersion, Storage,

@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::Clients;
+use super::client::RequestedMetadata;
 use super::client::{ClientOrigin, ClientRecord, SelfRegistration};
-use super::effective_metadata::RequestedMetadata;
 use super::secret::StoredSecret;
 use crate::clock::Timestamp;
 use crate::protocol::client_metadata::stored;

@@ -1,32 +1,10 @@
 //! The authorization code of a grant.
 
-use serde::{Deserialize, Serialize};
-
-use super::record::LoadedGrant;
+use super::record::{CodeBinding, CodeState, LoadedGrant};
 use super::{Grants, secret};
-use crate::clock::Timestamp;
 use crate::protocol::crypto;
 use crate::protocol::crypto::Digest;
-use crate::protocol::pkce::CodeChallenge;
 use crate::store::StoreError;
-
-/// What the token request must match.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct CodeBinding {
-    pub(crate) redirect_uri: String,
-    pub(crate) redirect_uri_was_sent: bool,
-    pub(crate) challenge: Option<CodeChallenge>,
-    pub(crate) dpop_key: Option<Digest>,
-}
-
-/// It stays in its grant after use, so that a replay can be told from a guess.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct CodeState {
-    digest: Digest,
-    pub(crate) binding: CodeBinding,
-    pub(crate) expires_at: Timestamp,
-    pub(crate) redeemed: bool,
-}
 
 impl Grants {
     pub(crate) fn issue_code(&self, grant: &mut LoadedGrant, binding: CodeBinding) -> String {

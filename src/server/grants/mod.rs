@@ -14,11 +14,10 @@ mod settings;
 
 use std::sync::Arc;
 
-pub(crate) use self::code::CodeBinding;
 pub(crate) use self::device::{DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL};
 pub(crate) use self::exchange_ids::is_exchange_id;
 pub use self::listing::{Grant, GrantFilter};
-pub(crate) use self::record::{GrantTerms, LoadedGrant};
+pub(crate) use self::record::{CodeBinding, GrantTerms, LoadedGrant};
 pub(crate) use self::refresh::RefreshTokenStatus;
 pub(crate) use self::secret::is_grant_secret;
 pub(crate) use self::settings::{GrantSettings, Lifetimes};

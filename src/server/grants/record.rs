@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::code::CodeState;
-use super::refresh::RefreshTokenState;
 use super::{Grants, Lifetimes};
 use crate::clock::Timestamp;
+use crate::protocol::crypto::Digest;
+use crate::protocol::pkce::CodeChallenge;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{JsonObject, crypto};
 use crate::server::clients::Client;
@@ -47,6 +47,44 @@ pub(super) struct GrantRecord {
     pub(super) code: Option<CodeState>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) refresh: Option<RefreshTokenState>,
+}
+
+/// What the token request must match.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct CodeBinding {
+    pub(crate) redirect_uri: String,
+    pub(crate) redirect_uri_was_sent: bool,
+    pub(crate) challenge: Option<CodeChallenge>,
+    pub(crate) dpop_key: Option<Digest>,
+}
+
+/// It stays in its grant after use, so that a replay can be told from a guess.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CodeState {
+    pub(super) digest: Digest,
+    pub(crate) binding: CodeBinding,
+    pub(crate) expires_at: Timestamp,
+    pub(crate) redeemed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RefreshTokenState {
+    pub(super) family: Digest,
+    pub(super) current: Digest,
+    pub(super) expires_at: Timestamp,
+    /// Oldest first. Each leads to the next, and the last to `current`.
+    pub(super) recent: Vec<Rotation>,
+    pub(crate) dpop_key: Option<Digest>,
+    /// Whether the first token was bound to no key. Whoever bound a later one may be a thief.
+    pub(crate) began_unbound: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Rotation {
+    pub(super) spent: Digest,
+    #[serde(with = "crypto::as_base64url")]
+    pub(super) salt: [u8; 16],
+    pub(super) at: Timestamp,
 }
 
 impl StoredRecord for GrantRecord {

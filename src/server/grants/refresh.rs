@@ -7,9 +7,8 @@
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
-use serde::{Deserialize, Serialize};
 
-use super::record::LoadedGrant;
+use super::record::{LoadedGrant, RefreshTokenState, Rotation};
 use super::{Grants, Lifetimes, secret};
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
@@ -18,26 +17,6 @@ use crate::store::StoreError;
 
 /// The most rotations that stay within the grace window.
 const MAX_RECENT: usize = 16;
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RefreshTokenState {
-    family: Digest,
-    current: Digest,
-    expires_at: Timestamp,
-    /// Oldest first. Each leads to the next, and the last to `current`.
-    recent: Vec<Rotation>,
-    pub(crate) dpop_key: Option<Digest>,
-    /// Whether the first token was bound to no key. Whoever bound a later one may be a thief.
-    pub(crate) began_unbound: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Rotation {
-    spent: Digest,
-    #[serde(with = "crypto::as_base64url")]
-    salt: [u8; 16],
-    at: Timestamp,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct RefreshSecrets([u8; 48]);

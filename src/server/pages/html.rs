@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::consent::{Consent, ConsentDestination};
 use super::interaction::{FORM_TOKEN, Interaction};
-use super::renderer::{PageKind, PageRenderer};
+use super::page::PageKind;
+use super::renderer::PageRenderer;
 use crate::OAuthError;
 use crate::server::http_types::{Reply, reply};
 use crate::server::owners::Owner;

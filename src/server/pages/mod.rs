@@ -1,9 +1,11 @@
 //! The pages on which owners sign in and consent: HTML, forms and cookies.
 
 mod consent;
+mod consent_form;
 pub(crate) mod html;
 mod interaction;
 mod language;
+mod page;
 mod renderer;
 mod sign_in;
 mod theme;
@@ -11,10 +13,11 @@ mod theme;
 use std::sync::Arc;
 
 pub use self::consent::{Consent, ConsentPage};
-pub(crate) use self::consent::{ConsentAnswer, ConsentDestination, RenderConsent};
+pub(crate) use self::consent::{ConsentDestination, RenderConsent};
+pub(crate) use self::consent_form::ConsentAnswer;
 pub(crate) use self::interaction::{Interaction, is_own_cookie};
+pub use self::page::{Page, PageKind};
 pub(crate) use self::renderer::PageRenderer;
-pub use self::renderer::{Page, PageKind};
 pub(crate) use self::sign_in::SignInOutcome;
 pub(crate) use self::theme::ResolvedTheme;
 pub use self::theme::Theme;

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::language::Languages;
-use super::renderer::Page;
+use super::page::Page;
 use crate::Error;
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;

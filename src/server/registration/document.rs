@@ -9,7 +9,6 @@ use http::header::{AGE, CACHE_CONTROL, EXPIRES};
 use http::{HeaderMap, StatusCode};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use serde_json::Value;
 use url::Url;
 
 use super::Registrar;
@@ -17,9 +16,8 @@ use super::policy::ReviewedRegistration;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::peer::CallerAddress;
-use crate::protocol::client_metadata::invalid;
 use crate::protocol::{JsonObject, uri};
-use crate::server::clients::{Client, ClientOrigin, ServerPolicy, document_generation};
+use crate::server::clients::{Client, ClientOrigin, document_generation};
 use crate::server::trust::{check_client_url, outage};
 
 const MAX_URL: usize = 2048;
@@ -108,32 +106,6 @@ fn parse_url(id: &str) -> Result<Url, &'static str> {
         );
     }
     check_client_url(&url).map(|()| url)
-}
-
-/// The document is public, so a shared secret is refused, and the default method is `none`.
-pub(super) fn choose_auth_method(
-    json: &mut JsonObject,
-    server_policy: &ServerPolicy,
-) -> Result<(), OAuthError> {
-    let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
-    let listed = set("token_endpoint_auth_methods_supported")
-        .and_then(Value::as_array)
-        .into_iter()
-        .flatten();
-    let methods: Vec<_> = set("token_endpoint_auth_method")
-        .into_iter()
-        .chain(listed)
-        .filter_map(Value::as_str)
-        .collect();
-    let has_secret = set("client_secret").or(set("client_secret_expires_at")).is_some();
-    if has_secret || methods.iter().any(|method| method.starts_with("client_secret")) {
-        return Err(invalid("it must not use a shared secret"));
-    }
-    let supported =
-        methods.iter().find(|method| server_policy.auth_methods().any(|own| own == **method));
-    let method = Value::from(*supported.or(methods.first()).unwrap_or(&"none"));
-    json.insert("token_endpoint_auth_method".into(), method);
-    Ok(())
 }
 
 /// RFC 9111 §4.2, within our bounds.

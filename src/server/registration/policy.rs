@@ -5,11 +5,11 @@ use http::request::Parts;
 use serde_json::Value;
 
 use super::Registrar;
-use super::document::choose_auth_method;
 use super::statement::Statement;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::client_metadata::{ClientMetadata, invalid};
+use crate::server::clients::ServerPolicy;
 use crate::server::clients::{
     ClientOrigin, ClientRecord, PolicyScope, RequestedMetadata, is_openid_scope,
 };
@@ -259,4 +259,30 @@ fn narrow_scope(requested: &Scope, allowed: &Scope) -> Result<Scope, OAuthError>
         }
         scope => Ok(scope),
     }
+}
+
+/// A metadata document is public, so a shared secret is refused, and the default method is `none`.
+fn choose_auth_method(
+    json: &mut JsonObject,
+    server_policy: &ServerPolicy,
+) -> Result<(), OAuthError> {
+    let set = |name| json.get(name).filter(|value| !value.is_null() && *value != "");
+    let listed = set("token_endpoint_auth_methods_supported")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
+    let methods: Vec<_> = set("token_endpoint_auth_method")
+        .into_iter()
+        .chain(listed)
+        .filter_map(Value::as_str)
+        .collect();
+    let has_secret = set("client_secret").or(set("client_secret_expires_at")).is_some();
+    if has_secret || methods.iter().any(|method| method.starts_with("client_secret")) {
+        return Err(invalid("it must not use a shared secret"));
+    }
+    let supported =
+        methods.iter().find(|method| server_policy.auth_methods().any(|own| own == **method));
+    let method = Value::from(*supported.or(methods.first()).unwrap_or(&"none"));
+    json.insert("token_endpoint_auth_method".into(), method);
+    Ok(())
 }

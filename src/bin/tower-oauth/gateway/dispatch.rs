@@ -14,15 +14,13 @@ use tower_oauth::AuthorizationServer;
 use tower_oauth::server::{Endpoint, PeerAddr, ServerLayer};
 
 use super::forward_auth::ForwardAuth;
+use super::health::Readiness;
 use super::listener::Connection;
-use super::observe::{self, Readiness};
+use super::reply::NEEDS_TLS;
 use super::reply::{Rejection, Reply};
 use super::routing::{RouteContext, Routes};
 use super::well_formed;
 use crate::config::{ConfigFile, Purpose};
-
-pub const NEEDS_TLS: &str =
-    "this server takes credentials over https alone; behind a proxy, set trusted_proxies";
 
 /// What a reload does not change.
 pub struct StartupState {
@@ -74,11 +72,16 @@ impl StartupState {
 pub struct Gateway {
     pub startup: Arc<StartupState>,
     pub routes: Routes,
-    pub readiness: Readiness,
+    readiness: Readiness,
     forward_auth: Option<ForwardAuth>,
 }
 
 impl Gateway {
+    pub async fn probe(&self, path: &str) -> Option<Reply> {
+        let server = self.startup.server.as_ref().map(|(server, _)| server);
+        self.readiness.probe(path, self.startup.stopping.is_cancelled(), server, &self.routes).await
+    }
+
     /// `first` is the file that `fixed` was made from. What `file` leaves as it was is taken from `old`.
     pub fn new(
         startup: Arc<StartupState>,
@@ -125,10 +128,18 @@ impl Gateway {
             return refusal.answer(&request);
         }
         request.extensions_mut().insert(PeerAddr::from(connection.peer));
-        if let Some(asked) =
-            self.forward_auth.as_ref().filter(|asked| asked.is_at(request.uri().path()))
+        if let Some(forward_auth) = self
+            .forward_auth
+            .as_ref()
+            .filter(|forward_auth| forward_auth.is_at(request.uri().path()))
         {
-            return Box::pin(asked.answer(self, request.map(drop), &connection)).await;
+            return Box::pin(forward_auth.answer(
+                &self.routes,
+                self.startup.requires_tls,
+                request.map(drop),
+                &connection,
+            ))
+            .await;
         }
         let is_exposed = self.startup.requires_tls
             && !connection.was_encrypted(request.headers())
@@ -184,7 +195,7 @@ impl Gateway {
                     false => reply,
                 }
             }
-            Ok(None) => match observe::probe(self, request.uri().path()).await {
+            Ok(None) => match self.probe(request.uri().path()).await {
                 Some(reply) => reply,
                 None => self.routes.unrouted(&request, host()),
             },

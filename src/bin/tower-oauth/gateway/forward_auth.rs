@@ -9,10 +9,11 @@ use tower::{Layer, ServiceExt, service_fn};
 use tower_oauth::AccessToken;
 use tower_oauth::guard::PublicOrigin;
 
-use super::dispatch::{Gateway, NEEDS_TLS};
-use super::forwarding::normalized_name;
+use super::header_names::normalized_name;
 use super::listener::Connection;
+use super::reply::NEEDS_TLS;
 use super::reply::{Rejection, Reply, reply};
+use super::routing::Routes;
 use super::routing::{Route, preflight_of};
 use super::well_formed;
 use crate::config::ConfigFile;
@@ -57,14 +58,18 @@ impl ForwardAuth {
 
     pub async fn answer(
         &self,
-        gateway: &Gateway,
+        routes: &Routes,
+        requires_tls: bool,
         mut request: Request<()>,
         connection: &Connection,
     ) -> Reply {
         if !connection.is_from_proxy() {
             return forbidden("only one of trusted_proxies may ask here").answer(&request);
         }
-        match self.original_request(&mut request).and_then(|()| route_for(gateway, &request)) {
+        match self
+            .original_request(&mut request)
+            .and_then(|()| route_for(routes, requires_tls, &request))
+        {
             Ok(route) => self.authorize(route, request).await,
             Err(refusal) => refusal.answer(&request),
         }
@@ -213,17 +218,17 @@ fn boxed(
     Either::Right(body.map_err(Into::into).boxed_unsync())
 }
 
-fn route_for<'a>(gateway: &'a Gateway, request: &Request<()>) -> Result<&'a Route, Rejection> {
+fn route_for<'a>(
+    routes: &'a Routes,
+    requires_tls: bool,
+    request: &Request<()>,
+) -> Result<&'a Route, Rejection> {
     let host = || request.uri().authority()?.as_str().parse().ok();
-    let route = gateway
-        .routes
+    let route = routes
         .choose(request, host)
         .map_err(forbidden)?
         .ok_or(forbidden("no route covers this request"))?;
-    match gateway.startup.requires_tls
-        && route.guard.is_some()
-        && request.uri().scheme_str() != Some("https")
-    {
+    match requires_tls && route.guard.is_some() && request.uri().scheme_str() != Some("https") {
         true => Err(forbidden(NEEDS_TLS)),
         false => Ok(route),
     }

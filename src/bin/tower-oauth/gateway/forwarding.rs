@@ -1,6 +1,5 @@
 //! Which headers cross the proxy, and which it adds.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -9,21 +8,11 @@ use http::request::Parts;
 use http::uri::{InvalidUri, PathAndQuery};
 use tower_oauth::{AccessToken, AuthorizationServer};
 
+use super::header_names::{HOP_BY_HOP, normalized_name, settable};
 use super::identity_headers::IdentityHeaders;
 use super::listener::Connection;
 use crate::config::ConfigFile;
 
-/// RFC 9110 §7.6.1, and those that older proxies use.
-const HOP_BY_HOP: [&str; 8] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 /// Credentials, what the gateway has dealt with, and headers with which some upstreams would serve
 /// another path than was checked.
 const NEVER_FORWARDED: [&str; 9] = [
@@ -198,23 +187,6 @@ impl Forwarding {
             .filter(|pair| !is_token(pair))
             .collect();
         if pairs.is_empty() { path.parse() } else { format!("{path}?{}", pairs.join("&")).parse() }
-    }
-}
-
-/// A header that the file may name. Those that frame a message are not.
-pub fn settable(name: &str) -> Option<HeaderName> {
-    name.parse().ok().filter(|name: &HeaderName| {
-        !HOP_BY_HOP.contains(&name.as_str()) && name != header::CONTENT_LENGTH
-    })
-}
-
-/// Some upstreams read `_` or `.` in a header's name as `-`.
-pub fn normalized_name(name: &str) -> Cow<'_, str> {
-    let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
-    if name.bytes().map(char::from).any(is_odd) {
-        name.replace(is_odd, "-").into()
-    } else {
-        name.into()
     }
 }
 

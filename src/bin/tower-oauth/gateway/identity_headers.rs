@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 use tower_oauth::AccessToken;
 
-use super::forwarding;
+use super::header_names;
 use crate::config::ConfigFile;
 
 const STANDARD: [HeaderName; 4] = [
@@ -29,7 +29,7 @@ impl IdentityHeaders {
         let mut claims = std::collections::HashMap::new();
         for (at, route) in file.config.routes.iter().enumerate() {
             for (name, claim) in &route.forward_claims {
-                let name = forwarding::settable(name)
+                let name = header_names::settable(name)
                     .filter(|name| name != "host" && !STANDARD.contains(name))
                     .ok_or_else(|| {
                         file.error_at(
@@ -47,7 +47,10 @@ impl IdentityHeaders {
     /// Whether an upstream could take a header of this plainly spelled name for one of these.
     pub fn is_identity_header(&self, name: &str) -> bool {
         name.starts_with("x-auth-")
-            || self.claims.iter().any(|(own, _)| forwarding::normalized_name(own.as_str()) == name)
+            || self
+                .claims
+                .iter()
+                .any(|(own, _)| header_names::normalized_name(own.as_str()) == name)
     }
 
     /// Every such header, with its value if this token has one.

@@ -3,9 +3,11 @@
 mod dispatch;
 mod forward_auth;
 mod forwarding;
+mod header_names;
+mod health;
 mod identity_headers;
 mod listener;
-mod observe;
+mod metrics_listener;
 mod proxy;
 mod redirect;
 mod reload;
@@ -46,7 +48,7 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
     if let Some(address) = &config.metrics_listen {
         let listener = Listener::bind(&file, "metrics_listen", &address.0, None).await?;
         announcement += &format!("\nMetrics on {}/metrics", listener.url());
-        private = Some((listener, observe::start_metrics()?));
+        private = Some((listener, metrics_listener::start_metrics()?));
     }
     let _flush = crate::logs::start_without_blocking(&config.log)?;
     let startup = StartupState::new(&file, Purpose::Serve, stopping.clone()).await?;
@@ -54,9 +56,14 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
         Arc::new(ArcSwap::from_pointee(Gateway::new(startup.clone(), &file, &file, None)?));
     if let Some((listener, metrics)) = private {
         let gateway = gateway.clone();
-        let handle =
-            move |request, _| observe::respond(gateway.load_full(), metrics.clone(), request);
-        tokio::spawn(listener.run(handle, observe::MAX_CONNECTIONS, CancellationToken::new()));
+        let handle = move |request, _| {
+            metrics_listener::respond(gateway.load_full(), metrics.clone(), request)
+        };
+        tokio::spawn(listener.run(
+            handle,
+            metrics_listener::MAX_CONNECTIONS,
+            CancellationToken::new(),
+        ));
     }
     if startup.requires_tls && config.tls.is_none() && config.trusted_proxies.is_empty() {
         tracing::warn!(

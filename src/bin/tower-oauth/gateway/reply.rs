@@ -48,3 +48,8 @@ impl Rejection {
         error_reply(status, error, reason)
     }
 }
+
+pub const TEXT: &str = "text/plain; charset=utf-8";
+
+pub const NEEDS_TLS: &str =
+    "this server takes credentials over https alone; behind a proxy, set trusted_proxies";

@@ -170,7 +170,7 @@ pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
 /// The methods that some upstream would take this request to have.
 fn other_methods<B>(request: &Request<B>) -> impl Iterator<Item = String> {
     let is_override =
-        |name: &str| OVERRIDES.contains(&&*crate::gateway::forwarding::normalized_name(name));
+        |name: &str| OVERRIDES.contains(&&*crate::gateway::header_names::normalized_name(name));
     let in_headers = request
         .headers()
         .iter()

@@ -133,7 +133,7 @@ impl Routes {
         let provider_token = table.provider_token.as_ref().map(|name| {
             let keeps_tokens = server
                 .is_some_and(|server| server.sign_in.iter().any(|provider| provider.keep_tokens));
-            let found = super::forwarding::settable(name)
+            let found = super::header_names::settable(name)
                 .zip(around.server.cloned())
                 .filter(|_| keeps_tokens);
             found.ok_or_else(|| {

@@ -1,0 +1,34 @@
+//! Which header names a proxy treats specially.
+
+use std::borrow::Cow;
+
+use http::{HeaderName, header};
+
+/// RFC 9110 §7.6.1, and those that older proxies use.
+pub const HOP_BY_HOP: [&str; 8] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// A header that the file may name. Those that frame a message are not.
+pub fn settable(name: &str) -> Option<HeaderName> {
+    name.parse().ok().filter(|name: &HeaderName| {
+        !HOP_BY_HOP.contains(&name.as_str()) && name != header::CONTENT_LENGTH
+    })
+}
+
+/// Some upstreams read `_` or `.` in a header's name as `-`.
+pub fn normalized_name(name: &str) -> Cow<'_, str> {
+    let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
+    if name.bytes().map(char::from).any(is_odd) {
+        name.replace(is_odd, "-").into()
+    } else {
+        name.into()
+    }
+}
