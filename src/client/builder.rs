@@ -13,7 +13,7 @@ use super::tokens::TokenGrant;
 use crate::error::opaque_debug;
 use crate::jose::SigningKey;
 use crate::remote::{Endpoints, HttpClient, RemoteServer};
-use crate::{AsyncHook, Clock, Credentials, Error};
+use crate::{AsyncHook, Clock, Error};
 
 /// Sets up [`Tokens`]. Unless it is told otherwise, they come from the client credentials grant.
 ///
@@ -60,16 +60,11 @@ impl Tokens {
 }
 
 impl TokensBuilder {
-    /// The client's id and secret.
-    pub fn credentials(self, client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
-        self.authenticate(Credentials::basic(client_id, secret))
-    }
-
-    /// Credentials of any kind, such as `private_key_jwt`.
-    pub fn authenticate(mut self, credentials: Credentials) -> Self {
-        self.remote.credentials = Some(credentials);
-        self
-    }
+    crate::remote::remote_server_methods!(
+        remote,
+        client_id: impl Into<String> => Into::<String>::into,
+        exposes: "read tokens and secrets."
+    );
 
     /// The scopes to ask for, separated by spaces.
     ///
@@ -178,13 +173,6 @@ impl TokensBuilder {
     /// The same with your key, in PEM, as a public client's saved refresh token needs.
     pub fn dpop_with(self, pem: impl AsRef<[u8]>) -> Self {
         Self { dpop_key: Some(SigningKey::from_pem(pem.as_ref(), None)), ..self }
-    }
-
-    /// Calls the provider and the API over plain http too, as inside a cluster. Whoever is on that network
-    /// can then read tokens and secrets.
-    pub fn dangerously_allow_http(mut self) -> Self {
-        self.remote.allows_http = true;
-        self
     }
 
     /// How long one call to the provider may take, or the wait for a refresh token's `save`. The default is 5 seconds.

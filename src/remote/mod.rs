@@ -1,6 +1,7 @@
 //! Talking to another authorization server: the bounded call, discovery, key sets, and our own
 //! credentials there.
 
+mod builder_methods;
 mod cached_document;
 mod credentials;
 mod discovery;
@@ -14,6 +15,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request};
 use url::Url;
 
+pub(crate) use self::builder_methods::{copy_text, remote_server_methods};
 pub(crate) use self::cached_document::CachedDocument;
 pub use self::credentials::Credentials;
 pub(crate) use self::discovery::Endpoints;

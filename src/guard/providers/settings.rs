@@ -70,30 +70,20 @@ impl ProviderSettings {
 /// The builder methods for a `settings: ProviderSettings` field.
 macro_rules! remote_settings {
     () => {
-        /// The client id and secret with which the guard authenticates to the provider. With them
-        /// it also follows the provider's revocation stream, if its metadata names one.
-        pub fn credentials(self, client_id: impl AsRef<str>, secret: impl AsRef<str>) -> Self {
-            self.authenticate(crate::Credentials::basic(client_id.as_ref(), secret))
-        }
+        crate::remote::remote_server_methods!(
+            settings.remote,
+            client_id: impl AsRef<str> => crate::remote::copy_text,
+            exposes: "read tokens and secrets, and make any token pass."
+        );
 
-        /// The same, for a provider that wants them in another way.
-        pub fn authenticate(mut self, credentials: crate::Credentials) -> Self {
-            self.settings.remote.credentials = Some(credentials);
-            self
-        }
 
-        /// Where the revocation stream of a tower-oauth server is, if its metadata is not read.
+        /// Where the revocation stream of a tower-oauth server is, if its metadata is not read. A provider that
+        /// has [`credentials`](Self::credentials) follows the stream that is given here, or that the metadata names.
         pub fn revocation_stream_endpoint(mut self, url: impl Into<String>) -> Self {
             self.settings.revocation_stream = Some(url.into());
             self
         }
 
-        /// Calls the provider over plain http too, as inside a cluster. Whoever is on that network
-        /// can then read tokens and secrets, and make any token pass.
-        pub fn dangerously_allow_http(mut self) -> Self {
-            self.settings.remote.allows_http = true;
-            self
-        }
 
         /// About how much memory the cache may take. The default is 256 MiB.
         pub fn cache_bytes(mut self, bytes: u64) -> Self {

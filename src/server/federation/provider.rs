@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use crate::Error;
 use crate::client::TokenEndpoint;
 use crate::error::opaque_debug;
 use crate::protocol::claim_rule::{self, ClaimRule};
 use crate::remote::{Endpoints, KeySource, RemoteServer};
 use crate::server::tokens::is_reserved;
-use crate::{Credentials, Error};
 
 const OPENID_SCOPE: &str = "openid email profile";
 
@@ -120,16 +120,11 @@ impl SignInProvider {
         Self { label: Some(label.into()), ..self }
     }
 
-    /// This server's client id and secret there.
-    pub fn credentials(self, client_id: impl Into<String>, secret: impl AsRef<str>) -> Self {
-        self.authenticate(Credentials::basic(client_id, secret))
-    }
-
-    /// Credentials of any kind.
-    pub fn authenticate(mut self, credentials: Credentials) -> Self {
-        self.remote.credentials = Some(credentials);
-        self
-    }
+    crate::remote::remote_server_methods!(
+        remote,
+        client_id: impl Into<String> => Into::<String>::into,
+        exposes: "sign in as anyone."
+    );
 
     /// The scopes to ask it for, separated by spaces, in place of the default.
     ///
@@ -182,12 +177,6 @@ impl SignInProvider {
     /// server needs a master key.
     pub fn keep_tokens(self) -> Self {
         Self { keeps_tokens: true, ..self }
-    }
-
-    /// Calls it over plain http too. Whoever is on that network can then sign in as anyone.
-    pub fn dangerously_allow_http(mut self) -> Self {
-        self.remote.allows_http = true;
-        self
     }
 
     /// `shared` has the server's clock and HTTP client.
