@@ -80,7 +80,7 @@ pub use crate::protocol::Support;
 pub use crate::protocol::error::OAuthError;
 pub use crate::protocol::scope::Scope;
 pub use crate::protocol::uri::same_resource;
-pub use crate::remote::Credentials;
+pub use crate::remote::{Credentials, HttpClient};
 pub use crate::route::RouteFuture;
 #[cfg(feature = "server")]
 pub use crate::server::handle::AuthorizationServer;

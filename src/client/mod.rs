@@ -39,3 +39,5 @@ pub(crate) use self::token_endpoint::TokenEndpoint;
 #[cfg(feature = "server")]
 pub(crate) use self::token_response::{TokenRequestError, TokenResponse};
 pub use self::tokens::Tokens;
+#[doc(no_inline)]
+pub use crate::{Credentials, HttpClient};

@@ -8,7 +8,8 @@ use http::request::Parts;
 
 use super::providers::CachingValidator;
 use super::requirement::{Requirement, ScopeImplications};
-use super::{Guard, GuardInner, Provider, Refusal, TokenSource};
+use super::handle::Guard;
+use super::{GuardInner, Provider, Refusal, TokenSource};
 use crate::error::opaque_debug;
 use crate::peer::TrustedProxies;
 use crate::protocol::uri::same_resource;

@@ -1,7 +1,7 @@
 //! A layer that lets a request through only with a valid access token (RFC 6750).
 //!
 //! A [`Guard`] takes the token from the request, has a [`Provider`] vouch for it, checks audience
-//! and scope, and puts an [`AccessToken`](crate::AccessToken) in the request's extensions.
+//! and scope, and puts an [`AccessToken`] in the request's extensions.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -51,7 +51,7 @@ pub use self::end_streams::{StreamGuard, StreamGuardService};
 #[cfg(feature = "axum")]
 pub use self::extract::{TokenClaims, TokenRejection};
 pub use self::form_body::{FormGuard, FormGuardService};
-use self::handle::{Guard, GuardInner};
+use self::handle::GuardInner;
 pub use self::metadata::{ResourceMetadata, ResourceMetadataService};
 pub use self::providers::{Issuers, Provider, TestProvider};
 pub use self::refusal::Refusal;
@@ -60,4 +60,5 @@ pub use self::service::{GuardService, ResponseFuture};
 pub use self::sources::TokenSource;
 pub use self::watch::{Ending, TokenEnd};
 pub use crate::peer::{PeerAddr, TrustedProxies};
-pub use crate::remote::HttpClient;
+#[doc(no_inline)]
+pub use crate::{AccessToken, Credentials, Guard, HttpClient, Introspection, Jwks};

@@ -27,7 +27,7 @@ type Exchange = dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Reply, BoxEr
 /// your own for a private certificate authority, a proxy or a client certificate:
 ///
 /// ```
-/// use tower_oauth::{Introspection, guard::HttpClient};
+/// use tower_oauth::{HttpClient, Introspection};
 ///
 /// let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
 /// let provider =

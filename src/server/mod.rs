@@ -86,3 +86,5 @@ pub use crate::peer::{PeerAddr, TrustedProxies};
 pub use crate::protocol::client_metadata::ClientMetadata;
 pub use crate::protocol::params::Params;
 pub use crate::protocol::redirect_uri::ResponseMode;
+#[doc(no_inline)]
+pub use crate::{AuthorizationServer, Credentials, HttpClient, OAuthError};

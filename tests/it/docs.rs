@@ -65,3 +65,17 @@ fn every_link_between_pages_leads_somewhere() {
         }
     }
 }
+
+#[test]
+fn types_that_a_part_takes_can_be_imported_from_its_module() {
+    use tower_oauth::{client, guard, server};
+
+    let tokens = client::Tokens::builder("https://auth.example", "https://api.example");
+    let tokens = tokens.authenticate(client::Credentials::public("cli"));
+    assert!(tokens.http_client(client::HttpClient::default()).build().is_ok());
+    let provider =
+        guard::Jwks::discover("https://auth.example").http_client(guard::HttpClient::default());
+    assert!(guard::Guard::builder("api").provider(provider).build().is_ok());
+    let _ = server::AuthorizationServer::builder("https://auth.example")
+        .http_client(server::HttpClient::default());
+}

@@ -104,7 +104,7 @@ macro_rules! remote_settings {
         }
 
         /// Calls the provider with your own client.
-        pub fn http_client(mut self, client: crate::guard::HttpClient) -> Self {
+        pub fn http_client(mut self, client: crate::HttpClient) -> Self {
             self.settings.remote.http = client;
             self
         }

@@ -383,13 +383,13 @@ impl AuthorizationServerBuilder {
     }
 
     /// Fetches the URLs that the operator configured, such as a `jwks_uri`, with your own client.
-    pub fn http_client(self, client: crate::guard::HttpClient) -> Self {
+    pub fn http_client(self, client: crate::HttpClient) -> Self {
         self.set(|settings| settings.fetchers.operator_urls.http = client)
     }
 
     /// Fetches the URLs that clients supply with your own client, such as one for an egress proxy.
     /// It is then up to that client to keep host names from leading into your own network.
-    pub fn dangerously_fetch_client_urls_with(self, client: crate::guard::HttpClient) -> Self {
+    pub fn dangerously_fetch_client_urls_with(self, client: crate::HttpClient) -> Self {
         self.set(|settings| settings.fetchers.client_urls.http = client)
     }
 
