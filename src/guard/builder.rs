@@ -6,9 +6,9 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
+use super::handle::Guard;
 use super::providers::CachingValidator;
 use super::requirement::{Requirement, ScopeImplications};
-use super::handle::Guard;
 use super::{GuardInner, Provider, Refusal, TokenSource};
 use crate::error::opaque_debug;
 use crate::peer::TrustedProxies;

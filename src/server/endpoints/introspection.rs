@@ -10,7 +10,7 @@ use crate::OAuthError;
 use crate::protocol::headers::JSON;
 use crate::server::http_types::{AuthenticatedForm, Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
-use crate::server::tokens::{AccessTokens, NOT_THEIRS};
+use crate::server::tokens::{AccessTokens, InactiveReason};
 
 pub(crate) struct Introspection {
     pub(crate) tokens: Arc<AccessTokens>,
@@ -44,9 +44,10 @@ impl Handler for Introspection {
         }
         // A token's prefix says what it is, so `token_type_hint` adds nothing.
         let json = self.tokens.introspect(params.require("token")?, Some(client)).await?;
-        let json = json.unwrap_or_else(|reason| {
-            match reason {
-                NOT_THEIRS => {
+        let json = json.unwrap_or_else(|inactive| {
+            let reason = inactive.as_str();
+            match inactive {
+                InactiveReason::NotForCaller => {
                     tracing::info!(client_id = client.id(), reason, "called a token inactive")
                 }
                 _ => tracing::debug!(client_id = client.id(), reason, "called a token inactive"),

@@ -154,7 +154,7 @@ impl AuthorizationServer {
     pub async fn inspect_token(&self, token: &str) -> Result<serde_json::Value, Error> {
         Ok(match self.components.tokens.introspect(token, None).await? {
             Ok(json) => serde_json::from_str(&json).map_err(Error::invalid)?,
-            Err(reason) => serde_json::json!({ "active": false, "reason": reason }),
+            Err(reason) => serde_json::json!({ "active": false, "reason": reason.as_str() }),
         })
     }
 

@@ -7,8 +7,23 @@ use crate::server::clients::Client;
 use crate::server::grants::{RefreshTokenStatus, is_grant_secret};
 use crate::store::StoreError;
 
-pub(crate) const NOT_THEIRS: &str =
-    "the token is another client's, or for a resource that the caller does not serve";
+/// Why introspection calls a token inactive.
+pub(crate) enum InactiveReason {
+    Invalid(&'static str),
+    /// The token is valid, so this may be a mistake in the caller's settings.
+    NotForCaller,
+}
+
+impl InactiveReason {
+    pub(crate) fn as_str(&self) -> &'static str {
+        match self {
+            Self::Invalid(reason) => reason,
+            Self::NotForCaller => {
+                "the token is another client's, or for a resource that the caller does not serve"
+            }
+        }
+    }
+}
 
 impl AccessTokens {
     /// The reply for an active token, or why it is not. With no `caller`, the operator asks.
@@ -16,13 +31,13 @@ impl AccessTokens {
         &self,
         token: &str,
         caller: Option<&Client>,
-    ) -> Result<Result<String, &'static str>, StoreError> {
+    ) -> Result<Result<String, InactiveReason>, StoreError> {
         // So that no revocation that was acknowledged, on any node, is missed.
         self.storage.log().catch_up().await?;
         if is_grant_secret(token) {
             return Box::pin(self.introspect_refresh_token(token, caller)).await;
         }
-        Ok(self.live_token(token).and_then(|content| {
+        Ok(self.live_token(token).map_err(InactiveReason::Invalid).and_then(|content| {
             // RFC 7662 §4: a resource server hears yes only for a token that is good at its resource.
             let may_know = |caller: &Client| match caller.introspects().next() {
                 Some(_) => caller.serves_any(&content.audience),
@@ -30,7 +45,7 @@ impl AccessTokens {
             };
             match caller.is_none_or(may_know) {
                 true => Ok(content.to_introspection(self.issuer())),
-                false => Err(NOT_THEIRS),
+                false => Err(InactiveReason::NotForCaller),
             }
         }))
     }
@@ -40,17 +55,19 @@ impl AccessTokens {
         &self,
         token: &str,
         caller: Option<&Client>,
-    ) -> Result<Result<String, &'static str>, StoreError> {
+    ) -> Result<Result<String, InactiveReason>, StoreError> {
         let Some((grant, RefreshTokenStatus::Current(_, expires_at))) =
             self.grants.by_refresh_token(token).await?
         else {
-            return Ok(Err("the refresh token is unknown, expired, used or revoked"));
+            return Ok(Err(InactiveReason::Invalid(
+                "the refresh token is unknown, expired, used or revoked",
+            )));
         };
         if caller.is_some_and(|caller| caller.id() != grant.client_id()) {
-            return Ok(Err(NOT_THEIRS));
+            return Ok(Err(InactiveReason::NotForCaller));
         }
         if !self.grants.has_live_client(&grant).await? {
-            return Ok(Err("the client's tokens have been revoked"));
+            return Ok(Err(InactiveReason::Invalid("the client's tokens have been revoked")));
         }
         let reply = json!({
             "active": true,

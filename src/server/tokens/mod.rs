@@ -17,7 +17,7 @@ pub(crate) use self::content::{AccessTokenContent, check_claims, is_reserved};
 pub use self::decision::Decision;
 pub(crate) use self::decision::TokenBasis;
 pub use self::draft::{TokenDraft, TokenHook};
-pub(crate) use self::introspect::NOT_THEIRS;
+pub(crate) use self::introspect::InactiveReason;
 pub(crate) use self::issue::{TokenIssuance, check_parameters};
 pub(crate) use self::revoke::RevocableToken;
 use crate::clock::Timestamp;

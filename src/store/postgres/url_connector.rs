@@ -111,6 +111,7 @@ impl Connector for UrlConnector {
         let start = first.load(Ordering::Relaxed);
         let mut read_only = None;
         let mut problems = Vec::new();
+        let mut standbys = 0;
         for index in (0..configs.len()).map(|offset| (start + offset) % configs.len()) {
             let attempt = async {
                 let session = self.open(&configs[index]).await?;
@@ -129,14 +130,15 @@ impl Connector for UrlConnector {
                 Ok(Ok((ServerRole::ReadOnlyPrimary, _))) => {
                     problems.push("the server is read-only".into())
                 }
-                Ok(Ok((ServerRole::Standby, _))) => problems.push(STANDBY.into()),
+                Ok(Ok((ServerRole::Standby, _))) => {
+                    standbys += 1;
+                    problems.push(STANDBY.into());
+                }
                 Ok(Err(error)) => problems.push(describe(&error)),
                 Err(_) => problems.push(format!("no answer within {time_limit:?}")),
             }
         }
-        read_only
-            .filter(|_| problems.iter().all(|problem| problem == STANDBY))
-            .ok_or_else(|| problems.join("; ").into())
+        read_only.filter(|_| problems.len() == standbys).ok_or_else(|| problems.join("; ").into())
     }
 
     fn has_several_hosts(&self) -> bool {
