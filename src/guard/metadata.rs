@@ -144,12 +144,10 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        match request.uri().path() == self.metadata.path() {
-            true => RouteFuture::own(
-                Box::pin(std::future::ready(self.metadata.respond(&request))),
-                None,
-            ),
-            false => RouteFuture::inner(self.inner.call(request)),
+        if request.uri().path() == self.metadata.path() {
+            RouteFuture::own(Box::pin(std::future::ready(self.metadata.respond(&request))), None)
+        } else {
+            RouteFuture::inner(self.inner.call(request))
         }
     }
 }

@@ -78,9 +78,10 @@ impl Requirement {
                 rule.claim
             )));
         }
-        match self.predicates.iter().all(|allow| allow(token)) {
-            true => Ok(()),
-            false => Err(Refusal::forbidden(UNMET)),
+        if self.predicates.iter().all(|allow| allow(token)) {
+            Ok(())
+        } else {
+            Err(Refusal::forbidden(UNMET))
         }
     }
 

@@ -80,9 +80,10 @@ impl Revocations {
     pub(super) fn keeps_valid(&self, token: &AccessToken, now: Timestamp) -> bool {
         let since = |state: &AtomicU64| token.0.fetched_in_epoch >= state.load(Ordering::Acquire);
         now < token.0.cached_until
-            && match now < token.0.trusted_until {
-                true => since(&self.void_before),
-                false => self.is_current(now) && since(&self.unbroken_since),
+            && if now < token.0.trusted_until {
+                since(&self.void_before)
+            } else {
+                self.is_current(now) && since(&self.unbroken_since)
             }
     }
 

@@ -33,9 +33,10 @@ impl KeySet {
     pub(crate) fn from_json(json: &Value, limit: usize) -> Result<Self, &'static str> {
         let keys = json["keys"].as_array().ok_or("is not a JWK Set: it has no keys array")?;
         let keys: Vec<_> = keys.iter().filter_map(PublicKey::from_jwk).take(limit).collect();
-        match keys.is_empty() {
-            true => Err("has no usable signing key: RSA of 2048 bits or more, EC, or Ed25519"),
-            false => Ok(Self(keys)),
+        if keys.is_empty() {
+            Err("has no usable signing key: RSA of 2048 bits or more, EC, or Ed25519")
+        } else {
+            Ok(Self(keys))
         }
     }
 
@@ -43,9 +44,8 @@ impl KeySet {
         let kid = jwt.header.kid.as_ref();
         let is_named = kid.is_some() && self.0.iter().any(|key| key.kid.as_ref() == kid);
         // A token or a key may lack a `kid`, and then matches any.
-        let candidates = self.0.iter().filter(|key| match is_named {
-            true => key.kid.as_ref() == kid,
-            false => kid.is_none() || key.kid.is_none(),
+        let candidates = self.0.iter().filter(|key| {
+            if is_named { key.kid.as_ref() == kid } else { kid.is_none() || key.kid.is_none() }
         });
         let mut fitting = candidates
             .filter(|key| key.verifier(jwt.algorithm).is_some() && key.serves_tenant_of(jwt))

@@ -90,9 +90,10 @@ async fn guards_drop_what_they_cached_when_their_server_has_another_store() {
         };
         let store = Arc::new(Flaky::default());
         let node = World::with(|builder| format(builder.store(store.clone()))).await;
-        let api = match jwt {
-            true => guarded_by(Jwks::discover(&node.url).credentials("api", SECRET)).await,
-            false => guarded_by(node.introspection()).await,
+        let api = if jwt {
+            guarded_by(Jwks::discover(&node.url).credentials("api", SECRET)).await
+        } else {
+            guarded_by(node.introspection()).await
         };
         let (revoked, token) = (node.job_token().await, node.job_token().await);
         api.call(&revoked).await.expect(200);

@@ -79,7 +79,8 @@ async fn endpoints_work_at_any_path_and_in_nested_routers() {
 
 #[tokio::test]
 async fn router_merges_in_any_order_with_any_state_and_keeps_its_paths_from_a_fallback() {
-    let orders: [fn(Router<u8>, Router<u8>) -> Router<u8>; 3] = [
+    type Merge = fn(Router<u8>, Router<u8>) -> Router<u8>;
+    let orders: [Merge; 3] = [
         |oauth, own| oauth.merge(own).fallback("the app's page"),
         |oauth, own| own.merge(oauth).fallback("the app's page"),
         |oauth, own| own.fallback("the app's page").merge(oauth),

@@ -37,15 +37,14 @@ impl Scene {
 
     fn provider(&self, cache_ttl: u64) -> Provider {
         let (issuer, clock, ttl) = (&self.relay.site.url, self.clock.clone(), secs(cache_ttl));
-        match self.jwt {
-            true => {
-                Jwks::discover(issuer).credentials("api", SECRET).clock(clock).cache_ttl(ttl).into()
-            }
-            false => Introspection::discover(issuer)
+        if self.jwt {
+            Jwks::discover(issuer).credentials("api", SECRET).clock(clock).cache_ttl(ttl).into()
+        } else {
+            Introspection::discover(issuer)
                 .credentials("api", SECRET)
                 .clock(clock)
                 .cache_ttl(ttl)
-                .into(),
+                .into()
         }
     }
 

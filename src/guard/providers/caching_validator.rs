@@ -140,9 +140,10 @@ impl CachingValidator {
 
     /// Every verdict passes here on its way out, so a revocation beats a reply that was in flight.
     fn unless_revoked(&self, token: AccessToken) -> Validation {
-        match self.revocations.covers(&token) {
-            true => Err(ValidationError::Invalid("the token has been revoked")),
-            false => Ok(token),
+        if self.revocations.covers(&token) {
+            Err(ValidationError::Invalid("the token has been revoked"))
+        } else {
+            Ok(token)
         }
     }
 

@@ -65,9 +65,10 @@ impl JwtRules {
         let tenant =
             named.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)).ok_or(ANOTHER)?;
         let claims: Value = serde_json::from_str(&jwt.json).unwrap_or_default();
-        match tenants.contains(tenant) && claims.get("tid").is_none_or(|tid| tid == tenant) {
-            true => Ok(Some(tenant.into())),
-            false => Err("the token is from a tenant that this API does not trust"),
+        if tenants.contains(tenant) && claims.get("tid").is_none_or(|tid| tid == tenant) {
+            Ok(Some(tenant.into()))
+        } else {
+            Err("the token is from a tenant that this API does not trust")
         }
     }
 }

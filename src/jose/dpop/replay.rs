@@ -37,9 +37,10 @@ impl SeenProofs {
 
 impl ProofGenerations {
     fn check(&self, proof: &Proof) -> Result<(), OAuthError> {
-        match self.current.contains(&proof.id) || self.previous.contains(&proof.id) {
-            true => Err(invalid("the proof has been used: make a new one for each request")),
-            false => Ok(()),
+        if self.current.contains(&proof.id) || self.previous.contains(&proof.id) {
+            Err(invalid("the proof has been used: make a new one for each request"))
+        } else {
+            Ok(())
         }
     }
 

@@ -79,9 +79,10 @@ impl Authenticator {
 
         let mut batch = WriteBatch::new();
         SingleUse::new(&["client assertion", client.id(), jti], expiry + LEEWAY).spend(&mut batch);
-        match self.storage.commit(batch).await? {
-            true => Ok(()),
-            false => Err(refuse("the assertion's jti has been used")),
+        if self.storage.commit(batch).await? {
+            Ok(())
+        } else {
+            Err(refuse("the assertion's jti has been used"))
         }
     }
 

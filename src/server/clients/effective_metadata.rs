@@ -58,9 +58,10 @@ impl Clients {
                 |scope| scope.filter(|name| allowed.contains(name)),
             ));
 
-        let grant_types = match has_policy {
-            true => requested.grant_types.clone(),
-            false => registration.default_grant_types(own.had_initial_token),
+        let grant_types = if has_policy {
+            requested.grant_types.clone()
+        } else {
+            registration.default_grant_types(own.had_initial_token)
         };
         (metadata.grant_types, metadata.response_types) =
             (requested.grant_types, requested.response_types);

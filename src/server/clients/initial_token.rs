@@ -60,9 +60,10 @@ impl Clients {
         &self,
         token: &str,
     ) -> Result<Option<InitialToken>, StoreError> {
-        match InitialToken::looks_like(token) {
-            true => self.initial_token_by_id(&key(token)).await,
-            false => Ok(None),
+        if InitialToken::looks_like(token) {
+            self.initial_token_by_id(&key(token)).await
+        } else {
+            Ok(None)
         }
     }
 

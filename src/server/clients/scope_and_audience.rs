@@ -94,9 +94,10 @@ impl ServerPolicy {
                 "scope is missing, and no default applies: name a scope, or set default_scope",
             ));
         }
-        match scope.is_within_limit() {
-            true => Ok(scope),
-            false => Err(OAuthError::invalid_scope("the default scope is too long: name a scope")),
+        if scope.is_within_limit() {
+            Ok(scope)
+        } else {
+            Err(OAuthError::invalid_scope("the default scope is too long: name a scope"))
         }
     }
 
@@ -199,9 +200,10 @@ impl ServerPolicy {
     fn unknown_resource(&self, name: &str) -> OAuthError {
         let is_close =
             |own: &String| same_resource(own.trim_end_matches('/'), name.trim_end_matches('/'));
-        let mend = match self.resources.iter().any(is_close) {
-            true => "it differs from one of the server's resources by a final slash",
-            false => "it must be among the server's resources",
+        let mend = if self.resources.iter().any(is_close) {
+            "it differs from one of the server's resources by a final slash"
+        } else {
+            "it must be among the server's resources"
         };
         OAuthError::invalid_target(format!(
             "the resource is not one that this server issues tokens for: {mend}"
@@ -221,9 +223,10 @@ impl ServerPolicy {
                 "none of the grant's scope is still open to this client",
             ));
         }
-        match resources.iter().any(|resource| self.resource(resource).is_some()) {
-            true => Ok(()),
-            false => Err(OAuthError::invalid_grant("the grant's resources are no longer served")),
+        if resources.iter().any(|resource| self.resource(resource).is_some()) {
+            Ok(())
+        } else {
+            Err(OAuthError::invalid_grant("the grant's resources are no longer served"))
         }
     }
 

@@ -21,11 +21,14 @@ impl Clients {
         let secrets = &client.record.secrets;
         // Without an address the throttle is a lock-out, and 256 random bits do not need one.
         let guessable = || secrets.iter().any(StoredSecret::is_guessable);
-        let check_throttle = || match caller.is_known() || guessable() {
-            true => limiter
-                .check(key, now)
-                .map_err(|wait| OAuthError::too_many("failed attempts", wait)),
-            false => Ok(()),
+        let check_throttle = || {
+            if caller.is_known() || guessable() {
+                limiter
+                    .check(key, now)
+                    .map_err(|wait| OAuthError::too_many("failed attempts", wait))
+            } else {
+                Ok(())
+            }
         };
         check_throttle()?;
 

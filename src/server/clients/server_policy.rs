@@ -158,12 +158,13 @@ impl ServerPolicy {
         metadata: &ClientMetadata,
     ) -> Result<(), OAuthError> {
         fn among(member: &str, value: &str, on: Vec<String>) -> Result<(), OAuthError> {
-            match on.iter().any(|name| name == value) {
-                true => Ok(()),
-                false => Err(invalid(format!(
+            if on.iter().any(|name| name == value) {
+                Ok(())
+            } else {
+                Err(invalid(format!(
                     "{member} has {value}, which is not turned on; the server has: {}",
                     on.join(", ")
-                ))),
+                )))
             }
         }
         let method = metadata.token_endpoint_auth_method();

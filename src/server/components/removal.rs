@@ -24,11 +24,12 @@ impl Components {
         change: impl Future<Output = Result<T, Error>>,
     ) -> Result<(), Error> {
         self.end_grants_if_damaged(client_id).await?;
-        let federated_users =
-            match self.federation.all.iter().any(|provider| provider.keeps_tokens()) {
-                true => self.state.grants.federated_users_of(client_id).await?,
-                false => Default::default(),
-            };
+        let federated_users = if self.federation.all.iter().any(|provider| provider.keeps_tokens())
+        {
+            self.state.grants.federated_users_of(client_id).await?
+        } else {
+            Default::default()
+        };
         change.await?;
         Ok(self.state.grants.release_provider_tokens(federated_users).await?)
     }

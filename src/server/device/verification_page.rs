@@ -131,17 +131,16 @@ impl DeviceVerification {
             ),
         };
         let grant_id = grant.as_ref().map(|grant| crate::protocol::crypto::hex(grant.id.0));
-        match self.grants.answer_device(seen, device, grant, batch).await? {
-            true => {
-                tracing::info!(
-                    grant_id,
-                    client_id = client.id(),
-                    subject,
-                    "an owner answered a device"
-                );
-                Ok(html::notice(renderer, title, text))
-            }
-            false => interaction.reload(),
+        if self.grants.answer_device(seen, device, grant, batch).await? {
+            tracing::info!(
+                grant_id,
+                client_id = client.id(),
+                subject,
+                "an owner answered a device"
+            );
+            Ok(html::notice(renderer, title, text))
+        } else {
+            interaction.reload()
         }
     }
 }

@@ -70,12 +70,13 @@ impl ClientAuthLayer {
     where
         B: http_body::Body + Send + 'static,
     {
-        let (params, body) = match headers::has_media_type(&http.headers, FORM) {
-            true => UnreadBody::new(body)
+        let (params, body) = if headers::has_media_type(&http.headers, FORM) {
+            UnreadBody::new(body)
                 .read()
                 .await
-                .and_then(|form| Ok((Params::parse(&form)?, Bytes::from(form).into())))?,
-            false => (Params::default(), Body::inner(body)),
+                .and_then(|form| Ok((Params::parse(&form)?, Bytes::from(form).into())))?
+        } else {
+            (Params::default(), Body::inner(body))
         };
         let client = self.authenticator.authenticate(http, &params, caller).await?;
         if client.is_public() && !self.allows_public {

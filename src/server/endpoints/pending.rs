@@ -22,9 +22,10 @@ impl PendingRequests {
 
     /// Anyone can name a public client, or register one.
     pub(crate) fn admit(&self, client: &Client, caller: CallerAddress) -> Result<(), OAuthError> {
-        match client.is_public() || !client.is_verified() {
-            true => self.admission.spend(caller, self.clock.now()),
-            false => Ok(()),
+        if client.is_public() || !client.is_verified() {
+            self.admission.spend(caller, self.clock.now())
+        } else {
+            Ok(())
         }
     }
 }

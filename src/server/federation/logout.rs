@@ -20,9 +20,12 @@ impl Federation {
         token: &str,
     ) -> Result<(), OAuthError> {
         let claims = provider.verify(token, |jwt| jwt.is_untyped_or("logout+jwt")).await.map_err(
-            |error| match error.status().is_server_error() {
-                true => error,
-                false => OAuthError::invalid_request(error.cause().unwrap_or_default().to_owned()),
+            |error| {
+                if error.status().is_server_error() {
+                    error
+                } else {
+                    OAuthError::invalid_request(error.cause().unwrap_or_default().to_owned())
+                }
             },
         )?;
         let (subject, sid) =

@@ -90,9 +90,10 @@ fn check_conditions(conditions: Element<'_>, trust: &TrustedIssuers) -> Result<(
             .any(|audience| trust.is_own_audience(&audience.text()))
     };
     let mut restrictions = conditions.children(SAML, "AudienceRestriction").peekable();
-    match restrictions.peek().is_some() && restrictions.all(names_us) {
-        true => Ok(()),
-        false => Err("the assertion's Audience must be this server's issuer or token endpoint"),
+    if restrictions.peek().is_some() && restrictions.all(names_us) {
+        Ok(())
+    } else {
+        Err("the assertion's Audience must be this server's issuer or token endpoint")
     }
 }
 

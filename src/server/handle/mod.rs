@@ -84,13 +84,10 @@ impl AuthorizationServer {
     /// A layer that lets browsers into the web app whose guard has this `audience`. The server needs
     /// [`browser_sessions`](crate::server::AuthorizationServerBuilder::browser_sessions).
     pub fn sessions(&self, audience: &str) -> Result<SessionLayer, Error> {
-        match self.components.pages.login.has_browser_sessions() {
-            true => {
-                Ok(SessionLayer::new(self.components.clone(), audience, "", self.tasks.clone()))
-            }
-            false => Err(Error::invalid(
-                "browser sessions are off: call .browser_sessions() on the builder",
-            )),
+        if self.components.pages.login.has_browser_sessions() {
+            Ok(SessionLayer::new(self.components.clone(), audience, "", self.tasks.clone()))
+        } else {
+            Err(Error::invalid("browser sessions are off: call .browser_sessions() on the builder"))
         }
     }
 

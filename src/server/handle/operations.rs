@@ -134,9 +134,10 @@ impl AuthorizationServer {
 
     /// Revokes one grant with its tokens. Its client has to ask the owner again.
     pub async fn revoke_grant(&self, id: &str) -> Result<(), Error> {
-        match self.components.state.grants.revoke_by_id(id, ASKED).await? {
-            true => Ok(()),
-            false => Err(Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}"))),
+        if self.components.state.grants.revoke_by_id(id, ASKED).await? {
+            Ok(())
+        } else {
+            Err(Error::new(ErrorKind::NotFound, format_args!("there is no grant {id:?}")))
         }
     }
 

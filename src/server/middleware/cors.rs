@@ -49,9 +49,10 @@ impl<S: Service<Request<B>, Response = Reply> + Clone, B> Service<Request<B>> fo
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         // A reply that may be cached needs its CORS headers whoever asked first.
-        match request.method() == Method::GET || request.headers().contains_key(header::ORIGIN) {
-            true => Either::Right(Box::pin(CORS.layer(self.0.clone()).oneshot(request))),
-            false => Either::Left(self.0.call(request)),
+        if request.method() == Method::GET || request.headers().contains_key(header::ORIGIN) {
+            Either::Right(Box::pin(CORS.layer(self.0.clone()).oneshot(request)))
+        } else {
+            Either::Left(self.0.call(request))
         }
     }
 }

@@ -72,9 +72,10 @@ impl Owners {
         &self,
         subject: &str,
     ) -> Result<(), StoreError> {
-        match self.storage.has(FederatedUser::KIND, subject).await? {
-            true => self.remove_federated_user(subject).await,
-            false => Ok(()),
+        if self.storage.has(FederatedUser::KIND, subject).await? {
+            self.remove_federated_user(subject).await
+        } else {
+            Ok(())
         }
     }
 

@@ -175,11 +175,12 @@ impl Owner {
     }
 
     pub(crate) fn check(&self) -> Result<(), OAuthError> {
-        match is_subject(&self.subject) {
-            true => Ok(()),
-            false => Err(OAuthError::server_error(
+        if is_subject(&self.subject) {
+            Ok(())
+        } else {
+            Err(OAuthError::server_error(
                 "an owner's subject must be 1 to 255 bytes, without control characters",
-            )),
+            ))
         }
     }
 

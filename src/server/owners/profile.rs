@@ -21,11 +21,12 @@ impl StoredRecord for Profile {
 }
 
 pub(super) fn check(claims: &JsonObject) -> Result<(), &'static str> {
-    match json::check(claims).is_ok()
+    if json::check(claims).is_ok()
         && serde_json::to_vec(claims).is_ok_and(|text| text.len() <= MAX_BYTES)
     {
-        true => Ok(()),
-        false => Err("claims must be at most 64 KiB of JSON, and 64 deep"),
+        Ok(())
+    } else {
+        Err("claims must be at most 64 KiB of JSON, and 64 deep")
     }
 }
 

@@ -157,9 +157,10 @@ impl<'a> Interaction<'a> {
 
     /// Sends a page that has forms.
     pub(crate) fn show(&self, page: Reply) -> Reply {
-        match self.is_new_browser {
-            true => self.set_cookie(page, BROWSER_COOKIE, &self.browser),
-            false => page,
+        if self.is_new_browser {
+            self.set_cookie(page, BROWSER_COOKIE, &self.browser)
+        } else {
+            page
         }
     }
 

@@ -33,9 +33,10 @@ impl Interaction<'_> {
         purpose: &str,
         sign_in_request: &SignInRequest,
     ) -> Result<SignInOutcome, OAuthError> {
-        let first_seen = match sign_in_request.has_requirements() {
-            true => self.stamp_first_seen(),
-            false => FirstSeen { at: self.pages.clock.now(), is_back: false },
+        let first_seen = if sign_in_request.has_requirements() {
+            self.stamp_first_seen()
+        } else {
+            FirstSeen { at: self.pages.clock.now(), is_back: false }
         };
         match self.pages.login.app_login() {
             Some(login) => self.sign_in_through_app(login, sign_in_request, first_seen).await,

@@ -118,9 +118,10 @@ impl Theme {
         // A browser turns every line ending into one kind before it compares the digest.
         let style =
             format!("{STYLE}{}", self.stylesheet).replace("\r\n", "\n").replace(['\r', '\0'], "\n");
-        let more = match self.logo.is_some() || !self.stylesheet.is_empty() {
-            true => " data: 'self'; font-src https: data: 'self'",
-            false => "",
+        let more = if self.logo.is_some() || !self.stylesheet.is_empty() {
+            " data: 'self'; font-src https: data: 'self'"
+        } else {
+            ""
         };
         Ok(ResolvedTheme {
             // No `form-action`: Chrome applies it to the redirect that answers the form.

@@ -82,12 +82,9 @@ impl Registrar {
         if json.get("client_id").is_none_or(|named| named != id) {
             return Err(refuse("its client_id must equal its URL"));
         }
-        let ReviewedRegistration { mut record, .. } = self
-            .review(id, json, None, false)
-            .await
-            .map_err(|error| match error.status().is_server_error() {
-                true => error,
-                false => refuse(error.description()),
+        let ReviewedRegistration { mut record, .. } =
+            self.review(id, json, None, false).await.map_err(|error| {
+                if error.status().is_server_error() { error } else { refuse(error.description()) }
             })?;
         record.origin = ClientOrigin::Document;
         record.generation = document_generation(id, record.metadata.auth_method == "none");

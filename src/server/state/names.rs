@@ -36,12 +36,13 @@ pub(crate) async fn add<T: StoredRecord>(
     if storage.commit(batch).await? {
         return Ok(());
     }
-    let message = match storage.has(T::KIND, name).await? {
-        true => format!("the {} {name:?} exists already", T::KIND),
-        false => format!(
+    let message = if storage.has(T::KIND, name).await? {
+        format!("the {} {name:?} exists already", T::KIND)
+    } else {
+        format!(
             "a {} is called {name:?}, and tokens could not tell the two apart: choose another name",
             other
-        ),
+        )
     };
     Err(Error::new(ErrorKind::AlreadyExists, message))
 }

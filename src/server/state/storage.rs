@@ -48,10 +48,7 @@ impl Storage {
 
     /// Makes sure that what this node remembers may be used.
     pub(crate) async fn ensure_current(&self) -> Result<(), StoreError> {
-        match self.log.revocations.is_current(self.now()) {
-            true => Ok(()),
-            false => self.log.catch_up().await,
-        }
+        if self.log.revocations.is_current(self.now()) { Ok(()) } else { self.log.catch_up().await }
     }
 
     pub(crate) async fn read<T: StoredRecord>(
@@ -71,10 +68,8 @@ impl Storage {
         &self,
         key: &str,
     ) -> Result<(RecordVersion, Option<Result<T, DamagedRecord>>), StoreError> {
-        let record = match is_key(key) {
-            true => with_timeout(self.store.get(T::KIND, key)).await?,
-            false => None,
-        };
+        let record =
+            if is_key(key) { with_timeout(self.store.get(T::KIND, key)).await? } else { None };
         Ok(record
             .map_or_else(|| (RecordVersion::nothing::<T>(key.into()), None), |r| self.decode(&r)))
     }

@@ -43,9 +43,10 @@ impl AccessTokens {
                 Some(_) => caller.serves_any(&content.audience),
                 None => caller.id() == content.client_id,
             };
-            match caller.is_none_or(may_know) {
-                true => Ok(content.to_introspection(self.issuer())),
-                false => Err(InactiveReason::NotForCaller),
+            if caller.is_none_or(may_know) {
+                Ok(content.to_introspection(self.issuer()))
+            } else {
+                Err(InactiveReason::NotForCaller)
             }
         }))
     }

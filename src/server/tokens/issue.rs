@@ -329,9 +329,10 @@ impl TokenIssuance<'_> {
 }
 
 pub(super) fn within_limit(token: String) -> Result<String, OAuthError> {
-    match token.len() <= MAX_TOKEN {
-        true => Ok(token),
-        false => Err(OAuthError::server_error("the claims make the token longer than 16 KiB")),
+    if token.len() <= MAX_TOKEN {
+        Ok(token)
+    } else {
+        Err(OAuthError::server_error("the claims make the token longer than 16 KiB"))
     }
 }
 

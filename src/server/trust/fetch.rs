@@ -146,9 +146,10 @@ pub(crate) fn check_client_url(url: &Url) -> Result<(), &'static str> {
         }
         None => false,
     };
-    match url.scheme() == "https" && may_be_public {
-        true => Ok(()),
-        false => Err("must be an https URL at a public address"),
+    if url.scheme() == "https" && may_be_public {
+        Ok(())
+    } else {
+        Err("must be an https URL at a public address")
     }
 }
 
@@ -165,9 +166,10 @@ impl Resolve for PublicAddressResolver {
 }
 
 fn all_public(addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, &'static str> {
-    match addresses.iter().all(|address| is_public(address.ip())) {
-        true => Ok(addresses),
-        false => Err("the host has an address that is not public"),
+    if addresses.iter().all(|address| is_public(address.ip())) {
+        Ok(addresses)
+    } else {
+        Err("the host has an address that is not public")
     }
 }
 

@@ -155,10 +155,7 @@ impl PostgresStore {
         let exists = Connections::new(&connector, 1)?
             .with(async |db| Ok(db.query_typed_one(sql, &[]).await?.try_get(0)?))
             .await;
-        match exists.map_err(cannot_open)? {
-            true => Self::open(connector).await.map(Some),
-            false => Ok(None),
-        }
+        if exists.map_err(cannot_open)? { Self::open(connector).await.map(Some) } else { Ok(None) }
     }
 
     async fn open(connector: SharedConnector) -> Result<Self, StoreError> {

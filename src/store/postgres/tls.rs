@@ -107,11 +107,10 @@ fn versions(
         .filter(|(minor, _)| allowed.contains(minor))
         .map(|(_, version)| version)
         .collect();
-    match versions.is_empty() {
-        true => Err(invalid_setting(
-            "has an ssl_max_protocol_version that leaves neither TLS 1.2 nor 1.3",
-        )),
-        false => Ok(versions),
+    if versions.is_empty() {
+        Err(invalid_setting("has an ssl_max_protocol_version that leaves neither TLS 1.2 nor 1.3"))
+    } else {
+        Ok(versions)
     }
 }
 

@@ -100,9 +100,10 @@ impl Verifier {
         };
         const NOT_BY_A_ROOT: &str = "the certificate is of X.509 version 1, and not signed by a root in \
             sslrootcert itself: issue it with a subjectAltName";
-        Some(match roots.own.iter().any(has_signed) {
-            true => check_dates(certificate, now),
-            false => Err(Error::General(NOT_BY_A_ROOT.into())),
+        Some(if roots.own.iter().any(has_signed) {
+            check_dates(certificate, now)
+        } else {
+            Err(Error::General(NOT_BY_A_ROOT.into()))
         })
     }
 }
@@ -155,14 +156,15 @@ impl ServerCertVerifier for Verifier {
             .iter()
             .filter(|(scheme, _)| *scheme == signed.scheme)
             .flat_map(|(_, algorithms)| algorithms.iter().copied());
-        match verifies(
+        if verifies(
             fitting,
             &parse(der)?.tbs_certificate.subject_public_key_info,
             message,
             signed.signature(),
         ) {
-            true => Ok(HandshakeSignatureValid::assertion()),
-            false => Err(CertificateError::BadSignature.into()),
+            Ok(HandshakeSignatureValid::assertion())
+        } else {
+            Err(CertificateError::BadSignature.into())
         }
     }
 

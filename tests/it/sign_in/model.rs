@@ -55,10 +55,8 @@ impl Model {
     }
 
     async fn sign_in(&mut self, site: &Site, is_visitor: bool) {
-        let mut browser = match is_visitor {
-            true => self.corp.visitor(site).await,
-            false => site.browser("ann"),
-        };
+        let mut browser =
+            if is_visitor { self.corp.visitor(site).await } else { site.browser("ann") };
         self.last_word = is_visitor.then_some(self.now).or(self.last_word);
         let answer = browser.authorize("told", &[("scope", "openid")]).await;
         let hint = openid::redeem(site, "told", &answer).await.field("id_token");

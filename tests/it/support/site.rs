@@ -67,9 +67,10 @@ impl Site {
 
     /// As a confidential client of the tests, or as a public one if its id ends in `cli`.
     pub async fn post_as(&self, path: &str, client: &str, form: &[(&str, &str)]) -> Answer {
-        match client.ends_with("cli") {
-            true => self.post(path, &[form, &[("client_id", client)]].concat()).await,
-            false => self.post_with(path, client, SECRET, form).await,
+        if client.ends_with("cli") {
+            self.post(path, &[form, &[("client_id", client)]].concat()).await
+        } else {
+            self.post_with(path, client, SECRET, form).await
         }
     }
 

@@ -41,10 +41,9 @@ fn check(rules: &[ExchangeRule], exchange: &Exchange<'_>) -> Result<(), OAuthErr
             None => "this client may not exchange a token of this audience without an actor_token",
         }));
     }
-    match rules.any(|rule| exchange.targets().all(|target| lists(&rule.to, target))) {
-        true => Ok(()),
-        false => Err(OAuthError::invalid_target(
-            "this client may not exchange the token for this target",
-        )),
+    if rules.any(|rule| exchange.targets().all(|target| lists(&rule.to, target))) {
+        Ok(())
+    } else {
+        Err(OAuthError::invalid_target("this client may not exchange the token for this target"))
     }
 }

@@ -185,14 +185,14 @@ impl Gateway {
                 let uri = request.uri().clone();
                 request.extensions_mut().insert(connection);
                 let Ok(reply) = proxy.oneshot(request).await;
-                match reply.status() == StatusCode::UNAUTHORIZED && is_discovery(uri.path()) {
-                    // A client goes on to the next well-known path after a 404, and gives up after a 401.
-                    true => super::reply::error_reply(
+                if reply.status() == StatusCode::UNAUTHORIZED && is_discovery(uri.path()) {
+                    super::reply::error_reply(
                         StatusCode::NOT_FOUND,
                         "not_found",
                         "there is no such metadata here",
-                    ),
-                    false => reply,
+                    )
+                } else {
+                    reply
                 }
             }
             Ok(None) => match self.probe(request.uri().path()).await {

@@ -228,9 +228,10 @@ fn route_for<'a>(
         .choose(request, host)
         .map_err(forbidden)?
         .ok_or(forbidden("no route covers this request"))?;
-    match requires_tls && route.guard.is_some() && request.uri().scheme_str() != Some("https") {
-        true => Err(forbidden(NEEDS_TLS)),
-        false => Ok(route),
+    if requires_tls && route.guard.is_some() && request.uri().scheme_str() != Some("https") {
+        Err(forbidden(NEEDS_TLS))
+    } else {
+        Ok(route)
     }
 }
 

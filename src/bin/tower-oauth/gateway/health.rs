@@ -46,9 +46,10 @@ impl Readiness {
             }
             let probes: Vec<_> =
                 routes.providers_needed().map(|guard| Box::pin(guard.check_ready())).collect();
-            match probes.is_empty() {
-                true => Ok(()),
-                false => futures_util::future::select_ok(probes).await.map(drop),
+            if probes.is_empty() {
+                Ok(())
+            } else {
+                futures_util::future::select_ok(probes).await.map(drop)
             }
         };
         let result = check.await.inspect_err(|error| tracing::warn!(%error, "not ready"));

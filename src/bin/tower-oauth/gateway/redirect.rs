@@ -52,10 +52,12 @@ impl UpstreamLinks<'_> {
         let as_told = |host: &HeaderValue| {
             Url::parse(&format!("{}://{}", self.origin.scheme(), host.to_str().ok()?)).ok()
         };
-        let is_told = |told: Url| match told.scheme() == url.scheme() {
-            true => told.authority() == url.authority(),
-            // It knows that callers use https, or sends them there, so the link is right but for a prefix.
-            false => told.authority() == url.authority() && !self.prefix.is_empty(),
+        let is_told = |told: Url| {
+            if told.scheme() == url.scheme() {
+                told.authority() == url.authority()
+            } else {
+                told.authority() == url.authority() && !self.prefix.is_empty()
+            }
         };
         matches!(url.scheme(), "http" | "https")
             && (url.authority() == self.origin.authority()

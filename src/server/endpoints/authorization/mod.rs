@@ -143,13 +143,14 @@ impl Authorization {
             .get("sec-fetch-dest")
             .is_some_and(|place| !(is_silent && place == "iframe"));
         let reply =
-            match is_seen && !was_chosen && !client.is_verified() && !callback.uri.is_loopback() {
-                true => html::error(
+            if is_seen && !was_chosen && !client.is_verified() && !callback.uri.is_loopback() {
+                html::error(
                     &interaction.renderer,
                     &error,
                     Some((&callback.uri.destination(), &callback.location(error.parameters()))),
-                ),
-                false => callback.deliver(interaction, error.parameters())?,
+                )
+            } else {
+                callback.deliver(interaction, error.parameters())?
             };
         Ok(reply::refusing(reply, error.about_client(client.id())))
     }

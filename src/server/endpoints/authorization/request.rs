@@ -283,11 +283,10 @@ fn allowed_response_type<'a>(
         OAuthError::new("unsupported_response_type", description)
     })?;
     let name = normalize_response_type(name);
-    match client.metadata().response_types().any(|own| own == name) {
-        true => Ok(response_type),
-        false => {
-            Err(OAuthError::unauthorized_client(format!("the client's response_types lack {name}")))
-        }
+    if client.metadata().response_types().any(|own| own == name) {
+        Ok(response_type)
+    } else {
+        Err(OAuthError::unauthorized_client(format!("the client's response_types lack {name}")))
     }
 }
 

@@ -61,10 +61,7 @@ impl LoadedKeys {
                 }
             }
         }
-        match set.secret.is_empty() {
-            true => Err(damaged()),
-            false => Ok(set),
-        }
+        if set.secret.is_empty() { Err(damaged()) } else { Ok(set) }
     }
 
     pub(crate) fn active_secret(&self, now: Timestamp) -> &ScheduledKey<SecretKeys> {

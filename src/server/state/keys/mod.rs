@@ -56,11 +56,10 @@ impl Keys {
     pub(crate) async fn open(storage: Arc<Storage>, settings: KeySettings) -> Result<Self, Error> {
         let ring = update(&storage, KEY, |ring| settings.complete(ring)).await?;
         let permanent_key = update(&storage, LASTING, |ring| {
-            match ring.keys.is_empty() && settings.needs_permanent_key {
-                true => ring
-                    .add(KeyFamily::Secret, Timestamp::default(), &settings.master)
-                    .map(|()| true),
-                false => ring.encrypt_with(&settings.master),
+            if ring.keys.is_empty() && settings.needs_permanent_key {
+                ring.add(KeyFamily::Secret, Timestamp::default(), &settings.master).map(|()| true)
+            } else {
+                ring.encrypt_with(&settings.master)
             }
         })
         .await?;

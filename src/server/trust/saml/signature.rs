@@ -87,8 +87,9 @@ fn check_shape(signature: Element<'_>, id: &str) -> Result<(), &'static str> {
     let is_allowed = |transform: &Element<'_>| {
         transform.attribute("Algorithm").is_some_and(|uri| TRANSFORMS.contains(&uri))
     };
-    match transforms.len() <= 2 && transforms.iter().all(is_allowed) {
-        true => Ok(()),
-        false => Err("the Signature's transforms must be enveloped-signature and exclusive c14n"),
+    if transforms.len() <= 2 && transforms.iter().all(is_allowed) {
+        Ok(())
+    } else {
+        Err("the Signature's transforms must be enveloped-signature and exclusive c14n")
     }
 }
