@@ -59,8 +59,13 @@ impl RenewingToken {
         clock: Clock,
         fetch: impl Fn() -> FetchFuture + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let (held, is_in_use, state) = Default::default();
-        Arc::new(Self { fetch: Box::new(fetch), clock, held, is_in_use, state })
+        Arc::new(Self {
+            fetch: Box::new(fetch),
+            clock,
+            held: Default::default(),
+            is_in_use: Default::default(),
+            state: Default::default(),
+        })
     }
 
     pub(super) fn current(self: &Arc<Self>) -> Option<Token> {
@@ -85,7 +90,8 @@ impl RenewingToken {
     /// The fetch that is under way, or a new one. It runs to its end even if nobody waits, because its
     /// reply may hold the only copy of a refresh token.
     fn renew(self: &Arc<Self>) -> Result<Shared<FetchFuture>, TokenError> {
-        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let mut state = self.state.lock();
+        let now = self.clock.now();
         // It ends unsettled if its runtime does, and another runtime may share the slot.
         if let Some((fetching, _)) =
             state.in_flight.as_ref().filter(|(_, task)| !task.is_finished())
@@ -117,14 +123,16 @@ impl RenewingToken {
         self: &Arc<Self>,
         result: Result<Token, TokenError>,
     ) -> Result<Token, TokenError> {
-        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let mut state = self.state.lock();
+        let now = self.clock.now();
         state.in_flight = None;
         let fallback = state.fallback.take().filter(|held| now < held.usable_until);
         let next_check = match &result {
             Ok(token) => {
                 self.held.store(Some(token.0.clone()));
                 self.is_in_use.store(false, Relaxed);
-                (state.failure, state.pause) = (None, Duration::ZERO);
+                state.failure = None;
+                state.pause = Duration::ZERO;
                 token.0.renew_at
             }
             Err(error) => {

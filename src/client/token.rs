@@ -40,10 +40,8 @@ impl Token {
         asked_at: Timestamp,
         caller: Option<Digest>,
     ) -> Result<Self, TokenError> {
-        let (scheme, life) = (
-            if granted.is_bound { "DPoP" } else { "Bearer" },
-            granted.expires_in.unwrap_or(DEFAULT_LIFETIME),
-        );
+        let scheme = if granted.is_bound { "DPoP" } else { "Bearer" };
+        let life = granted.expires_in.unwrap_or(DEFAULT_LIFETIME);
         let mut header = HeaderValue::try_from(format!("{scheme} {}", granted.access_token))
             .map_err(TokenError::provider)?;
         header.set_sensitive(true);

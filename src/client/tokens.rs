@@ -72,7 +72,8 @@ impl Tokens {
         };
         let own_requester = requester.clone();
         let own = RenewingToken::new(requester.endpoint.remote.clock.clone(), move || {
-            let (requester, refresh_token) = (own_requester.clone(), refresh_token.clone());
+            let requester = own_requester.clone();
+            let refresh_token = refresh_token.clone();
             async move {
                 match refresh_token {
                     Some(refresh_token) => requester.refresh(&refresh_token).await,
@@ -170,8 +171,9 @@ impl TokensInner {
             }
         };
         Ok(callers.get_with(*Digest::of(&**subject).bytes(), || {
-            let (requester, own, subject) =
-                (self.requester.clone(), has_actor.then(|| self.own.clone()), subject.clone());
+            let requester = self.requester.clone();
+            let own = has_actor.then(|| self.own.clone());
+            let subject = subject.clone();
             RenewingToken::new(requester.endpoint.remote.clock.clone(), move || {
                 exchange(requester.clone(), own.clone(), subject.clone()).boxed()
             })

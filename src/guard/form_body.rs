@@ -80,7 +80,8 @@ where
         if !has_body || !has_media_type(request.headers(), FORM) {
             return Box::pin(self.inner.call(request.map(Body::inner)));
         }
-        let (FormGuard { guard, limit }, clone) = (self.layer.clone(), self.inner.clone());
+        let FormGuard { guard, limit } = self.layer.clone();
+        let clone = self.inner.clone();
         let mut inner = std::mem::replace(&mut self.inner, clone);
         Box::pin(async move {
             let (mut request, body) = request.into_parts();

@@ -26,7 +26,8 @@ impl ParsedClaims {
         parse: impl FnOnce() -> T,
         read: impl FnOnce(&T) -> R,
     ) -> R {
-        let (kind, entries) = (TypeId::of::<T>(), self.0.load());
+        let kind = TypeId::of::<T>();
+        let entries = self.0.load();
         let mut known = entries
             .iter()
             .flat_map(|entries| entries.iter())

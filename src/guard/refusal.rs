@@ -110,8 +110,10 @@ impl GuardInner {
         let outcome = refusal.code().unwrap_or("no_token");
         metrics::counter!("oauth_guard_requests_total", "outcome" => outcome.to_owned())
             .increment(1);
-        let (status, reason) = (refusal.status().as_u16(), refusal.description());
-        let (method, path) = (for_log(request.method.as_str()), for_log(original_path(request)));
+        let status = refusal.status().as_u16();
+        let reason = refusal.description();
+        let method = for_log(request.method.as_str());
+        let path = for_log(original_path(request));
         match refusal.error.as_ref().and_then(OAuthError::cause) {
             Some(cause) => tracing::warn!(status, method, path, cause, "cannot check a token"),
             None => {

@@ -85,8 +85,9 @@ impl AccessToken {
         if !claims.is_access_token() {
             return Err("the token is a refresh token or an ID token, not an access token");
         }
-        let (client_id, scope, bound_key) =
-            (claims.take_client_id(), claims.take_scope().unwrap_or_default(), claims.bound_key()?);
+        let client_id = claims.take_client_id();
+        let scope = claims.take_scope().unwrap_or_default();
+        let bound_key = claims.bound_key()?;
         let revocation_ids = claims.revocation_ids.unwrap_or_default();
         let cached_until = match claims.exp {
             Some(expiry) if !revocation_ids.is_empty() => expiry,
@@ -201,8 +202,8 @@ impl AccessToken {
     /// For a token that has not been shared yet.
     pub(super) fn trusted_at_most_until(mut self, time: Timestamp) -> Self {
         if let Some(token) = Arc::get_mut(&mut self.0) {
-            (token.trusted_until, token.cached_until) =
-                (token.trusted_until.min(time), token.cached_until.min(time));
+            token.trusted_until = token.trusted_until.min(time);
+            token.cached_until = token.cached_until.min(time);
         }
         self
     }
@@ -217,7 +218,8 @@ impl AccessToken {
     ) {
         if let Some(token) = Arc::get_mut(&mut self.0) {
             token.cached_until = token.cached_until.min(at_most.max(token.trusted_until));
-            (token.digest, token.fetched_in_epoch) = (digest, fetched_in_epoch);
+            token.digest = digest;
+            token.fetched_in_epoch = fetched_in_epoch;
             interner.share(&mut token.audience_and_scope);
         }
     }

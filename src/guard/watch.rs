@@ -102,7 +102,8 @@ impl TokenWatcher {
     }
 
     async fn run(self, admitted_at: Timestamp) -> Ending {
-        let (provider, revocations) = (&self.provider, &self.provider.revocations);
+        let provider = &self.provider;
+        let revocations = &self.provider.revocations;
         let expiry = self.token.expires_at().map_or(Timestamp::MAX, Timestamp::from);
         let can_revoke = |token| revocations.can_revoke(token);
         if can_revoke(&self.token)
@@ -112,7 +113,8 @@ impl TokenWatcher {
             return Ending::Unverifiable;
         }
         let listener = provider.listen(&self.token);
-        let (mut validation, mut next_question) = (self.token.clone(), Timestamp::default());
+        let mut validation = self.token.clone();
+        let mut next_question = Timestamp::default();
         loop {
             let now = provider.now();
             if listener.signal.is_revoked.load(Ordering::Acquire) || revocations.covers(&self.token)
@@ -128,7 +130,8 @@ impl TokenWatcher {
             {
                 Some(at) if at <= now && now < expiry => match Box::pin(self.revalidate()).await {
                     Ok(fresh) => {
-                        (validation, next_question) = (fresh, provider.now() + BETWEEN_QUESTIONS);
+                        validation = fresh;
+                        next_question = provider.now() + BETWEEN_QUESTIONS;
                         continue;
                     }
                     Err(ending) => return ending,

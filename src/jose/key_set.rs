@@ -50,10 +50,12 @@ impl KeySet {
         let mut fitting = candidates
             .filter(|key| key.verifier(jwt.algorithm).is_some() && key.serves_tenant_of(jwt))
             .take(MAX_TRIES);
-        match fitting.any(|key| key.verifies(jwt)) {
-            true => Ok(()),
-            false if is_named => Err(VerifyError::BadSignature),
-            false => Err(VerifyError::UnknownKey),
+        if fitting.any(|key| key.verifies(jwt)) {
+            Ok(())
+        } else if is_named {
+            Err(VerifyError::BadSignature)
+        } else {
+            Err(VerifyError::UnknownKey)
         }
     }
 }
@@ -107,7 +109,8 @@ fn verifiers(parameters: &AlgorithmParameters) -> Option<Vec<(Algorithm, ParsedP
     let decode = |text: &str| crypto::decode(text.trim_end_matches('='));
     match parameters {
         AlgorithmParameters::RSA(rsa) => {
-            let (n, e) = (decode(&rsa.n)?, decode(&rsa.e)?);
+            let n = decode(&rsa.n)?;
+            let e = decode(&rsa.e)?;
             let significant = |bytes: &[u8]| bytes.iter().position(|byte| *byte != 0);
             let key =
                 RsaPublicKeyComponents { n: &n[significant(&n)?..], e: &e[significant(&e)?..] };

@@ -66,7 +66,8 @@ pub(crate) fn unique<const N: usize>() -> [u8; N] {
     thread_local!(static POOL: std::cell::RefCell<([u8; 2048], usize)> = const { std::cell::RefCell::new(([0; 2048], 0)) });
     POOL.with_borrow_mut(|(pool, left)| {
         if *left < N {
-            (*pool, *left) = (random(), pool.len());
+            *left = pool.len();
+            *pool = random();
         }
         *left -= N;
         std::array::from_fn(|i| pool[*left + i])

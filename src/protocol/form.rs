@@ -8,8 +8,8 @@ pub(crate) fn encode<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) ->
 
 /// The names and values that are not empty, still encoded.
 pub(crate) fn split(encoded: &str) -> impl Iterator<Item = (&str, &str)> {
-    let (ends, mut start) =
-        (memchr::memchr_iter(b'&', encoded.as_bytes()).chain([encoded.len()]), 0);
+    let ends = memchr::memchr_iter(b'&', encoded.as_bytes()).chain([encoded.len()]);
+    let mut start = 0;
     ends.filter_map(move |end| {
         let pair = &encoded[std::mem::replace(&mut start, end + 1)..end];
         let equals = pair.bytes().position(|byte| byte == b'=')?;

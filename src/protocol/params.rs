@@ -21,7 +21,8 @@ impl Params {
     pub(crate) fn parse(encoded: &[u8]) -> Result<Self, OAuthError> {
         let not_utf8 = || OAuthError::invalid_request("a parameter is not encoded in UTF-8");
         let encoded = std::str::from_utf8(encoded).map_err(|_| not_utf8())?;
-        let (mut text, mut pairs) = (String::with_capacity(encoded.len()), Vec::new());
+        let mut text = String::with_capacity(encoded.len());
+        let mut pairs = Vec::new();
         let mut push = |encoded| {
             let start = text.len();
             text.push_str(&form::decode(encoded).ok_or_else(not_utf8)?);

@@ -109,7 +109,8 @@ impl RedirectUri {
 
     /// What tells it from a registered one that it nearly is.
     pub(crate) fn difference_from(&self, registered: &Self) -> Option<&'static str> {
-        let (own, other) = (&self.url, &registered.url);
+        let own = &self.url;
+        let other = &registered.url;
         let differences = [
             (own.scheme() != other.scheme(), "the scheme"),
             (

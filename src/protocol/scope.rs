@@ -57,7 +57,8 @@ impl Scope {
         let mut tokens = tokens.into_iter().filter(|token| Self::is_token(token));
         let first = tokens.next().unwrap_or_default();
         // A set, because strangers choose some of these lists. One token, as most have, needs none.
-        let (mut text, mut seen) = (first.to_owned(), HashSet::new());
+        let mut text = first.to_owned();
+        let mut seen = HashSet::new();
         text.extend(
             tokens
                 .filter(|token| *token != first && seen.insert(*token))

@@ -46,7 +46,8 @@ impl RemoteServer {
     ) -> Arc<CachedDocument<Endpoints>> {
         let remote = self.clone();
         CachedDocument::new(self.clock.clone(), move || {
-            let (remote, issuer) = (remote.clone(), issuer.clone());
+            let remote = remote.clone();
+            let issuer = issuer.clone();
             async move { remote.discover(&issuer, has_tenants, needed).await }
         })
     }
@@ -55,7 +56,8 @@ impl RemoteServer {
     pub(crate) fn keys(&self, endpoints: Arc<CachedDocument<Endpoints>>) -> KeySource {
         let remote = self.clone();
         KeySource::Fetched(CachedDocument::new(self.clock.clone(), move || {
-            let (remote, endpoints) = (remote.clone(), endpoints.clone());
+            let remote = remote.clone();
+            let endpoints = endpoints.clone();
             async move {
                 metrics::counter!("oauth_guard_key_fetches_total").increment(1);
                 let url =
@@ -118,7 +120,8 @@ fn read_metadata(
             return Err("is for many tenants: list those that you trust in tenants".into());
         }
     } else if named != issuer.as_str() {
-        let (theirs, ours) = (metadata["issuer"].to_string(), issuer.as_str());
+        let theirs = metadata["issuer"].to_string();
+        let ours = issuer.as_str();
         return Err(format!("names the issuer {theirs:.200}, which must equal \"{ours}\" exactly"));
     }
     let endpoint = |name: &str| metadata[name].as_str().map(|url| remote.url(name, url));

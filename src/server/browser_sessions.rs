@@ -209,7 +209,8 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         // The service that was polled ready is the one to call, so the clone stays here.
-        let (layer, clone) = (self.layer.clone(), self.inner.clone());
+        let layer = self.layer.clone();
+        let clone = self.inner.clone();
         let mut inner = std::mem::replace(&mut self.inner, clone);
         Box::pin(async move {
             let (mut head, body) = request.into_parts();

@@ -102,7 +102,8 @@ impl Suite {
     async fn conditions_guard_the_whole_batch(&self) {
         let first = record("guarded", "a");
         self.write(Batch::new().insert(first.clone())).await;
-        let (right, wrong) = (Some(first.version()), Some(first.version().wrapping_add(1)));
+        let right = Some(first.version());
+        let wrong = Some(first.version().wrapping_add(1));
         for (key, version) in [("a", None), ("a", wrong), ("missing", right)] {
             let mut batch = Batch::new();
             batch.require("guarded", "a", right).require("guarded", key, version);

@@ -35,15 +35,19 @@ pub async fn copy(
     }
     prepare(to).await?;
 
-    let (head, mut cursor, mut count) = (from.read_log(0, 1).await?.head(), 0, 0);
+    let head = from.read_log(0, 1).await?.head();
+    let mut cursor = 0;
+    let mut count = 0;
     loop {
-        let (page, mut batch) = (from.read_log(cursor, PAGE).await?, Batch::new());
+        let page = from.read_log(cursor, PAGE).await?;
+        let mut batch = Batch::new();
         let Some((last, _)) = page.entries().last() else { break };
         for (_, entry) in page.entries() {
             batch.append(entry.clone());
         }
         write(to, batch).await?;
-        (cursor, count) = (*last, count + page.entries().len() as u64);
+        cursor = *last;
+        count += page.entries().len() as u64;
         progress(count);
     }
 
@@ -99,7 +103,8 @@ async fn has_changed(
     store: &impl Store,
     mut copied: HashMap<i64, Option<u64>>,
 ) -> Result<bool, StoreError> {
-    let (mut pages, mut present) = (RecordPages::of(store).await?, Vec::new());
+    let mut pages = RecordPages::of(store).await?;
+    let mut present = Vec::new();
     while let Some(page) = pages.next().await? {
         if page.iter().any(|record| !copied.contains_key(&record.version())) {
             return Ok(true);

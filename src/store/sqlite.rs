@@ -66,8 +66,8 @@ impl SqliteStore {
         let given = path.as_ref().to_owned();
         let (writer, reader, log_reader) = blocking(move || open_connections(&given)).await??;
         let writer = Arc::new(Writer { connection: writer.into(), head: watch::Sender::new(0) });
-        let ((committer, groups), (reads, waiting)) =
-            (group_commit::queue(), mpsc::channel(4 * READS_AT_ONCE));
+        let (committer, groups) = group_commit::queue();
+        let (reads, waiting) = mpsc::channel(4 * READS_AT_ONCE);
         tokio::spawn(writer.clone().write_groups(groups));
         tokio::spawn(serve_reads(reader, waiting));
         Ok(Self { committer, reads, log_reader: Arc::new(log_reader.into()), writer })
@@ -130,7 +130,8 @@ fn open_connections(given: &Path) -> Result<(Connection, Connection, Connection)
 impl Writer {
     async fn write_groups(self: Arc<Self>, mut groups: CommitQueue) {
         while let Some(mut group) = groups.next().await {
-            let (writer, batches) = (self.clone(), std::mem::take(&mut group.batches));
+            let writer = self.clone();
+            let batches = std::mem::take(&mut group.batches);
             group.finish(blocking(move || writer.write(&batches).map_err(failed)).await.flatten());
         }
     }
@@ -250,8 +251,10 @@ fn apply(db: &Connection, batch: &Batch, head: &mut i64) -> rusqlite::Result<Out
             .execute(address)?;
     }
     for record in batch.puts() {
-        let (kind, key, owner, expires_at) =
-            (record.kind(), record.key(), record.owner(), record.expires_at().map(signed));
+        let kind = record.kind();
+        let key = record.key();
+        let owner = record.owner();
+        let expires_at = record.expires_at().map(signed);
         let values = params![kind, key, record.value(), record.version(), owner, expires_at];
         // Setting a column rewrites its index even if nothing changes, and a refresh keeps its owner.
         let in_place = "UPDATE tower_oauth_records SET value = ?3, version = ?4, expires_at = ?6

@@ -50,7 +50,8 @@ impl CachingValidator {
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(INVALID_TTL)
             .build();
-        let (validator, clock) = (Box::new(validator), settings.clock.clone());
+        let validator = Box::new(validator);
+        let clock = settings.clock.clone();
         let valid = TokenCache::new(settings);
         Self {
             validator,

@@ -127,8 +127,8 @@ impl Introspector {
         token_prefix: Option<String>,
     ) -> Self {
         let calls = Semaphore::new(max_calls);
-        let (revocations, calls_by_failing_callers) =
-            (Arc::default(), Semaphore::new(max_calls.div_ceil(2)));
+        let revocations = Arc::default();
+        let calls_by_failing_callers = Semaphore::new(max_calls.div_ceil(2));
         Self {
             follower: Mutex::default(),
             cache_ttl: cache_ttl.unwrap_or(DEFAULT_CACHE_TTL),

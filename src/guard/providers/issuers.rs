@@ -100,7 +100,8 @@ impl Issuers {
     ) -> Result<Arc<TrustedTenant>, ValidationError> {
         const ANOTHER: ValidationError =
             ValidationError::NotYetVerifiable("the token is from another issuer");
-        let (now, known) = (self.cache.clock.now(), self.trusted.get(&issuer));
+        let now = self.cache.clock.now();
+        let known = self.trusted.get(&issuer);
         if let Some(trusted) = known.clone().filter(|trusted| now < trusted.until) {
             return Ok(trusted);
         }

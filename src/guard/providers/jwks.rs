@@ -131,7 +131,8 @@ impl Jwks {
 
     pub(super) fn into_validator(self) -> Result<JwtValidator, Error> {
         let Self { keys, rules, introspection_endpoint, settings } = self;
-        let (remote, introspection) = (&settings.remote, introspection_endpoint.as_deref());
+        let remote = &settings.remote;
+        let introspection = introspection_endpoint.as_deref();
         if rules.leeway > MAX_LEEWAY {
             return Err(Error::invalid("the leeway is at most 2 minutes: fix the clocks instead"));
         }

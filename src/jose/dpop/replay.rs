@@ -46,7 +46,8 @@ impl ProofGenerations {
 
     fn accept(&mut self, proof: &Proof, now: Timestamp, capacity: usize) -> Result<(), OAuthError> {
         if now.since(self.started_at) >= 2 * WINDOW {
-            (self.previous, self.started_at) = (std::mem::take(&mut self.current), now);
+            self.previous = std::mem::take(&mut self.current);
+            self.started_at = now;
         }
         self.check(proof)?;
         if self.current.len() >= capacity {

@@ -36,7 +36,8 @@ impl Authenticator {
         caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let refuse = OAuthError::invalid_client;
-        let (claims, now) = (&jwt.claims, self.storage.now());
+        let claims = &jwt.claims;
+        let now = self.storage.now();
         if !jwt.is_untyped_or("client-authentication+jwt") {
             return Err(refuse("the JWT's typ is not that of a client assertion"));
         }

@@ -38,7 +38,8 @@ pub(crate) struct RegistrationRules {
 impl Clients {
     pub(crate) fn effective_client(&self, mut record: ClientRecord) -> Client {
         let Some(mut own) = record.registration.take() else { return record.into() };
-        let (registration, has_policy) = (&self.rules, self.rules.has_policy);
+        let registration = &self.rules;
+        let has_policy = self.rules.has_policy;
         let requested =
             own.requested.take().unwrap_or_else(|| RequestedMetadata::inferred_from(&record));
         let statement = own.software_statement.as_deref().and_then(|text| Jwt::parse(text).ok());
@@ -63,8 +64,8 @@ impl Clients {
         } else {
             registration.default_grant_types(own.had_initial_token)
         };
-        (metadata.grant_types, metadata.response_types) =
-            (requested.grant_types, requested.response_types);
+        metadata.grant_types = requested.grant_types;
+        metadata.response_types = requested.response_types;
         self.server_policy.narrow_grants(metadata, &grant_types);
 
         let has_stated_scope = statement.as_ref().is_some_and(|jwt| {

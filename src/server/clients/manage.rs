@@ -107,7 +107,8 @@ impl Clients {
         }
         self.keys.retain_for_ttl(record.overrides.access_token_ttl).await?;
         names::add(&self.storage, names::USER, &record.id, &record).await?;
-        let (first_party, introspects) = (record.first_party, &record.introspects);
+        let first_party = record.first_party;
+        let introspects = &record.introspects;
         tracing::info!(
             client_id = record.id,
             metadata = record.for_log(),
@@ -126,7 +127,8 @@ impl Clients {
         overlap: Duration,
         expires_at: Option<SystemTime>,
     ) -> Result<Secret, Error> {
-        let (secret, cut_off) = (Secret::generate(), self.storage.now() + overlap);
+        let secret = Secret::generate();
+        let cut_off = self.storage.now() + overlap;
         let rotate = |mut record: ClientRecord| {
             if !uses_secret(&record.metadata) {
                 return Err(Error::invalid(format_args!("the client {id:?} has no secret")));

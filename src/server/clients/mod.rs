@@ -53,7 +53,8 @@ impl Clients {
         server_policy: &Arc<ServerPolicy>,
         rules: RegistrationRules,
     ) -> Self {
-        let (failures, queue) = (RateLimiter::new(GUESSES), KeyedQueue::new("checks of secrets"));
+        let failures = RateLimiter::new(GUESSES);
+        let queue = KeyedQueue::new("checks of secrets");
         Self {
             storage: storage.clone(),
             keys: keys.clone(),

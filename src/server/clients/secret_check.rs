@@ -17,7 +17,8 @@ impl Clients {
         caller: CallerAddress,
     ) -> Result<(), OAuthError> {
         let now = self.storage.now();
-        let (limiter, key) = (&self.failures, (client.id(), caller));
+        let limiter = &self.failures;
+        let key = (client.id(), caller);
         let secrets = &client.record.secrets;
         // Without an address the throttle is a lock-out, and 256 random bits do not need one.
         let guessable = || secrets.iter().any(StoredSecret::is_guessable);

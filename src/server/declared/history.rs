@@ -110,7 +110,8 @@ impl DeploymentHistory {
         if editions.is_empty() {
             return Ok(false);
         }
-        let (key, mut batch) = (digest.0.to_base64url(), WriteBatch::new());
+        let key = digest.0.to_base64url();
+        let mut batch = WriteBatch::new();
         batch.save(&key, &LivenessProbe { editions, expires_at: storage.now() + MARGIN });
         storage.commit(batch).await?;
         for _ in 0..LOOKS_FOR_AN_ANSWER {

@@ -121,10 +121,8 @@ impl Deployment {
 
     /// Makes this edition the latest, and returns the clients and users that were declared before.
     async fn claim(&self, components: &Components) -> Result<[Vec<String>; 2], StoreError> {
-        let (clients, users) = (
-            names::declared::<ClientRecord>(&components.state.storage).await?,
-            names::declared::<UserRecord>(&components.state.storage).await?,
-        );
+        let clients = names::declared::<ClientRecord>(&components.state.storage).await?;
+        let users = names::declared::<UserRecord>(&components.state.storage).await?;
         let before = DeclarationDigest::of(
             clients.iter().map(String::as_str),
             users.iter().map(String::as_str),

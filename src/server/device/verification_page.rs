@@ -110,7 +110,8 @@ impl DeviceVerification {
             nonce: None,
         };
         let subject = terms.owner.subject().to_owned();
-        let (renderer, mut batch) = (&interaction.renderer, WriteBatch::new());
+        let renderer = &interaction.renderer;
+        let mut batch = WriteBatch::new();
         let (grant, title, text) = match interaction
             .ask_consent(&client, &terms, ConsentDestination::Device(&code.to_string()))
             .await?

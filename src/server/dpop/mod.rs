@@ -56,7 +56,8 @@ impl DpopVerifier {
         if self.support == Support::Off || !request.http.headers.contains_key("dpop") {
             return Ok(None);
         }
-        let (url, now) = (self.urls.url_of_path(&self.urls.public_path(request)), self.clock.now());
+        let url = self.urls.url_of_path(&self.urls.public_path(request));
+        let now = self.clock.now();
         let proof = Proof::of(&request.http, &url, None, now)?;
         if let Some(proof) = &proof {
             if self.settings.dpop_nonces {

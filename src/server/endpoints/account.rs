@@ -71,8 +71,8 @@ impl Handler for Account {
                 abilities,
             ));
         }
-        let (renderer, form) =
-            (&interaction.renderer, html::Form::new(&interaction, &bound_values));
+        let renderer = &interaction.renderer;
+        let form = html::Form::new(&interaction, &bound_values);
         let content = html! {
             h1 { (renderer.text("Apps that you have allowed")) }
             @if apps.is_empty() { p.soft { (renderer.text("No app has access to your account.")) } }

@@ -54,7 +54,9 @@ impl Handler for RevocationStream {
         &self,
         call: &EndpointRequest<AuthenticatedForm>,
     ) -> Result<Reply, OAuthError> {
-        let (log, client, opened) = (self.storage.log(), &call.content.client, Instant::now());
+        let log = self.storage.log();
+        let client = &call.content.client;
+        let opened = Instant::now();
         if client.introspects().next().is_none() {
             return Err(OAuthError::unauthorized_client(
                 "only a client that introspects for a resource may follow revocations",

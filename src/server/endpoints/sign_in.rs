@@ -57,7 +57,8 @@ impl Handler for SignIn {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
-        let (federation, path) = (&self.pages.login.federation, call.http.uri.path());
+        let federation = &self.pages.login.federation;
+        let path = call.http.uri.path();
         let base = self.pages.urls.path(Endpoint::SignIn);
         let base = base.rsplit('/').next().unwrap_or_default();
         let at = |end: &str| {

@@ -57,7 +57,8 @@ impl Handler for Token {
         if proof.is_none() && self.server_policy.requires_dpop_of(client) {
             return Err(invalid("this client must send a DPoP proof"));
         }
-        let (mut unspent, proof_key) = (proof.as_ref(), proof.as_ref().map(|proof| proof.key));
+        let mut unspent = proof.as_ref();
+        let proof_key = proof.as_ref().map(|proof| proof.key);
         for _ in 0..MAX_ATTEMPTS {
             let now = self.clock.now();
             let request = TokenRequest {

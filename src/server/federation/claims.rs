@@ -130,16 +130,15 @@ impl IdentityProvider {
     }
 
     async fn userinfo(&self, access_token: &str) -> Result<Option<JsonObject>, OAuthError> {
-        let (remote, down) = (&self.endpoint.remote, OAuthError::temporarily_unavailable);
+        let remote = &self.endpoint.remote;
+        let down = OAuthError::temporarily_unavailable;
         let Some(url) = self.endpoint.endpoints.get().await.map_err(down)?.userinfo.clone() else {
             return Ok(None);
         };
         let request = || {
-            let (mut request, mut value) = (
-                get(&url)?,
-                http::HeaderValue::try_from(format!("Bearer {access_token}"))
-                    .map_err(|_| "the token is malformed")?,
-            );
+            let mut request = get(&url)?;
+            let mut value = http::HeaderValue::try_from(format!("Bearer {access_token}"))
+                .map_err(|_| "the token is malformed")?;
             value.set_sensitive(true);
             request.headers_mut().insert(AUTHORIZATION, value);
             Ok(request)

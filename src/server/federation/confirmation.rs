@@ -45,8 +45,8 @@ impl Federation {
         subject: &str,
     ) -> Result<Option<ConfirmedUser>, OAuthError> {
         let Some(provider) = self.of_subject(subject) else { return Ok(None) };
-        let (bound, mut federated_user) =
-            (provider.settings.recheck_after, self.owners.federated_user(subject).await?);
+        let bound = provider.settings.recheck_after;
+        let mut federated_user = self.owners.federated_user(subject).await?;
         let is_older = |federated_user: &Option<FederatedUser>, age| {
             federated_user
                 .as_ref()
@@ -166,7 +166,8 @@ impl Federation {
 
     /// In a task of its own, because the reply may hold the only copy of a refresh token.
     async fn renew(self: &Arc<Self>, subject: &str) -> Result<(), OAuthError> {
-        let (this, subject) = (self.clone(), subject.to_owned());
+        let this = self.clone();
+        let subject = subject.to_owned();
         let waited = tokio::time::timeout(
             MAX_WAIT,
             tokio::spawn(async move { this.refresh_under_lease(&subject).await }),
@@ -180,8 +181,8 @@ impl Federation {
     async fn refresh_under_lease(&self, subject: &str) -> Result<(), OAuthError> {
         let mut first_seen = None;
         for _ in 0..MAX_WAIT.as_millis() / 50 {
-            let ((seen, record), now) =
-                (self.owners.provider_tokens(subject).await?, self.clock.now());
+            let (seen, record) = self.owners.provider_tokens(subject).await?;
+            let now = self.clock.now();
             let Some((record, provider)) = record.zip(self.of_subject(subject)) else {
                 return Ok(());
             };
@@ -261,8 +262,8 @@ impl Federation {
                 return Err(OAuthError::temporarily_unavailable(error));
             }
         };
-        let (access_token, signed) =
-            (granted.access_token.clone(), provider.id_token(&granted).await);
+        let access_token = granted.access_token.clone();
+        let signed = provider.id_token(&granted).await;
         self.write_under_lease(subject, Some(self.seal(subject, granted, Some(old))?)).await?;
 
         // Only what is said now counts: a claim that is no longer there may be a group that they have left.

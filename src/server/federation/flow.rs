@@ -65,10 +65,8 @@ impl Federation {
             .authorization
             .clone()
             .ok_or_else(|| OAuthError::server_error("there is no authorization_endpoint"))?;
-        let (now, max_age) = (
-            self.clock.now(),
-            sign_in_request.max_age().map(|age| age.as_secs().min(i32::MAX as u64)),
-        );
+        let now = self.clock.now();
+        let max_age = sign_in_request.max_age().map(|age| age.as_secs().min(i32::MAX as u64));
         let sign_in_state = SignInState {
             started_at: now,
             seed: crypto::random(),
@@ -199,10 +197,8 @@ impl Federation {
         }) {
             claims["auth_time"] = time.max(sign_in_state.started_at).secs().into();
         }
-        let (owner, sid) = (
-            Owner::new(&subject).with_sign_in_claims(&claims),
-            claims["sid"].as_str().map(String::from),
-        );
+        let owner = Owner::new(&subject).with_sign_in_claims(&claims);
+        let sid = claims["sid"].as_str().map(String::from);
         self.admit(provider, &subject, claims, granted).await?;
         Ok(CallbackResult {
             owner: Ok(owner.as_federated()),
@@ -217,7 +213,8 @@ impl Federation {
         browser: Option<&str>,
         state: &str,
     ) -> Option<SignInState> {
-        let (context, now) = (context(provider, browser?), self.clock.now());
+        let context = context(provider, browser?);
+        let now = self.clock.now();
         let opened = self
             .keys
             .load()

@@ -69,17 +69,16 @@ pub(super) enum Protocol {
 
 impl SignInProvider {
     fn new(name: String, protocol: Protocol, scope: Option<String>) -> Self {
-        let (label, remote, parameters, rules, copied) = Default::default();
         Self {
             name,
-            label,
+            label: Default::default(),
             protocol,
-            remote,
+            remote: Default::default(),
             scope,
-            parameters,
-            rules,
+            parameters: Default::default(),
+            rules: Default::default(),
             admits_anyone: false,
-            copied,
+            copied: Default::default(),
             recheck_after: Duration::from_secs(24 * 3600),
             keeps_tokens: false,
         }

@@ -25,8 +25,8 @@ pub(super) struct Assertion<'a> {
 impl Assertion<'_> {
     /// For one that any client could bring, and that therefore works once.
     pub(super) fn decide(self, now: Timestamp) -> Result<Decision, OAuthError> {
-        let (realm, until) =
-            (format!("assertion {}", self.issuer.issuer), self.expires_at + LEEWAY);
+        let realm = format!("assertion {}", self.issuer.issuer);
+        let until = self.expires_at + LEEWAY;
         Ok(self.decide_for(now, |owner| owner)?.single_use(&realm, &self.id, until.into()))
     }
 

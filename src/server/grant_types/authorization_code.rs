@@ -35,7 +35,8 @@ impl GrantType for AuthorizationCode {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (grants, params) = (&self.grants, request.params());
+        let grants = &self.grants;
+        let params = request.params();
         let unknown = || OAuthError::invalid_grant("the code is unknown, expired or revoked");
         let mut grant = grants.by_code(params.require("code")?).await?.ok_or_else(unknown)?;
         let is_own = grant.belongs_to(request.client());

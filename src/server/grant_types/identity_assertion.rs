@@ -34,7 +34,8 @@ pub(super) async fn decide(
     mut jwt: Jwt<'_>,
     request: &TokenRequest<'_>,
 ) -> Result<Decision, OAuthError> {
-    let (refuse, now) = (OAuthError::invalid_grant, request.now);
+    let refuse = OAuthError::invalid_grant;
+    let now = request.now;
     if request.client().is_public() {
         return Err(OAuthError::unauthorized_client(
             "an identity assertion needs client credentials",

@@ -28,7 +28,8 @@ impl GrantType for JwtBearer {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (trust, now) = (&*self.0, request.now);
+        let trust = &*self.0;
+        let now = request.now;
         let refuse = OAuthError::invalid_grant;
         let jwt = Jwt::parse(request.params().require("assertion")?).map_err(refuse)?;
         if jwt.has_type(identity_assertion::TYPE) && trust.has_any_for(IssuerUse::IdentityAssertion)

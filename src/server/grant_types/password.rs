@@ -26,7 +26,8 @@ impl GrantType for Password {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (params, caller) = (request.params(), request.caller);
+        let params = request.params();
+        let caller = request.caller;
 
         match self
             .0

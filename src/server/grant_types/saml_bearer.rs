@@ -32,7 +32,8 @@ impl GrantType for SamlBearer {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (trust, now) = (&*self.0, request.now);
+        let trust = &*self.0;
+        let now = request.now;
         let text = decode(request.params().require("assertion")?)
             .ok_or_else(|| OAuthError::invalid_grant("the assertion is not UTF-8 in base64url"))?;
         read(&text, trust, now).map_err(OAuthError::invalid_grant)?.decide(now)

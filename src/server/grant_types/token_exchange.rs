@@ -109,7 +109,9 @@ impl GrantType for TokenExchange {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let (tokens, params, client) = (&*self.tokens, request.params(), request.client());
+        let tokens = &*self.tokens;
+        let params = request.params();
+        let client = request.client();
         let issued_type = match params.get("requested_token_type")? {
             None | Some(ACCESS_TOKEN) => ACCESS_TOKEN,
             Some(JWT) if tokens.are_jwts() => JWT,
@@ -133,8 +135,8 @@ impl GrantType for TokenExchange {
         let describe = |token: &AccessTokenContent| {
             token.describe(self.tokens.issuer()).map_err(OAuthError::server_error)
         };
-        let (described, described_actor) =
-            (describe(&subject)?, actor.as_ref().map(describe).transpose()?);
+        let described = describe(&subject)?;
+        let described_actor = actor.as_ref().map(describe).transpose()?;
         self.policy
             .check(&Exchange {
                 client,

@@ -8,8 +8,8 @@ use crate::store::StoreError;
 
 impl Grants {
     pub(crate) fn issue_code(&self, grant: &mut LoadedGrant, binding: CodeBinding) -> String {
-        let (secret, expires_at) =
-            (crypto::random::<32>(), self.storage.now() + self.lifetimes.code);
+        let secret = crypto::random::<32>();
+        let expires_at = self.storage.now() + self.lifetimes.code;
         grant.record.code =
             Some(CodeState { digest: Digest::of(secret), binding, expires_at, redeemed: false });
         grant.keep_until(expires_at);

@@ -50,7 +50,8 @@ impl Grants {
     }
 
     pub(crate) fn lifetimes(&self, client: &Client) -> Lifetimes {
-        let (own, usual) = (&client.record.overrides, self.lifetimes);
+        let own = &client.record.overrides;
+        let usual = self.lifetimes;
         Lifetimes {
             access_token: own.access_token_ttl.unwrap_or(usual.access_token),
             refresh_token: own.refresh_token_ttl.unwrap_or(usual.refresh_token),

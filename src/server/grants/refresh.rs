@@ -100,9 +100,10 @@ impl LoadedGrant {
         dpop_key: Option<Digest>,
         now: Timestamp,
     ) {
-        let (secrets, expires_at) =
-            (RefreshSecrets(crypto::random()), now + lifetimes.refresh_token);
-        let (family, current) = (secrets.family(), secrets.rotating());
+        let secrets = RefreshSecrets(crypto::random());
+        let expires_at = now + lifetimes.refresh_token;
+        let family = secrets.family();
+        let current = secrets.rotating();
         let began_unbound = dpop_key.is_none();
         self.record.refresh = Some(RefreshTokenState {
             family,

@@ -64,7 +64,8 @@ impl Grants {
             }
             self.storage.commit(batch).await?;
             for grant in grants {
-                let (grant_id, client_id) = (crypto::hex(grant.id.0), grant.client_id());
+                let grant_id = crypto::hex(grant.id.0);
+                let client_id = grant.client_id();
                 let subject = grant.terms().owner.subject();
                 tracing::info!(grant_id, client_id, subject, reason, "revoked a grant");
             }

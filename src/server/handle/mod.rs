@@ -31,10 +31,8 @@ opaque_debug!(AuthorizationServer);
 
 impl AuthorizationServer {
     pub(super) fn new(components: Arc<Components>, tasks: Arc<[Task]>) -> Self {
-        let (layer, validator) = (
-            ServerLayer::new(components.clone(), tasks.clone()),
-            components.tokens.provider(tasks.clone()),
-        );
+        let layer = ServerLayer::new(components.clone(), tasks.clone());
+        let validator = components.tokens.provider(tasks.clone());
         Self { components, tasks, layer, validator }
     }
 

@@ -162,7 +162,8 @@ impl AuthorizationServer {
     /// Revokes an access token, an initial access token, or a refresh token with its grant.
     /// Returns whether it was alive.
     pub async fn revoke_token(&self, token: &str) -> Result<bool, Error> {
-        let (clients, tokens) = (&self.components.state.clients, &self.components.tokens);
+        let clients = &self.components.state.clients;
+        let tokens = &self.components.tokens;
         if let Some(token) = clients.initial_token(token).await? {
             return Ok(clients.revoke_initial_token(token).await.map(|()| true)?);
         }

@@ -86,7 +86,8 @@ impl AppLayers {
         tower_layer::layer_fn(move |inner: S| {
             let resume = |inner: S| {
                 BoxedEndpoint::new(tower::service_fn(move |request: Request<Body>| {
-                    let (inner, (mut http, _)) = (inner.clone(), request.into_parts());
+                    let inner = inner.clone();
+                    let (mut http, _) = request.into_parts();
                     async move {
                         let lost =
                             || OAuthError::server_error("a layer dropped the request's extensions");
@@ -148,8 +149,8 @@ where
             Self::Bare(inner) => return Either::Left(inner.call(call)),
             Self::Wrapped(wrapped) => wrapped.clone(),
         };
-        let (RequestHead { mut http, caller, endpoint }, body) =
-            (*call.head, call.content.to_body());
+        let RequestHead { mut http, caller, endpoint } = *call.head;
+        let body = call.content.to_body();
         call.content.client().map(|client| http.extensions.insert(client.clone()));
         http.extensions.insert(RequestState(caller, endpoint, call.content));
         Either::Right(Box::pin(wrapped.oneshot(Request::from_parts(http, body))))

@@ -32,7 +32,8 @@ impl<S: Service<EndpointRequest<T>, Response = Reply>, T> Service<EndpointReques
     }
 
     fn call(&mut self, call: EndpointRequest<T>) -> Self::Future {
-        let (endpoint, caller) = (call.endpoint, call.caller);
+        let endpoint = call.endpoint;
+        let caller = call.caller;
         let span = tracing::debug_span!("oauth", endpoint = endpoint.name());
         Observed { future: self.0.call(call), endpoint, caller }.instrument(span)
     }
@@ -74,8 +75,10 @@ fn count(endpoint: Endpoint) {
 
 /// Tells the operator why a request was refused.
 pub(crate) fn report(endpoint: &'static str, peer: CallerAddress, error: &OAuthError) {
-    let (client_id, code) = (error.client_id(), error.code());
-    let (reason, cause) = (error.description(), error.cause());
+    let client_id = error.client_id();
+    let code = error.code();
+    let reason = error.description();
+    let cause = error.cause();
     if error.status().is_server_error() {
         tracing::error!(endpoint, client_id, %peer, error = code, cause, "cannot answer a request");
     } else if code == "authorization_pending" {

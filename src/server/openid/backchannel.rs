@@ -59,11 +59,13 @@ impl Backchannel {
         seen: RecordVersion,
         mut logout: PendingLogout,
     ) -> Result<(), StoreError> {
-        (logout.attempts, logout.due_at) = (logout.attempts + 1, self.openid.clock.now() + LEASE);
+        logout.attempts += 1;
+        logout.due_at = self.openid.clock.now() + LEASE;
         if !self.owners.lease_logout(&seen, &logout).await? {
             return Ok(());
         }
-        let (client_id, attempts) = (&logout.client_id, logout.attempts);
+        let client_id = &logout.client_id;
+        let attempts = logout.attempts;
         match self.deliver(&logout).await {
             Ok(()) => {}
             Err(cause) if attempts >= MAX_ATTEMPTS => {

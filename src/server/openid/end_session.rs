@@ -104,7 +104,8 @@ impl EndSession {
         params: &Params,
         hint: Option<&IdTokenHint>,
     ) -> Result<Option<String>, OAuthError> {
-        let (named, hinted) = (params.get("client_id")?, hint.map(|hint| hint.client_id.as_str()));
+        let named = params.get("client_id")?;
+        let hinted = hint.map(|hint| hint.client_id.as_str());
         if named.zip(hinted).is_some_and(|(named, hinted)| named != hinted) {
             return Err(OAuthError::invalid_request(
                 "client_id is not the audience of id_token_hint",
@@ -151,7 +152,8 @@ fn done(interaction: &Interaction<'_>, return_url: Option<String>) -> Result<Rep
 }
 
 fn question(interaction: &Interaction<'_>, owner: &Owner, bound_values: &[&str]) -> Reply {
-    let (renderer, form) = (&interaction.renderer, html::Form::new(interaction, bound_values));
+    let renderer = &interaction.renderer;
+    let form = html::Form::new(interaction, bound_values);
     let content = html! {
         h1 { (renderer.text("Sign out?")) }
         p { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }

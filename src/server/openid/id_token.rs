@@ -28,7 +28,9 @@ impl TokenHook for Arc<OpenId> {
         else {
             return Ok(());
         };
-        let (owner, client, now) = (&terms.owner, token.client(), self.clock.now());
+        let owner = &terms.owner;
+        let client = token.client();
+        let now = self.clock.now();
         // Its logout has been sent, and nothing would end a session that it began now.
         if token.grant_type() == AUTHORIZATION_CODE
             && client.record.openid.backchannel_logout_uri.is_some()

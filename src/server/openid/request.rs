@@ -22,7 +22,8 @@ impl SignInRequestParser for OpenId {
         params: &Params,
         is_for_api: bool,
     ) -> Result<SignInRequest, OAuthError> {
-        let (refuse, defaults) = (OAuthError::invalid_request, &client.record.openid);
+        let refuse = OAuthError::invalid_request;
+        let defaults = &client.record.openid;
         let words = |text: &str| text.split_whitespace().map(String::from).collect::<Vec<_>>();
         let prompt = words(params.get("prompt")?.unwrap_or_default());
         let has = |word: &str| prompt.iter().any(|own| own == word);

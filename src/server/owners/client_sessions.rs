@@ -102,14 +102,16 @@ impl Owners {
         let is_ending = |found: &Result<ClientSession, _>| {
             found.as_ref().is_ok_and(|own| sid.is_none_or(|sid| own.sid == sid))
         };
-        let (ending, now) =
-            (self.storage.list_or_damaged(Some(subject), is_ending).await?, self.storage.now());
+        let ending = self.storage.list_or_damaged(Some(subject), is_ending).await?;
+        let now = self.storage.now();
         for some in ending.chunks(200) {
             let mut batch = WriteBatch::new();
             for (seen, ClientSession { sid, client_id, .. }) in
                 some.iter().filter_map(|(seen, found)| Some((seen, found.as_ref().ok()?)))
             {
-                let (subject, sid, client_id) = (subject.into(), sid.clone(), client_id.clone());
+                let subject = subject.into();
+                let sid = sid.clone();
+                let client_id = client_id.clone();
                 let logout = PendingLogout {
                     subject,
                     sid,

@@ -55,7 +55,8 @@ impl Owners {
         claims: Value,
         recheck_after: Duration,
     ) -> Result<(), StoreError> {
-        let (now, mut batch) = (self.storage.now(), WriteBatch::new());
+        let now = self.storage.now();
+        let mut batch = WriteBatch::new();
         batch.save(
             subject,
             &FederatedUser {
@@ -103,14 +104,12 @@ impl Owners {
         sealed: String,
         busy_until: Timestamp,
     ) -> Result<bool, StoreError> {
-        let (record, mut batch) = (
-            ProviderTokens {
-                sealed,
-                busy_until,
-                expires_at: self.storage.now() + self.settings.grant_idle,
-            },
-            WriteBatch::new(),
-        );
+        let record = ProviderTokens {
+            sealed,
+            busy_until,
+            expires_at: self.storage.now() + self.settings.grant_idle,
+        };
+        let mut batch = WriteBatch::new();
         match seen {
             Some(seen) => batch.replace(seen, &record),
             None => batch.save(subject, &record),

@@ -45,16 +45,15 @@ impl Owner {
     /// `subject` becomes the tokens' `sub`: 1 to 255 bytes that never pass to another person, and
     /// that are no client's id.
     pub fn new(subject: impl Into<String>) -> Self {
-        let (name, signed_in_at, methods, claims, acr, sid, user) = Default::default();
         Self {
             subject: subject.into(),
-            name,
-            signed_in_at,
-            methods,
-            claims,
-            acr,
-            sid,
-            user,
+            name: Default::default(),
+            signed_in_at: Default::default(),
+            methods: Default::default(),
+            claims: Default::default(),
+            acr: Default::default(),
+            sid: Default::default(),
+            user: Default::default(),
             is_federated: false,
         }
     }

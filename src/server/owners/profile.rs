@@ -46,8 +46,8 @@ impl Owners {
         subject: &str,
         claims: &JsonObject,
     ) -> Result<(), StoreError> {
-        let ((seen, old), mut batch) =
-            (self.storage.read::<Profile>(subject).await?, WriteBatch::new());
+        let (seen, old) = self.storage.read::<Profile>(subject).await?;
+        let mut batch = WriteBatch::new();
         if claims.is_empty() && seen.version().is_some() {
             batch.discard(&seen);
         } else if old.map(|old| old.claims).unwrap_or_default() != *claims {

@@ -91,9 +91,11 @@ impl Owners {
         provider_sid: Option<String>,
         previous: Option<&[u8]>,
     ) -> Result<String, StoreError> {
-        let (id, now, mut batch) =
-            (crypto::encode(crypto::random::<32>()), self.storage.now(), WriteBatch::new());
-        let (subject, expires_at) = (owner.subject(), now + self.settings.session_ttl);
+        let id = crypto::encode(crypto::random::<32>());
+        let now = self.storage.now();
+        let mut batch = WriteBatch::new();
+        let subject = owner.subject();
+        let expires_at = now + self.settings.session_ttl;
         let mut sid = self.settings.has_openid.then(|| sid_of(subject, id.as_bytes()));
         if let Some(previous) = previous
             && let (seen, Some(old)) = self.storage.read::<Session>(&key(previous)).await?

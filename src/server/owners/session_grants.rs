@@ -41,7 +41,8 @@ impl Owners {
         &self,
         session: &ActiveSession,
     ) -> Result<Option<RevocationId>, StoreError> {
-        let (key, mut batch) = (session.seen.key(), WriteBatch::new());
+        let key = session.seen.key();
+        let mut batch = WriteBatch::new();
         if self.storage.log().revocations.names_any([id_of(key)]) {
             // Its end broke off, or a failover has brought its record back.
             batch.discard(&session.seen);

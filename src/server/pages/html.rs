@@ -63,10 +63,8 @@ pub(crate) fn owners_page(
     content: Markup,
     details: impl FnOnce() -> Value,
 ) -> Reply {
-    let (renderer, sign_out) = (
-        &interaction.renderer,
-        interaction.can_sign_out().then(|| Form::new(interaction, &["session"])),
-    );
+    let renderer = &interaction.renderer;
+    let sign_out = interaction.can_sign_out().then(|| Form::new(interaction, &["session"]));
     let content = html! {
         (content)
         footer {
@@ -140,8 +138,8 @@ pub(super) fn sign_in(
     username: &str,
     error: Option<&OAuthError>,
 ) -> Reply {
-    let (renderer, form) =
-        (&interaction.renderer, Form::new(interaction, &["session"]).with("session", "sign_in"));
+    let renderer = &interaction.renderer;
+    let form = Form::new(interaction, &["session"]).with("session", "sign_in");
     let fields = html! {
         label {
             (renderer.text("Username"))
@@ -155,10 +153,8 @@ pub(super) fn sign_in(
         }
         div.buttons { button.main { (renderer.text("Sign in")) } }
     };
-    let (login, choice) = (
-        &interaction.pages.login,
-        Form::new(interaction, &["session"]).with("session", "elsewhere"),
-    );
+    let login = &interaction.pages.login;
+    let choice = Form::new(interaction, &["session"]).with("session", "elsewhere");
     let providers = html! {
         @for provider in &login.federation.all {
             div.buttons { button name="provider" value=(provider.name()) { (renderer.phrase("Continue with {provider}", provider.label())) } }
@@ -186,7 +182,8 @@ pub(super) fn sign_in(
 }
 
 pub(super) fn consent(consent: &Consent<'_>) -> Reply {
-    let (name, renderer) = (consent.client_name(), &consent.interaction.renderer);
+    let name = consent.client_name();
+    let renderer = &consent.interaction.renderer;
     let form = Form {
         action: consent.form_action(),
         hidden: vec![(FORM_TOKEN, consent.form_token.clone())],
@@ -239,7 +236,8 @@ pub(super) fn consent(consent: &Consent<'_>) -> Reply {
 }
 
 fn cautions(consent: &Consent<'_>) -> Markup {
-    let (elsewhere, renderer) = (foreign_hosts(consent), &consent.interaction.renderer);
+    let elsewhere = foreign_hosts(consent);
+    let renderer = &consent.interaction.renderer;
     html! {
         @if let Some(code) = consent.user_code() {
             p.code { (code) }

@@ -94,7 +94,8 @@ impl<'a> Interaction<'a> {
     /// Notes the time in this page's URL, signed, unless an earlier step has. So every step can tell what
     /// has happened since the first, with nothing stored.
     pub(crate) fn stamp_first_seen(&mut self) -> FirstSeen {
-        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let keys = self.pages.keys.load();
+        let now = self.pages.clock.now();
         let marked = ['&', '?']
             .into_iter()
             .find_map(|separator| self.here.rsplit_once(&format!("{separator}{ASKED_AT}")));
@@ -107,8 +108,8 @@ impl<'a> Interaction<'a> {
         if let Some(at) = earlier.filter(|at| now < *at + FORM_TTL) {
             return FirstSeen { at, is_back: true };
         }
-        let (time, separator) =
-            (now.millis().to_string(), if url.contains('?') { '&' } else { '?' });
+        let time = now.millis().to_string();
+        let separator = if url.contains('?') { '&' } else { '?' };
         self.here =
             format!("{url}{separator}{ASKED_AT}{time}.{}", keys.sign_form(&digest(&time), now));
         FirstSeen { at: now, is_back: false }
@@ -121,7 +122,8 @@ impl<'a> Interaction<'a> {
     /// A value for a form's hidden field. It works only in this browser, at this URL, for an
     /// hour, and while `facts` (who is asked, and what) stay the same.
     pub(crate) fn form_token(&self, bound_values: &[&str]) -> String {
-        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let keys = self.pages.keys.load();
+        let now = self.pages.clock.now();
         let until = (now + FORM_TTL).secs().to_string();
         format!("{until}.{}", keys.sign_form(&self.digest(&until, bound_values), now))
     }
@@ -129,7 +131,8 @@ impl<'a> Interaction<'a> {
     /// The form that was posted, if one was, or an error if it was not made for these facts.
     pub(crate) fn submitted(&self, bound_values: &[&str]) -> Result<Option<&Params>, OAuthError> {
         let Some(form) = &self.form else { return Ok(None) };
-        let (keys, now) = (self.pages.keys.load(), self.pages.clock.now());
+        let keys = self.pages.keys.load();
+        let now = self.pages.clock.now();
         let (until, tag) = form.require(FORM_TOKEN)?.split_once('.').unwrap_or_default();
         let problem = if !self.is_from_own_page() {
             "the form was sent from another site"

@@ -57,7 +57,9 @@ impl Languages {
 fn read(po: &str) -> Result<HashMap<String, String>, String> {
     // polib panics on a line without its quotes, and on a text or a bare `#` before any keyword. It joins
     // entries that no blank line parts.
-    let (mut tidy, mut is_after_text, mut has_begun) = (String::new(), false, false);
+    let mut tidy = String::new();
+    let mut is_after_text = false;
+    let mut has_begun = false;
     for (index, line) in po.trim_start_matches('\u{feff}').lines().map(str::trim).enumerate() {
         let (keyword, quoted) = line.split_at(line.find('"').unwrap_or(line.len()));
         let is_comment = line.starts_with('#');
@@ -144,7 +146,9 @@ impl Language {
 
 /// What stands in `text` for each name of `template`, if it was made from that.
 fn values_in<'a>(text: &'a str, template: &'a str) -> Option<Vec<(&'a str, &'a str)>> {
-    let (mut rest, mut open, mut values) = (text, None, Vec::new());
+    let mut rest = text;
+    let mut open = None;
+    let mut values = Vec::new();
     for (plain, name) in pieces(template) {
         rest = match std::mem::replace(&mut open, name) {
             None => rest.strip_prefix(plain)?,

@@ -51,7 +51,8 @@ impl Interaction<'_> {
         sign_in_request: &SignInRequest,
         first_seen: FirstSeen,
     ) -> Result<SignInOutcome, OAuthError> {
-        let (http, here) = (&self.request.http, self.here());
+        let http = &self.request.http;
+        let here = self.here();
         let detour = |url: String| reply::redirect(&http.method, &url).map(SignInOutcome::Respond);
         let owner = match login.identify(http, here).await? {
             Identity::SignedIn(owner) => owner.check().map(|()| owner)?,
@@ -88,7 +89,8 @@ impl Interaction<'_> {
         sign_in_request: &SignInRequest,
         first_seen: FirstSeen,
     ) -> Result<SignInOutcome, OAuthError> {
-        let (login, federation) = (&self.pages.login, &self.pages.login.federation.all);
+        let login = &self.pages.login;
+        let federation = &self.pages.login.federation.all;
         if sign_in_request.needs_acr && federation.is_empty() {
             return Err(SignInRequest::unmet_acr());
         }
@@ -185,7 +187,8 @@ impl Interaction<'_> {
             .federation
             .handle_callback(provider, browser, answer, self.request.caller)
             .await?;
-        let (method, page) = (&self.request.http.method, &result.return_to);
+        let method = &self.request.http.method;
+        let page = &result.return_to;
         let is_for_a_client = || page.split(['?', '&']).any(|pair| pair.starts_with("client_id="));
         match result.owner {
             Ok(owner) => {

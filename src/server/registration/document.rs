@@ -88,7 +88,8 @@ impl Registrar {
             })?;
         record.origin = ClientOrigin::Document;
         record.generation = document_generation(id, record.metadata.auth_method == "none");
-        let (client, now) = (Arc::new(Client::from(record)), self.clock.now());
+        let client = Arc::new(Client::from(record));
+        let now = self.clock.now();
         self.documents.0.insert(id.into(), (client.clone(), now + lifetime(reply.headers(), now)));
         Ok(client)
     }

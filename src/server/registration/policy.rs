@@ -147,7 +147,8 @@ impl Registrar {
         http: Option<&Parts>,
         has_initial_token: bool,
     ) -> Result<ReviewedRegistration, OAuthError> {
-        let (server_policy, registration) = (&*self.server_policy, &self.settings);
+        let server_policy = &*self.server_policy;
+        let registration = &self.settings;
         let statement = self.apply_statement(&mut json).await?;
         if http.is_none() {
             choose_auth_method(&mut json, server_policy)?;
@@ -209,18 +210,15 @@ impl Registrar {
             !is_openid_scope(name) || (name != "offline_access" && allowed_scope.contains(name))
         };
         let names_a_scope = metadata.scope().is_some_and(|scope| scope.iter().any(counts));
-        metadata.scope = Some(match has_stated_scope || names_a_scope {
-            false if metadata.scope().is_some_and(Scope::is_empty) => {
-                requested.scope.insert(Scope::default()).clone()
-            }
-            true => {
-                let named = metadata.scope.unwrap_or_default();
-                let is_defined = |name: &str| server_policy.describe(name).is_some();
-                requested.scope =
-                    Some(Scope::from_tokens(is_worth_storing(named.iter(), is_defined)));
-                narrow_scope(&named, &allowed_scope)?
-            }
-            false => allowed_scope.clone(),
+        metadata.scope = Some(if has_stated_scope || names_a_scope {
+            let named = metadata.scope.unwrap_or_default();
+            let is_defined = |name: &str| server_policy.describe(name).is_some();
+            requested.scope = Some(Scope::from_tokens(is_worth_storing(named.iter(), is_defined)));
+            narrow_scope(&named, &allowed_scope)?
+        } else if metadata.scope().is_some_and(Scope::is_empty) {
+            requested.scope.insert(Scope::default()).clone()
+        } else {
+            allowed_scope.clone()
         });
         server_policy.check_client_metadata(&metadata)?;
 

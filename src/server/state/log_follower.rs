@@ -92,7 +92,8 @@ impl LogFollower {
     }
 
     async fn read(&mut self) -> Result<(), StoreError> {
-        let (started, instant) = (self.storage.now(), Instant::now());
+        let started = self.storage.now();
+        let instant = Instant::now();
         if started.since(self.last_success) > MAX_GAP {
             self.tell(None).await?;
         }
@@ -105,7 +106,8 @@ impl LogFollower {
             };
             for (cursor, entry) in news {
                 self.apply(*cursor, entry).await?;
-                (self.cursor, self.last_entry) = (*cursor, Some((*cursor, entry.clone())));
+                self.cursor = *cursor;
+                self.last_entry = Some((*cursor, entry.clone()));
             }
             if news.is_empty() {
                 self.cursor = page.head();
@@ -150,7 +152,8 @@ impl LogFollower {
         self.lost.extend(
             self.storage.log.feed.restart().map(|revocation| (revocation.id, revocation.until)),
         );
-        (self.cursor, self.last_entry) = (0, None);
+        self.cursor = 0;
+        self.last_entry = None;
         Ok(())
     }
 }
@@ -174,8 +177,8 @@ impl LogFollower {
         // One that is about to expire may have been swept by a node whose clock is ahead.
         let soon = (self.storage.now() + MAX_GAP).secs();
         self.lost.retain(|_, until| *until > soon);
-        let (some, mut batch) =
-            (Vec::from_iter(self.lost.keys().copied().take(PAGE / 10)), WriteBatch::new());
+        let some = Vec::from_iter(self.lost.keys().copied().take(PAGE / 10));
+        let mut batch = WriteBatch::new();
         for id in &some {
             batch.revoke(*id, Timestamp::from_secs(self.lost[id]));
         }

@@ -57,7 +57,8 @@ impl Argon2Hasher {
 
     /// With no hash it takes as long, and says no.
     pub(crate) async fn verify(&self, password: &str, stored: Option<&PasswordHash>) -> bool {
-        let (password, stored) = (password.to_owned(), stored.cloned());
+        let password = password.to_owned();
+        let stored = stored.cloned();
         self.run(move || match stored {
             Some(PasswordHash(text)) => phc::PasswordHash::new(&text)
                 .is_ok_and(|hash| argon2().verify_password(password.as_bytes(), &hash).is_ok()),

@@ -109,7 +109,8 @@ impl Storage {
         owner: Option<&str>,
         keep: impl Fn(&Result<T, DamagedRecord>) -> bool,
     ) -> Result<Vec<(RecordVersion, Result<T, DamagedRecord>)>, StoreError> {
-        let (mut found, mut after) = (Vec::new(), String::new());
+        let mut found = Vec::new();
+        let mut after = String::new();
         while owner.is_none_or(is_key) {
             let page = with_timeout(self.store.list(T::KIND, owner, &after, PAGE)).await?;
             let Some(last) = page.last() else { break };
@@ -126,7 +127,8 @@ impl Storage {
         &self,
         record: &Record,
     ) -> (RecordVersion, Option<Result<T, DamagedRecord>>) {
-        let (kind, key) = (T::KIND, record.key());
+        let kind = T::KIND;
+        let key = record.key();
         let seen = RecordVersion { kind, key: key.into(), version: Some(record.version()) };
         if let Some(value) = parse::<T>(record) {
             let live = value.expires_at().is_none_or(|at| self.clock.now() < at);

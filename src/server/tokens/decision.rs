@@ -78,7 +78,8 @@ impl Decision {
     /// A token within what a stored grant allows.
     pub(crate) fn under(grant: LoadedGrant) -> Self {
         let terms = grant.terms();
-        let (max_scope, max_resources) = (Some(terms.scope.clone()), Some(terms.resources.clone()));
+        let max_scope = Some(terms.scope.clone());
+        let max_resources = Some(terms.resources.clone());
         Self { max_scope, max_resources, ..Self::new(TokenBasis::Grant(grant.into())) }
     }
 

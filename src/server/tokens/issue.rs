@@ -240,10 +240,11 @@ impl TokenIssuance<'_> {
         access: &ScopeAndAudience,
         lineage: &TokenLineage,
     ) -> Result<(), OAuthError> {
-        let (owner, terms) = (lineage.owner(), lineage.grant.as_ref().map(|grant| grant.terms()));
+        let owner = lineage.owner();
+        let terms = lineage.grant.as_ref().map(|grant| grant.terms());
         let Self { grant_type, client, params, .. } = *self;
-        let (ScopeAndAudience { scope, audience }, Decision { claims, parameters, not_after, .. }) =
-            (access, decision);
+        let ScopeAndAudience { scope, audience } = access;
+        let Decision { claims, parameters, not_after, .. } = decision;
         let mut draft = TokenDraft {
             grant_type,
             client,
@@ -299,7 +300,8 @@ impl TokenIssuance<'_> {
     }
 
     fn encode(&self, content: &AccessTokenContent) -> Result<String, OAuthError> {
-        let (keys, settings) = (self.tokens.keys.load(), &self.tokens.settings);
+        let keys = self.tokens.keys.load();
+        let settings = &self.tokens.settings;
         let token = match settings.signing_algorithm {
             None => sealed::seal(&keys, content, self.now),
             Some(algorithm) => {

@@ -15,14 +15,16 @@ const FORMAT: u8 = 1;
 const HEADER: usize = 5;
 
 pub(super) fn seal(keys: &LoadedKeys, content: &AccessTokenContent, now: Timestamp) -> String {
-    let (key, nonce) = (keys.active_secret(now), crypto::unique::<NONCE_LEN>());
+    let key = keys.active_secret(now);
+    let nonce = crypto::unique::<NONCE_LEN>();
     let mut bytes = Vec::with_capacity(256);
     bytes.push(FORMAT);
     bytes.extend(key.id);
     bytes.extend(nonce);
     let mut bytes = postcard::to_io(content, bytes).expect("a vector has room");
     let (head, plain) = bytes.split_at_mut(HEADER + NONCE_LEN);
-    let (nonce, header) = (Nonce::assume_unique_for_key(nonce), Aad::from(&head[..HEADER]));
+    let nonce = Nonce::assume_unique_for_key(nonce);
+    let header = Aad::from(&head[..HEADER]);
     let tag = (key.key.sealing.seal_in_place_separate_tag(nonce, header, plain))
         .expect("a token is far below the cipher's size limit");
     bytes.extend_from_slice(tag.as_ref());

@@ -23,7 +23,8 @@ impl AccessTokens {
         (audience, scope): (&str, &str),
         not_after: Timestamp,
     ) -> Result<(String, Timestamp), OAuthError> {
-        let (keys, now) = (self.keys.load(), self.storage.now());
+        let keys = self.keys.load();
+        let now = self.storage.now();
         let expires_at = not_after.min(now + keys.longest_token_ttl.max(Duration::from_secs(1)));
         claims.retain(|name, _| !is_reserved(name) && !matches!(&**name, "auth_time" | "acr"));
         claims.extend(owner.sign_in_claims());

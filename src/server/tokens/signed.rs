@@ -27,7 +27,8 @@ pub(super) fn open(keys: &LoadedKeys, token: &str, now: Timestamp) -> Option<Acc
     let mut own_claims: JsonObject = serde_json::from_str(&jwt.json).ok()?;
     own_claims.retain(|name, _| !is_reserved(name));
     let mut claims = jwt.claims;
-    let (scope, bound_key) = (claims.take_scope().unwrap_or_default(), claims.bound_key().ok()?);
+    let scope = claims.take_scope().unwrap_or_default();
+    let bound_key = claims.bound_key().ok()?;
     let ids = claims.revocation_ids?;
     let (id, ancestors) = ids.split_first()?;
     Some(AccessTokenContent {

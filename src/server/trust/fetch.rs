@@ -122,7 +122,8 @@ impl UrlFetcher {
     pub(crate) fn key_source(&self, url: Url, clock: Clock) -> KeySource {
         let fetcher = self.clone();
         KeySource::Fetched(CachedDocument::new(clock, move || {
-            let (fetcher, url) = (fetcher.clone(), url.clone());
+            let fetcher = fetcher.clone();
+            let url = url.clone();
             async move { read_key_set(&url, &fetcher.fetch(&url, get_keys).await?, fetcher.max_keys) }
         }))
     }

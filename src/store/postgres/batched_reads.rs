@@ -21,13 +21,12 @@ pub(super) struct BatchedReads(mpsc::Sender<PendingRead>);
 
 impl BatchedReads {
     pub(super) fn start(readers: Connections) -> Self {
-        let ((sender, mut waiting), turns) = (
-            mpsc::channel::<PendingRead>(4 * GROUP_SIZE),
-            Arc::new(Semaphore::new(QUERIES_AT_ONCE)),
-        );
+        let (sender, mut waiting) = mpsc::channel::<PendingRead>(4 * GROUP_SIZE);
+        let turns = Arc::new(Semaphore::new(QUERIES_AT_ONCE));
         tokio::spawn(async move {
             while let Ok(turn) = turns.clone().acquire_owned().await {
-                let (mut group, readers) = (Vec::new(), readers.clone());
+                let mut group = Vec::new();
+                let readers = readers.clone();
                 if waiting.recv_many(&mut group, GROUP_SIZE).await == 0 {
                     return;
                 }

@@ -160,8 +160,8 @@ impl PostgresStore {
 
     async fn open(connector: SharedConnector) -> Result<Self, StoreError> {
         // One for commits and one for sweeps.
-        let (readers, writers) =
-            (Connections::new(&connector, READERS)?, Connections::new(&connector, 2)?);
+        let readers = Connections::new(&connector, READERS)?;
+        let writers = Connections::new(&connector, 2)?;
         let migrate = writers.with(async |db| {
             db.batch_execute(MIGRATE).await?;
             check_format(
@@ -252,8 +252,8 @@ fn describe(failure: &(dyn std::error::Error + 'static)) -> String {
 }
 
 fn record(row: &Row) -> Result<Option<Record>, DriverError> {
-    let (address, content) =
-        ([row.try_get(0)?, row.try_get(1)?], (row.try_get(2)?, row.try_get(3)?));
+    let address = [row.try_get(0)?, row.try_get(1)?];
+    let content = (row.try_get(2)?, row.try_get(3)?);
     Ok(group_commit::record(address, content, row.try_get(4)?, row.try_get(5)?))
 }
 
@@ -274,8 +274,10 @@ impl Store for PostgresStore {
         let sql = format!(
             "{RECORDS} WHERE kind = $1 AND ($2 IS NULL OR owner = $2) AND key > $3 ORDER BY key LIMIT $4"
         );
-        let (kind, owner, after, limit) =
-            (kind.as_bytes(), owner.map(str::as_bytes), after.as_bytes(), signed(limit));
+        let kind = kind.as_bytes();
+        let owner = owner.map(str::as_bytes);
+        let after = after.as_bytes();
+        let limit = signed(limit);
         let read = self.readers.with(async |db| {
             let rows = db
                 .query_typed(
@@ -312,7 +314,8 @@ impl Store for PostgresStore {
             (SELECT position, value, expires_at, false FROM tower_oauth_log WHERE position > $1 ORDER BY position LIMIT $2)";
         let mut is_read_only = false;
         let read = self.log_reader.with(async |db| {
-            let (mut head, mut entries) = (None, Vec::new());
+            let mut head = None;
+            let mut entries = Vec::new();
             for row in db
                 .query_typed(SQL, &[(&signed(after), Type::INT8), (&signed(limit), Type::INT8)])
                 .await?

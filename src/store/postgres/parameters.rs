@@ -220,7 +220,9 @@ fn split_port(host: &str) -> (&str, &str) {
 
 /// The fields of a line of the password file, in which a backslash escapes.
 fn fields(line: &str) -> Vec<String> {
-    let (mut fields, mut field, mut characters) = (Vec::new(), String::new(), line.chars());
+    let mut fields = Vec::new();
+    let mut field = String::new();
+    let mut characters = line.chars();
     while let Some(character) = characters.next() {
         match character {
             ':' => fields.push(std::mem::take(&mut field)),

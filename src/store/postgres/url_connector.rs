@@ -29,8 +29,9 @@ impl UrlConnector {
     pub(super) fn parse(url: &str) -> Result<Self, StoreError> {
         let parameters = Parameters::read(url)?;
         let tls = Tls::new(&parameters)?;
-        let (hosts, addresses, ports) =
-            (parameters.list("host"), parameters.list("hostaddr"), parameters.list("port"));
+        let hosts = parameters.list("host");
+        let addresses = parameters.list("hostaddr");
+        let ports = parameters.list("port");
         let count = hosts.len().max(addresses.len()).max(1);
         if ![0, count].contains(&hosts.len())
             || ![0, count].contains(&addresses.len())

@@ -74,10 +74,8 @@ impl Verifier {
         if certificate.tbs_certificate.version != Version::V1 {
             return None;
         }
-        let (signed, scheme) = (
-            certificate.tbs_certificate.to_der().ok()?,
-            contents(&certificate.signature_algorithm)?,
-        );
+        let signed = certificate.tbs_certificate.to_der().ok()?;
+        let scheme = contents(&certificate.signature_algorithm)?;
         let has_signed = |root: &Certificate| {
             let own = &root.tbs_certificate;
             let is_authority = own.version == Version::V1
@@ -118,8 +116,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let Some(roots) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
-        let (strict, lenient) =
-            (ParsedCertificate::try_from(der), parse(der).ok().filter(|_| !roots.own.is_empty()));
+        let strict = ParsedCertificate::try_from(der);
+        let lenient = parse(der).ok().filter(|_| !roots.own.is_empty());
         let strict = || strict.as_ref().map_err(Error::clone);
         lenient
             .as_ref()

@@ -76,11 +76,9 @@ pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome
     let expected: Versions<'_> = conditions
         .map(|condition| (address(condition.kind(), condition.key()), condition.version()))
         .collect();
-    let (begin, lock, end) = (
-        || db.batch_execute(BEGIN),
-        || db.query_typed_one(LOCK, &[]),
-        || db.batch_execute("COMMIT"),
-    );
+    let begin = || db.batch_execute(BEGIN);
+    let lock = || db.query_typed_one(LOCK, &[]);
+    let end = || db.batch_execute("COMMIT");
 
     // Joined futures are polled in order, and so their statements are sent in order, in one go.
     let plan = Plan::new(batches, &expected);

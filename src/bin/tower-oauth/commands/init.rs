@@ -22,10 +22,11 @@ pub struct Init {
 
 impl Init {
     pub fn run(self, path: &Path) -> Result<()> {
-        let (address, name) = (format!("{}:{}", Ipv4Addr::LOCALHOST, self.port), path.display());
+        let address = format!("{}:{}", Ipv4Addr::LOCALHOST, self.port);
+        let name = path.display();
         let [master_key, client_secret, password] = std::array::from_fn(|_| Secret::generate());
-        let (client_secret, upstream) =
-            (client_secret.expose(), self.upstream.origin().ascii_serialization());
+        let client_secret = client_secret.expose();
+        let upstream = self.upstream.origin().ascii_serialization();
         let text = format!(
             include_str!("init.toml"),
             address = address,

@@ -62,7 +62,8 @@ impl ConfigFile {
         providers: &HashMap<String, Provider>,
         proxies: &TrustedProxies,
     ) -> Result<Option<Guard>> {
-        let (key, route) = (format!("routes[{index}]"), &self.config.routes[index]);
+        let key = format!("routes[{index}]");
+        let route = &self.config.routes[index];
         let error_at =
             |member: &str, problem: &str| self.error_at(&format!("{key}.{member}"), problem);
         if route.public {

@@ -76,7 +76,8 @@ impl ConfigFile {
     /// An error with the line of `key`, such as `routes[0].prefix`. If that is a table and the
     /// problem names one of its keys, it is that key's line.
     pub fn error_at(&self, key: &str, problem: impl Display) -> Error {
-        let (mut key, problem) = (key.to_owned(), problem.to_string());
+        let mut key = key.to_owned();
+        let problem = problem.to_string();
         let mut offset = 0;
         if let Ok(root) = DeTable::parse(&self.text) {
             let root = Spanned::new(root.span(), DeValue::Table(root.into_inner()));
@@ -91,7 +92,8 @@ impl ConfigFile {
                 Some((position_of(name.get_ref(), &problem)?, name, value))
             });
             if let Some((_, name, inner)) = named.min_by_key(|(position, ..)| *position) {
-                (key, value) = (format!("{key}.{}", name.get_ref()), inner);
+                key = format!("{key}.{}", name.get_ref());
+                value = inner;
             }
             offset = value.span().start;
         }

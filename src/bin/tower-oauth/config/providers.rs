@@ -43,7 +43,8 @@ macro_rules! with_shared_keys {
 
 impl ConfigFile {
     pub fn provider(&self, index: usize, purpose: Purpose) -> Result<Provider> {
-        let (key, table) = (format!("providers[{index}]"), &self.config.providers[index]);
+        let key = format!("providers[{index}]");
+        let table = &self.config.providers[index];
         let login = ProviderCredentials {
             method: table.client_auth,
             id: table.client_id.as_ref(),

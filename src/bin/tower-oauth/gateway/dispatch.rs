@@ -114,11 +114,13 @@ impl Gateway {
             return Ok(self.dispatch(request, connection).await);
         }
         // The query is left out, because it can hold a token.
-        let (started, method, path) =
-            (Instant::now(), request.method().clone(), format!("{:.2048}", request.uri().path()));
+        let started = Instant::now();
+        let method = request.method().clone();
+        let path = format!("{:.2048}", request.uri().path());
         let peer = connection.client_address(request.headers());
         let reply = Box::pin(self.dispatch(request, connection)).await;
-        let (status, millis) = (reply.status().as_u16(), started.elapsed().as_millis() as u64);
+        let status = reply.status().as_u16();
+        let millis = started.elapsed().as_millis() as u64;
         tracing::info!(method = %format_args!("{:.256}", method.as_str()), path, status, millis, %peer, "request");
         Ok(reply)
     }
@@ -186,6 +188,7 @@ impl Gateway {
                 request.extensions_mut().insert(connection);
                 let Ok(reply) = proxy.oneshot(request).await;
                 if reply.status() == StatusCode::UNAUTHORIZED && is_discovery(uri.path()) {
+                    // A client goes on to the next well-known path after a 404, and gives up after a 401.
                     super::reply::error_reply(
                         StatusCode::NOT_FOUND,
                         "not_found",

@@ -46,7 +46,8 @@ impl Forwarding {
         prefix: &str,
         identity: Arc<IdentityHeaders>,
     ) -> Result<Self> {
-        let (route, mut headers) = (&file.config.routes[index], HeaderMap::new());
+        let route = &file.config.routes[index];
+        let mut headers = HeaderMap::new();
         for (name, source) in &route.headers {
             let key = format!("routes[{index}].headers.{name}");
             let name = settable(name)
@@ -114,7 +115,8 @@ impl Forwarding {
         token: Option<&AccessToken>,
         host: Option<HeaderValue>,
     ) -> HeaderMap {
-        let (sent, is_for_us) = (&request.headers, hop_by_hop(&request.headers));
+        let sent = &request.headers;
+        let is_for_us = hop_by_hop(&request.headers);
         let passes = |name: &HeaderName| {
             !is_for_us(name) && !self.withholds(&normalized_name(name.as_str()))
         };

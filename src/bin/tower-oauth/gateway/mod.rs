@@ -36,7 +36,8 @@ pub async fn check(file: &ConfigFile) -> Result<()> {
 }
 
 pub async fn serve(file: ConfigFile) -> Result<()> {
-    let (config, stopping) = (&file.config, CancellationToken::new());
+    let config = &file.config;
+    let stopping = CancellationToken::new();
     // Opening the store removes what the file no longer has, so nothing else may fail after it.
     check(&file).await?;
     let mut signals = Signals::listen()?;
@@ -70,8 +71,8 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
             "the issuer is https, so every credential will be refused: set tls or trusted_proxies"
         );
     }
-    let (current, capacity) =
-        (gateway.clone(), listener::capacity(config.limits.connections.get() as usize));
+    let current = gateway.clone();
+    let capacity = listener::capacity(config.limits.connections.get() as usize);
     let handle = move |request, connection| current.load_full().handle(request, connection);
     let serving = tokio::spawn(public.run(handle, capacity, stopping.clone()));
     let mut reloader = reload::Reloader::new(file, gateway, certificate);

@@ -129,11 +129,12 @@ impl Proxy {
             extensions.remove::<OnUpgrade>().filter(|_| forwarding::is_websocket(&head.headers));
         let token = extensions.get::<AccessToken>().inspect(|_| connection.note_known_caller());
 
-        let (target, host) =
-            (self.forwarding.target(&head)?, self.forwarding.host(&head, &connection));
+        let target = self.forwarding.target(&head)?;
+        let host = self.forwarding.host(&head, &connection);
         let passed_on = || {
             let (mut own, ()) = Request::new(()).into_parts();
-            (own.method, own.uri) = (head.method.clone(), target.clone().into());
+            own.method = head.method.clone();
+            own.uri = target.clone().into();
             own.headers = self.forwarding.request_headers(&head, &connection, token, host.clone());
             if let Some((name, value)) = credential.clone() {
                 own.headers.insert(name, value);
@@ -144,7 +145,8 @@ impl Proxy {
             own
         };
         let upload = (!body.is_end_stream()).then(|| {
-            let (proxy, connection) = (self.clone(), connection.clone());
+            let proxy = self.clone();
+            let connection = connection.clone();
             ReplayableBody::new(
                 body.size_hint().exact(),
                 body.map_err(Into::into)

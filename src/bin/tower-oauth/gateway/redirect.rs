@@ -56,6 +56,7 @@ impl UpstreamLinks<'_> {
             if told.scheme() == url.scheme() {
                 told.authority() == url.authority()
             } else {
+                // It knows that callers use https, or sends them there, so the link is right but for a prefix.
                 told.authority() == url.authority() && !self.prefix.is_empty()
             }
         };

@@ -83,7 +83,8 @@ impl Reloader {
                 "these changes need a restart, and are not applied"
             );
         }
-        let (old, renewed) = (self.gateway.load_full(), Certificate::load(&file)?);
+        let old = self.gateway.load_full();
+        let renewed = Certificate::load(&file)?;
         self.gateway
             .store(Gateway::new(old.startup.clone(), &self.first, &file, Some(&old))?.into());
         if let Some((current, renewed)) = self.certificate.as_ref().zip(renewed) {

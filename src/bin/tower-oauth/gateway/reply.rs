@@ -40,10 +40,8 @@ impl Rejection {
             StatusCode::FORBIDDEN => "access_denied",
             _ => "invalid_request",
         };
-        let (method, path) = (
-            format!("{:.256}", request.method().as_str()),
-            format!("{:.256}", request.uri().path()),
-        );
+        let method = format!("{:.256}", request.method().as_str());
+        let path = format!("{:.256}", request.uri().path());
         tracing::info!(status = status.as_u16(), method, path, error, reason, "refused a request");
         error_reply(status, error, reason)
     }

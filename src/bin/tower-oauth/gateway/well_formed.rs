@@ -7,9 +7,11 @@ use http::{HeaderMap, Method, Request, StatusCode, Version, header};
 use super::reply::Rejection;
 
 pub fn check<B>(request: &Request<B>) -> Result<(), Rejection> {
-    let (headers, authority) = (request.headers(), request.uri().authority());
+    let headers = request.headers();
+    let authority = request.uri().authority();
     let mut hosts = headers.get_all(header::HOST).into_iter();
-    let (host, another) = (hosts.next(), hosts.next());
+    let host = hosts.next();
+    let another = hosts.next();
     let is_missing = host.is_none()
         && match request.version() {
             Version::HTTP_11 => true,

@@ -65,11 +65,13 @@ impl<'a> Approval<'a> {
         check_claims(&terms.all_claims())?;
         check_parameters(parameters.keys())?;
 
-        let (client, params, now) = (request.client(), request.params(), storage.now());
+        let client = request.client();
+        let params = request.params();
+        let now = storage.now();
         let scope = terms.scope.clone();
         let mut grant = grants.start(client, terms)?;
-        let (grant_id, subject) =
-            (crate::protocol::crypto::hex(grant.id.0), grant.terms().owner.subject().to_owned());
+        let grant_id = crate::protocol::crypto::hex(grant.id.0);
+        let subject = grant.terms().owner.subject().to_owned();
         if request.has_word("code") {
             let binding = CodeBinding {
                 redirect_uri: request.redirect_uri().into(),

@@ -162,11 +162,12 @@ impl Authorization {
         request: &AuthorizationRequest<'_>,
         mut batch: WriteBatch,
     ) -> Result<Reply, Failure> {
-        let (grants, client, uri) = (&self.grants, request.client(), &request.callback.uri);
-        let (sign_in_request, purpose) = (
-            &request.sign_in,
-            interaction.renderer.phrase("to continue to {app}", interaction.name_of(client)),
-        );
+        let grants = &self.grants;
+        let client = request.client();
+        let uri = &request.callback.uri;
+        let sign_in_request = &request.sign_in;
+        let purpose =
+            interaction.renderer.phrase("to continue to {app}", interaction.name_of(client));
         let owner = match interaction
             .require_sign_in(&purpose, sign_in_request)
             .await
@@ -175,7 +176,8 @@ impl Authorization {
             SignInOutcome::SignedIn(owner) => owner,
             SignInOutcome::Respond(reply) => return Ok(reply),
         };
-        let (scope, resources) = (request.scope().clone(), request.resources.clone());
+        let scope = request.scope().clone();
+        let resources = request.resources.clone();
         let server_policy = &self.rules.server_policy;
         let nonce = request
             .params()

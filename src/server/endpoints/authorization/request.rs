@@ -190,10 +190,8 @@ impl<'a> AuthorizationRequest<'a> {
                 callback.mode.name()
             )));
         }
-        let (challenge, scope) = (
-            CodeChallenge::from_params(params)?,
-            server_policy.grant_scope(client, params.get("scope")?, None)?,
-        );
+        let challenge = CodeChallenge::from_params(params)?;
+        let scope = server_policy.grant_scope(client, params.get("scope")?, None)?;
         let resources = server_policy.grant_audience(client, params, &scope, None)?;
         let is_for_api = !resources.iter().all(|resource| server_policy.is_userinfo(resource));
         let sign_in = rules

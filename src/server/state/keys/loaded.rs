@@ -44,8 +44,9 @@ impl LoadedKeys {
             Self { longest_token_ttl: ring.longest_token_ttl(), secret: vec![], signing: vec![] };
         let damaged = || Error::invalid("the store's key record is damaged");
         for stored in &ring.keys {
-            let (id, active_from, retires_at) =
-                (stored.id, stored.active_from, ring.retires_at(stored));
+            let id = stored.id;
+            let active_from = stored.active_from;
+            let retires_at = ring.retires_at(stored);
             let material = stored.material(master)?;
             match stored.family {
                 KeyFamily::Secret => {

@@ -198,7 +198,8 @@ async fn update(
                 "the keys are damaged: new ones replace them, and all that they protected ends"
             );
         }
-        let (mut ring, now) = (ring.unwrap_or_default(), storage.now());
+        let mut ring = ring.unwrap_or_default();
+        let now = storage.now();
         if !change(&mut ring)? {
             return Ok(ring);
         }

@@ -84,7 +84,8 @@ fn parse_time(text: &str) -> Option<Timestamp> {
         return in_utc(text).map(Into::into);
     }
     let (local, offset) = text.split_at_checked(text.len().checked_sub(6)?)?;
-    let (local, (sign, offset)) = (in_utc(&format!("{local}Z"))?, offset.split_at_checked(1)?);
+    let local = in_utc(&format!("{local}Z"))?;
+    let (sign, offset) = offset.split_at_checked(1)?;
     let offset =
         in_utc(&format!("1970-01-01T{offset}:00Z"))?.duration_since(std::time::UNIX_EPOCH).ok()?;
     match sign {

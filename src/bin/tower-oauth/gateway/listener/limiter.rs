@@ -105,7 +105,8 @@ impl ConnectionLimiter {
         let number = {
             let state = &mut *self.state.lock();
             state.next_number += 1;
-            let (number, own) = (state.next_number, state.addresses.entry(address).or_default());
+            let number = state.next_number;
+            let own = state.addresses.entry(address).or_default();
             own.is_proxy = is_proxy;
             if state.served < self.capacity.served {
                 own.served.insert(number, activity);
@@ -182,7 +183,8 @@ impl Drop for ConnectionPermit {
                 && let Some((number, activity, turn)) = address.waiting.pop_front()
             {
                 address.served.insert(number, activity);
-                (state.served, state.waiting) = (state.served + 1, state.waiting - 1);
+                state.served += 1;
+                state.waiting -= 1;
                 let _ = turn.send(());
             }
         }

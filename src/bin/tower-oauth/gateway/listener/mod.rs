@@ -92,21 +92,22 @@ impl Listener {
         H: Fn(Request<Incoming>, Arc<Connection>) -> F + Clone + Send + Sync + 'static,
         F: Future<Output = Result<Reply, Infallible>> + Send + 'static,
     {
-        let (limiter, limit) =
-            (ConnectionLimiter::new(capacity), self.settings.limits.shutdown_timeout.0);
+        let limiter = ConnectionLimiter::new(capacity);
+        let limit = self.settings.limits.shutdown_timeout.0;
         let [early, late] = [(); 2].map(|()| TaskTracker::new());
         let accept_into = async |tasks: &TaskTracker| {
             loop {
-                let ((stream, peer), activity) =
-                    (self.accept().await, Arc::new(Activity::default()));
+                let (stream, peer) = self.accept().await;
+                let activity = Arc::new(Activity::default());
                 let entering = limiter.clone().enter(
                     peer.ip(),
                     self.settings.proxies.contains(peer.ip()),
                     activity.clone(),
                 );
                 // A token of its own, because each poll of a shared one would take the same lock.
-                let (settings, handle, stop) =
-                    (self.settings.clone(), handle.clone(), stopping.child_token());
+                let settings = self.settings.clone();
+                let handle = handle.clone();
+                let stop = stopping.child_token();
                 tasks.spawn(async move {
                     if let Some(permit) = entering.await {
                         let peer_as_text = Default::default();

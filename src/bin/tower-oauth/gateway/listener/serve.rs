@@ -34,7 +34,8 @@ pub async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'stati
     first_request_by: Instant,
     stop: CancellationToken,
 ) {
-    let (activity, limits) = (&connection.activity, connection.settings.limits);
+    let activity = &connection.activity;
+    let limits = connection.settings.limits;
     let service = hyper::service::service_fn(|request| {
         let in_flight = activity.begin(&request);
         TrackedFuture { reply: handle(request, connection.clone()), in_flight: Some(in_flight) }
@@ -44,7 +45,8 @@ pub async fn serve<F: Future<Output = Result<Reply, Infallible>> + Send + 'stati
     );
 
     // These two are polled right after `serving`, in which all that they look at changes.
-    let (mut timer, mut timed) = (pin!(sleep_until(first_request_by)), 0);
+    let mut timer = pin!(sleep_until(first_request_by));
+    let mut timed = 0;
     let slow_head = std::future::poll_fn(|cx| {
         let Some(number) = activity.awaited_head() else { return Poll::Pending };
         if std::mem::replace(&mut timed, number) != number {

@@ -65,7 +65,8 @@ impl AsyncWrite for Socket {
         if slices.iter().map(|slice| slice.len()).sum::<usize>() > SMALL {
             return Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
         }
-        let (mut whole, mut length) = ([0; SMALL], 0);
+        let mut whole = [0; SMALL];
+        let mut length = 0;
         for slice in slices {
             whole[length..][..slice.len()].copy_from_slice(slice);
             length += slice.len();

@@ -76,7 +76,8 @@ impl RouteMatchers {
         request: &Request<B>,
         host: impl FnOnce() -> Option<HeaderValue>,
     ) -> Result<Option<usize>, &'static str> {
-        let (path, host) = (request.uri().path(), self.read_host(host)?);
+        let path = request.uri().path();
+        let host = self.read_host(host)?;
         let literal: Vec<_> =
             path.strip_prefix('/').ok_or("the target must be a path")?.split('/').collect();
         let lenient = paths::read_leniently(&literal)?;

@@ -63,7 +63,8 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(file: &ConfigFile, around: &RouteContext<'_>, old: Option<&Self>) -> Result<Self> {
-        let (mut new, none) = (Self::default(), Self::default());
+        let mut new = Self::default();
+        let none = Self::default();
         let old = old.unwrap_or(&none);
         let mut providers: HashMap<_, _> =
             around.server.map(|server| (OWN.into(), server.validator())).into_iter().collect();
@@ -93,8 +94,9 @@ impl Routes {
         providers: &HashMap<String, Provider>,
         old: &Self,
     ) -> Result<()> {
-        let (key, table, server) =
-            (format!("routes[{index}]"), &file.config.routes[index], around.config.server.as_ref());
+        let key = format!("routes[{index}]");
+        let table = &file.config.routes[index];
+        let server = around.config.server.as_ref();
         let error_at = |(member, why): (&str, &str)| file.error_at(&format!("{key}.{member}"), why);
         let pattern = RouteMatcher::new(table).map_err(error_at)?;
         if self.patterns.0.iter().any(|other| other.collides_with(&pattern)) {
@@ -124,12 +126,10 @@ impl Routes {
             }
         }
 
-        let (identity, cors) = (
-            Arc::new(IdentityHeaders::new(file, index)?),
-            cors::Cors::new(table).map_err(error_at)?,
-        );
-        let (has_cors, sessions) =
-            (cors.is_some(), sessions::layer(table, around).map_err(error_at)?);
+        let identity = Arc::new(IdentityHeaders::new(file, index)?);
+        let cors = cors::Cors::new(table).map_err(error_at)?;
+        let has_cors = cors.is_some();
+        let sessions = sessions::layer(table, around).map_err(error_at)?;
         let provider_token = table.provider_token.as_ref().map(|name| {
             let keeps_tokens = server
                 .is_some_and(|server| server.sign_in.iter().any(|provider| provider.keep_tokens));
@@ -230,7 +230,8 @@ impl Routes {
     ) -> Option<&ResourceMetadata> {
         let mut at_path =
             self.metadata.iter().filter(|(_, metadata)| metadata.path() == path).peekable();
-        let (first, host) = (*at_path.peek()?, host());
+        let first = *at_path.peek()?;
+        let host = host();
         let is_asked = |own: &str| {
             host.as_ref().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(own.as_bytes()))
         };

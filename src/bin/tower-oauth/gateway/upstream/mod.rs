@@ -130,7 +130,8 @@ impl Upstream {
             if let Some(host) = head.headers.remove(header::HOST) {
                 uri.authority = host.as_bytes().try_into().ok().or(uri.authority);
             }
-            (head.uri, head.version) = (uri.try_into()?, Version::HTTP_2);
+            head.uri = uri.try_into()?;
+            head.version = Version::HTTP_2;
             return Ok(());
         }
         head.version = Version::HTTP_11;
@@ -149,7 +150,8 @@ impl Upstream {
         head: impl Fn() -> Parts,
         upload: Option<&ReplayableBody>,
     ) -> Result<Response<ResponseBody>, UpstreamError> {
-        let (mut attempt, mut needs_fresh) = (1, false);
+        let mut attempt = 1;
+        let mut needs_fresh = false;
         loop {
             let mut lease = self.pool.lease(upload.is_some(), needs_fresh).await?;
             let mut head = head();
@@ -168,7 +170,8 @@ impl Upstream {
                 }
                 Err(error) => error,
             };
-            let (was_never_sent, error) = (error.take_message().is_some(), error.into_error());
+            let was_never_sent = error.take_message().is_some();
+            let error = error.into_error();
             let is_unprocessed = was_never_sent || was_not_processed(&error);
             if is_unprocessed || has_lost_connection(&error) {
                 lease.retire();
@@ -180,7 +183,8 @@ impl Upstream {
             }
             tracing::debug!(upstream = self.name(), %error, "sending a request again");
             metrics::counter!("oauth_gateway_upstream_retries_total").increment(1);
-            (attempt, needs_fresh) = (attempt + 1, attempt > 1 || !is_unprocessed);
+            needs_fresh = attempt > 1 || !is_unprocessed;
+            attempt += 1;
         }
     }
 }

@@ -81,8 +81,12 @@ enum LeaseKind {
 
 impl Pool {
     pub fn new(connector: Connector) -> Arc<Self> {
-        let (idle, shared, opening) = Default::default();
-        let pool = Arc::new(Self { connector, idle, shared, opening });
+        let pool = Arc::new(Self {
+            connector,
+            idle: Default::default(),
+            shared: Default::default(),
+            opening: Default::default(),
+        });
         let swept = Arc::downgrade(&pool);
         tokio::spawn(async move {
             while swept.upgrade().map(|pool| pool.sweep()).is_some() {
@@ -143,7 +147,8 @@ impl Pool {
 
     /// One that is not ready is still sending, or has not yet seen that its response was read.
     fn take_idle(&self) -> Option<http1::SendRequest<AttemptBody>> {
-        let (mut idle, now) = (self.idle.lock(), Instant::now());
+        let mut idle = self.idle.lock();
+        let now = Instant::now();
         let mut latest = idle.iter().enumerate().rev().take(MAX_LOOKS);
         let (index, _) = latest.find(|(_, (sender, until))| sender.is_ready() && now < *until)?;
         Some(idle.remove(index).0)

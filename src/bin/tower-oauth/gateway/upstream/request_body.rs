@@ -127,7 +127,8 @@ impl Drop for Attempt {
         }
         let state = &mut *self.upload.0.lock();
         if state.buffer_left == 0 && state.attempt == self.number && !state.kept.is_empty() {
-            (state.kept, state.is_whole) = (Vec::new(), false);
+            state.kept = Vec::new();
+            state.is_whole = false;
         }
     }
 }
@@ -161,7 +162,8 @@ impl State {
             self.buffer_left = self.buffer_left.saturating_sub(size);
             self.kept.push(piece.clone());
         } else {
-            (self.kept, self.is_whole) = (Vec::new(), false);
+            self.kept = Vec::new();
+            self.is_whole = false;
         }
         Poll::Ready(Some(Ok(piece)))
     }
@@ -187,7 +189,8 @@ impl Body for AttemptBody {
                 None => return Poll::Ready(None),
             },
         };
-        (attempt.next, state.progress.at) = (attempt.next + 1, Instant::now());
+        attempt.next += 1;
+        state.progress.at = Instant::now();
         Poll::Ready(Some(Ok(match piece {
             BufferedFrame::Data(data) => {
                 attempt.sent += data.len() as u64;
