@@ -13,7 +13,7 @@ use crate::Error;
 ///
 /// With the `axum` feature, `ConnectInfo<SocketAddr>` serves too. With neither, all callers count
 /// as one: a guesser is still slowed, but then also holds up the user or client being guessed at,
-/// and junk tokens can hold up new ones.
+/// and invalid tokens can hold up new ones.
 #[derive(Clone, Copy, Debug)]
 pub struct PeerAddr(IpAddr);
 
@@ -29,7 +29,7 @@ impl From<SocketAddr> for PeerAddr {
     }
 }
 
-/// The proxies whose forwarding headers are believed.
+/// The proxies whose forwarding headers are trusted.
 ///
 /// ```
 /// let proxies = tower_oauth::guard::TrustedProxies::new(["10.0.0.0/8", "::1"])?;
@@ -99,7 +99,7 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|socket| socket.ip())).ok()
 }
 
-/// Who counts as one caller: an IPv4 address, an IPv6 /64, or everyone if the app gave no address.
+/// The address by which callers are rate limited: an IPv4 address, an IPv6 /64, or everyone if the app gave no address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct CallerAddress(Option<IpAddr>);
 

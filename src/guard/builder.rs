@@ -104,7 +104,7 @@ impl GuardBuilder {
         self
     }
 
-    /// The proxies whose `X-Forwarded-For` says who sent a token, so that one sender's junk does not
+    /// The proxies whose `X-Forwarded-For` says who sent a token, so that one sender's invalid tokens do not
     /// hold up the others. By default, none.
     ///
     /// ```

@@ -1,4 +1,4 @@
-//! The decision on one request: find the token, get a verdict on it, check it against the route.
+//! The decision on one request: find the token, validate it, check it against the route.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub(super) enum Precheck {
     Pending(PendingValidation, TokenLocation),
 }
 
-/// A verdict, with the index of the provider that gave it.
+/// A validation, with the index of the provider that gave it.
 pub(super) type ProviderValidation = Result<(AccessToken, usize), ValidationError>;
 
 /// A token that a provider has to be asked about.
@@ -141,7 +141,7 @@ pub(super) fn count_allowed() {
 }
 
 impl PendingValidation {
-    /// The first yes. Failing that, an outage outranks a no: the token may be that provider's.
+    /// The first provider that accepts it decides. If none does, an outage outranks a refusal: the token may be that provider's.
     pub(super) async fn run(self) -> ProviderValidation {
         let mut fault = ValidationError::Invalid("no provider knows the token");
         for (index, provider) in self.candidates {

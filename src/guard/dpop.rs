@@ -61,7 +61,7 @@ impl GuardBuilder {
     }
 
     /// What callers put before the path that the app sees, for checking a proof's `htu`. The
-    /// default is the audience's origin. No `Host` or forwarding header is believed.
+    /// default is the audience's origin. No `Host` or forwarding header is trusted.
     ///
     /// Add the prefix that a proxy takes off. The `axum` feature sees through nested routers.
     pub fn public_url(mut self, url: impl Into<String>) -> Self {

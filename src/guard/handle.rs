@@ -114,7 +114,7 @@ impl Guard {
         })
     }
 
-    /// A guard that also asks an [async closure](AsyncHook), after its other checks. A no is a 403.
+    /// A guard that also asks an [async closure](AsyncHook), after its other checks. `false` gives 403.
     /// For an outage, return [`OAuthError::temporarily_unavailable`].
     ///
     /// ```

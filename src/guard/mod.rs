@@ -1,6 +1,6 @@
 //! A layer that lets a request through only with a valid access token (RFC 6750).
 //!
-//! A [`Guard`] takes the token from the request, has a [`Provider`] vouch for it, checks audience
+//! A [`Guard`] takes the token from the request, has a [`Provider`] validate it, checks audience
 //! and scope, and puts an [`AccessToken`] in the request's extensions.
 //!
 //! ```

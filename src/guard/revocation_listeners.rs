@@ -52,7 +52,7 @@ impl RevocationListeners {
         }
     }
 
-    /// Has each look at its verdict again.
+    /// Makes each check its token again.
     pub(super) fn wake_all(&self) {
         self.0.lock().values().for_each(|signal| signal.wake.notify_one());
     }

@@ -12,7 +12,7 @@ use crate::clock::Timestamp;
 use crate::protocol::revocation::{KeyList, Revocation, RevocationId};
 use crate::{AccessToken, Clock};
 
-/// How long after its last word from the log a follower still counts as up to date.
+/// How long after its last message from the log a follower still counts as up to date.
 pub(crate) const MAX_SILENCE: Duration = Duration::from_secs(5);
 
 /// How far the provider's clock may be ahead of ours when it retires a key.
@@ -28,7 +28,7 @@ pub(crate) struct Revocations {
     keys: RwLock<Option<KeyList>>,
     /// The state from which on the same keys have been in force without a break.
     unbroken_since: AtomicU64,
-    /// Verdicts that were sought in an earlier state may rest on a key that is gone.
+    /// Validations that were started in an earlier state may rest on a key that is gone.
     void_before: AtomicU64,
     pub(super) listeners: RevocationListeners,
 }
@@ -44,7 +44,7 @@ impl Revocations {
     }
 
     /// Records which keys the provider has. If one is gone early, as when the provider has moved to
-    /// another store, no earlier verdict holds.
+    /// another store, no earlier validation holds.
     pub(crate) fn note_keys(&self, listed: Option<KeyList>, now: Timestamp) {
         let mut keys = self.keys.write();
         let is_first_word = self.unbroken_since.load(Ordering::Acquire) == 0;
@@ -70,12 +70,12 @@ impl Revocations {
         self.keys.read().as_ref().map(|keys| id.is_some_and(|id| keys.contains_key(id)))
     }
 
-    /// For a verdict that is about to be sought.
+    /// For a validation that is about to start.
     pub(super) fn state(&self) -> u64 {
         self.state.load(Ordering::Acquire)
     }
 
-    /// Whether the verdict on a token holds: by its own term, or because the log has been
+    /// Whether a token's validation holds: by its own term, or because the log has been
     /// followed ever since.
     pub(super) fn keeps_valid(&self, token: &AccessToken, now: Timestamp) -> bool {
         let since = |state: &AtomicU64| token.0.fetched_in_epoch >= state.load(Ordering::Acquire);
@@ -93,7 +93,7 @@ impl Revocations {
     }
 
     /// When a stream has to ask about its token again, or `None` while the log is being followed.
-    /// `patience` is how long it may go on after the last word from the log.
+    /// `max_staleness` is how long it may go on after the last message from the log.
     pub(super) fn stale_at(
         &self,
         token: &AccessToken,

@@ -1,4 +1,4 @@
-//! A token that a provider has vouched for.
+//! A token that a provider has validated.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -36,11 +36,11 @@ pub(super) type TokenDigest = [u8; 32];
 pub(super) struct ValidatedToken {
     /// Set when it is cached.
     pub(super) digest: TokenDigest,
-    /// When the verdict ends even if a revocation log is being followed. It is never after `exp`.
+    /// When the validation ends even if a revocation log is being followed. It is never after `exp`.
     pub(super) cached_until: Timestamp,
     /// When it ends if none is.
     pub(super) trusted_until: Timestamp,
-    /// The state of the revocations when the verdict was sought. Set when it is cached.
+    /// The state of the revocations when the validation started. Set when it is cached.
     pub(super) fetched_in_epoch: u64,
     /// The last state of the revocations in which the token was found alive.
     pub(super) checked_in_epoch: AtomicU64,
@@ -128,7 +128,7 @@ impl AccessToken {
         self.0.details.client_id.as_deref()
     }
 
-    /// The provider that vouched for the token, if its issuer identifier is known.
+    /// The provider that validated the token, if its issuer identifier is known.
     pub fn issuer(&self) -> Option<&str> {
         self.0.details.issuer.as_deref()
     }

@@ -19,7 +19,7 @@ use crate::remote::ValidationError;
 
 /// How long a provider gets to answer for an open stream, with the repeats.
 const TIME_TO_ASK: Duration = Duration::from_secs(5);
-const BETWEEN_QUESTIONS: Duration = Duration::from_secs(1);
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A revocation is remembered for longer than this after its token has expired.
 const LATEST_START: Duration = Duration::from_secs(120);
 
@@ -114,7 +114,7 @@ impl TokenWatcher {
         }
         let listener = provider.listen(&self.token);
         let mut validation = self.token.clone();
-        let mut next_question = Timestamp::default();
+        let mut next_check = Timestamp::default();
         loop {
             let now = provider.now();
             if listener.signal.is_revoked.load(Ordering::Acquire) || revocations.covers(&self.token)
@@ -126,12 +126,12 @@ impl TokenWatcher {
             }
             let stale_at = match revocations
                 .stale_at(&validation, provider.max_staleness(), now)
-                .map(|at| at.max(next_question))
+                .map(|at| at.max(next_check))
             {
                 Some(at) if at <= now && now < expiry => match Box::pin(self.revalidate()).await {
                     Ok(fresh) => {
                         validation = fresh;
-                        next_question = provider.now() + BETWEEN_QUESTIONS;
+                        next_check = provider.now() + RECHECK_INTERVAL;
                         continue;
                     }
                     Err(ending) => return ending,
@@ -158,7 +158,7 @@ impl TokenWatcher {
                         return Err(Ending::Revoked);
                     }
                     Err(ValidationError::Unavailable(_)) => {
-                        tokio::time::sleep(BETWEEN_QUESTIONS).await
+                        tokio::time::sleep(RECHECK_INTERVAL).await
                     }
                 }
             }

@@ -90,7 +90,7 @@ impl RedirectUri {
         }
     }
 
-    /// How far an owner's yes to this URI reaches. Some private-use schemes open a browser at a
+    /// How far an owner's consent for this URI applies. Some private-use schemes open a browser at a
     /// URL that can stand anywhere in the URI, so there it is this URI alone.
     pub(crate) fn consent_scope(&self) -> String {
         if self.is_private_use() { self.text.clone() } else { self.destination() }

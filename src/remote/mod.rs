@@ -96,13 +96,13 @@ impl Default for RemoteServer {
     }
 }
 
-/// Why a token, or another signed statement, is not believed.
+/// Why a token, or another signed statement, is not accepted.
 #[derive(Clone, Debug)]
 pub(crate) enum ValidationError {
     /// It is bad. The text goes to the caller.
     Invalid(&'static str),
     /// It is refused for now, but may be good soon, so this is not remembered.
     NotYetVerifiable(&'static str),
-    /// There is no verdict. The text goes to the operator.
+    /// It could not be checked. The text goes to the operator.
     Unavailable(String),
 }

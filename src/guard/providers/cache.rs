@@ -1,4 +1,4 @@
-//! The tokens that a provider has vouched for, by their digests.
+//! The tokens that a provider has validated, by their digests.
 //!
 //! moka bounds and expires them. A hit in it follows half a dozen pointers and records itself, so
 //! a flat index into the same tokens is tried first. A token whose slot was taken is found in moka.

@@ -24,7 +24,7 @@ use crate::{AccessToken, Clock};
 
 const INVALID_CAPACITY: u64 = 10_000;
 const INVALID_TTL: Duration = Duration::from_secs(5);
-/// The most distinct tokens that can be waiting for a verdict.
+/// The most distinct tokens that can be waiting to be validated.
 const MAX_PENDING: usize = 2048;
 
 pub(crate) struct CachingValidator {
@@ -34,7 +34,7 @@ pub(crate) struct CachingValidator {
     watchdog: OnceLock<Task>,
     clock: Clock,
     valid: TokenCache,
-    /// Apart from `valid`, so that junk evicts only junk.
+    /// Apart from `valid`, so that invalid tokens evict no valid ones.
     invalid: Cache<TokenDigest, (&'static str, Timestamp)>,
     pending: Mutex<HashMap<TokenDigest, Shared<BoxFuture<'static, Validation>>>>,
 }
@@ -64,7 +64,7 @@ impl CachingValidator {
         }
     }
 
-    /// The verdict on a token that was valid, unless it is too old to trust.
+    /// The cached result for a token that was valid, unless it is too old to trust.
     pub(in crate::guard) fn cached(&self, digest: &TokenDigest) -> Option<Validation> {
         let now = self.clock.now();
         let token = self.valid.get(digest, now)?;
@@ -96,7 +96,7 @@ impl CachingValidator {
                 return validation;
             } else if pending.len() >= MAX_PENDING {
                 return Err(ValidationError::Unavailable(
-                    "too many tokens are waiting for a verdict".into(),
+                    "too many tokens are waiting to be validated".into(),
                 ));
             } else {
                 let (sender, receiver) = tokio::sync::oneshot::channel();
@@ -139,7 +139,7 @@ impl CachingValidator {
         self.unless_revoked(validation?)
     }
 
-    /// Every verdict passes here on its way out, so a revocation beats a reply that was in flight.
+    /// Every result passes here on its way out, so a revocation beats a reply that was in flight.
     fn unless_revoked(&self, token: AccessToken) -> Validation {
         if self.revocations.covers(&token) {
             Err(ValidationError::Invalid("the token has been revoked"))

@@ -114,7 +114,7 @@ pub(super) struct Introspector {
     token_prefix: Option<String>,
     pub(super) revocations: Arc<Revocations>,
     calls: Semaphore,
-    /// Callers who have sent junk get at most half of the calls.
+    /// Callers who have sent invalid tokens get at most half of the calls.
     calls_by_failing_callers: Semaphore,
     invalid_tokens: InvalidTokenLimiter,
 }
@@ -274,8 +274,8 @@ impl Validator for Introspector {
         if self.revocations.is_current(self.remote.clock.now()) {
             return Ok(());
         }
-        // Any verdict shows that the provider is up and accepts our credentials. It is asked past
-        // the limits, or a flood of junk would take the node out of its load balancer.
+        // Any answer shows that the provider is up and accepts our credentials. It is asked past
+        // the limits, or a flood of invalid tokens would take the node out of its load balancer.
         match self.check_response("readiness-probe").await {
             Err(ValidationError::Unavailable(cause)) => Err(cause),
             _ => Ok(()),

@@ -1,7 +1,7 @@
 //! A limit on the calls that callers can cause and that find no valid token.
 //!
 //! Each caller has an allowance. Those who have failed lately share one more, and those who have
-//! not share another, which junk from a few addresses therefore cannot use up.
+//! not share another, which invalid tokens from a few addresses therefore cannot use up.
 
 use std::time::Duration;
 

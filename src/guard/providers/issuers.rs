@@ -23,7 +23,7 @@ use crate::{AsyncHook, Clock, OAuthError};
 
 const MAX_ISSUERS: u64 = 1000;
 const MAX_ISSUER_BYTES: usize = 1024;
-/// How long the app's answer holds, and a verdict that rests on it.
+/// How long the app's answer holds, and a validation that depends on it.
 const YES_TTL: Duration = Duration::from_secs(300);
 const NO_TTL: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -44,14 +44,14 @@ type TrustDecision = Result<Option<Jwks>, OAuthError>;
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```
 ///
-/// A yes holds for 5 minutes, for up to 1,000 issuers, and a no for 5 seconds. A subject is unique
+/// A trusted issuer is cached for 5 minutes, up to 1,000 of them, and an untrusted one for 5 seconds. A subject is unique
 /// only with its [issuer](crate::AccessToken::issuer).
 #[must_use]
 pub struct Issuers {
     ask: Box<dyn Fn(String) -> BoxFuture<'static, TrustDecision> + Send + Sync>,
     cache: CacheSettings,
     trusted: Cache<String, Arc<TrustedTenant>>,
-    /// Apart, so that junk evicts no tenant.
+    /// Apart, so that unknown issuers evict no tenant.
     refused: Cache<String, Timestamp>,
     invalid_tokens: InvalidTokenLimiter,
 }

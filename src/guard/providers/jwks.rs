@@ -120,7 +120,7 @@ impl Jwks {
         self
     }
 
-    /// How long a verdict is trusted while the provider's revocation stream is out of reach. The
+    /// How long a validation is trusted while the provider's revocation stream is out of reach. The
     /// default is 60 seconds. Without a stream it is an hour, and bounds only a withdrawn key.
     pub fn cache_ttl(mut self, ttl: Duration) -> Self {
         self.settings.cache_ttl = Some(ttl);

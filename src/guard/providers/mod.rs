@@ -1,4 +1,4 @@
-//! Whoever vouches for tokens, and which of them a token goes to.
+//! The providers that validate tokens, and which of them a token goes to.
 
 mod cache;
 mod invalid_token_limiter;
@@ -27,7 +27,7 @@ use crate::peer::CallerAddress;
 use crate::remote::ValidationError;
 use crate::{AccessToken, Error};
 
-/// A source of verdicts on tokens, with its cache.
+/// A way to validate tokens, with its cache.
 ///
 /// Make one from [`Introspection`](crate::Introspection) or [`Jwks`](crate::Jwks), or take it from
 /// an authorization server in the same process.
@@ -77,7 +77,7 @@ pub(crate) trait Validator: Send + Sync + 'static {
         true
     }
 
-    /// How long a verdict outlasts the last word from the revocation log.
+    /// How long a validation outlasts the last message from the revocation log.
     fn max_staleness(&self) -> Duration {
         Duration::ZERO
     }
@@ -85,7 +85,7 @@ pub(crate) trait Validator: Send + Sync + 'static {
     /// Starts any background work, if there is a runtime. It may be called again.
     fn start(&self) {}
 
-    /// The verdict, if it takes no I/O.
+    /// The result, if it takes no I/O.
     fn validate_now(&self, _token: &str) -> Option<Validation> {
         None
     }

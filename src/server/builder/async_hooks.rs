@@ -62,7 +62,7 @@ impl AuthorizationServerBuilder {
     }
 
     /// [`on_authorization`](Self::on_authorization), with an async closure that runs after the owner
-    /// has said yes.
+    /// has consented.
     pub fn on_authorization_async<F>(self, hook: F) -> Self
     where
         F: AsyncFnOnce(&mut Approval<'_>) -> Outcome

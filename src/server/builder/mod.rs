@@ -192,7 +192,7 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.grants.lifetimes.refresh_token = ttl)
     }
 
-    /// How long a grant lasts from the owner's yes, however often it is refreshed. By default there is
+    /// How long a grant lasts from the owner's consent, however often it is refreshed. By default there is
     /// no such limit.
     pub fn grant_ttl(self, ttl: Duration) -> Self {
         self.set(|settings| settings.grants.lifetimes.grant = Some(ttl))
@@ -309,7 +309,7 @@ impl AuthorizationServerBuilder {
         self.try_set(|settings| key.map(|key| settings.keys.master.previous = Some(key)))
     }
 
-    /// The proxies whose `X-Forwarded-For` is believed. By default, none.
+    /// The proxies whose `X-Forwarded-For` is trusted. By default, none.
     ///
     /// **A second call replaces the first**, and logs a warning.
     #[track_caller]

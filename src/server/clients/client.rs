@@ -195,7 +195,7 @@ impl Client {
         Self { disabled_reason, ..self }
     }
 
-    /// Whether the operator vouches for it.
+    /// Whether the operator declared or added it.
     pub(crate) fn is_verified(&self) -> bool {
         matches!(self.origin(), ClientOrigin::Declared | ClientOrigin::Added)
     }

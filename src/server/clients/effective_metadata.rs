@@ -1,5 +1,5 @@
 //! What a client that registered itself may do now. Its record says what it asked for, and the
-//! settings of today say how much of that it gets.
+//! current settings say how much of that it gets.
 
 use std::time::Duration;
 

@@ -20,7 +20,7 @@ impl Clients {
         let limiter = &self.failures;
         let key = (client.id(), caller);
         let secrets = &client.record.secrets;
-        // Without an address the throttle is a lock-out, and 256 random bits do not need one.
+        // Without an address the throttle is a lockout, and 256 random bits do not need one.
         let guessable = || secrets.iter().any(StoredSecret::is_guessable);
         let check_throttle = || {
             if caller.is_known() || guessable() {

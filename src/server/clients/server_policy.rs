@@ -1,4 +1,4 @@
-//! What the server offers to clients, by name.
+//! The scopes, resources, grant types and methods that clients may use.
 
 use super::client::{Client, PRIVATE_KEY_JWT};
 use crate::protocol::client_metadata::{

@@ -1,6 +1,6 @@
 //! Clients whose id carries their registration (RFC 7591 A.5.2).
 //!
-//! The id holds what the client asked for, sealed, so today's settings apply as to any other. The
+//! The id holds what the client asked for, sealed, so the current settings apply as to any other. The
 //! store has a record only for one that the operator has banned, or whose tokens were revoked.
 
 use serde::{Deserialize, Serialize};

@@ -40,7 +40,7 @@ impl Components {
 
     pub(crate) async fn remove_user(&self, username: &str) -> Result<(), Error> {
         let filter = GrantFilter::owner(username);
-        // A visitor whom their provider has disowned has no record, and can still have grants.
+        // A federated user whom their provider has refused has no record, and can still have grants.
         let is_federated = self.federation.of_subject(username).is_some()
             || self.state.owners.federated_user(username).await?.is_some();
         if is_federated {

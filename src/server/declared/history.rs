@@ -45,7 +45,7 @@ impl StoredRecord for DeploymentHistory {
     const KIND: &'static str = "roster";
 }
 
-/// A node that runs one of these editions answers by deleting it.
+/// A node that runs one of these declarations answers by deleting it.
 #[derive(Serialize, Deserialize)]
 struct LivenessProbe {
     editions: Vec<DeclarationDigest>,
@@ -95,7 +95,7 @@ impl DeploymentHistory {
         }
     }
 
-    /// It takes two seconds to say no, but only for an edition that another has replaced.
+    /// It takes two seconds to say no, but only for declarations that another has replaced.
     pub(super) async fn has_later_node(
         storage: &Storage,
         digest: DeclarationDigest,

@@ -119,7 +119,7 @@ impl Deployment {
         tokio::join!(answer, wait).0
     }
 
-    /// Makes this edition the latest, and returns the clients and users that were declared before.
+    /// Makes these declarations the latest, and returns the clients and users that were declared before.
     async fn claim(&self, components: &Components) -> Result<[Vec<String>; 2], StoreError> {
         let clients = names::declared::<ClientRecord>(&components.state.storage).await?;
         let users = names::declared::<UserRecord>(&components.state.storage).await?;

@@ -1,6 +1,6 @@
 //! The revocation log as server-sent events. `docs/revocation.md` has the wire format.
 //!
-//! A follower holds only its place in the node's mirror, so a slow one takes no memory.
+//! A follower holds only its position in the node's mirror, so a slow one takes no memory.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -82,7 +82,7 @@ impl IdentityProvider {
         Ok(Some(claims))
     }
 
-    /// Their subject here, and all that is said of them. UserInfo is the later word.
+    /// Their subject here, and all that is said of them. UserInfo overrides the ID token.
     pub(super) async fn load_user(
         &self,
         mut claims: Value,
@@ -95,7 +95,7 @@ impl IdentityProvider {
             {
                 return Err(invalid_response("UserInfo is about someone else than the ID token"));
             }
-            // Each source vouches only for the address that it gives itself.
+            // Each source's `email_verified` covers only the address that it gives itself.
             if more.get("email").is_some_and(|email| Some(email) != claims.get("email"))
                 || more.get("email_verified").is_some_and(|flag| !is_true(flag))
             {

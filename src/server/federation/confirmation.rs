@@ -1,36 +1,17 @@
-//! Whether a provider's word on someone still holds, and its tokens for them.
+//! Whether a provider's last confirmation of a user is still valid.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::Federation;
-use super::provider::{IdentityProvider, Protocol};
 use crate::OAuthError;
-use crate::client::{TokenErrorKind, TokenRequestError, TokenResponse};
 use crate::clock::Timestamp;
-use crate::protocol::{JsonObject, claim_rule};
+use crate::protocol::JsonObject;
 use crate::server::owners::FederatedUser;
 use crate::server::tokens::{TokenDraft, TokenHook};
 
-/// An access token is renewed this long before it expires, or halfway if that is later.
-const RENEWAL_MARGIN: Duration = Duration::from_secs(60);
-/// How long one node has to refresh, while the others wait: a refresh token may work only once.
-const REFRESH_LEASE: Duration = Duration::from_secs(20);
-const MAX_WAIT: Duration = Duration::from_secs(6);
-
-#[derive(Serialize, Deserialize)]
-struct DecryptedTokens {
-    access_token: String,
-    refresh_token: Option<String>,
-    renew_at: Timestamp,
-    expires_at: Timestamp,
-}
-
-/// Someone for whom a provider's word holds.
+/// A user whose last confirmation by their provider is still valid.
 pub(crate) struct ConfirmedUser {
     pub(crate) name: Option<String>,
     /// Those that are copied.
@@ -39,7 +20,7 @@ pub(crate) struct ConfirmedUser {
 }
 
 impl Federation {
-    /// `None` if they have to sign in again, or today's rules no longer let them in.
+    /// `None` if they have to sign in again, or the current rules no longer let them in.
     pub(crate) async fn confirmed_user(
         self: &Arc<Self>,
         subject: &str,
@@ -54,7 +35,7 @@ impl Federation {
         };
         if provider.keeps_tokens() && is_older(&federated_user, bound / 2) {
             match self.renew(subject).await {
-                // Through an outage the last word holds, for as long as it would have.
+                // Through an outage the last confirmation stays valid, for as long as it would have.
                 Err(error) if is_older(&federated_user, bound) => return Err(error),
                 _ => federated_user = self.owners.federated_user(subject).await?,
             }
@@ -70,220 +51,6 @@ impl Federation {
                 claims: provider.copied(&claims),
                 until: checked_at + bound,
             }))
-    }
-
-    /// Whether the provider's tokens are wanted, and only a new sign-in can bring them.
-    pub(crate) async fn lacks_tokens(&self, subject: &str) -> Result<bool, OAuthError> {
-        Ok(self.of_subject(subject).is_some_and(IdentityProvider::keeps_tokens)
-            && self.kept(subject).await?.is_none_or(|kept| {
-                kept.refresh_token.is_none() && self.clock.now() >= kept.expires_at
-            }))
-    }
-
-    /// The same, after renewing them if that is due. An outage is left to those who need the token.
-    pub(crate) async fn has_lost_tokens(
-        self: &Arc<Self>,
-        subject: &str,
-    ) -> Result<bool, OAuthError> {
-        match self.access_token(subject).await {
-            Ok(Some(_)) => Ok(false),
-            _ => self.lacks_tokens(subject).await,
-        }
-    }
-
-    pub(crate) async fn access_token(
-        self: &Arc<Self>,
-        subject: &str,
-    ) -> Result<Option<String>, OAuthError> {
-        let mut kept = if self.of_subject(subject).is_some_and(IdentityProvider::keeps_tokens) {
-            self.kept(subject).await?
-        } else {
-            None
-        };
-        let is_live = |kept: &DecryptedTokens| self.clock.now() < kept.expires_at;
-        if let Some(old) = kept.as_ref().filter(|kept| self.clock.now() >= kept.renew_at) {
-            match self.renew(subject).await {
-                Err(error) if !is_live(old) => return Err(error),
-                _ => kept = self.kept(subject).await?,
-            }
-        }
-        Ok(kept.filter(is_live).map(|kept| kept.access_token))
-    }
-
-    fn open(&self, subject: &str, sealed: &str) -> Option<DecryptedTokens> {
-        serde_json::from_slice(&self.keys.permanent_key()?.open(subject.as_bytes(), sealed)?).ok()
-    }
-
-    async fn kept(&self, subject: &str) -> Result<Option<DecryptedTokens>, OAuthError> {
-        Ok(self
-            .owners
-            .provider_tokens(subject)
-            .await?
-            .1
-            .and_then(|record| self.open(subject, &record.sealed)))
-    }
-
-    fn seal(
-        &self,
-        subject: &str,
-        granted: TokenResponse,
-        old: Option<DecryptedTokens>,
-    ) -> Result<String, OAuthError> {
-        let after =
-            |time: Option<Duration>| time.map_or(Timestamp::MAX, |time| self.clock.now() + time);
-        let life = granted.expires_in;
-        let kept = DecryptedTokens {
-            renew_at: after(life.map(|life| life - RENEWAL_MARGIN.min(life / 2))),
-            expires_at: after(life),
-            access_token: granted.access_token,
-            // Google sends one only the first time.
-            refresh_token: granted.refresh_token.or(old.and_then(|old| old.refresh_token)),
-        };
-        self.encrypt_tokens(subject, &kept)
-    }
-
-    fn encrypt_tokens(&self, subject: &str, kept: &DecryptedTokens) -> Result<String, OAuthError> {
-        let key = self
-            .keys
-            .permanent_key()
-            .ok_or_else(|| OAuthError::server_error("there is no key for a provider's tokens"))?;
-        Ok(key
-            .seal(subject.as_bytes(), serde_json::to_vec(kept).map_err(OAuthError::server_error)?))
-    }
-
-    pub(super) async fn keep(
-        &self,
-        subject: &str,
-        granted: TokenResponse,
-    ) -> Result<(), OAuthError> {
-        let sealed = self.seal(subject, granted, self.kept(subject).await?)?;
-        Ok(self
-            .owners
-            .keep_provider_tokens(subject, None, sealed, Timestamp::default())
-            .await
-            .map(drop)?)
-    }
-
-    /// In a task of its own, because the reply may hold the only copy of a refresh token.
-    async fn renew(self: &Arc<Self>, subject: &str) -> Result<(), OAuthError> {
-        let this = self.clone();
-        let subject = subject.to_owned();
-        let waited = tokio::time::timeout(
-            MAX_WAIT,
-            tokio::spawn(async move { this.refresh_under_lease(&subject).await }),
-        )
-        .await;
-        waited.ok().and_then(Result::ok).unwrap_or_else(|| {
-            Err(OAuthError::temporarily_unavailable("the sign-in provider is slow"))
-        })
-    }
-
-    async fn refresh_under_lease(&self, subject: &str) -> Result<(), OAuthError> {
-        let mut first_seen = None;
-        for _ in 0..MAX_WAIT.as_millis() / 50 {
-            let (seen, record) = self.owners.provider_tokens(subject).await?;
-            let now = self.clock.now();
-            let Some((record, provider)) = record.zip(self.of_subject(subject)) else {
-                return Ok(());
-            };
-            let is_unchanged =
-                *first_seen.get_or_insert_with(|| record.sealed.clone()) == record.sealed;
-            let Some(kept) =
-                self.open(subject, &record.sealed).filter(|kept| kept.refresh_token.is_some())
-            else {
-                return Ok(());
-            };
-            if record.busy_until <= now && !is_unchanged {
-                return Ok(());
-            }
-            if record.busy_until <= now
-                && self
-                    .owners
-                    .keep_provider_tokens(
-                        subject,
-                        Some(&seen),
-                        record.sealed.clone(),
-                        now + REFRESH_LEASE,
-                    )
-                    .await?
-            {
-                let result = self.refresh(provider, subject, kept).await;
-                self.write_under_lease(subject, None).await?;
-                return result;
-            }
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
-        Err(OAuthError::temporarily_unavailable("another node is asking the sign-in provider"))
-    }
-
-    /// Writes new tokens during a turn, or with `None`, ends it. Tokens that were dropped meanwhile stay so.
-    async fn write_under_lease(
-        &self,
-        subject: &str,
-        sealed: Option<String>,
-    ) -> Result<(), OAuthError> {
-        if let (seen, Some(record)) = self.owners.provider_tokens(subject).await? {
-            let busy_until =
-                if sealed.is_some() { record.busy_until } else { Timestamp::default() };
-            self.owners
-                .keep_provider_tokens(
-                    subject,
-                    Some(&seen),
-                    sealed.unwrap_or(record.sealed),
-                    busy_until,
-                )
-                .await?;
-        }
-        Ok(())
-    }
-
-    async fn refresh(
-        &self,
-        provider: &IdentityProvider,
-        subject: &str,
-        old: DecryptedTokens,
-    ) -> Result<(), OAuthError> {
-        let form = [
-            ("grant_type", "refresh_token"),
-            ("refresh_token", old.refresh_token.as_deref().unwrap_or_default()),
-        ];
-        let granted = match provider.endpoint.request_token(&form).await {
-            Ok(granted) => granted,
-            Err(TokenRequestError { error, .. }) if error.kind() == TokenErrorKind::Grant => {
-                tracing::info!(subject, %error, "a sign-in provider no longer vouches for someone");
-                return Ok(self.owners.remove_federated_user_if_known(subject).await?);
-            }
-            Err(TokenRequestError { error, refresh_token }) => {
-                if refresh_token.is_some() {
-                    let sealed =
-                        self.encrypt_tokens(subject, &DecryptedTokens { refresh_token, ..old })?;
-                    self.write_under_lease(subject, Some(sealed)).await?;
-                }
-                return Err(OAuthError::temporarily_unavailable(error));
-            }
-        };
-        let access_token = granted.access_token.clone();
-        let signed = provider.id_token(&granted).await;
-        self.write_under_lease(subject, Some(self.seal(subject, granted, Some(old))?)).await?;
-
-        // Only what is said now counts: a claim that is no longer there may be a group that they have left.
-        let signed = signed?;
-        let is_partial =
-            signed.is_none() && matches!(provider.settings.protocol, Protocol::OpenId { .. });
-        let signed =
-            signed.unwrap_or_else(|| json!({"sub": subject.split_once(':').map(|(_, own)| own)}));
-        let (same, claims) = provider.load_user(signed, &access_token).await?;
-        match provider.unmet_rule(&claims) {
-            None if same == subject && self.owners.federated_user(subject).await?.is_some() => {
-                Ok(self
-                    .owners
-                    .save_federated_user(subject, claims, provider.settings.recheck_after)
-                    .await?)
-            }
-            // A refresh need not bring an ID token (Core §12.2). The last word then holds, and grows no younger.
-            Some(claim) if is_partial && claim_rule::find(&claims, claim).is_null() => Ok(()),
-            _ => Ok(self.owners.remove_federated_user_if_known(subject).await?),
-        }
     }
 }
 

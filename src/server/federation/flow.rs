@@ -1,4 +1,4 @@
-//! The trip to a provider and back. Its state is sealed, and bound to the browser, so nothing is stored
+//! The authorization code flow at a provider. Its state is sealed, and bound to the browser, so nothing is stored
 //! before someone has signed in, and any node can take the callback.
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! A provider's word that someone has signed out (Back-Channel Logout §2.6).
+//! A provider's logout token (Back-Channel Logout §2.6).
 
 use std::time::Duration;
 

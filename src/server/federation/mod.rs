@@ -5,6 +5,7 @@ mod confirmation;
 mod flow;
 mod logout;
 mod provider;
+mod provider_tokens;
 mod settings;
 
 use std::sync::Arc;

@@ -165,7 +165,7 @@ impl SignInProvider {
         self
     }
 
-    /// How long its word on someone holds, and so how long someone who is removed there keeps access here.
+    /// How long the provider's last confirmation of a user is valid, and so how long someone who is removed there keeps access here.
     /// After that they sign in again, unless it can be asked with a [kept](Self::keep_tokens) refresh token.
     /// The default is a day.
     pub fn recheck_after(self, time: Duration) -> Self {
@@ -306,7 +306,7 @@ impl IdentityProvider {
             .map(|rule| &*rule.claim)
     }
 
-    /// Those that are copied. An email comes with the word that it is verified.
+    /// Those that are copied. An email comes with `email_verified`.
     pub(super) fn copied(&self, claims: &Value) -> crate::protocol::JsonObject {
         let names = self.settings.copied.iter().map(String::as_str);
         let verified = (names.clone().any(|name| name == "email") && claims.get("email").is_some())

@@ -1,4 +1,4 @@
-//! Remembering an owner's yes, so that a client that proves who it is need not ask again.
+//! Remembering an owner's consent, so that a client that proves who it is need not ask again.
 
 use std::collections::BTreeMap;
 
@@ -45,7 +45,7 @@ impl StoredRecord for RememberedConsent {
     }
 }
 
-/// A yes holds only for the destination that the owner was shown (RFC 9700 §4.11.2).
+/// Consent holds only for the destination that the owner was shown (RFC 9700 §4.11.2).
 fn key(client: &Client, terms: &GrantTerms, destination: &str) -> String {
     Digest::of_parts(&[terms.owner.subject(), client.id(), destination].map(str::as_bytes))
         .to_base64url()
@@ -110,7 +110,7 @@ impl Grants {
         }
         for resource in &terms.resources {
             let scope = allowed.entry(resource.clone()).or_default();
-            // Past the limit the older yes is forgotten, and the owner is asked for it again.
+            // Past the limit the older consent is forgotten, and the owner is asked for it again.
             let merged = Scope::from_tokens(scope.iter().chain(terms.scope.iter()));
             *scope = if merged.is_within_limit() { merged } else { terms.scope.clone() };
         }

@@ -17,7 +17,7 @@ pub(crate) struct Lifetimes {
     pub(crate) refresh_token: Duration,
     pub(crate) refresh_grace: Duration,
     pub(crate) code: Duration,
-    /// From the owner's yes, whatever is refreshed.
+    /// From the owner's consent, whatever is refreshed.
     pub(crate) grant: Option<Duration>,
 }
 

@@ -137,7 +137,7 @@ impl Login {
         matches!(self.settings.owners, OwnerSource::BuiltIn)
     }
 
-    /// The session with this id, and for a visitor, their provider's word.
+    /// The session with this id, and for a federated user, their provider's last confirmation.
     pub(crate) async fn session(
         &self,
         id: &[u8],
@@ -154,7 +154,7 @@ impl Login {
         Ok(Some((session, Some(confirmed_user))))
     }
 
-    /// A name that starts like a visitor's subject would let a user pass for them.
+    /// A name that starts like a federated user's subject would let a user pass for them.
     fn is_user(&self, name: &str) -> bool {
         self.has_users() && self.federation.of_subject(name).is_none()
     }

@@ -1,4 +1,4 @@
-//! Giving a refusal its page, in the reader's language and the operator's look.
+//! Giving a refusal its page, in the reader's language and the operator's theme.
 
 use std::convert::Infallible;
 use std::sync::Arc;

@@ -42,7 +42,7 @@ impl Handler for EndSession {
         interaction.set_locales(params.get("ui_locales")?);
         let hint = params.get("id_token_hint")?.map(|text| self.openid.read_hint(text));
         let return_url = match &hint {
-            // Nothing that came with a bad hint is believed, but its user can still sign out.
+            // Nothing that came with a bad hint is trusted, but its user can still sign out.
             Some(None) => None,
             _ => {
                 self.return_url(&interaction, &params, hint.as_ref().and_then(Option::as_ref))
@@ -53,7 +53,7 @@ impl Handler for EndSession {
             if let Some(Some(IdTokenHint { subject, sid: Some(sid), .. })) = &hint {
                 self.pages.owners.end_session_by_sid(subject, sid).await?;
             }
-            // A visitor's session only rests while their provider's word has lapsed, and must not wake again.
+            // A federated session whose confirmation has lapsed could become valid again, so it is ended too.
             return match self.pages.login.app_login() {
                 Some(_) => done(&interaction, return_url),
                 None => interaction.sign_out(done(&interaction, return_url)?).await,
@@ -97,7 +97,7 @@ impl EndSession {
         Stack::new(stack.service(self.into_service()))
     }
 
-    /// Where the browser goes afterwards, if a client that can be believed has said so.
+    /// Where the browser goes afterwards, if a trusted client has said so.
     async fn return_url(
         &self,
         interaction: &Interaction<'_>,

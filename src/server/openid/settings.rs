@@ -1,4 +1,4 @@
-//! What turning OpenID on adds to the server's offer and its metadata.
+//! What turning OpenID on adds to the server's policy and its metadata.
 
 use std::sync::Arc;
 

@@ -93,7 +93,7 @@ impl Handler for UserInfo {
         };
         let subject = token.subject().ok_or_else(gone)?;
         let all = self.claims_of(subject).await?.ok_or_else(gone)?;
-        // One with a metadata document is not stored, and is held to today's settings when it refreshes.
+        // One with a metadata document is not stored, and is held to the current settings when it refreshes.
         let client = self.clients.find(token.client_id().unwrap_or_default()).await?;
         let is_granted = |scope: &str| {
             token.scope().contains(scope)

@@ -1,4 +1,4 @@
-//! Resource owners: the built-in users, visitors from other providers, and their sessions.
+//! Resource owners: the built-in users, federated users, and their sessions.
 
 mod client_sessions;
 mod federated_users;

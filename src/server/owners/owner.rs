@@ -31,7 +31,7 @@ pub struct Owner {
     /// OpenID's `sid`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) sid: Option<String>,
-    /// Whether they signed in at another provider, whose word must still hold.
+    /// Whether they signed in at another provider, whose last confirmation must still be valid.
     #[serde(default, rename = "is_visitor", skip_serializing_if = "std::ops::Not::not")]
     is_federated: bool,
     /// The built-in user's record, as it was when the owner was recognised.

@@ -1,4 +1,4 @@
-//! Sessions of built-in users and visitors. The browser holds a random id, and the store its digest.
+//! Sessions of built-in users and federated users. The browser holds a random id, and the store its digest.
 
 use serde::{Deserialize, Serialize};
 
@@ -125,7 +125,7 @@ impl Owners {
         self.storage.commit(batch).await.map(|_| id)
     }
 
-    /// Whether a visitor's provider still vouches for them is for the caller to find out.
+    /// Whether a federated user's provider still confirms them is for the caller to find out.
     pub(crate) async fn session(&self, id: &[u8]) -> Result<Option<ActiveSession>, StoreError> {
         let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
@@ -212,7 +212,7 @@ impl Owners {
                 session.signed_in_at,
             ) {
                 self.end(&seen, &session, true).await?;
-                tracing::info!(subject, "ended a visitor's session");
+                tracing::info!(subject, "ended a federated user's session");
             }
         }
         Ok(())

@@ -104,7 +104,7 @@ impl Consent<'_> {
         self.client.metadata().localized(field, &self.interaction.languages())
     }
 
-    /// Whether the operator vouches for the client. If not, its name and links are its own claim,
+    /// Whether the operator declared or added the client. If not, its name and links are its own claim,
     /// and the page should say so.
     pub fn is_verified(&self) -> bool {
         self.client.is_verified()

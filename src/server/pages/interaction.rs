@@ -1,4 +1,4 @@
-//! A browser on one of our pages: who it is, and whether the form that it sends is ours.
+//! A browser's interaction with one of our pages: who it is, and whether the form that it sends is ours.
 //!
 //! Every form posts back to the URL that showed it, and nothing is stored until someone signs in.
 //! So each step can go to another node, and an endpoint works wherever it is mounted.

@@ -1,4 +1,4 @@
-//! Putting a page before one person: in their language, and in the operator's frame.
+//! Rendering a page for one person: in their language, and in the operator's theme.
 
 use std::sync::Arc;
 

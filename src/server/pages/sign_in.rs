@@ -1,4 +1,4 @@
-//! Finding out who is in front of a page, and having them sign in or out.
+//! Finding out who is using a page, and having them sign in or out.
 
 use http::StatusCode;
 
@@ -18,7 +18,7 @@ const DECLINED: &str = "&declined_at_provider=yes";
 
 pub(crate) enum SignInOutcome {
     SignedIn(Owner),
-    /// The browser has to go through this first.
+    /// The browser gets this response first, such as a sign-in page.
     Respond(Reply),
 }
 

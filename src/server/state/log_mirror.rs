@@ -1,4 +1,4 @@
-//! This node's mirror of the log, which carries revocations and word of changed clients and keys.
+//! This node's mirror of the log, which carries revocations and notices of changed clients and keys.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -10,7 +10,7 @@ use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
 use crate::store::{Batch, LogEntry, Record, StoreError};
 
-/// How long word of a change stays in the log.
+/// How long the notice of a change stays in the log.
 const NOTICE_TTL: Duration = Duration::from_secs(10 * 60);
 
 /// Typed writes for one atomic commit. With a record that would not read back, it cannot be committed.
@@ -90,7 +90,7 @@ pub(crate) enum LogEvent {
     Revoked(RevocationId),
     Client(String),
     Keys,
-    /// Word from a later release, which a node that does not know it may pass over.
+    /// An entry from a later release, which a node that does not know it may pass over.
     Skippable(serde_json::Value),
 }
 

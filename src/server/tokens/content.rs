@@ -67,7 +67,7 @@ impl AccessTokenContent {
         })
     }
 
-    /// The token as a guard presents it. No verdict rests on its age.
+    /// The token as a guard presents it. It is checked against the log on each use.
     pub(crate) fn describe(&self, issuer: &str) -> Result<AccessToken, &'static str> {
         let json = self.to_introspection(issuer);
         AccessToken::new(Claims::parse(&json)?, json, Timestamp::default())

@@ -13,7 +13,7 @@ use crate::server::grants::LoadedGrant;
 use crate::server::owners::Owner;
 use crate::server::state::{SingleUse, WriteBatch};
 
-/// A yes from a [`GrantType`](crate::server::GrantType): whom the token is for, and within what limits.
+/// An approval from a [`GrantType`](crate::server::GrantType): whom the token is for, and within what limits.
 #[must_use]
 pub struct Decision {
     pub(crate) basis: TokenBasis,

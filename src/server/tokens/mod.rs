@@ -33,7 +33,7 @@ pub(crate) struct TokenSettings {
     /// `None` for opaque tokens.
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) hooks: Vec<Box<dyn TokenHook>>,
-    /// Whether one of the hooks asks after visitors.
+    /// Whether one of the hooks checks federated users.
     pub(crate) has_federation: bool,
 }
 

@@ -87,7 +87,7 @@ impl UrlFetcher {
         }
     }
 
-    /// A place among the requests that wait for a fetch.
+    /// A permit to wait for a fetch.
     pub(crate) fn admit(&self, caller: CallerAddress) -> Result<WaitPermit<'_>, crate::OAuthError> {
         self.waiting.take(caller)
     }
@@ -129,7 +129,7 @@ impl UrlFetcher {
     }
 }
 
-/// A failed fetch is no verdict on the client, which would make it throw its tokens away.
+/// A failed fetch says nothing about the client, which would make it throw its tokens away.
 pub(crate) fn outage(description: &'static str, cause: String) -> crate::OAuthError {
     crate::OAuthError::new("temporarily_unavailable", description)
         .with_status(http::StatusCode::SERVICE_UNAVAILABLE)

@@ -71,7 +71,7 @@ struct Plan<'a> {
 
 /// After an error the connection must be closed, which rolls back.
 pub(super) async fn commit(db: &Client, batches: &[Batch]) -> Result<Vec<Outcome>, DriverError> {
-    // Where batches expect different things of a record, the first is believed.
+    // Where batches expect different things of a record, the first is assumed to be right.
     let conditions = batches.iter().flat_map(Batch::conditions).rev();
     let expected: Versions<'_> = conditions
         .map(|condition| (address(condition.kind(), condition.key()), condition.version()))

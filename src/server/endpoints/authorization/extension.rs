@@ -39,7 +39,7 @@ pub trait ResponseType: Send + Sync + 'static {
         ResponseMode::Query
     }
 
-    /// Adds its parameters, after the owner has said yes.
+    /// Adds its parameters, after the owner has consented.
     async fn respond(&self, approval: &mut Approval<'_>) -> Result<(), OAuthError>;
 }
 
@@ -89,7 +89,7 @@ pub trait AuthorizationHook: Send + Sync + 'static {
         Ok(())
     }
 
-    /// Runs after the owner has said yes, before anything is stored.
+    /// Runs after the owner has consented, before anything is stored.
     async fn approve(&self, approval: &mut Approval<'_>) -> Result<(), OAuthError> {
         let _ = approval;
         Ok(())

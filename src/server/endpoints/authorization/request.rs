@@ -27,7 +27,7 @@ pub(super) struct ResponseTarget<'a> {
 pub(crate) struct AuthorizationRules {
     pub(crate) issuer: String,
     pub(crate) server_policy: Arc<ServerPolicy>,
-    /// In the order of their names in the offer.
+    /// In the order of their names in the server's policy.
     pub(crate) response_types: Vec<Box<dyn ResponseType>>,
     pub(crate) hooks: Vec<Box<dyn AuthorizationHook>>,
     pub(crate) openid: Option<Arc<dyn SignInRequestParser>>,
