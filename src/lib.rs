@@ -59,7 +59,7 @@ mod peer;
 mod protocol;
 mod rate;
 mod remote;
-mod replaced;
+mod repeated_calls;
 mod route;
 mod task;
 

@@ -60,7 +60,7 @@ impl TrustedProxies {
     #[track_caller]
     pub(crate) fn warn_if_replaced(&self) {
         if !self.0.is_empty() {
-            crate::replaced::warn(
+            crate::repeated_calls::warn(
                 "trusted_proxies",
                 "give all the networks to one TrustedProxies::new",
             );

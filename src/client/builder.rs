@@ -73,7 +73,11 @@ impl TokensBuilder {
     #[track_caller]
     pub fn scope(self, scope: impl Into<String>) -> Self {
         let scope = scope.into();
-        crate::replaced::warn_of_lost_scope("TokensBuilder::scope", self.scope.as_deref(), &scope);
+        crate::repeated_calls::warn_of_lost_scope(
+            "TokensBuilder::scope",
+            self.scope.as_deref(),
+            &scope,
+        );
         Self { scope: Some(scope), ..self }
     }
 
@@ -157,7 +161,7 @@ impl TokensBuilder {
     #[track_caller]
     fn with_source(self, source: TokenGrant) -> Self {
         if !matches!(self.source, TokenGrant::ClientCredentials) {
-            crate::replaced::warn(
+            crate::repeated_calls::warn(
                 "refresh_token, exchange or impersonate",
                 "build one Tokens for each grant",
             );

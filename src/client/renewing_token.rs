@@ -35,7 +35,7 @@ pub(super) struct RenewingToken {
 
 /// What the API said when it refused a token.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Rejection {
+pub(super) enum ApiRefusal {
     InvalidToken,
     /// A bare 401, which may be about one route and not about the token.
     Unexplained,
@@ -172,13 +172,13 @@ impl RenewingToken {
     }
 
     /// Drops a token that the API has refused, within the rate limit, and says whether another is worth trying.
-    pub(super) fn reject(&self, token: &Token, rejection: Rejection) -> bool {
+    pub(super) fn reject(&self, token: &Token, rejection: ApiRefusal) -> bool {
         let mut state = self.state.lock();
         let now = self.clock.now();
         if !self.holds(token) {
             return true;
         }
-        let is_unexplained = rejection == Rejection::Unexplained;
+        let is_unexplained = rejection == ApiRefusal::Unexplained;
         let is_provider_down = state.failure.as_ref().is_some_and(|(_, until)| now < *until);
         if now < state.next_rejection || (is_unexplained && is_provider_down) {
             return false;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, Method, StatusCode, Uri};
 
-use super::renewing_token::{Rejection, RenewingToken};
+use super::renewing_token::{ApiRefusal, RenewingToken};
 use super::{OnBehalfOf, Token, TokenError, Tokens};
 
 /// gRPC's `UNAUTHENTICATED`, which comes with the HTTP status 200.
@@ -68,7 +68,7 @@ impl RetryState {
 
         let could_succeed = if is_invalid || (is_unauthorized && !wants_nonce) {
             let rejection =
-                if is_invalid { Rejection::InvalidToken } else { Rejection::Unexplained };
+                if is_invalid { ApiRefusal::InvalidToken } else { ApiRefusal::Unexplained };
             let is_renewed =
                 std::mem::take(&mut self.may_renew) && self.slot.reject(token, rejection);
             is_renewed && !NOT_CURED_BY_RENEWAL.into_iter().any(challenge_has)

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::dpop::DpopSigner;
 use super::grant::{RotatingRefreshToken, SaveHook, TokenRequester};
-use super::renewing_token::{Rejection, RenewingToken};
+use super::renewing_token::{ApiRefusal, RenewingToken};
 use super::{OnBehalfOf, Token, TokenError, TokenErrorKind};
 use crate::error::opaque_debug;
 use crate::protocol::crypto::Digest;
@@ -227,7 +227,7 @@ async fn exchange(
         Err(error)
             if error.kind() == TokenErrorKind::Grant
                 && error.retry_after().is_zero()
-                && own.reject(&actor, Rejection::InvalidToken) =>
+                && own.reject(&actor, ApiRefusal::InvalidToken) =>
         {
             requester.exchange(&subject, Some(&own.token().await?)).await
         }

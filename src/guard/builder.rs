@@ -133,7 +133,7 @@ impl GuardBuilder {
         hook: impl Fn(&Refusal, &Parts, &mut Response<Bytes>) + Send + Sync + 'static,
     ) -> Self {
         if self.settings.on_refusal.is_some() {
-            crate::replaced::warn("on_refusal", "do both things in one hook");
+            crate::repeated_calls::warn("on_refusal", "do both things in one hook");
         }
         self.settings.on_refusal = Some(Box::new(hook));
         self

@@ -49,7 +49,7 @@ impl PublicOrigin {
 
 /// Marks a request whose proof has been spent, so that a second guard does not call it a replay.
 #[derive(Clone)]
-struct ProofSpent;
+struct ProofAlreadyChecked;
 
 /// DPoP (RFC 9449).
 impl GuardBuilder {
@@ -162,9 +162,9 @@ impl DpopSettings {
         if let Some(key) = &self.nonce_key {
             proof.check_nonce(key, [key].into_iter(), now)?;
         }
-        match request.extensions.insert(ProofSpent) {
+        match request.extensions.insert(ProofAlreadyChecked) {
             None => self.seen.accept(&proof, now),
-            Some(ProofSpent) => Ok(()),
+            Some(ProofAlreadyChecked) => Ok(()),
         }
     }
 }

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use super::revocation_listeners::RevocationListeners;
 use crate::clock::Timestamp;
-use crate::protocol::revocation::{KeyList, Revocation, RevocationId};
+use crate::protocol::revocation::{KeyRetirementTimes, Revocation, RevocationId};
 use crate::{AccessToken, Clock};
 
 /// How long after its last message from the log a follower still counts as up to date.
@@ -25,7 +25,7 @@ pub(crate) struct Revocations {
     state: AtomicU64,
     complete_as_of: AtomicU64,
     /// `None` until the log has been heard from, and then if it names no keys.
-    keys: RwLock<Option<KeyList>>,
+    keys: RwLock<Option<KeyRetirementTimes>>,
     /// The state from which on the same keys have been in force without a break.
     unbroken_since: AtomicU64,
     /// Validations that were started in an earlier state may rest on a key that is gone.
@@ -45,7 +45,7 @@ impl Revocations {
 
     /// Records which keys the provider has. If one is gone early, as when the provider has moved to
     /// another store, no earlier validation holds.
-    pub(crate) fn note_keys(&self, listed: Option<KeyList>, now: Timestamp) {
+    pub(crate) fn note_keys(&self, listed: Option<KeyRetirementTimes>, now: Timestamp) {
         let mut keys = self.keys.write();
         let is_first_word = self.unbroken_since.load(Ordering::Acquire) == 0;
         let has_lost_a_key = match (&*keys, &listed) {

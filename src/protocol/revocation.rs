@@ -31,7 +31,7 @@ pub(crate) struct Revocation {
 
 /// The ids of the keys that a server's live tokens can be from, each with the Unix second from
 /// which none of its tokens is alive. A key that leaves the list before then takes them with it.
-pub(crate) type KeyList = BTreeMap<String, u64>;
+pub(crate) type KeyRetirementTimes = BTreeMap<String, u64>;
 
 /// The longest that the stream stays quiet.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -42,13 +42,13 @@ const MAX_LINE: usize = 1024;
 pub(crate) enum Event {
     Revoked(Revocation),
     /// Everything committed until this long after the request arrived has been sent.
-    Current(Duration, Option<KeyList>),
+    Current(Duration, Option<KeyRetirementTimes>),
 }
 
 #[derive(Serialize, Deserialize)]
-struct Current {
+struct CurrentEventData {
     elapsed_ms: u64,
-    keys: Option<KeyList>,
+    keys: Option<KeyRetirementTimes>,
 }
 
 impl Event {
@@ -58,7 +58,7 @@ impl Event {
             Self::Revoked(revocation) => ("revoked", serde_json::to_string(revocation)),
             Self::Current(elapsed, keys) => (
                 "current",
-                serde_json::to_string(&Current {
+                serde_json::to_string(&CurrentEventData {
                     elapsed_ms: elapsed.as_millis() as u64,
                     keys: keys.clone(),
                 }),
@@ -118,9 +118,11 @@ impl EventParser {
         let Self { id, name, data, .. } = std::mem::take(self);
         let event = match name.as_str() {
             "revoked" => serde_json::from_str(&data).map(Event::Revoked),
-            "current" => serde_json::from_str(&data).map(|Current { elapsed_ms, keys }| {
-                Event::Current(Duration::from_millis(elapsed_ms), keys)
-            }),
+            "current" => {
+                serde_json::from_str(&data).map(|CurrentEventData { elapsed_ms, keys }| {
+                    Event::Current(Duration::from_millis(elapsed_ms), keys)
+                })
+            }
             _ if data.is_empty() => return Ok(None),
             _ => return Err("an event is of an unknown kind"),
         };

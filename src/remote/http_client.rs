@@ -19,7 +19,8 @@ use crate::protocol::headers::JSON;
 
 pub(crate) type Reply = Response<UnsyncBoxBody<Bytes, BoxError>>;
 
-type Exchange = dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
+type SendRequest =
+    dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
 
 /// The HTTP client that calls providers.
 ///
@@ -35,7 +36,7 @@ type Exchange = dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Reply, BoxEr
 /// # Ok::<(), reqwest::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct HttpClient(Arc<Exchange>);
+pub struct HttpClient(Arc<SendRequest>);
 
 opaque_debug!(HttpClient);
 

@@ -84,7 +84,7 @@ impl SessionLayer {
     #[track_caller]
     #[must_use]
     pub fn scope(self, scope: &str) -> Self {
-        crate::replaced::warn_of_lost_scope("SessionLayer::scope", Some(&self.scope), scope);
+        crate::repeated_calls::warn_of_lost_scope("SessionLayer::scope", Some(&self.scope), scope);
         Self::new(
             self.components,
             &self.audience,

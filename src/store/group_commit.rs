@@ -7,7 +7,7 @@ use super::{Batch, Outcome, Record, StoreError};
 /// The most batches in one transaction.
 const GROUP_SIZE: usize = 256;
 
-type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
+type OutcomeSender = oneshot::Sender<Result<Outcome, StoreError>>;
 
 pub(super) fn queue() -> (Committer, CommitQueue) {
     let (sender, receiver) = mpsc::channel(4 * GROUP_SIZE);
@@ -16,7 +16,7 @@ pub(super) fn queue() -> (Committer, CommitQueue) {
 
 /// The callers' end. The writer stops when the last of these is dropped.
 #[derive(Clone)]
-pub(super) struct Committer(mpsc::Sender<(Batch, Reply)>);
+pub(super) struct Committer(mpsc::Sender<(Batch, OutcomeSender)>);
 
 impl Committer {
     pub(super) async fn commit(&self, batch: Batch) -> Result<Outcome, StoreError> {
@@ -28,7 +28,7 @@ impl Committer {
 }
 
 /// The writer's end.
-pub(super) struct CommitQueue(mpsc::Receiver<(Batch, Reply)>);
+pub(super) struct CommitQueue(mpsc::Receiver<(Batch, OutcomeSender)>);
 
 impl CommitQueue {
     /// Whatever queued up during the last transaction. Nothing waits for a group to fill.
@@ -48,7 +48,7 @@ impl CommitQueue {
 
 pub(super) struct CommitGroup {
     pub(super) batches: Vec<Batch>,
-    replies: Vec<Reply>,
+    replies: Vec<OutcomeSender>,
 }
 
 impl CommitGroup {

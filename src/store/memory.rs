@@ -22,13 +22,13 @@ pub struct MemoryStore {
 
 opaque_debug!(MemoryStore);
 
-type Address = (String, String);
+type KindAndKey = (String, String);
 
 #[derive(Default)]
 struct Tables {
-    records: BTreeMap<Address, Record>,
-    by_owner: BTreeSet<(String, Address)>,
-    by_expiry: BTreeSet<(u64, Address)>,
+    records: BTreeMap<KindAndKey, Record>,
+    by_owner: BTreeSet<(String, KindAndKey)>,
+    by_expiry: BTreeSet<(u64, KindAndKey)>,
     log: BTreeMap<u64, LogEntry>,
     log_by_expiry: BTreeSet<(u64, u64)>,
     head: u64,
@@ -41,12 +41,12 @@ impl MemoryStore {
     }
 }
 
-fn address(kind: &str, key: &str) -> Address {
+fn address(kind: &str, key: &str) -> KindAndKey {
     (kind.into(), key.into())
 }
 
 impl Tables {
-    fn delete(&mut self, address: &Address) {
+    fn delete(&mut self, address: &KindAndKey) {
         let Some(record) = self.records.remove(address) else { return };
         if let Some(owner) = record.owner() {
             self.by_owner.remove(&(owner.into(), address.clone()));

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 
 use super::cache::{CacheSettings, TokenCache};
-use super::{TokenOrigin, Validation, Validator};
+use super::{OwnTokenLikelihood, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::guard::revocation_listeners::RevocationListener;
 use crate::guard::revocations::Revocations;
@@ -171,11 +171,11 @@ impl CachingValidator {
         self.validator.defines_scope(scope)
     }
 
-    pub(super) fn takes_issuer(&self, issuer: &str) -> TokenOrigin {
+    pub(super) fn takes_issuer(&self, issuer: &str) -> OwnTokenLikelihood {
         self.validator.takes_issuer(issuer)
     }
 
-    pub(super) fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+    pub(super) fn origin_of_opaque(&self, token: &str) -> OwnTokenLikelihood {
         self.validator.origin_of_opaque(token)
     }
 

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use super::invalid_token_limiter::InvalidTokenLimiter;
 use super::revocation_stream::StreamFollower;
 use super::settings::{ProviderSettings, remote_settings};
-use super::{CachingValidator, Provider, TokenOrigin, Validation, Validator};
+use super::{CachingValidator, OwnTokenLikelihood, Provider, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::guard::revocations::Revocations;
 use crate::peer::CallerAddress;
@@ -239,11 +239,11 @@ impl Validator for Introspector {
         self.issuer.as_deref()
     }
 
-    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+    fn origin_of_opaque(&self, token: &str) -> OwnTokenLikelihood {
         match &self.token_prefix {
-            Some(prefix) if token.starts_with(prefix) => TokenOrigin::Certain,
-            Some(_) => TokenOrigin::Excluded,
-            None => TokenOrigin::Possible,
+            Some(prefix) if token.starts_with(prefix) => OwnTokenLikelihood::Certain,
+            Some(_) => OwnTokenLikelihood::Excluded,
+            None => OwnTokenLikelihood::Possible,
         }
     }
 

@@ -13,7 +13,7 @@ use super::caching_validator::CachingValidator;
 use super::invalid_token_limiter::InvalidTokenLimiter;
 use super::jwks::{Jwks, KeyLocation};
 use super::jwt_validator::JwtValidator;
-use super::{Provider, TokenOrigin, Validation, Validator};
+use super::{OwnTokenLikelihood, Provider, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::jose::Jwt;
@@ -162,12 +162,12 @@ impl Validator for Issuers {
         None
     }
 
-    fn takes_issuer(&self, _: &str) -> TokenOrigin {
-        TokenOrigin::Possible
+    fn takes_issuer(&self, _: &str) -> OwnTokenLikelihood {
+        OwnTokenLikelihood::Possible
     }
 
-    fn origin_of_opaque(&self, _: &str) -> TokenOrigin {
-        TokenOrigin::Excluded
+    fn origin_of_opaque(&self, _: &str) -> OwnTokenLikelihood {
+        OwnTokenLikelihood::Excluded
     }
 
     async fn validate(&self, token: &str, caller: CallerAddress) -> Validation {

@@ -101,7 +101,7 @@ impl Jwks {
     #[track_caller]
     pub fn algorithms(mut self, algorithms: impl IntoIterator<Item = Algorithm>) -> Self {
         if self.rules.algorithms.is_some() {
-            crate::replaced::warn("Jwks::algorithms", "give all the algorithms in one call");
+            crate::repeated_calls::warn("Jwks::algorithms", "give all the algorithms in one call");
         }
         self.rules.algorithms = Some(algorithms.into_iter().collect());
         self

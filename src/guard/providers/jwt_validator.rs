@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use super::introspection::Introspector;
-use super::{TokenOrigin, Validation, Validator};
+use super::{OwnTokenLikelihood, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::jose::{Jwt, TENANT_ID};
 use crate::peer::CallerAddress;
@@ -124,18 +124,18 @@ impl Validator for JwtValidator {
         Some(&self.rules.issuer)
     }
 
-    fn takes_issuer(&self, issuer: &str) -> TokenOrigin {
+    fn takes_issuer(&self, issuer: &str) -> OwnTokenLikelihood {
         match &self.rules.tenants {
-            _ if issuer == self.rules.issuer => TokenOrigin::Certain,
+            _ if issuer == self.rules.issuer => OwnTokenLikelihood::Certain,
             Some(tenants) if issuer.split(['/', '.']).any(|part| tenants.contains(part)) => {
-                TokenOrigin::Possible
+                OwnTokenLikelihood::Possible
             }
-            _ => TokenOrigin::Excluded,
+            _ => OwnTokenLikelihood::Excluded,
         }
     }
 
-    fn origin_of_opaque(&self, _: &str) -> TokenOrigin {
-        TokenOrigin::Excluded
+    fn origin_of_opaque(&self, _: &str) -> OwnTokenLikelihood {
+        OwnTokenLikelihood::Excluded
     }
 
     fn start(&self) {

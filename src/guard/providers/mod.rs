@@ -54,7 +54,7 @@ pub(crate) type Validation = Result<AccessToken, ValidationError>;
 
 /// How likely a token is to be a provider's.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum TokenOrigin {
+pub(crate) enum OwnTokenLikelihood {
     Certain,
     Possible,
     Excluded,
@@ -66,11 +66,15 @@ pub(crate) trait Validator: Send + Sync + 'static {
     fn issuer(&self) -> Option<&str>;
 
     /// Whether a JWT that names this issuer is for it to check.
-    fn takes_issuer(&self, issuer: &str) -> TokenOrigin {
-        if self.issuer() == Some(issuer) { TokenOrigin::Certain } else { TokenOrigin::Excluded }
+    fn takes_issuer(&self, issuer: &str) -> OwnTokenLikelihood {
+        if self.issuer() == Some(issuer) {
+            OwnTokenLikelihood::Certain
+        } else {
+            OwnTokenLikelihood::Excluded
+        }
     }
 
-    fn origin_of_opaque(&self, token: &str) -> TokenOrigin;
+    fn origin_of_opaque(&self, token: &str) -> OwnTokenLikelihood;
 
     /// `false` if it is known that no token can have the scope.
     fn defines_scope(&self, _scope: &str) -> bool {
@@ -107,16 +111,16 @@ pub(super) fn route(
     let those = |keep: &dyn Fn(&CachingValidator) -> bool| -> Vec<_> {
         (0..providers.len()).filter(|index| keep(&providers[*index])).collect()
     };
-    let likeliest = |owns: &dyn Fn(&CachingValidator) -> TokenOrigin| match those(&|p| {
-        owns(p) == TokenOrigin::Certain
+    let likeliest = |owns: &dyn Fn(&CachingValidator) -> OwnTokenLikelihood| match those(&|p| {
+        owns(p) == OwnTokenLikelihood::Certain
     }) {
-        none if none.is_empty() => those(&|p| owns(p) == TokenOrigin::Possible),
+        none if none.is_empty() => those(&|p| owns(p) == OwnTokenLikelihood::Possible),
         certain => certain,
     };
 
     if let Some(issuer) = Jwt::claimed_issuer(token) {
         return match likeliest(&|p| {
-            issuer.as_ref().map_or(TokenOrigin::Excluded, |issuer| p.takes_issuer(issuer))
+            issuer.as_ref().map_or(OwnTokenLikelihood::Excluded, |issuer| p.takes_issuer(issuer))
         }) {
             none if none.is_empty() && try_every => {
                 Ok(those(&|provider| provider.issuer().is_none()))

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{CacheSettings, CachingValidator, Provider, TokenOrigin, Validation, Validator};
+use super::{CacheSettings, CachingValidator, OwnTokenLikelihood, Provider, Validation, Validator};
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::peer::CallerAddress;
@@ -80,8 +80,12 @@ impl Validator for TestProvider {
         None
     }
 
-    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
-        if self.0.lock().contains_key(token) { TokenOrigin::Certain } else { TokenOrigin::Excluded }
+    fn origin_of_opaque(&self, token: &str) -> OwnTokenLikelihood {
+        if self.0.lock().contains_key(token) {
+            OwnTokenLikelihood::Certain
+        } else {
+            OwnTokenLikelihood::Excluded
+        }
     }
 
     async fn validate(&self, token: &str, _: CallerAddress) -> Validation {

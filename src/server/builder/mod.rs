@@ -104,7 +104,7 @@ impl AuthorizationServerBuilder {
             .as_ref()
             .ok()
             .and_then(|settings| settings.server_policy.default_scope.as_ref());
-        crate::replaced::warn_of_lost_scope(
+        crate::repeated_calls::warn_of_lost_scope(
             "default_scope",
             earlier.map(crate::Scope::as_str),
             scope,

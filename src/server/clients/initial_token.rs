@@ -15,12 +15,12 @@ use crate::store::StoreError;
 const PREFIX: &str = "toit_";
 
 #[derive(Serialize, Deserialize)]
-struct Allowance {
+struct InitialTokenRecord {
     uses_left: u32,
     expires_at: Timestamp,
 }
 
-impl StoredRecord for Allowance {
+impl StoredRecord for InitialTokenRecord {
     const KIND: &'static str = "initial_token";
 
     fn expires_at(&self) -> Option<Timestamp> {
@@ -29,7 +29,7 @@ impl StoredRecord for Allowance {
 }
 
 /// One that is alive and has a use left.
-pub(crate) struct InitialToken(RecordVersion, Allowance);
+pub(crate) struct InitialToken(RecordVersion, InitialTokenRecord);
 
 fn key(token: &str) -> String {
     Digest::of(token).to_base64url()
@@ -45,7 +45,7 @@ impl InitialToken {
         let Self(seen, allowance) = self;
         match allowance.uses_left.saturating_sub(1) {
             0 => batch.unchanged(&seen).discard(&seen),
-            uses_left => batch.replace(&seen, &Allowance { uses_left, ..allowance }),
+            uses_left => batch.replace(&seen, &InitialTokenRecord { uses_left, ..allowance }),
         };
     }
 
@@ -97,7 +97,7 @@ impl Clients {
         let mut batch = WriteBatch::new();
         batch.save(
             &key(token.expose()),
-            &Allowance { uses_left: uses, expires_at: self.storage.now() + ttl },
+            &InitialTokenRecord { uses_left: uses, expires_at: self.storage.now() + ttl },
         );
         self.storage.commit(batch).await?;
         tracing::info!(

@@ -112,7 +112,10 @@ impl NewClient {
         if let Some(Value::Array(earlier)) = self.metadata.get("grant_types")
             && !earlier.iter().all(|name| names.contains(name))
         {
-            crate::replaced::warn("NewClient::grant_types", "give all the grant types in one call");
+            crate::repeated_calls::warn(
+                "NewClient::grant_types",
+                "give all the grant types in one call",
+            );
         }
         self.metadata("grant_types", names)
     }
@@ -126,7 +129,7 @@ impl NewClient {
     pub fn scope(self, scope: impl Into<String>) -> Self {
         let scope = scope.into();
         let earlier = self.metadata.get("scope").and_then(Value::as_str);
-        crate::replaced::warn_of_lost_scope("NewClient::scope", earlier, &scope);
+        crate::repeated_calls::warn_of_lost_scope("NewClient::scope", earlier, &scope);
         self.metadata("scope", scope)
     }
 

@@ -2,15 +2,15 @@
 
 use super::Components;
 use crate::server::device::{DeviceAuthorization, DeviceVerification};
-use crate::server::endpoints::account::Account;
-use crate::server::endpoints::authorization::{Authorization, PushedAuthorization};
-use crate::server::endpoints::introspection::Introspection;
-use crate::server::endpoints::metadata::{Jwks, Metadata};
+use crate::server::endpoints::account::AccountPage;
+use crate::server::endpoints::authorization::{AuthorizationEndpoint, PushedAuthorization};
+use crate::server::endpoints::introspection::IntrospectionEndpoint;
+use crate::server::endpoints::metadata::{JwksEndpoint, MetadataEndpoint};
 use crate::server::endpoints::registration::RegistrationEndpoint;
-use crate::server::endpoints::revocation::Revocation;
+use crate::server::endpoints::revocation::RevocationEndpoint;
 use crate::server::endpoints::revocation_stream::RevocationStream;
-use crate::server::endpoints::sign_in::SignIn;
-use crate::server::endpoints::token::Token;
+use crate::server::endpoints::sign_in::SignInEndpoint;
+use crate::server::endpoints::token::TokenEndpoint;
 use crate::server::endpoints::{Stack, StackContext};
 use crate::server::http_types::Endpoint;
 use crate::server::middleware::AppLayers;
@@ -46,21 +46,23 @@ impl Components {
         let limit = self.revocation_limiter.clone();
         match endpoint {
             Endpoint::Token => {
-                Token { server_policy, grant_types, tokens, dpop_verifier, clock }.stack(context)
+                TokenEndpoint { server_policy, grant_types, tokens, dpop_verifier, clock }
+                    .stack(context)
             }
-            Endpoint::Introspection => Introspection { tokens }.stack(context),
-            Endpoint::Revocation => Revocation { tokens, limit, clock }.stack(context),
+            Endpoint::Introspection => IntrospectionEndpoint { tokens }.stack(context),
+            Endpoint::Revocation => RevocationEndpoint { tokens, limit, clock }.stack(context),
             Endpoint::RevocationStream => {
                 RevocationStream { storage, keys, clients }.stack(context)
             }
             Endpoint::Authorization => {
-                Authorization { rules, pages, registrar, storage, grants, tokens }.stack(context)
+                AuthorizationEndpoint { rules, pages, registrar, storage, grants, tokens }
+                    .stack(context)
             }
             Endpoint::PushedAuthorization => {
                 PushedAuthorization { rules, storage, pending }.stack(context)
             }
-            Endpoint::SignIn => SignIn { pages }.stack(context),
-            Endpoint::Account => Account { pages, clients, grants }.stack(context),
+            Endpoint::SignIn => SignInEndpoint { pages }.stack(context),
+            Endpoint::Account => AccountPage { pages, clients, grants }.stack(context),
             Endpoint::Registration => {
                 RegistrationEndpoint { urls, clients, registrar }.stack(context)
             }
@@ -71,8 +73,10 @@ impl Components {
             Endpoint::DeviceVerification => {
                 DeviceVerification { pages, registrar, grants, guess_limiter }.stack(context)
             }
-            Endpoint::Metadata => Metadata { urls, members: self.metadata() }.stack(context),
-            Endpoint::Jwks => Jwks { keys, clock }.stack(context),
+            Endpoint::Metadata => {
+                MetadataEndpoint { urls, members: self.metadata() }.stack(context)
+            }
+            Endpoint::Jwks => JwksEndpoint { keys, clock }.stack(context),
             Endpoint::UserInfo => match &self.openid {
                 Some(openid) => openid.userinfo.clone().stack(context),
                 None => Stack::off(endpoint, context),

@@ -14,13 +14,13 @@ use crate::server::http_types::{Endpoint, EndpointRequest, Reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::pages::{Interaction, PageKind, Pages, SignInOutcome, html};
 
-pub(crate) struct Account {
+pub(crate) struct AccountPage {
     pub(crate) pages: Arc<Pages>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) grants: Arc<Grants>,
 }
 
-impl Account {
+impl AccountPage {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::Account, context.proxies))
@@ -34,7 +34,7 @@ impl Account {
     }
 }
 
-impl Handler for Account {
+impl Handler for AccountPage {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {

@@ -12,11 +12,11 @@ use crate::server::http_types::{AuthenticatedForm, Endpoint, EndpointRequest, Re
 use crate::server::middleware::{authenticate, body, errors, form, methods, observe, peer};
 use crate::server::tokens::{AccessTokens, InactiveReason};
 
-pub(crate) struct Introspection {
+pub(crate) struct IntrospectionEndpoint {
     pub(crate) tokens: Arc<AccessTokens>,
 }
 
-impl Introspection {
+impl IntrospectionEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::Introspection, context.proxies))
@@ -31,7 +31,7 @@ impl Introspection {
     }
 }
 
-impl Handler for Introspection {
+impl Handler for IntrospectionEndpoint {
     type Content = AuthenticatedForm;
 
     async fn respond(

@@ -13,12 +13,12 @@ use crate::server::middleware::{body, cors, errors, methods, observe, peer};
 use crate::server::state::Keys;
 use crate::{Clock, OAuthError};
 
-pub(crate) struct Jwks {
+pub(crate) struct JwksEndpoint {
     pub(crate) keys: Arc<Keys>,
     pub(crate) clock: Clock,
 }
 
-impl Jwks {
+impl JwksEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
@@ -32,7 +32,7 @@ impl Jwks {
     }
 }
 
-impl Handler for Jwks {
+impl Handler for JwksEndpoint {
     type Content = Vec<u8>;
 
     async fn respond(&self, _: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
@@ -43,13 +43,13 @@ impl Handler for Jwks {
     }
 }
 
-pub(crate) struct Metadata {
+pub(crate) struct MetadataEndpoint {
     pub(crate) urls: Arc<EndpointUrls>,
     /// What the app, and the features that are turned on, add.
     pub(crate) members: JsonObject,
 }
 
-impl Metadata {
+impl MetadataEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
@@ -63,7 +63,7 @@ impl Metadata {
     }
 }
 
-impl Handler for Metadata {
+impl Handler for MetadataEndpoint {
     type Content = Vec<u8>;
 
     async fn respond(&self, _: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {

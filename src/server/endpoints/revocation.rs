@@ -12,14 +12,14 @@ use crate::server::state::RateLimiter;
 use crate::server::tokens::{AccessTokens, RevocableToken};
 use crate::{Clock, OAuthError};
 
-pub(crate) struct Revocation {
+pub(crate) struct RevocationEndpoint {
     pub(crate) tokens: Arc<AccessTokens>,
     /// For each client and subject.
     pub(crate) limit: Arc<RateLimiter>,
     pub(crate) clock: Clock,
 }
 
-impl Revocation {
+impl RevocationEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
@@ -35,7 +35,7 @@ impl Revocation {
     }
 }
 
-impl Handler for Revocation {
+impl Handler for RevocationEndpoint {
     type Content = AuthenticatedForm;
 
     async fn respond(

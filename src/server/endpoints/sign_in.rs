@@ -12,11 +12,11 @@ use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::pages::{Interaction, Pages, SignInOutcome, html};
 
-pub(crate) struct SignIn {
+pub(crate) struct SignInEndpoint {
     pub(crate) pages: Arc<Pages>,
 }
 
-impl SignIn {
+impl SignInEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::SignIn, context.proxies))
@@ -53,7 +53,7 @@ impl SignIn {
     }
 }
 
-impl Handler for SignIn {
+impl Handler for SignInEndpoint {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {

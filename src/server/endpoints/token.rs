@@ -21,7 +21,7 @@ use crate::{Clock, OAuthError};
 /// A lost race is decided again, and the second decision is nearly always final.
 const MAX_ATTEMPTS: usize = 8;
 
-pub(crate) struct Token {
+pub(crate) struct TokenEndpoint {
     pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) grant_types: Arc<GrantTypes>,
     pub(crate) tokens: Arc<AccessTokens>,
@@ -29,7 +29,7 @@ pub(crate) struct Token {
     pub(crate) clock: Clock,
 }
 
-impl Token {
+impl TokenEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(cors())
@@ -47,7 +47,7 @@ impl Token {
     }
 }
 
-impl Handler for Token {
+impl Handler for TokenEndpoint {
     type Content = FormWithProof;
 
     async fn respond(&self, call: &EndpointRequest<FormWithProof>) -> Result<Reply, OAuthError> {

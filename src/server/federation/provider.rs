@@ -133,7 +133,7 @@ impl SignInProvider {
     pub fn scope(self, scope: impl Into<String>) -> Self {
         let scope = scope.into();
         let earlier = self.scope.as_deref().filter(|earlier| *earlier != OPENID_SCOPE);
-        crate::replaced::warn_of_lost_scope("SignInProvider::scope", earlier, &scope);
+        crate::repeated_calls::warn_of_lost_scope("SignInProvider::scope", earlier, &scope);
         Self { scope: Some(scope), ..self }
     }
 

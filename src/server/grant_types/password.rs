@@ -10,13 +10,13 @@ use crate::server::login::Login;
 use crate::server::tokens::Decision;
 
 pub(crate) fn setup() -> GrantTypeSetup {
-    GrantTypeSetup::for_any_client(PASSWORD, |context| Password(context.login.clone()))
+    GrantTypeSetup::for_any_client(PASSWORD, |context| PasswordGrant(context.login.clone()))
 }
 
-struct Password(Arc<Login>);
+struct PasswordGrant(Arc<Login>);
 
 #[async_trait]
-impl GrantType for Password {
+impl GrantType for PasswordGrant {
     fn name(&self) -> &str {
         PASSWORD
     }

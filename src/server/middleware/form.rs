@@ -5,10 +5,10 @@ use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::http_types::EndpointRequest;
 
-type Checked<T> = Result<EndpointRequest<T>, OAuthError>;
+type RequestResult<T> = Result<EndpointRequest<T>, OAuthError>;
 
-pub(crate) fn form() -> TryMapRequest<impl Fn(EndpointRequest<Vec<u8>>) -> Checked<Params> + Clone>
-{
+pub(crate) fn form()
+-> TryMapRequest<impl Fn(EndpointRequest<Vec<u8>>) -> RequestResult<Params> + Clone> {
     TryMapRequest::new(|call: EndpointRequest<Vec<u8>>| {
         Ok(EndpointRequest { content: call.form()?, head: call.head })
     })
@@ -17,7 +17,7 @@ pub(crate) fn form() -> TryMapRequest<impl Fn(EndpointRequest<Vec<u8>>) -> Check
 /// Refuses a form without this parameter.
 pub(crate) fn require(
     name: &'static str,
-) -> TryMapRequest<impl Fn(EndpointRequest<Params>) -> Checked<Params> + Clone> {
+) -> TryMapRequest<impl Fn(EndpointRequest<Params>) -> RequestResult<Params> + Clone> {
     TryMapRequest::new(move |call: EndpointRequest<Params>| {
         call.content.require(name).map(drop).map(|()| call)
     })

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::backchannel::Backchannel;
-use super::end_session::EndSession;
-use super::userinfo::UserInfo;
+use super::end_session::EndSessionEndpoint;
+use super::userinfo::UserInfoEndpoint;
 use super::{OpenId, OpenIdSettings};
 use crate::Error;
 use crate::protocol::JsonObject;
@@ -17,8 +17,8 @@ use crate::server::trust::UrlFetchers;
 use crate::task::Task;
 
 pub(crate) struct OpenIdComponents {
-    pub(crate) userinfo: UserInfo,
-    pub(crate) end_session: EndSession,
+    pub(crate) userinfo: UserInfoEndpoint,
+    pub(crate) end_session: EndSessionEndpoint,
     backchannel: Arc<Backchannel>,
 }
 
@@ -33,8 +33,8 @@ impl OpenIdComponents {
         fetchers: &UrlFetchers,
     ) -> Result<Self, Error> {
         let url = pages.urls.url_of(Endpoint::UserInfo);
-        let userinfo = UserInfo {
-            guard: UserInfo::guard(
+        let userinfo = UserInfoEndpoint {
+            guard: UserInfoEndpoint::guard(
                 &url,
                 tokens.provider(Arc::default()),
                 state.server_policy.dpop,
@@ -45,7 +45,7 @@ impl OpenIdComponents {
             federation: pages.login.federation.clone(),
             claims: settings.claims,
         };
-        let end_session = EndSession {
+        let end_session = EndSessionEndpoint {
             openid: openid.clone(),
             pages: pages.clone(),
             registrar: registrar.clone(),

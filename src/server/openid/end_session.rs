@@ -20,13 +20,13 @@ use crate::server::pages::{Interaction, PageKind, Pages, html};
 use crate::server::registration::Registrar;
 
 #[derive(Clone)]
-pub(crate) struct EndSession {
+pub(crate) struct EndSessionEndpoint {
     pub(crate) openid: Arc<OpenId>,
     pub(crate) pages: Arc<Pages>,
     pub(crate) registrar: Arc<Registrar>,
 }
 
-impl Handler for EndSession {
+impl Handler for EndSessionEndpoint {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
@@ -84,7 +84,7 @@ impl Handler for EndSession {
     }
 }
 
-impl EndSession {
+impl EndSessionEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::EndSession, context.proxies))

@@ -18,7 +18,7 @@ use crate::server::owners::Owners;
 use crate::{AccessToken, Error, Guard, OAuthError, Support};
 
 #[derive(Clone)]
-pub(crate) struct UserInfo {
+pub(crate) struct UserInfoEndpoint {
     pub(crate) guard: FormGuard,
     pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) clients: Arc<Clients>,
@@ -27,7 +27,7 @@ pub(crate) struct UserInfo {
     pub(crate) claims: Option<ClaimSource>,
 }
 
-impl UserInfo {
+impl UserInfoEndpoint {
     /// A token that is for an API has the scope `openid` only if its owner allowed this too.
     pub(crate) fn guard(url: &str, provider: Provider, dpop: Support) -> Result<FormGuard, Error> {
         let guard = Guard::builder(url)
@@ -65,7 +65,7 @@ impl UserInfo {
     }
 }
 
-impl Handler for UserInfo {
+impl Handler for UserInfoEndpoint {
     type Content = Vec<u8>;
 
     async fn respond(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {

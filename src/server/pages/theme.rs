@@ -61,7 +61,7 @@ impl Theme {
     #[track_caller]
     pub fn stylesheet(self, css: impl Into<String>) -> Self {
         if !self.stylesheet.is_empty() {
-            crate::replaced::warn("Theme::stylesheet", "give all the CSS in one call");
+            crate::repeated_calls::warn("Theme::stylesheet", "give all the CSS in one call");
         }
         Self { stylesheet: css.into(), ..self }
     }

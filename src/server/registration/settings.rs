@@ -80,7 +80,7 @@ impl Registration {
     #[track_caller]
     pub fn scope(self, scope: &str) -> Self {
         let earlier = self.scope.as_ref().ok().map(Scope::as_str);
-        crate::replaced::warn_of_lost_scope("Registration::scope", earlier, scope);
+        crate::repeated_calls::warn_of_lost_scope("Registration::scope", earlier, scope);
         Self { scope: scope.parse(), ..self }
     }
 
@@ -133,7 +133,10 @@ impl Registration {
     #[track_caller]
     pub fn policy(self, policy: impl RegistrationPolicy) -> Self {
         if self.policy.is_some() {
-            crate::replaced::warn("Registration::policy", "make all the checks in one policy");
+            crate::repeated_calls::warn(
+                "Registration::policy",
+                "make all the checks in one policy",
+            );
         }
         Self { policy: Some(Box::new(policy)), ..self }
     }

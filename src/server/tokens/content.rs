@@ -102,7 +102,7 @@ impl AccessTokenContent {
             exp: self.expires_at,
             jti: self.id,
             revocation_ids: self.revocation_ids().collect(),
-            cnf: self.bound_key.map(|jkt| Confirmation { jkt }),
+            cnf: self.bound_key.map(|jkt| CnfClaim { jkt }),
         }
     }
 
@@ -135,7 +135,7 @@ struct ClaimsView<'a> {
     jti: RevocationId,
     revocation_ids: Vec<RevocationId>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    cnf: Option<Confirmation>,
+    cnf: Option<CnfClaim>,
 }
 
 #[derive(Serialize)]
@@ -146,7 +146,7 @@ enum Audience<'a> {
 }
 
 #[derive(Serialize)]
-struct Confirmation {
+struct CnfClaim {
     jkt: Digest,
 }
 

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use super::AccessTokens;
 use crate::guard::Provider;
 use crate::guard::providers::{
-    CacheSettings, CachingValidator, TokenOrigin, Validation, Validator,
+    CacheSettings, CachingValidator, OwnTokenLikelihood, Validation, Validator,
 };
 use crate::peer::CallerAddress;
 use crate::remote::ValidationError;
@@ -48,11 +48,11 @@ impl Validator for InProcessValidator {
     }
 
     /// A refresh token or a code that is sent here by mistake must go no further.
-    fn origin_of_opaque(&self, token: &str) -> TokenOrigin {
+    fn origin_of_opaque(&self, token: &str) -> OwnTokenLikelihood {
         if self.tokens.looks_like_ours(token) {
-            TokenOrigin::Certain
+            OwnTokenLikelihood::Certain
         } else {
-            TokenOrigin::Excluded
+            OwnTokenLikelihood::Excluded
         }
     }
 

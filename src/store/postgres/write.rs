@@ -52,11 +52,11 @@ const WRITE: &str = "
     )
     SELECT (SELECT pg_notify($12, log_head::text)::text FROM moved) FROM go";
 
-type Address<'a> = (&'a [u8], &'a [u8]);
+type KindAndKey<'a> = (&'a [u8], &'a [u8]);
 
-type Versions<'a> = HashMap<Address<'a>, Option<i64>>;
+type Versions<'a> = HashMap<KindAndKey<'a>, Option<i64>>;
 
-fn address<'a>(kind: &'a str, key: &'a str) -> Address<'a> {
+fn address<'a>(kind: &'a str, key: &'a str) -> KindAndKey<'a> {
     (kind.as_bytes(), key.as_bytes())
 }
 
@@ -65,7 +65,7 @@ fn address<'a>(kind: &'a str, key: &'a str) -> Address<'a> {
 struct Plan<'a> {
     outcomes: Vec<Outcome>,
     /// `None` deletes.
-    records: BTreeMap<Address<'a>, Option<&'a Record>>,
+    records: BTreeMap<KindAndKey<'a>, Option<&'a Record>>,
     log: Vec<&'a LogEntry>,
 }
 

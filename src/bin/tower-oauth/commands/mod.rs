@@ -17,7 +17,7 @@ use tower_oauth::AuthorizationServer;
 
 pub use self::init::Init;
 pub use self::output::print;
-use crate::config::{ConfigFile, Location, Purpose, schema};
+use crate::config::{BuildPurpose, ConfigFile, Location, schema};
 
 #[derive(Subcommand)]
 pub enum Operation {
@@ -115,18 +115,18 @@ async fn open(
     otherwise: MissingStoreAction,
 ) -> Result<AuthorizationServer> {
     match (location.open_existing().await?, otherwise) {
-        (Some(store), _) => file.server_on(async { Ok(store) }, table, Purpose::Operate).await,
+        (Some(store), _) => file.server_on(async { Ok(store) }, table, BuildPurpose::Operate).await,
         (None, MissingStoreAction::Fail) => bail!(no_store(location)),
         (None, MissingStoreAction::Create) => {
             eprintln!("note: there was no store in {location}, so one is made");
-            file.server_on(location.open(), table, Purpose::Serve).await
+            file.server_on(location.open(), table, BuildPurpose::Serve).await
         }
         (None, MissingStoreAction::ShowTheFile) => {
             eprintln!(
                 "note: there is no store in {location} yet, so this shows what the file declares"
             );
             let quiet = tracing::subscriber::NoSubscriber::new();
-            let server = file.server_on(Location::Memory.open(), table, Purpose::Check);
+            let server = file.server_on(Location::Memory.open(), table, BuildPurpose::Check);
             tracing::instrument::WithSubscriber::with_subscriber(server, quiet).await
         }
     }

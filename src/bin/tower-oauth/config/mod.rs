@@ -1,5 +1,6 @@
 //! The configuration file: reading it, and pointing at its mistakes.
 
+mod encoding;
 mod exchange;
 mod fingerprint;
 mod guards;
@@ -9,7 +10,6 @@ pub mod schema;
 mod server;
 mod sign_in;
 mod store;
-mod text;
 mod values;
 
 use std::fmt::Display;
@@ -22,7 +22,7 @@ use toml::de::{DeTable, DeValue};
 pub use self::fingerprint::Fingerprint;
 pub use self::guards::OWN;
 use self::schema::Config;
-pub use self::server::Purpose;
+pub use self::server::BuildPurpose;
 pub use self::store::Location;
 use self::values::TextSource;
 pub use self::values::parse_duration;
@@ -43,7 +43,7 @@ impl ConfigFile {
                 "cannot read {name} (`tower-oauth init` writes one, and --config names another)"
             )
         })?;
-        let text = text::decode(&bytes).with_context(|| name.to_string())?;
+        let text = encoding::decode(&bytes).with_context(|| name.to_string())?;
 
         // The parser's own display quotes the line, which may hold a secret.
         let line =
@@ -107,7 +107,8 @@ impl ConfigFile {
 
     pub fn read_text(&self, key: &str, path: &Path) -> Result<String> {
         let path = self.resolve(path);
-        let text = std::fs::read(&path).map_err(Error::from).and_then(|bytes| text::decode(&bytes));
+        let text =
+            std::fs::read(&path).map_err(Error::from).and_then(|bytes| encoding::decode(&bytes));
         text.map_err(|error| {
             self.error_at(key, format_args!("cannot read {}: {error}", path.display()))
         })

@@ -9,7 +9,7 @@ use tower_oauth::{Credentials, Guard, Introspection, Jwks};
 
 use super::schema::{self, ClientAuth, Validation};
 use super::values::TextSource;
-use super::{ConfigFile, Purpose};
+use super::{BuildPurpose, ConfigFile};
 
 const ONLY_FOR_JWT: [&str; 6] = ["jwks_uri", "jwks", "tenants", "algorithms", "leeway", "strict"];
 
@@ -42,7 +42,7 @@ macro_rules! with_shared_keys {
 }
 
 impl ConfigFile {
-    pub fn provider(&self, index: usize, purpose: Purpose) -> Result<Provider> {
+    pub fn provider(&self, index: usize, purpose: BuildPurpose) -> Result<Provider> {
         let key = format!("providers[{index}]");
         let table = &self.config.providers[index];
         let login = ProviderCredentials {
@@ -144,7 +144,7 @@ impl ConfigFile {
         &self,
         key: &str,
         table: &schema::Provider,
-        purpose: Purpose,
+        purpose: BuildPurpose,
     ) -> Result<HttpClient> {
         let mut http = HttpClient::default();
         if let Some(source) = &table.ca_certificates {
@@ -160,9 +160,11 @@ impl ConfigFile {
             );
         }
         Ok(match purpose {
-            Purpose::Check => HttpClient::new(tower::service_fn(|_: Request<bytes::Bytes>| {
-                std::future::pending::<Result<Response<tower_oauth::Body>, Infallible>>()
-            })),
+            BuildPurpose::Check => {
+                HttpClient::new(tower::service_fn(|_: Request<bytes::Bytes>| {
+                    std::future::pending::<Result<Response<tower_oauth::Body>, Infallible>>()
+                }))
+            }
             _ => http,
         })
     }

@@ -36,7 +36,7 @@ const ENDPOINTS: [(&str, Endpoint); 14] = [
 
 /// What the server is built for.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum BuildPurpose {
     /// The store is made to agree with the file's clients and users.
     Serve,
     /// The same, on a store that is thrown away.
@@ -51,10 +51,10 @@ impl ConfigFile {
             .map_err(|error| self.error_at("trusted_proxies", error))
     }
 
-    pub async fn server(&self, purpose: Purpose) -> Result<Option<AuthorizationServer>> {
+    pub async fn server(&self, purpose: BuildPurpose) -> Result<Option<AuthorizationServer>> {
         let Some(server) = &self.config.server else { return Ok(None) };
         let location = self.store(server)?;
-        let location = if purpose == Purpose::Check { Location::Memory } else { location };
+        let location = if purpose == BuildPurpose::Check { Location::Memory } else { location };
         self.server_on(location.open(), server, purpose).await.map(Some)
     }
 
@@ -63,7 +63,7 @@ impl ConfigFile {
         &self,
         store: impl Future<Output = Result<Arc<dyn Store>>>,
         server: &schema::Server,
-        purpose: Purpose,
+        purpose: BuildPurpose,
     ) -> Result<AuthorizationServer> {
         let mut builder = with_switches(server).registration(registration(&server.registration));
         builder =
@@ -112,7 +112,7 @@ impl ConfigFile {
             builder = builder
                 .trust(self.trusted_issuer(&format!("server.trusted_issuers[{index}]"), issuer)?);
         }
-        if purpose != Purpose::Operate {
+        if purpose != BuildPurpose::Operate {
             for (index, client) in server.clients.iter().enumerate() {
                 builder = builder.client(self.client(&format!("server.clients[{index}]"), client)?);
             }

@@ -20,7 +20,7 @@ use super::reply::NEEDS_TLS;
 use super::reply::{Rejection, Reply};
 use super::routing::{RouteContext, Routes};
 use super::well_formed;
-use crate::config::{ConfigFile, Purpose};
+use crate::config::{BuildPurpose, ConfigFile};
 
 /// What a reload does not change.
 pub struct StartupState {
@@ -28,14 +28,14 @@ pub struct StartupState {
     pub requires_tls: bool,
     keys_path: String,
     pub stopping: CancellationToken,
-    purpose: Purpose,
+    purpose: BuildPurpose,
     logs_requests: bool,
 }
 
 impl StartupState {
     pub async fn new(
         file: &ConfigFile,
-        purpose: Purpose,
+        purpose: BuildPurpose,
         stopping: CancellationToken,
     ) -> Result<Arc<Self>> {
         let config = &file.config;

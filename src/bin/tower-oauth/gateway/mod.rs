@@ -27,11 +27,11 @@ use self::dispatch::{Gateway, StartupState};
 use self::listener::{Certificate, Listener};
 use self::signals::{Signal, Signals};
 use crate::commands::print;
-use crate::config::{ConfigFile, Purpose};
+use crate::config::{BuildPurpose, ConfigFile};
 
 pub async fn check(file: &ConfigFile) -> Result<()> {
     Certificate::load(file)?;
-    let startup = StartupState::new(file, Purpose::Check, CancellationToken::new()).await?;
+    let startup = StartupState::new(file, BuildPurpose::Check, CancellationToken::new()).await?;
     Gateway::new(startup, file, file, None).map(drop)
 }
 
@@ -52,7 +52,7 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
         private = Some((listener, metrics_listener::start_metrics()?));
     }
     let _flush = crate::logs::start_without_blocking(&config.log)?;
-    let startup = StartupState::new(&file, Purpose::Serve, stopping.clone()).await?;
+    let startup = StartupState::new(&file, BuildPurpose::Serve, stopping.clone()).await?;
     let gateway =
         Arc::new(ArcSwap::from_pointee(Gateway::new(startup.clone(), &file, &file, None)?));
     if let Some((listener, metrics)) = private {

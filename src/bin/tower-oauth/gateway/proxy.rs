@@ -168,7 +168,7 @@ impl Proxy {
         }
         let is_websocket = forwarding::is_websocket(response.headers());
         forwarding::prepare_response(response.headers_mut());
-        redirect::UpstreamLinks {
+        redirect::RedirectRewriter {
             origin: self.upstream.origin(),
             host: host.as_ref(),
             prefix: &self.forwarding.stripped,

@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderValue, header};
 use url::{Position, Url};
 
 /// How an upstream knows itself.
-pub struct UpstreamLinks<'a> {
+pub struct RedirectRewriter<'a> {
     pub origin: &'a Url,
     /// The `Host` that it was sent, if that was not its own.
     pub host: Option<&'a HeaderValue>,
@@ -12,7 +12,7 @@ pub struct UpstreamLinks<'a> {
     pub prefix: &'a str,
 }
 
-impl UpstreamLinks<'_> {
+impl RedirectRewriter<'_> {
     /// Links become relative, which is right whatever stands in front of the gateway.
     pub fn rewrite(&self, headers: &mut HeaderMap) {
         for name in [header::LOCATION, header::CONTENT_LOCATION, header::REFRESH] {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::Authorization;
+use super::AuthorizationEndpoint;
 use super::request::AuthorizationRequest;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
@@ -50,13 +50,13 @@ impl<'a> Approval<'a> {
 
     /// Stores the grant with `batch`, and returns the response's parameters. `None` if it conflicted.
     pub(super) async fn grant(
-        endpoint: &Authorization,
+        endpoint: &AuthorizationEndpoint,
         request: &'a AuthorizationRequest<'a>,
         terms: GrantTerms,
         mut batch: WriteBatch,
     ) -> Result<Option<Vec<(String, String)>>, OAuthError> {
         let mut approval = Self { request, terms, parameters: JsonObject::new() };
-        let Authorization { rules, storage, grants, tokens, .. } = endpoint;
+        let AuthorizationEndpoint { rules, storage, grants, tokens, .. } = endpoint;
         for hook in &rules.hooks {
             hook.approve(&mut approval).await?;
         }

@@ -42,7 +42,7 @@ enum Failure {
     Denied,
 }
 
-pub(crate) struct Authorization {
+pub(crate) struct AuthorizationEndpoint {
     pub(crate) rules: Arc<AuthorizationRules>,
     pub(crate) pages: Arc<Pages>,
     pub(crate) registrar: Arc<Registrar>,
@@ -51,7 +51,7 @@ pub(crate) struct Authorization {
     pub(crate) tokens: Arc<AccessTokens>,
 }
 
-impl Handler for Authorization {
+impl Handler for AuthorizationEndpoint {
     type Content = Vec<u8>;
 
     /// An `Err` becomes a page. Nothing is redirected before the client and its URI are known good.
@@ -74,7 +74,7 @@ impl Handler for Authorization {
     }
 }
 
-impl Authorization {
+impl AuthorizationEndpoint {
     pub(crate) fn stack(self, context: StackContext) -> Stack {
         let stack = ServiceBuilder::new()
             .layer(peer(Endpoint::Authorization, context.proxies))

@@ -12,7 +12,7 @@ use crate::clock::Timestamp;
 use crate::jose::{Jwt, SigningAlgorithm, SigningKey};
 use crate::protocol::crypto;
 use crate::protocol::crypto::Digest;
-use crate::protocol::revocation::KeyList;
+use crate::protocol::revocation::KeyRetirementTimes;
 use crate::{Error, jose};
 
 /// The keys, ready for use, oldest first.
@@ -77,7 +77,7 @@ impl LoadedKeys {
     }
 
     /// For followers of the log. A line of the stream has room for the oldest and the newest.
-    pub(crate) fn list(&self, now: Timestamp) -> KeyList {
+    pub(crate) fn list(&self, now: Timestamp) -> KeyRetirementTimes {
         const AT_EACH_END: usize = 6;
         fn ends<K>(
             keys: &[ScheduledKey<K>],

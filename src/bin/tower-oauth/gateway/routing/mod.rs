@@ -1,12 +1,12 @@
 //! From `[[routes]]` and `[[providers]]` to guarded proxies.
 
 mod cors;
-mod form_token;
 mod matching;
 mod paths;
 mod reuse;
 mod sessions;
 mod stack;
+mod token_in_body;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,14 +27,14 @@ use super::proxy::Proxy;
 use super::reply::{Rejection, Reply};
 use super::upstream::{Upstream, UpstreamTarget};
 use crate::config::schema::{self, Config};
-use crate::config::{ConfigFile, Fingerprint, OWN, Purpose};
+use crate::config::{BuildPurpose, ConfigFile, Fingerprint, OWN};
 
 /// What routes are made in, and a reload does not change.
 pub struct RouteContext<'a> {
     pub config: &'a Config,
     pub server: Option<&'a AuthorizationServer>,
     pub proxies: TrustedProxies,
-    pub purpose: Purpose,
+    pub purpose: BuildPurpose,
     pub stopping: &'a CancellationToken,
 }
 

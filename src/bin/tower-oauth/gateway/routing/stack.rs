@@ -12,7 +12,7 @@ use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::Guard;
 
 use super::cors::{self, Cors};
-use super::form_token;
+use super::token_in_body;
 use crate::gateway::proxy::Proxy;
 use crate::gateway::reply::Reply;
 
@@ -35,7 +35,7 @@ pub fn stack(
             RouteService::new(service_fn(move |request| {
                 let guarded = guarded.clone();
                 async move {
-                    match form_token::move_to_header(request).await {
+                    match token_in_body::move_to_header(request).await {
                         Ok(request) => guarded.oneshot(request).await,
                         Err(refusal) => Ok(refusal),
                     }
