@@ -1,12 +1,10 @@
 //! How much a request is granted: its scope, and its audience.
 
 use super::client::Client;
-use super::server_policy::ServerPolicy;
+use super::server_policy::{OFFLINE_ACCESS, ServerPolicy};
 use crate::protocol::params::Params;
 use crate::protocol::uri::same_resource;
 use crate::{Error, OAuthError, Scope};
-
-const OFFLINE_ACCESS: &str = "offline_access";
 
 /// Whether it is one of OpenID's names, which many clients add to every request.
 pub(crate) fn is_openid_scope(scope: &str) -> bool {

@@ -9,6 +9,8 @@ use crate::protocol::{JsonObject, uri};
 use crate::server::checks::no_repeats;
 use crate::{Error, OAuthError, Scope, Support};
 
+pub(super) const OFFLINE_ACCESS: &str = "offline_access";
+
 /// The part of the settings that clients and their requests are held to.
 #[derive(Default)]
 pub(crate) struct ServerPolicy {
@@ -89,11 +91,20 @@ impl ServerPolicy {
         self.identity_scopes.iter().any(|(own, _)| own == name)
     }
 
-    /// Whether it is for signing in, and for nothing else.
+    /// Whether it is for signing in, and for nothing else. `offline_access` asks only for a refresh token.
     pub(crate) fn is_identity_only(&self, scope: &Scope) -> bool {
         self.userinfo.is_some()
-            && !scope.is_empty()
-            && scope.iter().all(|name| self.is_identity_scope(name))
+            && scope.iter().any(|name| self.is_identity_scope(name))
+            && scope.iter().all(|name| name == OFFLINE_ACCESS || self.is_identity_scope(name))
+    }
+
+    /// The names of the user's claims that these scopes release to a client (OpenID Connect Core §5.4).
+    pub(crate) fn released_claims(
+        &self,
+        is_granted: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = &str> {
+        let granted = self.identity_scopes.iter().filter(move |(scope, _)| is_granted(scope));
+        granted.flat_map(|(_, names)| names).map(String::as_str)
     }
 
     /// Without OpenID its members are unknown, and so ignored.

@@ -99,14 +99,10 @@ impl Handler for UserInfoEndpoint {
             token.scope().contains(scope)
                 && client.as_ref().is_none_or(|client| client.may_ask_for(scope))
         };
-        let names = self
+        let released = self
             .server_policy
-            .identity_scopes
-            .iter()
-            .filter(|(scope, _)| is_granted(scope))
-            .flat_map(|(_, names)| names);
-        let released = names
-            .map(|name| (name.as_str(), all[name].clone()))
+            .released_claims(is_granted)
+            .map(|name| (name, all[name].clone()))
             .filter(|(_, value)| !value.is_null() && value != "");
         Ok(reply::json(
             StatusCode::OK,

@@ -127,3 +127,14 @@ async fn route_asks_for_a_recent_sign_in_and_its_challenge_gets_one() {
         "unmet_authentication_requirements"
     );
 }
+
+#[tokio::test]
+async fn offline_access_does_not_turn_a_sign_in_into_api_access() {
+    let world = World::with(|builder| with_openid(builder).scope("offline_access", "Stay")).await;
+    let tokens = sign_in(&mut world.browser("zoe"), &[("scope", "openid offline_access")]).await;
+    let refreshed = world.refresh("rp", &tokens.field("refresh_token")).await;
+    for tokens in [tokens, refreshed] {
+        userinfo(&world, &tokens).await.expect(200);
+        world.call(&tokens.field("access_token")).await.expect(401);
+    }
+}
