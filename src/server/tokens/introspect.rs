@@ -3,9 +3,14 @@
 use serde_json::json;
 
 use super::AccessTokens;
+use super::content::AccessTokenContent;
+use crate::protocol::JsonObject;
 use crate::server::clients::Client;
 use crate::server::grants::{RefreshTokenStatus, is_grant_secret};
 use crate::store::StoreError;
+
+/// Claims that say how a token came about, and not who its user is (RFC 9470 §6.2, RFC 8693 §4).
+const ABOUT_THE_TOKEN: &[&str] = &["acr", "act", "amr", "auth_time", "may_act"];
 
 /// Why introspection calls a token inactive.
 pub(crate) enum InactiveReason {
@@ -39,16 +44,39 @@ impl AccessTokens {
         }
         Ok(self.live_token(token).map_err(InactiveReason::Invalid).and_then(|content| {
             // RFC 7662 §4: a resource server hears yes only for a token that is good at its resource.
-            let may_know = |caller: &Client| match caller.introspects().next() {
-                Some(_) => caller.serves_any(&content.audience),
-                None => caller.id() == content.client_id,
-            };
-            if caller.is_none_or(may_know) {
-                Ok(content.to_introspection(self.issuer()))
-            } else {
-                Err(InactiveReason::NotForCaller)
+            match caller {
+                None => Ok(content.to_introspection(self.issuer())),
+                Some(caller) if caller.serves_any(&content.audience) => {
+                    Ok(content.to_introspection(self.issuer()))
+                }
+                Some(caller)
+                    if caller.id() == content.client_id
+                        && caller.introspects().next().is_none() =>
+                {
+                    Ok(self.as_seen_by_its_client(content, caller).to_introspection(self.issuer()))
+                }
+                Some(_) => Err(InactiveReason::NotForCaller),
             }
         }))
+    }
+
+    /// A token's claims are for the API. Of those about a user, its client gets what UserInfo would give it.
+    fn as_seen_by_its_client(
+        &self,
+        mut content: AccessTokenContent,
+        client: &Client,
+    ) -> AccessTokenContent {
+        if content.subject.is_none() {
+            return content;
+        }
+        let is_granted = |scope: &str| {
+            content.scope.split(' ').any(|own| own == scope) && client.may_ask_for(scope)
+        };
+        let released: Vec<_> = self.server_policy.released_claims(is_granted).collect();
+        let mut claims: JsonObject = serde_json::from_str(&content.claims).unwrap_or_default();
+        claims.retain(|name, _| ABOUT_THE_TOKEN.contains(&&**name) || released.contains(&&**name));
+        content.claims = AccessTokenContent::pack(claims);
+        content
     }
 
     /// The reply has no audience, so that no resource server can take it for an access token.

@@ -138,3 +138,26 @@ async fn offline_access_does_not_turn_a_sign_in_into_api_access() {
         world.call(&tokens.field("access_token")).await.expect(401);
     }
 }
+
+#[tokio::test]
+async fn client_introspects_only_the_users_claims_that_its_scopes_release() {
+    let world = World::with(|builder| {
+        with_openid(builder).on_token(|token: &mut tower_oauth::server::TokenDraft<'_>| {
+            token.set_claim("email", "zoe@example.com");
+            token.set_claim("salary", 1);
+            Ok(())
+        })
+    })
+    .await;
+    for (scope, email) in [("read", Value::Null), ("openid email read", json!("zoe@example.com"))] {
+        let token =
+            sign_in(&mut world.browser("zoe"), &[("scope", scope)]).await.field("access_token");
+        let own = world.introspect("rp", &token).await;
+        assert_eq!(
+            (&own["email"], own.get("salary"), own["auth_time"].is_u64()),
+            (&email, None, true)
+        );
+        assert_eq!(world.introspect("api", &token).await["salary"], 1);
+    }
+    assert_eq!(world.introspect("job", &world.job_token().await).await["salary"], 1);
+}
