@@ -1,6 +1,7 @@
 //! Signing out at a client's request (RP-Initiated Logout).
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 use maud::html;
@@ -9,8 +10,11 @@ use tower::ServiceBuilder;
 
 use super::{IdTokenHint, OpenId};
 use crate::OAuthError;
+use crate::clock::Timestamp;
+use crate::peer::CallerAddress;
 use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::{RedirectUri, ResponseMode};
+use crate::server::clients::ClientOrigin;
 use crate::server::endpoints::authorization::encode_within_limit;
 use crate::server::endpoints::{Handler, Stack, StackContext};
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
@@ -18,6 +22,9 @@ use crate::server::middleware::{body, error_page, errors, methods, observe, peer
 use crate::server::owners::Owner;
 use crate::server::pages::{Interaction, PageKind, Pages, html};
 use crate::server::registration::Registrar;
+
+/// An `iat` is in whole seconds, and may be from another node's clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(crate) struct EndSessionEndpoint {
@@ -40,7 +47,10 @@ impl Handler for EndSessionEndpoint {
             return interaction.reload();
         }
         interaction.set_locales(params.get("ui_locales")?);
-        let hint = params.get("id_token_hint")?.map(|text| self.openid.read_hint(text));
+        let hint = match params.get("id_token_hint")? {
+            Some(text) => Some(self.hint_of_a_current_client(text, call.caller).await?),
+            None => None,
+        };
         let return_url = match &hint {
             // Nothing that came with a bad hint is trusted, but its user can still sign out.
             Some(None) => None,
@@ -95,6 +105,25 @@ impl EndSessionEndpoint {
             .layer(body())
             .layer(context.app_layers.layer(html::refusal));
         Stack::new(stack.service(self.into_service()))
+    }
+
+    /// A hint ends a session without a question, and a client that has been removed has lost that right.
+    async fn hint_of_a_current_client(
+        &self,
+        text: &str,
+        caller: CallerAddress,
+    ) -> Result<Option<IdTokenHint>, OAuthError> {
+        let Some(hint) = self.openid.read_hint(text) else { return Ok(None) };
+        let client = match self.registrar.find_client(&hint.client_id, caller).await {
+            Err(error) if error.status().is_client_error() => None,
+            found => found?,
+        };
+        // Its id may have gone to a new client since. A metadata document has no time of registration.
+        let is_current = client.is_some_and(|client| {
+            client.origin() == ClientOrigin::Document
+                || client.record.issued_at <= Timestamp::from_secs(hint.issued_at) + CLOCK_SKEW
+        });
+        Ok(is_current.then_some(hint))
     }
 
     /// Where the browser goes afterwards, if a trusted client has said so.

@@ -39,6 +39,7 @@ struct IdTokenHint {
     subject: String,
     client_id: String,
     sid: Option<String>,
+    issued_at: u64,
 }
 
 impl OpenId {
@@ -84,6 +85,7 @@ impl OpenId {
             .filter(|claims| claims["iss"] == self.issuer)?;
         let [subject, client_id, sid] =
             ["sub", "aud", "sid"].map(|name| claims[name].as_str().map(String::from));
-        Some(IdTokenHint { subject: subject?, client_id: client_id?, sid })
+        let issued_at = claims["iat"].as_u64()?;
+        Some(IdTokenHint { subject: subject?, client_id: client_id?, sid, issued_at })
     }
 }

@@ -266,3 +266,23 @@ async fn client_that_registered_itself_gets_the_browser_back_only_with_its_own_u
         );
     }
 }
+
+#[tokio::test]
+async fn hint_of_a_removed_client_ends_no_session_even_if_its_id_is_used_again() {
+    let world = World::with(|builder| with_openid(builder).client(rp("gone"))).await;
+    let mut browser = world.browser("zoe");
+    sign_in(&mut browser, &[]).await;
+    let answer = browser.authorize("gone", &[("scope", "openid")]).await;
+    let hint = redeem(&world, "gone", &answer).await.field("id_token");
+    let logout = format!("/oauth/logout?id_token_hint={hint}");
+    world.server.remove_client("gone").await.unwrap();
+    for is_added_again in [false, true] {
+        if is_added_again {
+            world.hand.advance(secs(5));
+            world.server.add_client(rp("gone")).await.unwrap();
+        }
+        world.get(&logout).await.expect(200);
+        browser.open(&logout).await.expect_page(200, "Sign out?");
+        assert!(is_signed_in(&mut browser).await);
+    }
+}
