@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::OpenId;
 use crate::OAuthError;
-use crate::protocol::client_metadata::{AUTHORIZATION_CODE, IMPLICIT};
+use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT};
 use crate::protocol::{JsonObject, json};
 use crate::server::tokens::{TokenDraft, TokenHook, check_claims};
 
@@ -32,7 +32,7 @@ impl TokenHook for Arc<OpenId> {
         let client = token.client();
         let now = self.clock.now();
         // Its logout has been sent, and nothing would end a session that it began now.
-        if token.grant_type() == AUTHORIZATION_CODE
+        if matches!(token.grant_type(), AUTHORIZATION_CODE | DEVICE_CODE)
             && client.record.openid.backchannel_logout_uri.is_some()
             && !self.owners.is_signed_in_to(owner, client.id()).await?
         {

@@ -286,3 +286,26 @@ async fn hint_of_a_removed_client_ends_no_session_even_if_its_id_is_used_again()
         assert!(is_signed_in(&mut browser).await);
     }
 }
+
+#[tokio::test]
+async fn device_code_ends_with_the_session_that_allowed_it() {
+    use crate::device::{DEVICE, page_of};
+
+    let back = Mock::answering(json!({})).await;
+    let tv = confidential("tv", &[DEVICE]).metadata("backchannel_logout_uri", &*back.site.url);
+    let world = World::with(|builder| with_openid(builder).device_grant().client(tv)).await;
+    for (signs_out, status) in [(false, 200), (true, 400)] {
+        let started =
+            world.post_as("/oauth/device_authorization", "tv", &[("scope", "openid")]).await;
+        let mut browser = world.browser("zoe");
+        browser.allow(&page_of(&started)).await.expect_page(200, "Device connected");
+        if signs_out {
+            let question = browser.open("/oauth/logout").await;
+            browser.submit(&question, &[("logout", "yes")]).await.expect(200);
+        }
+        world
+            .grant("tv", DEVICE, &[("device_code", &started.field("device_code"))])
+            .await
+            .expect(status);
+    }
+}
