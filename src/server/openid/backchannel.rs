@@ -18,8 +18,10 @@ use crate::server::trust::UrlFetchers;
 use crate::store::StoreError;
 
 const POLL: Duration = Duration::from_secs(1);
-/// How long the other nodes leave a logout to the one that took it.
-const LEASE: Duration = Duration::from_secs(15);
+/// How long the other nodes leave a logout to the one that took it. That one renews the lease while it
+/// delivers, so a process that exits delays a logout by no more than this.
+const LEASE: Duration = Duration::from_secs(3);
+const LEASE_RENEWAL: Duration = Duration::from_secs(1);
 /// The pauses triple from a second, and so add up to 55 minutes.
 const MAX_ATTEMPTS: u32 = 9;
 const AT_ONCE: usize = 64;
@@ -36,6 +38,8 @@ pub(crate) struct Backchannel {
 
 impl Backchannel {
     pub(crate) async fn run(self: Arc<Self>) {
+        // An operator's command is over by then, and so leaves its logouts to the nodes that stay.
+        tokio::time::sleep(POLL).await;
         let mut under_way = JoinSet::new();
         loop {
             for (seen, logout) in self.owners.due_logouts().await.unwrap_or_default() {
@@ -66,7 +70,7 @@ impl Backchannel {
         }
         let client_id = &logout.client_id;
         let attempts = logout.attempts;
-        match self.deliver(&logout).await {
+        match self.deliver_under_lease(&seen, &logout).await {
             Ok(()) => {}
             Err(cause) if attempts >= MAX_ATTEMPTS => {
                 tracing::warn!(client_id, cause, "gave up telling a client of a logout")
@@ -75,10 +79,27 @@ impl Backchannel {
                 tracing::info!(client_id, cause, attempts, "cannot tell a client of a logout yet");
                 logout.due_at =
                     self.openid.clock.now() + Duration::from_secs(3u64.pow(attempts - 1));
-                return self.owners.finish_logout(&seen, Some(&logout)).await;
+                return self.owners.update_logout(&seen, Some(&logout)).await;
             }
         }
-        self.owners.finish_logout(&seen, None).await
+        self.owners.update_logout(&seen, None).await
+    }
+
+    async fn deliver_under_lease(
+        &self,
+        seen: &RecordVersion,
+        logout: &PendingLogout,
+    ) -> Result<(), String> {
+        let mut delivery = std::pin::pin!(self.deliver(logout));
+        loop {
+            if let Ok(result) = tokio::time::timeout(LEASE_RENEWAL, &mut delivery).await {
+                return result;
+            }
+            let renewed =
+                PendingLogout { due_at: self.openid.clock.now() + LEASE, ..logout.clone() };
+            // Without the lease another node delivers it too, which does no harm.
+            let _ = self.owners.update_logout(seen, Some(&renewed)).await;
+        }
     }
 
     /// An error is worth another attempt.

@@ -41,7 +41,7 @@ pub(crate) struct PendingLogout {
     pub(crate) client_id: String,
     pub(crate) attempts: u32,
     pub(crate) due_at: Timestamp,
-    expires_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
 }
 
 impl StoredRecord for PendingLogout {
@@ -157,8 +157,8 @@ impl Owners {
         self.storage.commit(batch).await
     }
 
-    /// Puts back one that was taken, or with `None`, is done with it.
-    pub(crate) async fn finish_logout(
+    /// Rewrites one that this node has leased, or with `None`, is done with it.
+    pub(crate) async fn update_logout(
         &self,
         seen: &RecordVersion,
         again: Option<&PendingLogout>,

@@ -309,3 +309,28 @@ async fn device_code_ends_with_the_session_that_allowed_it() {
             .expect(status);
     }
 }
+
+#[tokio::test]
+async fn logout_whose_node_stops_during_the_delivery_is_taken_over_when_its_short_lease_ends() {
+    let (back, store) = (Mock::answering(json!({})).await, MemoryStore::new());
+    let builder = || {
+        let client = rp("told").metadata("backchannel_logout_uri", &*back.site.url);
+        with_openid(standard("http://127.0.0.1:1")).client(client).store(store.clone())
+    };
+    let (first, (listener, site)) = (builder().build().await.unwrap(), listen().await);
+    let serving = tokio::spawn(axum::serve(listener, first.router::<()>()).into_future());
+    site.browser("zoe").authorize("told", &[("scope", "openid")]).await.redirected("code");
+    serving.abort();
+    drop(site);
+    let hung = back.gate.write().await;
+    first.set_password("zoe", "another").await.unwrap();
+    told(&back, 1).await;
+    drop(first);
+
+    let waiting = tower_oauth::store::Store::list(&store, "logout", None, "", 9).await.unwrap();
+    let logout: Value = serde_json::from_slice(&waiting[0].value()[1..]).unwrap();
+    assert!(logout["due_at"].as_u64().unwrap() / 1000 <= unix_time() + 3);
+    drop(hung);
+    let _second = builder().build().await.unwrap();
+    assert_eq!(part(&told(&back, 2).await, 1)["sub"], "zoe");
+}
