@@ -136,3 +136,19 @@ async fn metadata_that_is_too_large_for_an_id_is_stored() {
     assert_eq!(client.field("client_id").len(), 32);
     assert_has(client.field("registration_access_token"), "torg_");
 }
+
+#[tokio::test]
+async fn pages_call_a_self_chosen_name_unverified_and_never_show_the_sealed_id_as_a_name() {
+    let world = World::with(|builder| builder.registration(open().stateless())).await;
+    for (metadata, name) in
+        [(json!({"client_name": "Payroll"}), "Payroll"), (json!({}), "Unnamed app")]
+    {
+        let id = register(&world, metadata).await.field("client_id");
+        let mut browser = world.browser("ann");
+        let page = browser.open(&Browser::authorization_path(&id, &[])).await;
+        page.expect_page(200, &format!("an unverified app that calls itself {name}"));
+        browser.sign_in(&page).await.expect_page(200, &format!(">{name}<"));
+    }
+    let page = world.get(&Browser::authorization_path("web", &[])).await;
+    page.expect_page(200, "to continue to Web App");
+}

@@ -6,8 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Clients;
-use super::client::RequestedMetadata;
-use super::client::{ClientOrigin, ClientRecord, SelfRegistration};
+use super::client::{Client, ClientOrigin, ClientRecord, RequestedMetadata, SelfRegistration};
 use super::secret::StoredSecret;
 use crate::clock::Timestamp;
 use crate::protocol::client_metadata::stored;
@@ -44,6 +43,12 @@ struct StatelessClientStatus {
 impl StoredRecord for StatelessClientStatus {
     const KIND: &'static str = "stateless_client";
     const IS_SAFE_TO_LOSE: bool = false;
+}
+
+impl Client {
+    pub(crate) fn is_stateless(&self) -> bool {
+        !self.is_verified() && self.id().starts_with(PREFIX)
+    }
 }
 
 impl Clients {

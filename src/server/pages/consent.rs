@@ -94,7 +94,8 @@ impl Consent<'_> {
         self.client
     }
 
-    /// The client's name in the browser's language, or else its id.
+    /// The client's name in the browser's language, or else its id. A stateless client's id is no text for
+    /// people, so that is "Unnamed app".
     pub fn client_name(&self) -> &str {
         self.interaction.name_of(self.client)
     }
@@ -172,8 +173,22 @@ impl Consent<'_> {
 }
 
 impl Interaction<'_> {
-    pub(crate) fn name_of<'c>(&self, client: &'c Client) -> &'c str {
-        client.metadata().localized("client_name", &self.languages()).unwrap_or(client.id())
+    pub(crate) fn name_of<'c>(&'c self, client: &'c Client) -> &'c str {
+        match client.metadata().localized("client_name", &self.languages()) {
+            Some(name) => name,
+            None if client.is_stateless() => self.renderer.text("Unnamed app"),
+            None => client.id(),
+        }
+    }
+
+    /// What the sign-in page says under its heading. Anyone can register under any name.
+    pub(crate) fn sign_in_purpose(&self, client: &Client) -> String {
+        let phrase = if client.is_verified() {
+            "to continue to {app}"
+        } else {
+            "to continue to an unverified app that calls itself {app}"
+        };
+        self.renderer.phrase(phrase, self.name_of(client))
     }
 
     /// What a scope means, in words.

@@ -166,8 +166,7 @@ impl AuthorizationEndpoint {
         let client = request.client();
         let uri = &request.callback.uri;
         let sign_in_request = &request.sign_in;
-        let purpose =
-            interaction.renderer.phrase("to continue to {app}", interaction.name_of(client));
+        let purpose = interaction.sign_in_purpose(client);
         let owner = match interaction
             .require_sign_in(&purpose, sign_in_request)
             .await
