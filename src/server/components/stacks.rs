@@ -67,8 +67,7 @@ impl Components {
                 RegistrationEndpoint { urls, clients, registrar }.stack(context)
             }
             Endpoint::DeviceAuthorization => {
-                DeviceAuthorization { urls, server_policy, grant_types, grants, pending }
-                    .stack(context)
+                DeviceAuthorization { urls, rules, grant_types, grants, pending }.stack(context)
             }
             Endpoint::DeviceVerification => {
                 DeviceVerification { pages, registrar, grants, guess_limiter }.stack(context)

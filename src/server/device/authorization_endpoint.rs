@@ -8,18 +8,23 @@ use tower::ServiceBuilder;
 
 use crate::OAuthError;
 use crate::protocol::client_metadata::DEVICE_CODE;
-use crate::server::clients::ServerPolicy;
+use crate::protocol::params::Params;
+use crate::server::clients::Client;
+use crate::server::endpoints::authorization::AuthorizationRules;
 use crate::server::endpoints::{Handler, PendingRequests, Stack, StackContext};
 use crate::server::grant_types::GrantTypes;
-use crate::server::grants::{DEVICE_TTL, Grants, POLL_INTERVAL};
+use crate::server::grants::{DEVICE_TTL, Grants, POLL_INTERVAL, SignInRequirement};
 use crate::server::http_types::{
     AuthenticatedForm, Endpoint, EndpointRequest, EndpointUrls, Reply, reply,
 };
 use crate::server::middleware::{authenticate, body, cors, errors, form, methods, observe, peer};
 
+/// It is stored with the request.
+const MAX_STEP_UP: usize = 2048;
+
 pub(crate) struct DeviceAuthorization {
     pub(crate) urls: Arc<EndpointUrls>,
-    pub(crate) server_policy: Arc<ServerPolicy>,
+    pub(crate) rules: Arc<AuthorizationRules>,
     pub(crate) grant_types: Arc<GrantTypes>,
     pub(crate) grants: Arc<Grants>,
     pub(crate) pending: Arc<PendingRequests>,
@@ -39,6 +44,22 @@ impl DeviceAuthorization {
             .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
     }
+
+    /// `acr_values` and `max_age`, or the client's defaults for them, hold as in the code flow.
+    fn sign_in_requirement(
+        &self,
+        client: &Client,
+        params: &Params,
+        resources: &[String],
+    ) -> Result<Option<SignInRequirement>, OAuthError> {
+        let step_up = params.encode(|name| matches!(name, "acr_values" | "max_age"));
+        if self.rules.openid.is_some() && step_up.len() > MAX_STEP_UP {
+            return Err(OAuthError::invalid_request("acr_values is longer than 2,048 bytes"));
+        }
+        let request =
+            self.rules.sign_in_request(client, &Params::parse(step_up.as_bytes())?, resources)?;
+        Ok(request.has_requirements().then(|| request.into()))
+    }
 }
 
 impl Handler for DeviceAuthorization {
@@ -50,12 +71,14 @@ impl Handler for DeviceAuthorization {
     ) -> Result<Reply, OAuthError> {
         let AuthenticatedForm { client, params } = &call.content;
         self.grant_types.allowed_for(client, DEVICE_CODE)?;
-        let scope = self.server_policy.grant_scope(client, params.get("scope")?, None)?;
-        let resources = self.server_policy.grant_audience(client, params, &scope, None)?;
+        let server_policy = &self.rules.server_policy;
+        let scope = server_policy.grant_scope(client, params.get("scope")?, None)?;
+        let resources = server_policy.grant_audience(client, params, &scope, None)?;
+        let sign_in = self.sign_in_requirement(client, params, &resources)?;
         self.pending.admit(client, call.caller)?;
 
         let (device_code, user_code) =
-            self.grants.start_device_request(client, scope, resources).await?;
+            self.grants.start_device_request(client, scope, resources, sign_in).await?;
         let page = self.urls.url(Endpoint::DeviceVerification).unwrap_or_default();
         let response = json!({
             "device_code": device_code,

@@ -7,6 +7,7 @@ use serde_json::json;
 use tower::ServiceBuilder;
 
 use crate::OAuthError;
+use crate::peer::CallerAddress;
 use crate::protocol::user_code::UserCode;
 use crate::server::endpoints::{Handler, Stack, StackContext};
 use crate::server::grants::{DeviceRequest, GrantTerms, Grants};
@@ -35,40 +36,35 @@ impl Handler for DeviceVerification {
         let mut interaction = Interaction::new(
             &self.pages,
             call,
-            &query.encode(|name| matches!(name, "user_code" | "ui_locales")),
+            &query.encode(|name| matches!(name, "user_code" | "ui_locales" | "asked_at")),
         )?;
         interaction.set_locales(query.all("ui_locales").next());
         let purpose = interaction.renderer.text("to connect a device").to_owned();
-        let owner = match interaction.require_sign_in(&purpose, &Default::default()).await? {
+        let typed = query.get("user_code")?;
+        // The request is looked up first, because it may ask for a better sign-in than the owner has.
+        let found = match (typed, interaction.current_owner().await?) {
+            (Some(typed), Some(owner)) => Some(self.look_up(typed, &owner, call.caller).await),
+            _ => None,
+        };
+        let sign_in_request = match &found {
+            Some(Ok((_, _, device))) => device.sign_in_request(),
+            _ => Default::default(),
+        };
+        let owner = match interaction.require_sign_in(&purpose, &sign_in_request).await? {
             SignInOutcome::SignedIn(owner) => owner,
             SignInOutcome::Respond(reply) => return Ok(reply),
         };
-        let Some(typed) = query.get("user_code")? else {
-            return Ok(interaction.show(code_page(&interaction, &owner, "", None)));
-        };
-        let lookup = async {
-            let Some(code) = UserCode::parse(typed) else { return Ok(None) };
-            Ok(self
-                .grants
-                .pending_device_request(&code)
-                .await?
-                .map(|(seen, device)| (code, seen, device)))
-        };
-        // At every address together: only the owner can use these tries up (§5.1).
-        let error = match self
-            .guess_limiter
-            .throttled(["user code", owner.subject(), ""], call.caller, lookup)
-            .await
-        {
-            Ok(Some((code, seen, device))) => {
-                return self.ask_consent(&interaction, owner, &code, &seen, device).await;
+        let typed = typed.unwrap_or_default();
+        match found {
+            None => Ok(interaction.show(code_page(&interaction, &owner, typed, None))),
+            Some(Ok((code, seen, device))) => {
+                self.ask_consent(&interaction, owner, &code, &seen, device).await
             }
-            Ok(None) => {
-                OAuthError::invalid_request("the code is wrong, has expired or has been used")
+            Some(Err(error)) => {
+                let page = code_page(&interaction, &owner, typed, Some(&error));
+                Ok(interaction.show_problem(&error, page))
             }
-            Err(error) => error,
-        };
-        Ok(interaction.show_problem(&error, code_page(&interaction, &owner, typed, Some(&error))))
+        }
     }
 }
 
@@ -83,6 +79,27 @@ impl DeviceVerification {
             .layer(body())
             .layer(context.app_layers.layer(html::refusal));
         Stack::new(stack.service(self.into_service()))
+    }
+
+    async fn look_up(
+        &self,
+        typed: &str,
+        owner: &Owner,
+        caller: CallerAddress,
+    ) -> Result<(UserCode, RecordVersion, DeviceRequest), OAuthError> {
+        let lookup = async {
+            let Some(code) = UserCode::parse(typed) else { return Ok(None) };
+            let pending = self.grants.pending_device_request(&code).await?;
+            Ok(pending.map(|(seen, device)| (code, seen, device)))
+        };
+        // At every address together: only the owner can use these tries up (§5.1).
+        let found = self
+            .guess_limiter
+            .throttled(["user code", owner.subject(), ""], caller, lookup)
+            .await?;
+        found.ok_or_else(|| {
+            OAuthError::invalid_request("the code is wrong, has expired or has been used")
+        })
     }
 
     /// It always asks, whoever the client is: the code may be from someone else's device (§5.4).

@@ -13,6 +13,7 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::user_code::UserCode;
 use crate::server::clients::Client;
+use crate::server::owners::SignInRequest;
 use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
@@ -29,6 +30,22 @@ pub(crate) struct DeviceRequest {
     device_secret: Digest,
     answer_by: Timestamp,
     state: DeviceAnswer,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sign_in: Option<SignInRequirement>,
+}
+
+/// The part of a [`SignInRequest`] that a device can ask for.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SignInRequirement {
+    max_age: Option<u64>,
+    acr_values: Vec<String>,
+    needs_acr: bool,
+}
+
+impl From<SignInRequest> for SignInRequirement {
+    fn from(SignInRequest { max_age, acr_values, needs_acr, .. }: SignInRequest) -> Self {
+        Self { max_age: max_age.map(|age| age.as_secs()), acr_values, needs_acr }
+    }
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -62,6 +79,7 @@ impl Grants {
         client: &Client,
         scope: Scope,
         resources: Vec<String>,
+        sign_in: Option<SignInRequirement>,
     ) -> Result<(String, UserCode), StoreError> {
         let secret: [u8; 32] = crypto::random();
         let request = DeviceRequest {
@@ -72,6 +90,7 @@ impl Grants {
             device_secret: Digest::of(secret),
             answer_by: self.storage.now() + DEVICE_TTL,
             state: DeviceAnswer::Pending,
+            sign_in,
         };
         loop {
             let user_code = UserCode::generate();
@@ -152,6 +171,16 @@ pub(crate) enum DeviceStatus {
 }
 
 impl DeviceRequest {
+    pub(crate) fn sign_in_request(&self) -> SignInRequest {
+        let Some(requirement) = &self.sign_in else { return SignInRequest::default() };
+        SignInRequest {
+            max_age: requirement.max_age.map(Duration::from_secs),
+            acr_values: requirement.acr_values.clone(),
+            needs_acr: requirement.needs_acr,
+            ..SignInRequest::default()
+        }
+    }
+
     pub(crate) fn is_from(&self, client: &Client) -> bool {
         self.client_id == client.id() && self.client_generation == client.generation()
     }

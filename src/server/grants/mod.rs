@@ -14,7 +14,9 @@ mod settings;
 
 use std::sync::Arc;
 
-pub(crate) use self::device::{DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL};
+pub(crate) use self::device::{
+    DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL, SignInRequirement,
+};
 pub(crate) use self::exchange_ids::is_exchange_id;
 pub use self::listing::{Grant, GrantFilter};
 pub(crate) use self::record::{CodeBinding, GrantTerms, LoadedGrant};

@@ -161,3 +161,51 @@ async fn client_introspects_only_the_users_claims_that_its_scopes_release() {
     }
     assert_eq!(world.introspect("job", &world.job_token().await).await["salary"], 1);
 }
+
+#[tokio::test]
+async fn device_gets_the_sign_in_that_it_or_its_registration_asks_for() {
+    use crate::device::{DEVICE, page_of};
+    use crate::sign_in::Corp;
+
+    let corp = Corp::start().await;
+    let tv = |id| confidential(id, &[DEVICE]).scope("read");
+    let strict = tv("strict").metadata("default_acr_values", ["mfa"].as_slice());
+    let world = World::with(|builder| {
+        with_openid(builder)
+            .device_grant()
+            .sign_in_with(corp.staff())
+            .client(tv("tv"))
+            .client(strict)
+    })
+    .await;
+    let start =
+        async |client, form| world.post_as("/oauth/device_authorization", client, form).await;
+    let token = async |client, started: &Answer| {
+        let form = [("device_code", &*started.field("device_code"))];
+        world
+            .introspect("api", &world.grant(client, DEVICE, &form).await.field("access_token"))
+            .await
+    };
+    let mut browser = world.browser("zoe");
+    browser.visit("/oauth/account").await.expect(200);
+    world.hand.advance(secs(100));
+    let started = start("tv", &[("max_age", "10")]).await;
+    browser.allow(&page_of(&started)).await.expect_page(200, "Device connected");
+    assert!(token("tv", &started).await["auth_time"].as_u64().unwrap() > unix_time() + 50);
+
+    for (client, form) in [("tv", &[("acr_values", "mfa")][..]), ("strict", &[])] {
+        for acr in ["pwd", "mfa"] {
+            let (started, mut browser) = (start(client, form).await, world.browser("zoe"));
+            browser.visit("/oauth/account").await.expect(200);
+            let back = corp.answer(&corp.choose(&mut browser, &page_of(&started)).await, json!({}));
+            assert_eq!(corp.told.lock().asked["acr_values"], "mfa");
+            corp.told.lock().id_token = json!({"acr": acr});
+            let page = browser.allow(&back).await;
+            if acr == "mfa" {
+                assert_eq!(token(client, &started).await["acr"], "mfa");
+            } else {
+                page.expect_page(400, "acr_values");
+            }
+        }
+    }
+}

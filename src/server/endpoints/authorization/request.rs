@@ -193,13 +193,7 @@ impl<'a> AuthorizationRequest<'a> {
         let challenge = CodeChallenge::from_params(params)?;
         let scope = server_policy.grant_scope(client, params.get("scope")?, None)?;
         let resources = server_policy.grant_audience(client, params, &scope, None)?;
-        let is_for_api = !resources.iter().all(|resource| server_policy.is_userinfo(resource));
-        let sign_in = rules
-            .openid
-            .as_ref()
-            .map(|openid| openid.read(client, params, is_for_api))
-            .transpose()?
-            .unwrap_or_default();
+        let sign_in = rules.sign_in_request(client, params, &resources)?;
         let request = Self {
             sign_in,
             client,
@@ -296,6 +290,18 @@ impl AuthorizationRules {
                 || self.response_types.iter().any(|response| mode_of(&**response) == *mode)
         })
         .collect()
+    }
+
+    /// What a request for these resources asks of the owner's sign-in. Without OpenID it asks nothing.
+    pub(crate) fn sign_in_request(
+        &self,
+        client: &Client,
+        params: &Params,
+        resources: &[String],
+    ) -> Result<SignInRequest, OAuthError> {
+        let Some(openid) = &self.openid else { return Ok(SignInRequest::default()) };
+        let is_for_api = !resources.iter().all(|resource| self.server_policy.is_userinfo(resource));
+        openid.read(client, params, is_for_api)
     }
 
     fn response_type(&self, name: &str) -> Option<&dyn ResponseType> {
