@@ -11,7 +11,12 @@ async fn running(server: &str, rest: &str) -> (Setup, Process, Site) {
 }
 
 async fn becomes_refused(site: &Site, token: &str) {
-    eventually("the token is refused", async || site.call(token).await.status == 401).await;
+    // A response that is under way when the revocation arrives is cut.
+    let call = || Answer::try_to(site.request(reqwest::Method::GET, "/api").bearer_auth(token));
+    eventually("the token is refused", async || {
+        call().await.is_ok_and(|answer| answer.status == 401)
+    })
+    .await;
 }
 
 #[tokio::test]
