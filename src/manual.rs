@@ -32,6 +32,7 @@ pages! {
     server "server",
     openid "openid",
     sign_in "sign-in",
+    accounts "accounts",
     #[cfg(any(not(doctest), feature = "reqwest-middleware"))]
     client "client",
     dependencies "dependencies",

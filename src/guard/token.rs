@@ -62,6 +62,7 @@ struct TokenDetails {
     subject: Option<String>,
     client_id: Option<String>,
     expires_at: Option<Timestamp>,
+    streams_end_at: Option<Timestamp>,
     revocation_ids: Vec<RevocationId>,
     claims: Box<str>,
     parsed: ParsedClaims,
@@ -99,6 +100,7 @@ impl AccessToken {
             subject: claims.sub.filter(|subject| Some(subject) != client_id.as_ref()),
             client_id,
             expires_at: claims.exp,
+            streams_end_at: claims.stream_exp,
             revocation_ids,
             claims: json.into(),
             parsed: ParsedClaims::default(),
@@ -115,6 +117,10 @@ impl AccessToken {
             details: details.into(),
         };
         Ok(Self(validated.into()))
+    }
+
+    pub(super) fn streams_end_at(&self) -> Option<Timestamp> {
+        self.0.details.streams_end_at
     }
 
     /// The resource owner, or `None` when the client acts for itself (`sub` is absent or is the

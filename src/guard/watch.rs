@@ -29,7 +29,8 @@ const LATEST_START: Duration = Duration::from_secs(120);
 pub enum Ending {
     /// It, its grant, its client or its key has been revoked.
     Revoked,
-    /// It has expired, behind [`end_at_expiry`](crate::Guard::end_at_expiry).
+    /// It has expired, behind [`end_at_expiry`](crate::Guard::end_at_expiry). Or its user is from another
+    /// provider, which has to confirm them again. A new token can open the stream again.
     Expired,
     /// The guard has lost touch with the provider, and cannot tell.
     Unverifiable,
@@ -112,6 +113,7 @@ impl TokenWatcher {
         {
             return Ending::Unverifiable;
         }
+        let deadline = self.ends_at_expiry.then_some(expiry).or(self.token.streams_end_at());
         let listener = provider.listen(&self.token);
         let mut validation = self.token.clone();
         let mut next_check = Timestamp::default();
@@ -121,7 +123,7 @@ impl TokenWatcher {
             {
                 return Ending::Revoked;
             }
-            if self.ends_at_expiry && now >= expiry {
+            if deadline.is_some_and(|deadline| now >= deadline) {
                 return Ending::Expired;
             }
             let stale_at = match revocations
@@ -141,7 +143,7 @@ impl TokenWatcher {
                 stale_at => stale_at.filter(|at| *at > now),
             };
             let woken = listener.signal.wake.notified();
-            match stale_at.into_iter().chain(self.ends_at_expiry.then_some(expiry)).min() {
+            match stale_at.into_iter().chain(deadline).min() {
                 Some(at) => drop(Box::pin(tokio::time::timeout(at.since(now), woken)).await),
                 None => woken.await,
             }

@@ -12,6 +12,10 @@ use super::revocation::RevocationId;
 use crate::Scope;
 use crate::clock::Timestamp;
 
+/// This crate's own claim: when a stream that was opened with the token has to end.
+#[cfg(feature = "server")]
+pub(crate) const STREAM_EXP: &str = "stream_exp";
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Claims {
@@ -42,6 +46,8 @@ pub(crate) struct Claims {
     token_type: Option<String>,
     typ: Option<String>,
     pub(crate) revocation_ids: Option<Vec<RevocationId>>,
+    #[serde(deserialize_with = "numeric_date")]
+    pub(crate) stream_exp: Option<Timestamp>,
 }
 
 impl Claims {

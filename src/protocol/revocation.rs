@@ -1,7 +1,7 @@
 //! What a revocation names.
 //!
-//! A token carries the random ids of everything that it dies with: itself, its grant, and its
-//! client's current generation. Revoking any of them publishes that one id. No clock is compared,
+//! A token carries the ids of everything that it dies with: itself, its grant, and the current
+//! generations of its client and its owner's account. Revoking any of them publishes that one id. No clock is compared,
 //! and the id says nothing about the token or its subject.
 
 use std::collections::BTreeMap;

@@ -18,6 +18,7 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::{form, headers};
 use crate::server::components::Components;
 use crate::server::http_types::{Endpoint, Reply, reply};
+use crate::server::owners::SIGN_IN_CLAIMS;
 use crate::server::server_state::ServerState;
 use crate::task::Task;
 use crate::{Body, OAuthError};
@@ -141,12 +142,17 @@ impl SessionLayer {
         };
         let (claims, until) = match confirmed_user {
             Some(confirmed_user) => {
-                (confirmed_user.claims, confirmed_user.until.min(session.expires_at))
+                let until = confirmed_user.until.min(session.expires_at);
+                (confirmed_user.into_token_claims(), until)
             }
-            None => (owners.profile(session.owner.subject()).await?, session.expires_at),
+            None => {
+                let mut claims = owners.profile(session.owner.subject()).await?;
+                claims.retain(|name, _| !SIGN_IN_CLAIMS.contains(&&**name));
+                (claims, session.expires_at)
+            }
         };
         let (token, expires_at) = tokens.for_session(
-            &session.owner,
+            &session,
             session_grant,
             claims,
             (&self.audience, &self.scope),

@@ -54,10 +54,14 @@ mod tokens;
 
 mod server_state;
 
+mod deprovisioning;
+
 mod grants;
 
 mod clients;
 mod owners;
+
+mod accounts;
 
 mod checks;
 mod state;

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::Clock;
+use crate::server::accounts::Accounts;
 use crate::server::clients::{Clients, ServerPolicy};
+use crate::server::deprovisioning::Deprovisioner;
 use crate::server::grants::Grants;
 use crate::server::owners::Owners;
 use crate::server::state::{GuessLimiter, Keys, Storage};
@@ -16,7 +18,9 @@ pub(crate) struct ServerState {
     pub(crate) storage: Arc<Storage>,
     pub(crate) keys: Arc<Keys>,
     pub(crate) clients: Arc<Clients>,
+    pub(crate) accounts: Arc<Accounts>,
     pub(crate) owners: Arc<Owners>,
     pub(crate) grants: Arc<Grants>,
+    pub(crate) deprovisioner: Arc<Deprovisioner>,
     pub(crate) guess_limiter: Arc<GuessLimiter>,
 }

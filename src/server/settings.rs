@@ -3,6 +3,7 @@
 use crate::peer::TrustedProxies;
 use crate::protocol::JsonObject;
 use crate::protocol::uri::Issuer;
+use crate::server::accounts::AccountSettings;
 use crate::server::authentication::AuthenticationSettings;
 use crate::server::clients::{RegistrationRules, ServerPolicy};
 use crate::server::device;
@@ -33,6 +34,7 @@ pub(super) struct Settings {
     pub(super) metadata: JsonObject,
     pub(super) server_policy: ServerPolicy,
     pub(super) keys: KeySettings,
+    pub(super) accounts: AccountSettings,
     pub(super) owners: OwnerSettings,
     pub(super) grants: GrantSettings,
     pub(super) tokens: TokenSettings,
@@ -64,6 +66,9 @@ impl Settings {
         let has_owners = self.login.owners.exist();
         let urls = EndpointUrls::new(issuer, self.paths.clone(), self.enabled_endpoints());
         let issuer = urls.issuer().as_str();
+        self.accounts.foreign_prefixes =
+            [self.federation.subject_prefixes(), self.trust.subject_prefixes()].concat();
+        self.trust.has_app_login = self.login.owners.is_app();
         let trust = std::mem::take(&mut self.trust).check(
             &self.fetchers,
             &self.clock,

@@ -30,13 +30,15 @@ const SERVER: &[&str] = &[
     "trust",
     "tokens",
     "server_state",
+    "deprovisioning",
     "grants",
     "clients",
     "owners",
+    "accounts",
     "state",
     "checks",
 ];
-const STORED: &[&str] = &["grants", "clients", "owners", "state"];
+const STORED: &[&str] = &["deprovisioning", "grants", "clients", "owners", "accounts", "state"];
 
 /// The paths from the crate's root that a file names, cut to their first two segments.
 fn imports(module: &[&str], code: &str) -> Vec<Vec<String>> {

@@ -4,6 +4,7 @@
 
 mod support;
 
+mod accounts;
 mod assertions;
 mod authorization;
 mod callers;

@@ -13,6 +13,7 @@ use crate::error::opaque_debug;
 use crate::jose::SigningAlgorithm;
 use crate::peer::TrustedProxies;
 use crate::protocol::uri::Issuer;
+use crate::server::accounts::SESSION_CLIENT_ID;
 use crate::server::authentication::ClientAuthenticator;
 use crate::server::checks::no_repeats;
 use crate::server::clients::NewClient;
@@ -410,6 +411,13 @@ impl AuthorizationServerBuilder {
         no_repeats("client", self.clients.iter().map(|client| client.id()))?;
         no_repeats("user", self.users.iter().map(|user| user.username()))?;
         self.users.iter().try_for_each(NewUser::check)?;
+        if settings.login.browser_sessions
+            && self.clients.iter().any(|client| client.id() == SESSION_CLIENT_ID)
+        {
+            return Err(Error::about("client", SESSION_CLIENT_ID)(Error::invalid(format_args!(
+                "{SESSION_CLIENT_ID:?} is the client of browser sessions: choose another id"
+            ))));
+        }
         let clients = self
             .clients
             .into_iter()

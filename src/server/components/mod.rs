@@ -8,8 +8,10 @@ use std::sync::Arc;
 use crate::Error;
 use crate::peer::TrustedProxies;
 use crate::protocol::JsonObject;
+use crate::server::accounts::Accounts;
 use crate::server::authentication::{self, Authenticator};
 use crate::server::clients::Clients;
+use crate::server::deprovisioning::Deprovisioner;
 use crate::server::dpop::DpopVerifier;
 use crate::server::endpoints::PendingRequests;
 use crate::server::endpoints::authorization::AuthorizationRules;
@@ -60,22 +62,27 @@ impl Components {
         let server_policy = Arc::new(settings.server_policy);
         let keys = Arc::new(Keys::open(storage.clone(), settings.keys).await?);
         let clients = Arc::new(Clients::new(&storage, &keys, &server_policy, parsed.registration));
+        let accounts = Arc::new(Accounts::new(&storage, &keys, settings.accounts));
+        let owners = Arc::new(Owners::new(&storage, &keys, &accounts, settings.owners));
+        let grants = Arc::new(Grants::new(&storage, &keys, &clients, &accounts, &settings.grants));
         let state = ServerState {
             issuer: parsed.urls.issuer().as_str().into(),
             clock: settings.clock,
-            owners: Owners::new(&storage, &keys, settings.owners).into(),
-            grants: Grants::new(&storage, &keys, &clients, &settings.grants).into(),
+            deprovisioner: Deprovisioner::new(&storage, &accounts, &owners, &grants).into(),
             guess_limiter: GuessLimiter::new(storage.clone()).into(),
             server_policy,
             storage,
             keys,
             clients,
+            accounts,
+            owners,
+            grants,
         };
         let urls = Arc::new(parsed.urls.publishing(state.keys.clone()));
         let trust = Arc::new(parsed.trust);
         let fetchers = &settings.fetchers;
 
-        let federation = Arc::new(Federation::new(parsed.providers, &state));
+        let federation = Arc::new(Federation::open(parsed.providers, &state).await?);
         federation.add_token_hook(&mut settings.tokens);
         let openid = OpenId::new(&settings.openid, &state);
         if let Some(openid) = &openid {

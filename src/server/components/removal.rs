@@ -1,9 +1,11 @@
 //! Removing a client or a user, with everything that depends on them.
 
 use super::Components;
-use crate::Error;
 use crate::server::grants::GrantFilter;
+use crate::server::owners::is_subject;
+use crate::server::server_state::ServerState;
 use crate::store::StoreError;
+use crate::{Error, ErrorKind};
 
 impl Components {
     /// A damaged client's generation may be lost, so its grants are ended one by one.
@@ -35,26 +37,64 @@ impl Components {
     }
 
     pub(crate) async fn remove_client(&self, id: &str) -> Result<(), Error> {
+        // The ids of the others are random, so no person will have one.
+        let client = self.state.clients.look_up(id).await.unwrap_or_default();
+        if client.is_some_and(|client| client.is_verified()) {
+            self.state.accounts.reserve_for_client(id).await?;
+        }
         self.ending_grants_of(id, self.state.clients.remove(id)).await
     }
 
-    pub(crate) async fn remove_user(&self, username: &str) -> Result<(), Error> {
-        let filter = GrantFilter::owner(username);
-        // A federated user whom their provider has refused has no record, and can still have grants.
-        let is_federated = self.federation.of_subject(username).is_some()
-            || self.state.owners.federated_user(username).await?.is_some();
-        if is_federated {
-            self.state.owners.remove_federated_user(username).await?;
-            self.state.grants.revoke_grants(&filter, "its owner was removed").await?;
+    /// `name` is a built-in user's name, or a subject from any source.
+    pub(crate) async fn remove_user(&self, name: &str) -> Result<(), Error> {
+        let ServerState { accounts, owners, deprovisioner, .. } = &self.state;
+        let not_found =
+            || Error::new(ErrorKind::NotFound, format_args!("there is no user {name:?}"));
+        if !is_subject(name) {
+            return Err(not_found());
         }
-        match self
-            .state
-            .owners
-            .remove_user(username, self.state.grants.revoke_grants(&filter, "its user was removed"))
-            .await
-        {
-            Err(error) if is_federated && error.kind() == crate::ErrorKind::NotFound => Ok(()),
-            result => result,
+        accounts.repair(name).await?;
+        let account = accounts.load(name).await?;
+        for username in [Some(name), account.username()].into_iter().flatten() {
+            if owners.has_user(username).await? {
+                return self.remove_built_in_user(username).await;
+            }
         }
+        let is_known = self.pages.login.app_login().is_some()
+            || accounts.is_foreign(name).await?
+            || owners.federated_user(name).await?.1.is_some();
+        // Even a user who is unknown can have tokens, if a failover has lost their record.
+        let grants = deprovisioner.remove(name, "its owner was removed").await?;
+        if !is_known && grants == 0 {
+            return Err(not_found());
+        }
+        tracing::info!(subject = name, "removed a user");
+        Ok(())
+    }
+
+    /// The user's record goes last, so that after a crash, removing them again finishes the job.
+    async fn remove_built_in_user(&self, username: &str) -> Result<(), Error> {
+        let ServerState { accounts, owners, deprovisioner, .. } = &self.state;
+        owners.disable_user(username).await?;
+        if let Some(successor) = accounts.successor_of(username).await? {
+            deprovisioner.remove(&successor, "its user was removed").await?;
+        }
+        // A node of an earlier release takes every username for a subject.
+        deprovisioner.remove(username, "its user was removed").await?;
+        Ok(owners.delete_user(username).await?)
+    }
+
+    /// The filter, and one for the subject of a built-in user whose name it has in place of that subject.
+    pub(crate) async fn by_name_and_subject(
+        &self,
+        filter: GrantFilter,
+    ) -> Result<Vec<GrantFilter>, StoreError> {
+        let successor = match &filter.subject {
+            Some(name) => self.state.accounts.successor_of(name).await?,
+            None => None,
+        };
+        let by_subject =
+            successor.map(|subject| GrantFilter { subject: Some(subject), ..filter.clone() });
+        Ok([filter].into_iter().chain(by_subject).collect())
     }
 }

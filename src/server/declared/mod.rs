@@ -14,6 +14,7 @@ use super::components::Components;
 use crate::Error;
 use crate::server::clients::{CheckedClient, ClientRecord};
 use crate::server::owners::{NewUser, UserRecord};
+use crate::server::server_state::ServerState;
 use crate::server::state::names;
 use crate::store::StoreError;
 
@@ -38,6 +39,7 @@ impl Declarations {
     pub(super) async fn write(&self, components: &Components) -> Result<(), Error> {
         for client in &self.clients {
             if components.state.storage.may_replace::<ClientRecord>(client.id()).await? {
+                check_client_id(components, client.id()).await?;
                 components.end_grants_if_damaged(client.id()).await?;
                 while !components.state.clients.declare_client(client).await? {}
             }
@@ -49,6 +51,19 @@ impl Declarations {
         }
         Ok(())
     }
+}
+
+/// Only a new client is refused, and only if its id is already someone's subject. Any other clash may be in
+/// a file that works today, and the server refuses the person who would share the id.
+async fn check_client_id(components: &Components, id: &str) -> Result<(), Error> {
+    let ServerState { accounts, storage, .. } = &components.state;
+    if !storage.has(names::CLIENT, id).await? {
+        accounts.check_is_no_subject(id).await.map_err(Error::about("client", id))?;
+    }
+    if let Err(error) = accounts.check_name(id) {
+        tracing::warn!(client_id = id, %error, "a client's id could be a person's subject");
+    }
+    Ok(())
 }
 
 impl Deployment {

@@ -40,6 +40,7 @@ impl IdentityProvider {
             && claims
                 .get("azp")
                 .map_or(jwt.claims.aud.len() == 1, |party| *party == self.client_id);
+        let now = self.endpoint.remote.clock.now();
         for (is_sound, problem) in [
             (
                 text.len() <= MAX_CLAIMS && is_of_type(&jwt),
@@ -51,12 +52,11 @@ impl IdentityProvider {
             ),
             (is_for_us, "the token's aud or azp is not our client_id"),
             (jwt.claims.iat.is_some(), "the token has no iat"),
+            (jwt.claims.iat <= Some(now + LEEWAY), "the token's iat is in the future"),
         ] {
             is_sound.then_some(()).ok_or_else(|| invalid_response(problem))?;
         }
-        jwt.claims
-            .check_times(self.endpoint.remote.clock.now(), LEEWAY)
-            .map_err(invalid_response)?;
+        jwt.claims.check_times(now, LEEWAY).map_err(invalid_response)?;
         match self.keys.verify(&jwt).await {
             Ok(()) => Ok(claims),
             Err(ValidationError::Invalid(why) | ValidationError::NotYetVerifiable(why)) => {
@@ -117,16 +117,12 @@ impl IdentityProvider {
             Value::Number(number) if !number.is_f64() => Some(number.to_string()),
             _ => None,
         };
-        let subject = own.map(|own| self.subject(&own)).filter(|subject| is_subject(subject));
+        let subject = own.and_then(|own| self.subject(&own)).filter(|subject| is_subject(subject));
         Ok((
             subject
                 .ok_or_else(|| invalid_response("it gives no subject, or one that is too long"))?,
             claims,
         ))
-    }
-
-    pub(super) fn subject(&self, own: &str) -> String {
-        format!("{}:{own}", self.name())
     }
 
     async fn userinfo(&self, access_token: &str) -> Result<Option<JsonObject>, OAuthError> {

@@ -1,14 +1,17 @@
 //! Whether a provider's last confirmation of a user is still valid.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use serde_json::Value;
 
 use super::Federation;
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::JsonObject;
-use crate::server::owners::FederatedUser;
+use crate::protocol::claims::STREAM_EXP;
+use crate::server::owners::{FederatedUser, Owner};
 use crate::server::tokens::{TokenDraft, TokenHook};
 
 /// A user whose last confirmation by their provider is still valid.
@@ -19,25 +22,44 @@ pub(crate) struct ConfirmedUser {
     pub(crate) until: Timestamp,
 }
 
+impl ConfirmedUser {
+    /// Nothing asks the provider about someone who only holds a stream open, so that has to end by itself.
+    pub(crate) fn into_token_claims(mut self) -> JsonObject {
+        self.claims.insert(STREAM_EXP.into(), self.until.secs().into());
+        self.claims
+    }
+}
+
 impl Federation {
-    /// `None` if they have to sign in again, or the current rules no longer let them in.
+    /// `None` if they have to sign in again, or the current rules no longer let them or their sign-in in.
+    pub(crate) async fn confirmed_owner(
+        self: &Arc<Self>,
+        owner: &Owner,
+    ) -> Result<Option<ConfirmedUser>, OAuthError> {
+        let provider = self.of_subject(owner.subject());
+        if provider.is_some_and(|provider| provider.unmet_sign_in_rule(owner).is_some()) {
+            return Ok(None);
+        }
+        self.confirmed_user(owner.subject(), &owner.sign_in_at_provider()).await
+    }
+
+    /// The same for the person alone. The claims that describe a sign-in are copied from `sign_in`.
     pub(crate) async fn confirmed_user(
         self: &Arc<Self>,
         subject: &str,
+        sign_in: &Value,
     ) -> Result<Option<ConfirmedUser>, OAuthError> {
         let Some(provider) = self.of_subject(subject) else { return Ok(None) };
         let bound = provider.settings.recheck_after;
-        let mut federated_user = self.owners.federated_user(subject).await?;
+        let (_, mut federated_user) = self.owners.federated_user(subject).await?;
         let is_older = |federated_user: &Option<FederatedUser>, age| {
-            federated_user
-                .as_ref()
-                .is_some_and(|own| self.clock.now().secs() >= (own.checked_at + age).secs())
+            federated_user.as_ref().is_some_and(|own| self.is_older(own, age))
         };
         if provider.keeps_tokens() && is_older(&federated_user, bound / 2) {
             match self.renew(subject).await {
                 // Through an outage the last confirmation stays valid, for as long as it would have.
                 Err(error) if is_older(&federated_user, bound) => return Err(error),
-                _ => federated_user = self.owners.federated_user(subject).await?,
+                _ => (_, federated_user) = self.owners.federated_user(subject).await?,
             }
         }
         let is_current = !is_older(&federated_user, bound);
@@ -48,9 +70,22 @@ impl Federation {
                     .into_iter()
                     .find_map(|name| claims[name].as_str())
                     .map(String::from),
-                claims: provider.copied(&claims),
+                claims: provider.copied(&claims, sign_in),
                 until: checked_at + bound,
             }))
+    }
+
+    pub(super) fn is_older(&self, federated_user: &FederatedUser, age: Duration) -> bool {
+        self.clock.now().secs() >= (federated_user.checked_at + age).secs()
+    }
+
+    /// Ends all that a user has, because their provider no longer lets them in.
+    pub(super) async fn end_refused_user(&self, subject: &str) -> Result<(), OAuthError> {
+        // Anyone can be refused, and must not make us write by that.
+        if self.owners.federated_user(subject).await?.0.version().is_some() {
+            self.deprovisioner.end_access(subject, "its owner's provider refused them").await?;
+        }
+        Ok(())
     }
 }
 
@@ -62,11 +97,13 @@ impl TokenHook for Arc<Federation> {
         else {
             return Ok(());
         };
-        let confirmed_user = self.confirmed_user(owner.subject()).await?.ok_or_else(|| {
+        let confirmed_user = self.confirmed_owner(owner).await?.ok_or_else(|| {
             OAuthError::invalid_grant("the owner has to sign in at their provider again")
         })?;
-        confirmed_user.claims.into_iter().for_each(|(name, value)| token.set_claim(name, value));
         *token.not_after = confirmed_user.until.min(*token.not_after);
+        for (name, value) in confirmed_user.into_token_claims() {
+            token.set_claim(name, value);
+        }
         Ok(())
     }
 }

@@ -1,11 +1,12 @@
 //! The authorization code flow at a provider. Its state is sealed, and bound to the browser, so nothing is stored
 //! before someone has signed in, and any node can take the callback.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Federation;
 use super::claims::invalid_response;
@@ -45,8 +46,6 @@ fn context(provider: &IdentityProvider, browser: &str) -> Digest {
 pub(crate) struct CallbackResult {
     /// They may come in, unless they have declined there.
     pub(crate) owner: Result<Owner, OAuthError>,
-    /// Their session's id at the provider.
-    pub(crate) sid: Option<String>,
     pub(crate) return_to: String,
 }
 
@@ -122,7 +121,7 @@ impl Federation {
     }
 
     pub(crate) async fn handle_callback(
-        &self,
+        self: &Arc<Self>,
         provider: &IdentityProvider,
         browser: Option<&str>,
         params: &Params,
@@ -152,11 +151,9 @@ impl Federation {
             let refusal =
                 refusal.with_cause(format_args!("it answered {:?}", format!("{code:.100}")));
             return match code {
-                "access_denied" => Ok(CallbackResult {
-                    owner: Err(refusal),
-                    sid: None,
-                    return_to: sign_in_state.return_to,
-                }),
+                "access_denied" => {
+                    Ok(CallbackResult { owner: Err(refusal), return_to: sign_in_state.return_to })
+                }
                 _ => Err(refusal),
             };
         }
@@ -197,14 +194,8 @@ impl Federation {
         }) {
             claims["auth_time"] = time.max(sign_in_state.started_at).secs().into();
         }
-        let owner = Owner::new(&subject).with_sign_in_claims(&claims);
-        let sid = claims["sid"].as_str().map(String::from);
-        self.admit(provider, &subject, claims, granted).await?;
-        Ok(CallbackResult {
-            owner: Ok(owner.as_federated()),
-            sid,
-            return_to: sign_in_state.return_to,
-        })
+        let owner = self.admit(provider, &subject, claims, granted).await?;
+        Ok(CallbackResult { owner: Ok(owner), return_to: sign_in_state.return_to })
     }
 
     fn sign_in_state(
@@ -223,29 +214,5 @@ impl Federation {
         postcard::from_bytes(&opened)
             .ok()
             .filter(|sign_in_state: &SignInState| now < sign_in_state.started_at + TTL)
-    }
-
-    async fn admit(
-        &self,
-        provider: &IdentityProvider,
-        subject: &str,
-        claims: Value,
-        granted: crate::client::TokenResponse,
-    ) -> Result<(), OAuthError> {
-        if let Some(claim) = provider.unmet_rule(&claims) {
-            tracing::info!(subject, claim, "refused someone whose claim meets no rule");
-            self.owners.remove_federated_user_if_known(subject).await?;
-            return Err(OAuthError::access_denied(
-                "you have signed in, but your account is not allowed here",
-            )
-            .with_status(StatusCode::FORBIDDEN));
-        }
-        if provider.keeps_tokens() {
-            self.keep(subject, granted).await?;
-        }
-        Ok(self
-            .owners
-            .save_federated_user(subject, claims, provider.settings.recheck_after)
-            .await?)
     }
 }

@@ -1,9 +1,11 @@
 //! Signing in at another provider, as a source of owners beside the built-in users.
 
+mod admission;
 mod claims;
 mod confirmation;
 mod flow;
 mod logout;
+mod namespace;
 mod provider;
 mod provider_tokens;
 mod settings;
@@ -17,16 +19,22 @@ pub use self::provider::SignInProvider;
 pub(crate) use self::settings::FederationSettings;
 use crate::Clock;
 use crate::rate::Rate;
+use crate::server::accounts::Accounts;
+use crate::server::deprovisioning::Deprovisioner;
 use crate::server::owners::Owners;
 use crate::server::server_state::ServerState;
-use crate::server::state::{Keys, RateLimiter};
+use crate::server::state::{Keys, RateLimiter, Storage};
 use crate::server::tokens::TokenSettings;
+use crate::store::StoreError;
 
 const FAILURES: Rate = Rate::new(30, Duration::from_secs(2));
 
 pub(crate) struct Federation {
     pub(crate) all: Vec<IdentityProvider>,
+    storage: Arc<Storage>,
+    accounts: Arc<Accounts>,
     owners: Arc<Owners>,
+    deprovisioner: Arc<Deprovisioner>,
     keys: Arc<Keys>,
     clock: Clock,
     /// Codes that a provider did not take, by address: each costs a call, with our credentials.
@@ -34,14 +42,23 @@ pub(crate) struct Federation {
 }
 
 impl Federation {
-    pub(crate) fn new(all: Vec<IdentityProvider>, state: &ServerState) -> Self {
-        Self {
+    pub(crate) async fn open(
+        mut all: Vec<IdentityProvider>,
+        state: &ServerState,
+    ) -> Result<Self, StoreError> {
+        for provider in &mut all {
+            provider.find_namespace(state).await?;
+        }
+        Ok(Self {
             all,
+            storage: state.storage.clone(),
+            accounts: state.accounts.clone(),
             owners: state.owners.clone(),
+            deprovisioner: state.deprovisioner.clone(),
             keys: state.keys.clone(),
             clock: state.clock.clone(),
             failures: RateLimiter::new(FAILURES),
-        }
+        })
     }
 
     /// Its hook runs before the app's, so that they see only users whom a provider still confirms.
@@ -56,8 +73,13 @@ impl Federation {
         self.all.iter().find(|provider| provider.name() == name)
     }
 
-    /// The one whose name this subject starts with.
-    pub(crate) fn of_subject(&self, subject: &str) -> Option<&IdentityProvider> {
-        self.named(subject.split_once(':')?.0)
+    /// Whether it starts with a provider's name, even if another issuer had that name then.
+    pub(crate) fn is_federated_subject(&self, subject: &str) -> bool {
+        subject.split_once(':').is_some_and(|(name, _)| self.named(name).is_some())
+    }
+
+    /// The one that speaks for this subject.
+    fn of_subject(&self, subject: &str) -> Option<&IdentityProvider> {
+        self.all.iter().find(|provider| provider.own_subject(subject).is_some())
     }
 }

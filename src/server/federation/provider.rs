@@ -8,7 +8,9 @@ use crate::Error;
 use crate::client::TokenEndpoint;
 use crate::error::opaque_debug;
 use crate::protocol::claim_rule::{self, ClaimRule};
+use crate::protocol::claims::STREAM_EXP;
 use crate::remote::{Endpoints, KeySource, RemoteServer};
+use crate::server::owners::{Owner, SIGN_IN_CLAIMS};
 use crate::server::tokens::is_reserved;
 
 const OPENID_SCOPE: &str = "openid email profile";
@@ -52,6 +54,7 @@ pub struct SignInProvider {
     copied: Vec<String>,
     pub(super) recheck_after: Duration,
     pub(super) keeps_tokens: bool,
+    previous_issuers: Vec<String>,
 }
 
 opaque_debug!(SignInProvider, name);
@@ -81,6 +84,7 @@ impl SignInProvider {
             copied: Default::default(),
             recheck_after: Duration::from_secs(24 * 3600),
             keeps_tokens: false,
+            previous_issuers: Vec::new(),
         }
     }
 
@@ -178,6 +182,24 @@ impl SignInProvider {
         Self { keeps_tokens: true, ..self }
     }
 
+    /// Says that this is the provider that had these issuers before, so that its users keep their subjects,
+    /// sessions and grants. For a plain OAuth provider, give its earlier token endpoints.
+    ///
+    /// Without this, a new issuer under the same name is another provider. The earlier one's users are signed
+    /// out, and the new one's get subjects that nobody has had.
+    ///
+    /// ```
+    /// let corp = tower_oauth::server::SignInProvider::openid("corp", "https://login.example.com")
+    ///     .previous_issuers(["https://sso.example.com"]);
+    /// ```
+    pub fn previous_issuers(
+        mut self,
+        issuers: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.previous_issuers.extend(issuers.into_iter().map(Into::into));
+        self
+    }
+
     /// `shared` has the server's clock and HTTP client.
     pub(crate) fn check(
         mut self,
@@ -221,7 +243,11 @@ impl SignInProvider {
                 ..Endpoints::default()
             }),
         };
+        let (Protocol::OpenId { issuer } | Protocol::Plain { urls: [_, issuer, _], .. }) =
+            &self.protocol;
         Ok(IdentityProvider {
+            issuers: [issuer].into_iter().chain(&self.previous_issuers).cloned().collect(),
+            position: 0,
             keys: remote.keys(endpoints.clone()),
             endpoint: TokenEndpoint::new(remote, endpoints),
             client_id,
@@ -248,9 +274,9 @@ impl SignInProvider {
                 "its scopes must have openid",
             ),
             (
-                self.copied
-                    .iter()
-                    .any(|name| is_reserved(name) || matches!(&**name, "act" | "may_act")),
+                self.copied.iter().any(|name| {
+                    is_reserved(name) || matches!(&**name, "act" | "may_act" | STREAM_EXP)
+                }),
                 "copy_claims has a claim that this server sets itself",
             ),
             (
@@ -276,6 +302,10 @@ pub(crate) struct IdentityProvider {
     pub(super) client_id: String,
     /// Its redirect URI.
     pub(super) callback: String,
+    /// Its issuer, or a plain provider's token endpoint, and then the earlier ones.
+    pub(super) issuers: Vec<String>,
+    /// How many other providers have had its name before it.
+    pub(super) position: usize,
 }
 
 impl SignInProvider {
@@ -297,23 +327,38 @@ impl IdentityProvider {
         self.settings.keeps_tokens
     }
 
-    /// The claim of the first rule that these do not meet.
+    /// The claim of the first rule about the person that these do not meet.
     pub(super) fn unmet_rule(&self, claims: &Value) -> Option<&str> {
-        self.settings
-            .rules
-            .iter()
-            .find(|rule| !rule.accepts(claim_rule::find(claims, &rule.claim)))
-            .map(|rule| &*rule.claim)
+        first_unmet(self.settings.rules.iter().filter(|rule| !is_about_the_sign_in(rule)), claims)
     }
 
-    /// Those that are copied. An email comes with `email_verified`.
-    pub(super) fn copied(&self, claims: &Value) -> crate::protocol::JsonObject {
+    /// The claim of the first rule about a sign-in, such as one on `acr`, that this owner's does not meet.
+    pub(super) fn unmet_sign_in_rule(&self, owner: &Owner) -> Option<&str> {
+        let rules = self.settings.rules.iter().filter(|rule| is_about_the_sign_in(rule));
+        first_unmet(rules, &owner.sign_in_at_provider())
+    }
+
+    /// Those that are copied, of the person's and of one sign-in's. An email comes with `email_verified`.
+    pub(super) fn copied(&self, claims: &Value, sign_in: &Value) -> crate::protocol::JsonObject {
         let names = self.settings.copied.iter().map(String::as_str);
         let verified = (names.clone().any(|name| name == "email") && claims.get("email").is_some())
             .then_some("email_verified");
+        let source = |name: &str| if SIGN_IN_CLAIMS.contains(&name) { sign_in } else { claims };
         names
             .chain(verified)
-            .filter_map(|name| Some((name.into(), claims.get(name)?.clone())))
+            .filter_map(|name| Some((name.into(), source(name).get(name)?.clone())))
             .collect()
     }
+}
+
+fn is_about_the_sign_in(rule: &ClaimRule) -> bool {
+    let name = rule.claim.strip_prefix('/').and_then(|pointer| pointer.split('/').next());
+    SIGN_IN_CLAIMS.contains(&name.unwrap_or(&rule.claim))
+}
+
+fn first_unmet<'a>(
+    mut rules: impl Iterator<Item = &'a ClaimRule>,
+    claims: &Value,
+) -> Option<&'a str> {
+    rules.find(|rule| !rule.accepts(claim_rule::find(claims, &rule.claim))).map(|rule| &*rule.claim)
 }

@@ -12,6 +12,7 @@ use crate::OAuthError;
 use crate::client::{TokenErrorKind, TokenRequestError, TokenResponse};
 use crate::clock::Timestamp;
 use crate::protocol::claim_rule;
+use crate::server::state::WriteBatch;
 
 /// An access token is renewed this long before it expires, or halfway if that is later.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(60);
@@ -66,7 +67,7 @@ impl Federation {
         Ok(kept.filter(is_live).map(|kept| kept.access_token))
     }
 
-    fn open(&self, subject: &str, sealed: &str) -> Option<DecryptedTokens> {
+    fn decrypt_tokens(&self, subject: &str, sealed: &str) -> Option<DecryptedTokens> {
         serde_json::from_slice(&self.keys.permanent_key()?.open(subject.as_bytes(), sealed)?).ok()
     }
 
@@ -76,7 +77,7 @@ impl Federation {
             .provider_tokens(subject)
             .await?
             .1
-            .and_then(|record| self.open(subject, &record.sealed)))
+            .and_then(|record| self.decrypt_tokens(subject, &record.sealed)))
     }
 
     fn seal(
@@ -144,8 +145,9 @@ impl Federation {
             };
             let is_unchanged =
                 *first_seen.get_or_insert_with(|| record.sealed.clone()) == record.sealed;
-            let Some(kept) =
-                self.open(subject, &record.sealed).filter(|kept| kept.refresh_token.is_some())
+            let Some(kept) = self
+                .decrypt_tokens(subject, &record.sealed)
+                .filter(|kept| kept.refresh_token.is_some())
             else {
                 return Ok(());
             };
@@ -199,6 +201,8 @@ impl Federation {
         subject: &str,
         old: DecryptedTokens,
     ) -> Result<(), OAuthError> {
+        // So that one issuer's refresh token never goes to another.
+        provider.claim_namespace(&self.storage).await?;
         let form = [
             ("grant_type", "refresh_token"),
             ("refresh_token", old.refresh_token.as_deref().unwrap_or_default()),
@@ -207,7 +211,7 @@ impl Federation {
             Ok(granted) => granted,
             Err(TokenRequestError { error, .. }) if error.kind() == TokenErrorKind::Grant => {
                 tracing::info!(subject, %error, "a sign-in provider refused to refresh a user's tokens");
-                return Ok(self.owners.remove_federated_user_if_known(subject).await?);
+                return self.end_refused_user(subject).await;
             }
             Err(TokenRequestError { error, refresh_token }) => {
                 if refresh_token.is_some() {
@@ -226,19 +230,21 @@ impl Federation {
         let signed = signed?;
         let is_partial =
             signed.is_none() && matches!(provider.settings.protocol, Protocol::OpenId { .. });
-        let signed =
-            signed.unwrap_or_else(|| json!({"sub": subject.split_once(':').map(|(_, own)| own)}));
+        let signed = signed.unwrap_or_else(|| json!({"sub": provider.own_subject(subject)}));
         let (same, claims) = provider.load_user(signed, &access_token).await?;
         match provider.unmet_rule(&claims) {
-            None if same == subject && self.owners.federated_user(subject).await?.is_some() => {
-                Ok(self
-                    .owners
-                    .save_federated_user(subject, claims, provider.settings.recheck_after)
-                    .await?)
+            None if same == subject => {
+                let mut batch = WriteBatch::new();
+                if let (seen, Some(_)) = self.owners.federated_user(subject).await? {
+                    let bound = provider.settings.recheck_after;
+                    self.owners.confirm_federated_user(&seen, claims, bound, &mut batch);
+                }
+                // If it fails, a sign-in or a removal has come later.
+                Ok(self.storage.commit(batch).await.map(drop)?)
             }
             // A refresh need not bring an ID token (Core §12.2). The last confirmation then stays, and is not extended.
             Some(claim) if is_partial && claim_rule::find(&claims, claim).is_null() => Ok(()),
-            _ => Ok(self.owners.remove_federated_user_if_known(subject).await?),
+            _ => self.end_refused_user(subject).await,
         }
     }
 }

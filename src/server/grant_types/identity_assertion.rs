@@ -9,6 +9,7 @@ use super::assertion::Assertion;
 use crate::OAuthError;
 use crate::jose::Jwt;
 use crate::protocol::uri::same_resource;
+use crate::server::accounts::Accounts;
 use crate::server::tokens::Decision;
 use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
 
@@ -31,6 +32,7 @@ enum Resources {
 /// It names its client, who may therefore bring it again in place of a refresh token.
 pub(super) async fn decide(
     trust: &TrustedIssuers,
+    accounts: &Accounts,
     mut jwt: Jwt<'_>,
     request: &TokenRequest<'_>,
 ) -> Result<Decision, OAuthError> {
@@ -73,13 +75,12 @@ pub(super) async fn decide(
         ));
     }
 
-    // A subject is unique only within its tenant.
-    let subject = tenant.map_or(subject.clone(), |tenant| {
-        format!("{}:{subject}", tenant.replace('%', "%25").replace(':', "%3A"))
-    });
-    let decision = Assertion { issuer, id, subject, expires_at }.decide_for(now, |owner| {
-        owner.with_sign_in_claims(&serde_json::from_str(&jwt.json).unwrap_or_default())
-    })?;
+    let assertion =
+        Assertion { issuer, id, subject, tenant, issued_at: Some(issued_at), expires_at };
+    let sign_in = serde_json::from_str(&jwt.json).unwrap_or_default();
+    let owner = assertion.owner(accounts, now).await?;
+    let decision =
+        assertion.decide_for(owner.with_sign_in_claims(&sign_in, issued_at.min(now), LEEWAY));
     let max_resources = resource.map(|resource| match resource {
         Resources::One(only) => vec![only],
         Resources::Many(all) => all,

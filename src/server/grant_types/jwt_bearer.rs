@@ -8,14 +8,21 @@ use super::assertion::Assertion;
 use super::{GrantType, GrantTypeSetup, JWT_BEARER, TokenRequest, identity_assertion};
 use crate::OAuthError;
 use crate::jose::Jwt;
+use crate::server::accounts::Accounts;
 use crate::server::tokens::Decision;
 use crate::server::trust::{IssuerUse, TrustedIssuers};
 
 pub(super) fn setup() -> GrantTypeSetup {
-    GrantTypeSetup::for_any_client(JWT_BEARER, |context| JwtBearer(context.trust.clone()))
+    GrantTypeSetup::for_any_client(JWT_BEARER, |context| JwtBearer {
+        trust: context.trust.clone(),
+        accounts: context.state.accounts.clone(),
+    })
 }
 
-struct JwtBearer(Arc<TrustedIssuers>);
+struct JwtBearer {
+    trust: Arc<TrustedIssuers>,
+    accounts: Arc<Accounts>,
+}
 
 #[async_trait]
 impl GrantType for JwtBearer {
@@ -28,13 +35,13 @@ impl GrantType for JwtBearer {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let trust = &*self.0;
+        let Self { trust, accounts } = self;
         let now = request.now;
         let refuse = OAuthError::invalid_grant;
         let jwt = Jwt::parse(request.params().require("assertion")?).map_err(refuse)?;
         if jwt.has_type(identity_assertion::TYPE) && trust.has_any_for(IssuerUse::IdentityAssertion)
         {
-            return identity_assertion::decide(trust, jwt, request).await;
+            return identity_assertion::decide(trust, accounts, jwt, request).await;
         }
         if !jwt.is_untyped_or("authorization-grant+jwt") {
             return Err(refuse("the JWT's typ is not that of an assertion"));
@@ -59,9 +66,11 @@ impl GrantType for JwtBearer {
             // Not the signature, of which ECDSA allows a second form.
             id: claims.jti.unwrap_or_else(|| jwt.signed_part.into()),
             subject: claims.sub.unwrap_or_default(),
+            tenant: None,
+            issued_at: claims.iat,
             expires_at: claims.exp.ok_or_else(|| refuse("the assertion has no exp"))?,
         };
-        let decision = assertion.decide(now)?;
+        let decision = assertion.decide(accounts, now).await?;
         Ok(Decision { max_scope: scope, ..decision })
     }
 }

@@ -9,6 +9,7 @@ use super::{GrantType, GrantTypeSetup, SAML_BEARER, TokenRequest};
 use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::crypto;
+use crate::server::accounts::Accounts;
 use crate::server::tokens::Decision;
 use crate::server::trust::saml::xml::{self, Element, SAML};
 use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
@@ -16,10 +17,16 @@ use crate::server::trust::{IssuerUse, LEEWAY, TrustedIssuers};
 const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
 
 pub(super) fn setup() -> GrantTypeSetup {
-    GrantTypeSetup::for_any_client(SAML_BEARER, |context| SamlBearer(context.trust.clone()))
+    GrantTypeSetup::for_any_client(SAML_BEARER, |context| SamlBearer {
+        trust: context.trust.clone(),
+        accounts: context.state.accounts.clone(),
+    })
 }
 
-struct SamlBearer(Arc<TrustedIssuers>);
+struct SamlBearer {
+    trust: Arc<TrustedIssuers>,
+    accounts: Arc<Accounts>,
+}
 
 #[async_trait]
 impl GrantType for SamlBearer {
@@ -32,11 +39,11 @@ impl GrantType for SamlBearer {
     }
 
     async fn decide(&self, request: &TokenRequest<'_>) -> Result<Decision, OAuthError> {
-        let trust = &*self.0;
+        let Self { trust, accounts } = self;
         let now = request.now;
         let text = decode(request.params().require("assertion")?)
             .ok_or_else(|| OAuthError::invalid_grant("the assertion is not UTF-8 in base64url"))?;
-        read(&text, trust, now).map_err(OAuthError::invalid_grant)?.decide(now)
+        read(&text, trust, now).map_err(OAuthError::invalid_grant)?.decide(accounts, now).await
     }
 }
 
@@ -73,6 +80,8 @@ fn read<'a>(
         issuer,
         id: id.into(),
         subject: subject.only_child(SAML, "NameID").ok_or("the Subject needs one NameID")?.text(),
+        tenant: None,
+        issued_at: root.time("IssueInstant").unwrap_or_default(),
         expires_at: match end_of_conditions.min(end_of_confirmations) {
             Timestamp::MAX => return Err("the assertion has no NotOnOrAfter"),
             end => end,

@@ -146,7 +146,7 @@ impl Grants {
         Ok(apps)
     }
 
-    pub(super) async fn forget_consent(&self, filter: &GrantFilter) -> Result<(), StoreError> {
+    pub(crate) async fn forget_consent(&self, filter: &GrantFilter) -> Result<(), StoreError> {
         let wanted = |found: &Result<RememberedConsent, _>| {
             filter.may_have(found, |consent| &consent.client_id)
         };

@@ -77,7 +77,7 @@ pub struct GrantFilter {
 }
 
 impl GrantFilter {
-    /// Those of one resource owner.
+    /// Those of one resource owner, by their subject or by a built-in user's name.
     pub fn owner(subject: impl Into<String>) -> Self {
         Self { subject: Some(subject.into()), client_id: None }
     }

@@ -23,6 +23,7 @@ pub(crate) use self::record::{CodeBinding, GrantTerms, LoadedGrant};
 pub(crate) use self::refresh::RefreshTokenStatus;
 pub(crate) use self::secret::is_grant_secret;
 pub(crate) use self::settings::{GrantSettings, Lifetimes};
+use crate::server::accounts::Accounts;
 use crate::server::clients::{Client, Clients};
 use crate::server::state::{Keys, RateLimiter, Storage};
 
@@ -30,6 +31,7 @@ pub(crate) struct Grants {
     storage: Arc<Storage>,
     keys: Arc<Keys>,
     clients: Arc<Clients>,
+    accounts: Arc<Accounts>,
     lifetimes: Lifetimes,
     /// How many of each owner's grants have been revoked.
     revoked: RateLimiter,
@@ -40,12 +42,14 @@ impl Grants {
         storage: &Arc<Storage>,
         keys: &Arc<Keys>,
         clients: &Arc<Clients>,
+        accounts: &Arc<Accounts>,
         settings: &GrantSettings,
     ) -> Self {
         Self {
             storage: storage.clone(),
             keys: keys.clone(),
             clients: clients.clone(),
+            accounts: accounts.clone(),
             lifetimes: settings.lifetimes,
             revoked: RateLimiter::new(settings.revocation_rate()),
         }

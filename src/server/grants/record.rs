@@ -8,6 +8,7 @@ use crate::protocol::crypto::Digest;
 use crate::protocol::pkce::CodeChallenge;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{JsonObject, crypto};
+use crate::server::accounts::{Account, Generation};
 use crate::server::clients::Client;
 use crate::server::owners::Owner;
 use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
@@ -40,6 +41,10 @@ pub(super) struct GrantRecord {
     pub(super) client_id: String,
     /// The grant ends when its client's generation does, with no write to the grant.
     pub(super) client_generation: RevocationId,
+    /// It also ends with this generation of its owner's account. An owner from the app brings none, and then
+    /// it is set with the first token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) account_generation: Option<Generation>,
     pub(super) terms: GrantTerms,
     pub(super) created_at: Timestamp,
     pub(super) expires_at: Timestamp,
@@ -47,6 +52,14 @@ pub(super) struct GrantRecord {
     pub(super) code: Option<CodeState>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) refresh: Option<RefreshTokenState>,
+}
+
+impl GrantRecord {
+    pub(super) fn is_admitted_by(&self, account: &Account) -> bool {
+        account.admits_grant(self.account_generation, self.created_at)
+            && (!self.terms.owner.is_federated()
+                || account.admits_sign_in(self.account_generation, self.created_at))
+    }
 }
 
 /// What the token request must match.
@@ -132,6 +145,7 @@ impl Grants {
             id,
             client_id: client.id().into(),
             client_generation: client.generation(),
+            account_generation: terms.owner.generation,
             terms,
             created_at: now,
             expires_at: now,
@@ -147,6 +161,22 @@ impl Grants {
     pub(super) async fn read(&self, id: RevocationId) -> Result<Option<LoadedGrant>, StoreError> {
         let (seen, record) = self.storage.read(&crypto::hex(id.0)).await?;
         Ok(record.map(|record| LoadedGrant::from_record(seen, record)))
+    }
+
+    /// The revocation id that its tokens take from its owner's account, or `None` if it ended with that.
+    pub(crate) async fn account_id(
+        &self,
+        grant: &mut LoadedGrant,
+    ) -> Result<Option<RevocationId>, StoreError> {
+        let account = self.accounts.load(grant.terms().owner.subject()).await?;
+        // One that starts now needs no clock to say that it is the current generation's.
+        let starts_now =
+            grant.seen.version().is_none() && grant.record.account_generation.is_none();
+        if !starts_now && !grant.record.is_admitted_by(&account) {
+            return Ok(None);
+        }
+        grant.record.account_generation.get_or_insert(account.generation());
+        Ok(Some(self.accounts.revocation_id(&account)))
     }
 
     /// Whether its client can use it now.

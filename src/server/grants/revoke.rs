@@ -7,6 +7,7 @@ use super::listing::{Grant, GrantFilter};
 use super::record::{GrantRecord, LoadedGrant};
 use crate::protocol::crypto;
 use crate::protocol::revocation::RevocationId;
+use crate::server::accounts::Account;
 use crate::server::owners::drop_provider_tokens;
 use crate::server::state::{RecordVersion, WriteBatch};
 use crate::store::StoreError;
@@ -141,8 +142,24 @@ impl Grants {
         filter: &GrantFilter,
         reason: &str,
     ) -> Result<usize, StoreError> {
-        self.storage.log().catch_up().await?;
         self.forget_consent(filter).await?;
+        self.revoke_matching(filter, reason).await
+    }
+
+    /// Revokes the grants that have already ended with a generation of their account.
+    pub(crate) async fn revoke_lapsed(&self, account: &Account) -> Result<(), StoreError> {
+        let mut lapsed = self.find_grants(&GrantFilter::owner(account.subject())).await?.whole;
+        lapsed.retain(|grant| !grant.record.is_admitted_by(account));
+        self.revoke_all(&lapsed, "its owner's provider did not confirm them in time").await
+    }
+
+    /// Revokes grants and exchanged tokens, and leaves the consent behind them.
+    pub(crate) async fn revoke_matching(
+        &self,
+        filter: &GrantFilter,
+        reason: &str,
+    ) -> Result<usize, StoreError> {
+        self.storage.log().catch_up().await?;
         let FoundGrants { whole, damaged } = self.find_grants(filter).await?;
         self.revoke_all(&whole, reason).await?;
         self.revoke_exchanged(filter).await?;

@@ -14,9 +14,10 @@ const ASKED: &str = "the app or the operator asked";
 
 /// Clients.
 impl AuthorizationServer {
-    /// Adds a client, whose id must be no user's name. If it needs a secret and was given none,
-    /// returns the one that it got.
+    /// Adds a client, whose id must be no user's name and nobody's subject. If it needs a secret and was
+    /// given none, returns the one that it got.
     pub async fn add_client(&self, client: NewClient) -> Result<Option<Secret>, Error> {
+        self.components.state.accounts.check_client_id(client.id()).await?;
         self.components.state.clients.add(client).await
     }
 
@@ -66,7 +67,8 @@ impl AuthorizationServer {
 
 /// Built-in users.
 impl AuthorizationServer {
-    /// Adds a user. The name must be no client's id.
+    /// Adds a user. The name must be no client's id. It is also their subject, unless it has been someone
+    /// else's: then they get `name~2`, `name~3` and so on.
     pub async fn add_user(&self, user: NewUser) -> Result<(), Error> {
         self.components.state.owners.add_user(user).await
     }
@@ -117,8 +119,10 @@ impl AuthorizationServer {
         Ok(self.components.state.owners.end_app_session(subject, session).await?)
     }
 
-    /// Removes a user, and ends their sessions, grants and tokens. It takes the subject of someone from another
-    /// provider too, who can then sign in again if the rules let them.
+    /// Removes a user, and ends their sessions, grants, tokens and open streams.
+    ///
+    /// It also takes the subject of someone from your own login, another provider or a trusted issuer. What
+    /// they have now ends for good, and they can sign in again if their source lets them.
     pub async fn remove_user(&self, username: &str) -> Result<(), Error> {
         self.components.remove_user(username).await
     }
@@ -129,7 +133,11 @@ impl AuthorizationServer {
     /// Lists grants, oldest first. One whose record is damaged is named in the log instead.
     pub async fn grants(&self, filter: GrantFilter) -> Result<Vec<Grant>, Error> {
         self.components.state.storage.log().catch_up().await?;
-        Ok(self.components.state.grants.list(&filter).await?)
+        let mut grants = Vec::new();
+        for filter in self.components.by_name_and_subject(filter).await? {
+            grants.extend(self.components.state.grants.list(&filter).await?);
+        }
+        Ok(grants)
     }
 
     /// Revokes one grant with its tokens. Its client has to ask the owner again.
@@ -142,9 +150,14 @@ impl AuthorizationServer {
     }
 
     /// Revokes grants with their tokens and the consent behind them, and returns how many. The
-    /// tokens that those clients got for those owners by exchange end too.
+    /// tokens that those clients got for those owners by exchange end too. A filter that names
+    /// only an owner ends all their access tokens and open streams, and leaves their sessions.
     pub async fn revoke_grants(&self, filter: GrantFilter) -> Result<usize, Error> {
-        Ok(self.components.state.grants.revoke_grants(&filter, ASKED).await?)
+        let mut count = 0;
+        for filter in self.components.by_name_and_subject(filter).await? {
+            count += self.components.state.deprovisioner.revoke_grants(&filter, ASKED).await?;
+        }
+        Ok(count)
     }
 }
 

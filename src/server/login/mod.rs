@@ -146,8 +146,7 @@ impl Login {
         if !session.owner.is_federated() {
             return Ok(self.is_user(session.owner.subject()).then_some((session, None)));
         }
-        let Some(confirmed_user) = self.federation.confirmed_user(session.owner.subject()).await?
-        else {
+        let Some(confirmed_user) = self.federation.confirmed_owner(&session.owner).await? else {
             return Ok(None);
         };
         session.owner = confirmed_user.name.iter().fold(session.owner, Owner::with_name);
@@ -156,7 +155,7 @@ impl Login {
 
     /// A name that starts like a federated user's subject would let a user pass for them.
     fn is_user(&self, name: &str) -> bool {
-        self.has_users() && self.federation.of_subject(name).is_none()
+        self.has_users() && !self.federation.is_federated_subject(name)
     }
 
     /// The app's own login, unless the users are built in.
@@ -177,11 +176,10 @@ impl Login {
         let attempt = async {
             match self.app_login() {
                 Some(login) => login.check_password(username, password).await,
-                None => Ok(self
-                    .owners
-                    .check_user(username, password)
-                    .await?
-                    .filter(|owner| self.is_user(owner.subject()))),
+                None if self.is_user(username.trim()) => {
+                    Ok(self.owners.check_user(username, password).await?)
+                }
+                None => Ok(None),
             }
         };
         // An app may fold case and spaces, and each spelling must not bring new tries.

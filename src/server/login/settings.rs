@@ -42,6 +42,10 @@ impl OwnerSource {
         !matches!(self, Self::Nobody)
     }
 
+    pub(crate) fn is_app(&self) -> bool {
+        matches!(self, Self::App(_))
+    }
+
     pub(crate) fn choose(&mut self, choice: Self) -> Result<(), Error> {
         match (std::mem::replace(self, choice), self) {
             (Self::Nobody, _) | (Self::BuiltIn, Self::BuiltIn) => Ok(()),

@@ -24,19 +24,23 @@ impl TokenHook for Arc<OpenId> {
     async fn before_issue(&self, token: &mut TokenDraft<'_>) -> Result<(), OAuthError> {
         let Some(terms) = token
             .terms
-            .filter(|_| token.scope().contains("openid") && token.grant_type() != IMPLICIT)
+            .filter(|terms| terms.scope.contains("openid") && token.grant_type() != IMPLICIT)
         else {
             return Ok(());
         };
         let owner = &terms.owner;
         let client = token.client();
         let now = self.clock.now();
-        // Its logout has been sent, and nothing would end a session that it began now.
-        if matches!(token.grant_type(), AUTHORIZATION_CODE | DEVICE_CODE)
-            && client.record.openid.backchannel_logout_uri.is_some()
-            && !self.owners.is_signed_in_to(owner, client.id()).await?
-        {
-            return Err(OAuthError::invalid_grant("the owner has signed out"));
+        if client.record.openid.backchannel_logout_uri.is_some() {
+            let ttl = self.grants.lifetimes(client).refresh_token;
+            let is_signed_in = self.owners.extend_client_session(owner, client.id(), ttl).await?;
+            // Its logout has been sent, and nothing would end a session that it began now.
+            if !is_signed_in && matches!(token.grant_type(), AUTHORIZATION_CODE | DEVICE_CODE) {
+                return Err(OAuthError::invalid_grant("the owner has signed out"));
+            }
+        }
+        if !token.scope().contains("openid") {
+            return Ok(());
         }
         // No longer than an access token, which is how long an old key stays published.
         let expires_at = now + self.grants.lifetimes(client).access_token.min(MAX_TTL);

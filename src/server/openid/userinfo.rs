@@ -50,13 +50,15 @@ impl UserInfoEndpoint {
         Stack::new(stack.service(self.into_service()))
     }
 
-    async fn claims_of(&self, subject: &str) -> Result<Option<Value>, OAuthError> {
-        if self.federation.of_subject(subject).is_some() {
-            return Ok(self
-                .federation
-                .confirmed_user(subject)
-                .await?
-                .map(|confirmed_user| confirmed_user.claims.into()));
+    async fn claims_of(
+        &self,
+        subject: &str,
+        token: &AccessToken,
+    ) -> Result<Option<Value>, OAuthError> {
+        if self.federation.is_federated_subject(subject) {
+            let sign_in = token.claims().map_err(OAuthError::server_error)?;
+            let confirmed_user = self.federation.confirmed_user(subject, &sign_in).await?;
+            return Ok(confirmed_user.map(|confirmed_user| confirmed_user.claims.into()));
         }
         match &self.claims {
             Some(source) => source(subject).await,
@@ -92,7 +94,7 @@ impl Handler for UserInfoEndpoint {
                 )
         };
         let subject = token.subject().ok_or_else(gone)?;
-        let all = self.claims_of(subject).await?.ok_or_else(gone)?;
+        let all = self.claims_of(subject, &token).await?.ok_or_else(gone)?;
         // One with a metadata document is not stored, and is held to the current settings when it refreshes.
         let client = self.clients.find(token.client_id().unwrap_or_default()).await?;
         let is_granted = |scope: &str| {

@@ -14,12 +14,29 @@ use crate::store::StoreError;
 /// How long a logout waits for a node to deliver it.
 const LOGOUT_TTL: Duration = Duration::from_secs(24 * 3600);
 
+/// Stands for a browser, through all the sessions that it has one after another.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct BrowserId(Digest);
+
+impl BrowserId {
+    pub(crate) fn of(cookie: &str) -> Self {
+        Self(Digest::of_parts(&[b"browser", cookie.as_bytes()]))
+    }
+}
+
+/// It outlives our own session, for as long as its client goes on refreshing.
 #[derive(Serialize, Deserialize)]
-struct ClientSession {
+pub(super) struct ClientSession {
     subject: String,
     sid: String,
     client_id: String,
     expires_at: Timestamp,
+    #[serde(default)]
+    pub(super) started_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) browser: Option<BrowserId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) provider_sid: Option<String>,
 }
 
 impl StoredRecord for ClientSession {
@@ -57,31 +74,55 @@ fn key(owner: &Owner, client_id: &str) -> String {
 }
 
 impl Owners {
+    /// It has a quarter to spare, so that few refreshes have to extend it.
+    pub(super) fn client_session_ttl(&self, refresh_token_ttl: Duration) -> Duration {
+        self.settings.session_ttl.max(refresh_token_ttl) / 4 * 5
+    }
+
     pub(crate) fn record_client_session(
         &self,
         owner: &Owner,
         client_id: &str,
+        browser: BrowserId,
         batch: &mut WriteBatch,
     ) {
-        let ttl = self.settings.session_ttl.max(self.settings.grant_idle);
+        let now = self.storage.now();
         let record = ClientSession {
             subject: owner.subject().into(),
             sid: owner.sid(),
             client_id: client_id.into(),
-            expires_at: self.storage.now() + ttl,
+            expires_at: now + self.client_session_ttl(self.settings.grant_idle),
+            started_at: now,
+            browser: Some(browser),
+            provider_sid: owner.provider_sid.clone(),
         };
         batch.save(&key(owner, client_id), &record);
     }
 
-    pub(crate) async fn is_signed_in_to(
+    /// Keeps the client's session for a refresh token that lasts this long. `false` if it has ended.
+    pub(crate) async fn extend_client_session(
         &self,
         owner: &Owner,
         client_id: &str,
+        refresh_token_ttl: Duration,
     ) -> Result<bool, StoreError> {
-        self.storage.has(ClientSession::KIND, &key(owner, client_id)).await
+        let (seen, record) = self.storage.read::<ClientSession>(&key(owner, client_id)).await?;
+        let Some(mut record) = record else { return Ok(false) };
+        let now = self.storage.now();
+        if record.expires_at < now + refresh_token_ttl {
+            record.expires_at = now + self.client_session_ttl(refresh_token_ttl);
+            let mut batch = WriteBatch::new();
+            if let Some(sid) = &record.provider_sid {
+                self.index_provider_sid(&record.subject, sid, record.expires_at, &mut batch)
+                    .await?;
+            }
+            batch.replace(&seen, &record);
+            self.storage.commit(batch).await?;
+        }
+        Ok(true)
     }
 
-    /// The same as [`end_sign_ins`](Self::end_sign_ins), for a session as the app names it.
+    /// The same as [`end_client_sessions`](Self::end_client_sessions), for a session as the app names it.
     pub(crate) async fn end_app_session(
         &self,
         subject: &str,
@@ -96,26 +137,48 @@ impl Owners {
         subject: &str,
         sid: Option<&str>,
     ) -> Result<(), StoreError> {
-        if !self.settings.has_openid {
-            return Ok(());
+        let ending = self.client_sessions(subject, |own| sid.is_none_or(|sid| own.sid == sid));
+        self.queue_logouts(ending.await?).await
+    }
+
+    /// The same for those that `is_ending` picks among the ones whose session here is over.
+    pub(super) async fn end_orphaned_client_sessions(
+        &self,
+        subject: &str,
+        is_ending: impl Fn(&ClientSession) -> bool,
+    ) -> Result<(), StoreError> {
+        let mut orphans = Vec::new();
+        for (seen, own) in self.client_sessions(subject, is_ending).await? {
+            if self.session_by_sid(&own.sid).await?.is_none() {
+                orphans.push((seen, own));
+            }
         }
-        let is_ending = |found: &Result<ClientSession, _>| {
-            found.as_ref().is_ok_and(|own| sid.is_none_or(|sid| own.sid == sid))
-        };
-        let ending = self.storage.list_or_damaged(Some(subject), is_ending).await?;
+        self.queue_logouts(orphans).await
+    }
+
+    async fn client_sessions(
+        &self,
+        subject: &str,
+        is_wanted: impl Fn(&ClientSession) -> bool,
+    ) -> Result<Vec<(RecordVersion, ClientSession)>, StoreError> {
+        if !self.settings.has_openid {
+            return Ok(Vec::new());
+        }
+        self.storage.list_where(Some(subject), is_wanted).await
+    }
+
+    async fn queue_logouts(
+        &self,
+        ending: Vec<(RecordVersion, ClientSession)>,
+    ) -> Result<(), StoreError> {
         let now = self.storage.now();
         for some in ending.chunks(200) {
             let mut batch = WriteBatch::new();
-            for (seen, ClientSession { sid, client_id, .. }) in
-                some.iter().filter_map(|(seen, found)| Some((seen, found.as_ref().ok()?)))
-            {
-                let subject = subject.into();
-                let sid = sid.clone();
-                let client_id = client_id.clone();
+            for (seen, own) in some {
                 let logout = PendingLogout {
-                    subject,
-                    sid,
-                    client_id,
+                    subject: own.subject.clone(),
+                    sid: own.sid.clone(),
+                    client_id: own.client_id.clone(),
                     attempts: 0,
                     due_at: now,
                     expires_at: now + LOGOUT_TTL,
@@ -137,13 +200,7 @@ impl Owners {
         &self,
     ) -> Result<Vec<(RecordVersion, PendingLogout)>, StoreError> {
         let now = self.storage.now();
-        let due = self
-            .storage
-            .list_or_damaged(None, |found: &Result<PendingLogout, _>| {
-                found.as_ref().is_ok_and(|own| own.due_at <= now)
-            })
-            .await?;
-        Ok(due.into_iter().filter_map(|(seen, found)| Some((seen, found.ok()?))).collect())
+        self.storage.list_where(None, |logout: &PendingLogout| logout.due_at <= now).await
     }
 
     /// `false` if another node has taken it first.

@@ -45,48 +45,27 @@ impl Owners {
     pub(crate) async fn federated_user(
         &self,
         subject: &str,
-    ) -> Result<Option<FederatedUser>, StoreError> {
-        Ok(self.storage.read(subject).await?.1)
+    ) -> Result<(RecordVersion, Option<FederatedUser>), StoreError> {
+        self.storage.read(subject).await
     }
 
-    pub(crate) async fn save_federated_user(
+    /// Whether anyone has a subject with this prefix.
+    pub(crate) async fn has_federated_users(&self, prefix: &str) -> Result<bool, StoreError> {
+        let first = self.storage.key_after(FederatedUser::KIND, prefix).await?;
+        Ok(first.is_some_and(|subject| subject.starts_with(prefix)))
+    }
+
+    /// Records with `batch` that their provider has confirmed them now, in place of what was `seen`.
+    pub(crate) fn confirm_federated_user(
         &self,
-        subject: &str,
+        seen: &RecordVersion,
         claims: Value,
         recheck_after: Duration,
-    ) -> Result<(), StoreError> {
+        batch: &mut WriteBatch,
+    ) {
         let now = self.storage.now();
-        let mut batch = WriteBatch::new();
-        batch.save(
-            subject,
-            &FederatedUser {
-                claims,
-                checked_at: now,
-                expires_at: now + recheck_after + self.settings.grant_idle,
-            },
-        );
-        self.storage.commit(batch).await.map(drop)
-    }
-
-    /// Ends their sessions. Their grants give nothing until they have signed in again.
-    pub(crate) async fn remove_federated_user_if_known(
-        &self,
-        subject: &str,
-    ) -> Result<(), StoreError> {
-        if self.storage.has(FederatedUser::KIND, subject).await? {
-            self.remove_federated_user(subject).await
-        } else {
-            Ok(())
-        }
-    }
-
-    /// The same, whether or not they are known.
-    pub(crate) async fn remove_federated_user(&self, subject: &str) -> Result<(), StoreError> {
-        self.end_federated_sessions(subject, |_, _| true).await?;
-        self.finish_ending_sessions(subject).await?;
-        let mut batch = WriteBatch::new();
-        batch.delete(FederatedUser::KIND, subject).delete(ProviderTokens::KIND, subject);
-        self.storage.commit(batch).await.map(drop)
+        let expires_at = now + recheck_after + self.settings.grant_idle;
+        batch.replace(seen, &FederatedUser { claims, checked_at: now, expires_at });
     }
 
     pub(crate) async fn provider_tokens(
@@ -120,4 +99,8 @@ impl Owners {
 
 pub(crate) fn drop_provider_tokens(subject: &str, batch: &mut WriteBatch) {
     batch.delete(ProviderTokens::KIND, subject);
+}
+
+pub(crate) fn drop_federated_user(subject: &str, batch: &mut WriteBatch) {
+    drop_provider_tokens(subject, batch.delete(FederatedUser::KIND, subject));
 }

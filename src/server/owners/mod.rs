@@ -4,6 +4,7 @@ mod client_sessions;
 mod federated_users;
 mod owner;
 mod profile;
+mod provider_logout;
 mod session;
 mod session_grants;
 mod sign_in_request;
@@ -12,15 +13,16 @@ mod users;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::client_sessions::PendingLogout;
-pub(crate) use self::federated_users::{FederatedUser, drop_provider_tokens};
+pub(crate) use self::client_sessions::{BrowserId, PendingLogout};
+pub(crate) use self::federated_users::{FederatedUser, drop_federated_user, drop_provider_tokens};
 pub use self::owner::Owner;
-pub(crate) use self::owner::is_subject;
+pub(crate) use self::owner::{SIGN_IN_CLAIMS, is_subject};
 pub(crate) use self::session::ActiveSession;
 pub use self::sign_in_request::SignInRequest;
 pub use self::users::NewUser;
 pub(crate) use self::users::UserRecord;
 use crate::Error;
+use crate::server::accounts::Accounts;
 use crate::server::checks::{DAY, SECOND, check_duration};
 use crate::server::state::{Argon2Hasher, Keys, Storage};
 
@@ -46,18 +48,25 @@ impl OwnerSettings {
 pub(crate) struct Owners {
     storage: Arc<Storage>,
     keys: Arc<Keys>,
+    accounts: Arc<Accounts>,
     hasher: Argon2Hasher,
     settings: OwnerSettings,
     new_logouts: tokio::sync::Notify,
 }
 
 impl Owners {
-    pub(crate) fn new(storage: &Arc<Storage>, keys: &Arc<Keys>, settings: OwnerSettings) -> Self {
+    pub(crate) fn new(
+        storage: &Arc<Storage>,
+        keys: &Arc<Keys>,
+        accounts: &Arc<Accounts>,
+        settings: OwnerSettings,
+    ) -> Self {
         let half_the_cores =
             std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2);
         Self {
             storage: storage.clone(),
             keys: keys.clone(),
+            accounts: accounts.clone(),
             hasher: Argon2Hasher::new(half_the_cores.clamp(1, 4)),
             settings,
             new_logouts: Default::default(),

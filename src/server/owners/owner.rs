@@ -1,6 +1,6 @@
 //! A resource owner.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -10,9 +10,12 @@ use crate::clock::Timestamp;
 use crate::error::opaque_debug;
 use crate::protocol::JsonObject;
 use crate::protocol::crypto::{self, Digest};
+use crate::server::accounts::{Account, Generation};
 use crate::server::state::{RecordVersion, WriteBatch};
 
 const MAX_SUBJECT: usize = 255;
+/// The claims that describe one sign-in, and not the person. A token takes them from its own sign-in only.
+pub(crate) const SIGN_IN_CLAIMS: [&str; 4] = ["acr", "amr", "auth_time", "sid"];
 
 /// A resource owner.
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,6 +37,12 @@ pub struct Owner {
     /// Whether they signed in at another provider, whose last confirmation must still be valid.
     #[serde(default, rename = "is_visitor", skip_serializing_if = "std::ops::Not::not")]
     is_federated: bool,
+    /// The `sid` of their session at that provider.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) provider_sid: Option<String>,
+    /// That of their account when they were recognised, if the server did that itself.
+    #[serde(skip)]
+    pub(crate) generation: Option<Generation>,
     /// The built-in user's record, as it was when the owner was recognised.
     #[serde(skip)]
     pub(super) user: Option<Box<RecordVersion>>,
@@ -55,6 +64,8 @@ impl Owner {
             sid: Default::default(),
             user: Default::default(),
             is_federated: false,
+            provider_sid: None,
+            generation: None,
         }
     }
 
@@ -124,8 +135,13 @@ impl Owner {
         self.acr.as_deref()
     }
 
-    pub(crate) fn as_federated(&self) -> Self {
-        Self { is_federated: true, ..self.clone() }
+    /// Someone who has signed in at another provider, in its session `provider_sid`.
+    pub(crate) fn federated(self, provider_sid: Option<String>) -> Self {
+        Self { is_federated: true, provider_sid, ..self }
+    }
+
+    pub(crate) fn of_account(account: &Account) -> Self {
+        Self { generation: Some(account.generation()), ..Self::new(account.subject()) }
     }
 
     pub(crate) fn is_federated(&self) -> bool {
@@ -149,14 +165,27 @@ impl Owner {
         time.into_iter().chain(self.acr().map(|acr| ("acr".into(), acr.into())))
     }
 
-    /// With what another party says of the sign-in, in OpenID's claims.
-    pub(crate) fn with_sign_in_claims(self, claims: &Value) -> Self {
+    /// The [`SIGN_IN_CLAIMS`] as their provider gave them.
+    pub(crate) fn sign_in_at_provider(&self) -> Value {
+        let methods =
+            (!self.methods.is_empty()).then(|| ("amr".into(), self.methods.clone().into()));
+        let sid = self.provider_sid.as_deref().map(|sid| ("sid".into(), sid.into()));
+        self.sign_in_claims().chain(methods).chain(sid).collect()
+    }
+
+    /// With what another party says of the sign-in, in OpenID's claims. It cannot have been after `latest`.
+    /// An `auth_time` that is later by more than `leeway` would meet every `max_age`, and so counts as unknown.
+    pub(crate) fn with_sign_in_claims(
+        self,
+        claims: &Value,
+        latest: Timestamp,
+        leeway: Duration,
+    ) -> Self {
         let methods =
             claims["amr"].as_array().into_iter().flatten().filter_map(Value::as_str).take(16);
+        let time = claims["auth_time"].as_f64().map(|seconds| Timestamp::from_secs(seconds as u64));
         Self {
-            signed_in_at: claims["auth_time"]
-                .as_f64()
-                .map(|seconds| Timestamp::from_secs(seconds as u64)),
+            signed_in_at: time.filter(|time| *time <= latest + leeway).map(|time| time.min(latest)),
             acr: claims["acr"].as_str().map(String::from),
             methods: methods.map(String::from).collect(),
             ..self
@@ -200,8 +229,8 @@ pub(crate) fn is_subject(text: &str) -> bool {
 }
 
 impl Owner {
-    pub(super) fn of_user(user: RecordVersion, signed_in_at: Timestamp) -> Self {
-        let owner = Self::new(user.key()).with_sign_in(signed_in_at.into(), ["pwd"]);
-        Self { user: Some(user.into()), ..owner }
+    pub(super) fn of_user(user: RecordVersion, account: &Account, signed_in_at: Timestamp) -> Self {
+        let owner = Self::of_account(account).with_sign_in(signed_in_at.into(), ["pwd"]);
+        Self { name: Some(user.key().into()), user: Some(user.into()), ..owner }
     }
 }

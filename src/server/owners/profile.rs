@@ -32,9 +32,11 @@ pub(super) fn check(claims: &JsonObject) -> Result<(), &'static str> {
 
 impl Owners {
     pub(crate) async fn profile(&self, subject: &str) -> Result<JsonObject, StoreError> {
+        let account = self.accounts.load(subject).await?;
+        let Some(username) = account.username() else { return Ok(JsonObject::new()) };
         Ok(self
             .storage
-            .read::<Profile>(subject)
+            .read::<Profile>(username)
             .await?
             .1
             .map(|profile| profile.claims)

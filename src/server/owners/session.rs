@@ -3,26 +3,44 @@
 use serde::{Deserialize, Serialize};
 
 use super::Owners;
+use super::client_sessions::BrowserId;
 use super::owner::{Owner, sid_of};
-
 use super::users::UserRecord;
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
-use crate::server::state::{RecordVersion, SingleUse, StoredRecord, WriteBatch};
+use crate::protocol::revocation::RevocationId;
+use crate::server::accounts::{Account, Generation};
+use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
-struct Session {
+pub(super) struct Session {
+    /// A built-in user's name, or a federated user's subject.
     username: String,
+    /// A built-in user's subject, if that is not their name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    subject: Option<String>,
     user_version: Option<i64>,
-    signed_in_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    generation: Option<Generation>,
+    pub(super) signed_in_at: Timestamp,
     expires_at: Timestamp,
-    /// With OpenID. It stays the same when its user signs in again.
+    /// With OpenID. It stays the same when its user signs in again before it has ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sid: Option<String>,
     /// Someone from another provider, with their session's id there.
     #[serde(default, rename = "visitor", skip_serializing_if = "Option::is_none")]
     federated_user: Option<(Owner, Option<String>)>,
+}
+
+impl Session {
+    fn subject(&self) -> &str {
+        self.subject.as_deref().unwrap_or(&self.username)
+    }
+
+    pub(super) fn provider_sid(&self) -> Option<&str> {
+        self.federated_user.as_ref()?.1.as_deref()
+    }
 }
 
 impl StoredRecord for Session {
@@ -31,21 +49,6 @@ impl StoredRecord for Session {
     fn owner(&self) -> Option<&str> {
         self.federated_user.as_ref().map(|_| self.username.as_str())
     }
-
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.expires_at)
-    }
-}
-
-/// Whose a session at a provider is, for a logout that names only that.
-#[derive(Serialize, Deserialize)]
-struct ProviderSidIndex {
-    subject: String,
-    expires_at: Timestamp,
-}
-
-impl StoredRecord for ProviderSidIndex {
-    const KIND: &'static str = "provider_session";
 
     fn expires_at(&self) -> Option<Timestamp> {
         Some(self.expires_at)
@@ -71,16 +74,21 @@ fn key(id: &[u8]) -> String {
     Digest::of(id).to_base64url()
 }
 
-fn provider_key(provider: &str, sid: &str) -> String {
-    Digest::of_parts(&[provider, sid].map(str::as_bytes)).to_base64url()
-}
-
 /// A session that is on.
 pub(crate) struct ActiveSession {
     pub(crate) owner: Owner,
     pub(crate) started_at: Timestamp,
     pub(crate) expires_at: Timestamp,
+    /// The revocation id of its owner's account.
+    pub(crate) account_id: RevocationId,
     pub(super) seen: RecordVersion,
+}
+
+/// Whether the clients that a session signed in to hear of its end.
+#[derive(Clone, Copy, PartialEq)]
+enum Logouts {
+    Send,
+    Omit,
 }
 
 impl Owners {
@@ -88,8 +96,8 @@ impl Owners {
     pub(crate) async fn start_session(
         &self,
         owner: &Owner,
-        provider_sid: Option<String>,
         previous: Option<&[u8]>,
+        browser: BrowserId,
     ) -> Result<String, StoreError> {
         let id = crypto::encode(crypto::random::<32>());
         let now = self.storage.now();
@@ -97,32 +105,48 @@ impl Owners {
         let subject = owner.subject();
         let expires_at = now + self.settings.session_ttl;
         let mut sid = self.settings.has_openid.then(|| sid_of(subject, id.as_bytes()));
-        if let Some(previous) = previous
-            && let (seen, Some(old)) = self.storage.read::<Session>(&key(previous)).await?
-        {
-            let goes_on = old.username == subject && old.sid.is_some();
-            self.end(&seen, &old, !goes_on).await?;
-            sid = if goes_on { old.sid } else { sid };
+        if let Some(previous) = previous {
+            sid = self.replace_session(previous, subject, browser).await?.or(sid);
         }
-        if let Some((sid, (provider, _))) = provider_sid.as_ref().zip(subject.split_once(':')) {
-            batch.save(
-                &provider_key(provider, sid),
-                &ProviderSidIndex { subject: subject.into(), expires_at },
-            );
+        if let Some(provider_sid) = &owner.provider_sid {
+            let until = expires_at + self.client_session_ttl(self.settings.grant_idle);
+            self.index_provider_sid(subject, provider_sid, until, &mut batch).await?;
         }
         if let Some(sid) = &sid {
             batch.save(sid, &SidIndex { session: key(id.as_bytes()), expires_at });
         }
+        let username = owner.user.as_ref().map_or(subject, |user| user.key());
         let session = Session {
-            username: subject.into(),
+            username: username.into(),
+            subject: (subject != username).then(|| subject.into()),
             user_version: owner.user.as_ref().and_then(|user| user.version()),
+            generation: owner.generation,
             signed_in_at: now,
             expires_at,
             sid,
-            federated_user: owner.is_federated().then(|| (owner.clone(), provider_sid)),
+            federated_user: owner
+                .is_federated()
+                .then(|| (owner.clone(), owner.provider_sid.clone())),
         };
         batch.save(&key(id.as_bytes()), &session);
         self.storage.commit(batch).await.map(|_| id)
+    }
+
+    /// Ends the session of a browser in which `subject` signs in. If it was theirs and still on, this is a
+    /// step-up and no logout, and its `sid` is returned to go on.
+    async fn replace_session(
+        &self,
+        id: &[u8],
+        subject: &str,
+        browser: BrowserId,
+    ) -> Result<Option<String>, StoreError> {
+        let (seen, Some(old)) = self.storage.read::<Session>(&key(id)).await? else {
+            return Ok(None);
+        };
+        if old.subject() == subject && old.sid.is_some() && self.session(id).await?.is_some() {
+            return self.end(&seen, &old, Logouts::Omit).await.map(|()| old.sid);
+        }
+        self.end_session(id, browser).await.map(|_| None)
     }
 
     /// Whether a federated user's provider still confirms them is for the caller to find out.
@@ -130,20 +154,29 @@ impl Owners {
         let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
         };
+        let account = self.accounts.load(session.subject()).await?;
+        if !account.admits_sign_in(session.generation, session.signed_in_at) {
+            return Ok(None);
+        }
         let mut owner = match session.federated_user {
-            Some((owner, _)) => owner,
+            Some((owner, provider_sid)) => owner.federated(provider_sid),
             None => match self.storage.read::<UserRecord>(&session.username).await? {
-                (user, Some(_)) if user.version() == session.user_version => {
-                    Owner::of_user(user, session.signed_in_at)
+                (user, Some(_))
+                    if user.version() == session.user_version
+                        && account.username() == Some(user.key()) =>
+                {
+                    Owner::of_user(user, &account, session.signed_in_at)
                 }
                 _ => return Ok(None),
             },
         };
         owner.sid = session.sid;
+        owner.generation = Some(account.generation());
         Ok(Some(ActiveSession {
             owner,
             started_at: session.signed_in_at,
             expires_at: session.expires_at,
+            account_id: self.accounts.revocation_id(&account),
             seen,
         }))
     }
@@ -152,12 +185,29 @@ impl Owners {
         Ok(self.storage.read::<Session>(key).await?.1.is_some())
     }
 
-    /// Says whose it was.
-    pub(crate) async fn end_session(&self, id: &[u8]) -> Result<Option<String>, StoreError> {
+    pub(super) async fn session_by_sid(
+        &self,
+        sid: &str,
+    ) -> Result<Option<(RecordVersion, Session)>, StoreError> {
+        let (_, Some(SidIndex { session, .. })) = self.storage.read(sid).await? else {
+            return Ok(None);
+        };
+        let (seen, session) = self.storage.read(&session).await?;
+        Ok(session.map(|session| (seen, session)))
+    }
+
+    /// Signs a browser out, also of the clients that its earlier sessions signed in to. Says who it was.
+    pub(crate) async fn end_session(
+        &self,
+        id: &[u8],
+        browser: BrowserId,
+    ) -> Result<Option<String>, StoreError> {
         let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
             return Ok(None);
         };
-        self.end(&seen, &session, true).await.map(|()| Some(session.username))
+        self.end_orphaned_client_sessions(session.subject(), |own| own.browser == Some(browser))
+            .await?;
+        self.end(&seen, &session, Logouts::Send).await.map(|()| Some(session.subject().into()))
     }
 
     /// A client's session can outlast ours, so the others are told in any case.
@@ -166,12 +216,10 @@ impl Owners {
         subject: &str,
         sid: &str,
     ) -> Result<(), StoreError> {
-        if let (_, Some(SidIndex { session, .. })) = self.storage.read(sid).await?
-            && let (seen, Some(session)) = self.storage.read(&session).await?
-        {
-            return self.end(&seen, &session, true).await;
+        match self.session_by_sid(sid).await? {
+            Some((seen, session)) => self.end(&seen, &session, Logouts::Send).await,
+            None => self.end_client_sessions(subject, Some(sid)).await,
         }
-        self.end_client_sessions(subject, Some(sid)).await
     }
 
     /// The record goes after all that hangs on it, so that a sign-out which broke off can be repeated.
@@ -179,74 +227,44 @@ impl Owners {
         &self,
         seen: &RecordVersion,
         session: &Session,
-        tells_clients: bool,
+        logouts: Logouts,
     ) -> Result<(), StoreError> {
-        let Session { username, sid, .. } = session;
-        if tells_clients {
-            self.end_client_sessions(
-                username,
-                Some(&sid.clone().unwrap_or_else(|| sid_of(username, b""))),
-            )
-            .await?;
+        let subject = session.subject();
+        if logouts == Logouts::Send {
+            let sid = session.sid.clone().unwrap_or_else(|| sid_of(subject, b""));
+            self.end_client_sessions(subject, Some(&sid)).await?;
         }
-        self.end_session_grants(username, Some(seen.key())).await?;
+        self.end_session_grants(subject, Some(seen.key())).await?;
         let mut batch = WriteBatch::new();
         batch.discard(seen);
         self.storage.commit(batch).await?;
-        // A request may have got its first pass meanwhile.
-        self.end_session_grants(username, Some(seen.key())).await
+        // A request may have got the session's grant meanwhile.
+        self.end_session_grants(subject, Some(seen.key())).await
     }
 
-    /// `is_ending` gets a session's id at the provider, and when it began.
     pub(super) async fn end_federated_sessions(
         &self,
         subject: &str,
-        is_ending: impl Fn(Option<&str>, Timestamp) -> bool,
+        is_ending: impl Fn(&Session) -> bool,
     ) -> Result<(), StoreError> {
-        for (seen, found) in
-            self.storage.list_or_damaged::<Session>(Some(subject), |_| true).await?
-        {
-            let Ok(session) = found else { continue };
-            if is_ending(
-                session.federated_user.as_ref().and_then(|(_, sid)| sid.as_deref()),
-                session.signed_in_at,
-            ) {
-                self.end(&seen, &session, true).await?;
-                tracing::info!(subject, "ended a federated user's session");
-            }
+        for (seen, session) in self.storage.list_where(Some(subject), is_ending).await? {
+            self.end(&seen, &session, Logouts::Send).await?;
+            tracing::info!(subject, "ended a federated user's session");
         }
         Ok(())
     }
 
-    /// Ends the sessions that a provider's logout names, of those that began by `before`. It works once.
-    pub(crate) async fn end_provider_sessions(
-        &self,
-        provider: &str,
-        subject: Option<String>,
-        sid: Option<&str>,
-        before: Timestamp,
-        once: SingleUse,
-    ) -> Result<(), StoreError> {
-        if once.is_spent(&self.storage).await? {
-            return Ok(());
+    /// A built-in user's sessions cannot be listed. They end with their user's record, or their generation.
+    pub(crate) async fn end_all_sessions(&self, subject: &str) -> Result<(), StoreError> {
+        self.end_federated_sessions(subject, |_| true).await?;
+        self.finish_ending_sessions(subject).await
+    }
+
+    pub(crate) async fn remove_lapsed_sessions(&self, account: &Account) -> Result<(), StoreError> {
+        let has_lapsed = |own: &Session| !account.admits_sign_in(own.generation, own.signed_in_at);
+        for (seen, session) in self.storage.list_where(Some(account.subject()), has_lapsed).await? {
+            self.end(&seen, &session, Logouts::Omit).await?;
         }
-        let subject = match (subject, sid) {
-            (None, Some(sid)) => self
-                .storage
-                .read::<ProviderSidIndex>(&provider_key(provider, sid))
-                .await?
-                .1
-                .map(|known| known.subject),
-            (subject, _) => subject,
-        };
-        let Some(subject) = subject else { return Ok(()) };
-        self.end_federated_sessions(&subject, |own, began| {
-            began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
-        })
-        .await?;
-        self.end_orphaned_session_grants(&subject).await?;
-        let mut batch = WriteBatch::new();
-        once.spend(&mut batch);
-        self.storage.commit(batch).await.map(drop)
+        Ok(())
     }
 }

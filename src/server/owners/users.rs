@@ -12,7 +12,8 @@ use crate::server::state::{
 use crate::store::StoreError;
 use crate::{Error, ErrorKind};
 
-/// A built-in user to declare or add. The name is the subject of their tokens.
+/// A built-in user to declare or add. The name is the subject of their tokens, unless it has been someone
+/// else's: then the subject is `name~2`, `name~3` and so on.
 #[derive(Clone)]
 pub struct NewUser {
     username: String,
@@ -116,8 +117,15 @@ impl Owners {
     ) -> Result<Option<Owner>, StoreError> {
         let (seen, user) = self.storage.read::<UserRecord>(username.trim()).await?;
         let hash = user.as_ref().map(|user| &user.password);
-        let is_right = self.hasher.verify(password, hash).await;
-        Ok(is_right.then(|| Owner::of_user(seen, self.storage.now())))
+        if !self.hasher.verify(password, hash).await {
+            return Ok(None);
+        }
+        let account = self.accounts.of_user(seen.key()).await?;
+        Ok(Some(Owner::of_user(seen, &account, self.storage.now())))
+    }
+
+    pub(crate) async fn has_user(&self, username: &str) -> Result<bool, StoreError> {
+        self.storage.has(UserRecord::KIND, username).await
     }
 
     pub(super) async fn existing_user(
@@ -148,10 +156,12 @@ impl Owners {
     /// Adds a user. The name must be no client's id.
     pub(crate) async fn add_user(&self, user: NewUser) -> Result<(), Error> {
         let username = user.username();
+        self.accounts.check_name(username)?;
         let record = UserRecord { password: user.hash(&self.hasher, None).await?, declared: false };
         names::add(&self.storage, names::CLIENT, username, &record).await?;
         self.write_profile(username, &user.claims).await?;
-        tracing::info!(username, "added a user");
+        let account = self.accounts.of_user(username).await?;
+        tracing::info!(username, subject = account.subject(), "added a user");
         Ok(())
     }
 
@@ -168,35 +178,45 @@ impl Owners {
             let (seen, user) = self.existing_user(username).await?;
             if self.write_user(&seen, &UserRecord { password: password.clone(), ..user }).await? {
                 tracing::info!(username, "changed a user's password");
-                return Ok(self.finish_ending_sessions(username).await?);
+                return Ok(self.finish_ending_users_sessions(username).await?);
             }
         }
     }
 
-    /// `end_grants` runs once nothing more can be granted to the user.
-    pub(crate) async fn remove_user(
-        &self,
-        username: &str,
-        end_grants: impl Future<Output = Result<usize, StoreError>>,
-    ) -> Result<(), Error> {
-        // The write ends the sessions, and fails any grant that is on its way. The record goes
-        // last, so that after a crash in between, removing the user again finishes the job.
-        let seen = loop {
+    async fn finish_ending_users_sessions(&self, username: &str) -> Result<(), StoreError> {
+        // A damaged account must stop no start.
+        self.accounts.repair(username).await?;
+        if let Some(subject) = self.accounts.successor_of(username).await? {
+            self.finish_ending_sessions(&subject).await?;
+        }
+        self.finish_ending_sessions(username).await
+    }
+
+    /// Makes the password unusable. That write ends the sessions, and fails any grant that is on its way.
+    pub(crate) async fn disable_user(&self, username: &str) -> Result<(), Error> {
+        loop {
             let (seen, user) = self.existing_user(username).await?;
             if self
                 .write_user(&seen, &UserRecord { password: PasswordHash::unusable(), ..user })
                 .await?
             {
-                break seen;
+                return Ok(());
             }
-        };
-        end_grants.await?;
-        self.finish_ending_sessions(username).await?;
+        }
+    }
+
+    /// Deletes a user whose access has been ended, and retires their subject.
+    pub(crate) async fn delete_user(&self, username: &str) -> Result<(), StoreError> {
         self.write_profile(username, &JsonObject::new()).await?;
-        let mut batch = WriteBatch::new();
-        batch.discard(&seen);
-        self.storage.commit(batch).await?;
-        tracing::info!(username, "removed a user");
+        while self.has_user(username).await? {
+            let mut batch = WriteBatch::new();
+            self.accounts.retire(self.accounts.of_user(username).await?, &mut batch);
+            batch.delete(UserRecord::KIND, username);
+            if self.storage.commit(batch).await? {
+                tracing::info!(username, "removed a user");
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -211,7 +231,7 @@ impl Owners {
             }
             if self.write_user(&seen, &new).await? {
                 tracing::info!(username = user.username(), "wrote a declared user");
-                return Ok(self.finish_ending_sessions(user.username()).await?);
+                return Ok(self.finish_ending_users_sessions(user.username()).await?);
             }
         }
     }

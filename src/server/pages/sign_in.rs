@@ -11,7 +11,7 @@ use crate::server::federation::IdentityProvider;
 use crate::server::grants::GrantTerms;
 use crate::server::http_types::{Reply, reply};
 use crate::server::login::{Identity, ResourceOwners};
-use crate::server::owners::{ActiveSession, Owner, SignInRequest};
+use crate::server::owners::{ActiveSession, BrowserId, Owner, SignInRequest};
 use crate::server::state::WriteBatch;
 
 const DECLINED: &str = "&declined_at_provider=yes";
@@ -191,9 +191,7 @@ impl Interaction<'_> {
         let page = &result.return_to;
         let is_for_a_client = || page.split(['?', '&']).any(|pair| pair.starts_with("client_id="));
         match result.owner {
-            Ok(owner) => {
-                self.start_session(&owner, result.sid, reply::redirect(method, page)?).await
-            }
+            Ok(owner) => self.start_session(&owner, reply::redirect(method, page)?).await,
             Err(_) if is_for_a_client() => reply::redirect(method, &format!("{page}{DECLINED}")),
             Err(refusal) => Err(refusal),
         }
@@ -205,16 +203,11 @@ impl Interaction<'_> {
         !self.pages.login.federation.all.is_empty() && self.here().ends_with(DECLINED)
     }
 
-    async fn start_session(
-        &self,
-        owner: &Owner,
-        provider_sid: Option<String>,
-        next: Reply,
-    ) -> Result<Reply, OAuthError> {
+    async fn start_session(&self, owner: &Owner, next: Reply) -> Result<Reply, OAuthError> {
         let id = self
             .pages
             .owners
-            .start_session(owner, provider_sid, self.cookie(SESSION_COOKIE))
+            .start_session(owner, self.cookie(SESSION_COOKIE), BrowserId::of(&self.browser))
             .await?;
         tracing::info!(subject = owner.subject(), "signed a user in");
         Ok(self.set_cookie(next, SESSION_COOKIE, &id))
@@ -236,7 +229,7 @@ impl Interaction<'_> {
         let password = form.get("password")?.unwrap_or_default();
         let error =
             match self.pages.login.check_password(username, password, self.request.caller).await {
-                Ok(Some(owner)) => return self.start_session(&owner, None, self.reload()?).await,
+                Ok(Some(owner)) => return self.start_session(&owner, self.reload()?).await,
                 Ok(None) => OAuthError::access_denied("the username or password is wrong")
                     .with_status(StatusCode::FORBIDDEN),
                 Err(error) => error,
@@ -248,7 +241,7 @@ impl Interaction<'_> {
     pub(crate) async fn sign_out(&self, next: Reply) -> Result<Reply, OAuthError> {
         // Another site's request comes without the cookie, and must not remove it.
         let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(next) };
-        let subject = self.pages.owners.end_session(session).await?;
+        let subject = self.pages.owners.end_session(session, BrowserId::of(&self.browser)).await?;
         tracing::info!(subject, "signed a user out");
         Ok(self.set_cookie(next, SESSION_COOKIE, ""))
     }
@@ -264,7 +257,8 @@ impl Interaction<'_> {
             && self.pages.server_policy.userinfo.is_some()
             && terms.scope.contains("openid")
         {
-            self.pages.owners.record_client_session(&terms.owner, client.id(), batch);
+            let browser = BrowserId::of(&self.browser);
+            self.pages.owners.record_client_session(&terms.owner, client.id(), browser, batch);
         }
     }
 }

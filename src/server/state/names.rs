@@ -20,6 +20,11 @@ pub(crate) async fn declared<T: StoredRecord>(
     Ok(records.into_iter().map(|(seen, _)| seen.key).collect())
 }
 
+/// Makes `batch` fail if there is a user, or a client, of this name.
+pub(crate) fn require_absent(kind: &'static str, name: &str, batch: &mut WriteBatch) {
+    batch.unchanged(&RecordVersion { kind, key: name.into(), version: None });
+}
+
 /// Stores a new user or client, unless its name is taken by its own kind or by the `other`.
 pub(crate) async fn add<T: StoredRecord>(
     storage: &Storage,
@@ -28,11 +33,8 @@ pub(crate) async fn add<T: StoredRecord>(
     record: &T,
 ) -> Result<(), Error> {
     let mut batch = WriteBatch::new();
-    batch.replace(&RecordVersion::nothing::<T>(name.into()), record).unchanged(&RecordVersion {
-        kind: other,
-        key: name.into(),
-        version: None,
-    });
+    batch.replace(&RecordVersion::nothing::<T>(name.into()), record);
+    require_absent(other, name, &mut batch);
     if storage.commit(batch).await? {
         return Ok(());
     }

@@ -85,7 +85,7 @@ impl Storage {
         Ok(is_key(key) && with_timeout(self.store.get(kind, key)).await?.is_some())
     }
 
-    pub(super) async fn key_after(
+    pub(crate) async fn key_after(
         &self,
         kind: &str,
         after: &str,
@@ -101,6 +101,16 @@ impl Storage {
     ) -> Result<Vec<T>, StoreError> {
         let found = self.list_or_damaged(owner, |_| true).await?;
         Ok(found.into_iter().filter_map(|(_, value)| value.ok()).collect())
+    }
+
+    /// Those of them that pass `keep`, each with its version.
+    pub(crate) async fn list_where<T: StoredRecord>(
+        &self,
+        owner: Option<&str>,
+        keep: impl Fn(&T) -> bool,
+    ) -> Result<Vec<(RecordVersion, T)>, StoreError> {
+        let found = self.list_or_damaged(owner, |found| found.as_ref().is_ok_and(&keep)).await?;
+        Ok(found.into_iter().filter_map(|(seen, value)| Some((seen, value.ok()?))).collect())
     }
 
     /// Every live record of a kind, or of one owner, that passes `keep`, whole or not.

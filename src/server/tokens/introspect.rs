@@ -5,12 +5,13 @@ use serde_json::json;
 use super::AccessTokens;
 use super::content::AccessTokenContent;
 use crate::protocol::JsonObject;
+use crate::protocol::claims::STREAM_EXP;
 use crate::server::clients::Client;
 use crate::server::grants::{RefreshTokenStatus, is_grant_secret};
 use crate::store::StoreError;
 
 /// Claims that say how a token came about, and not who its user is (RFC 9470 §6.2, RFC 8693 §4).
-const ABOUT_THE_TOKEN: &[&str] = &["acr", "act", "amr", "auth_time", "may_act"];
+const ABOUT_THE_TOKEN: &[&str] = &["acr", "act", "amr", "auth_time", "may_act", STREAM_EXP];
 
 /// Why introspection calls a token inactive.
 pub(crate) enum InactiveReason {
@@ -85,7 +86,7 @@ impl AccessTokens {
         token: &str,
         caller: Option<&Client>,
     ) -> Result<Result<String, InactiveReason>, StoreError> {
-        let Some((grant, RefreshTokenStatus::Current(_, expires_at))) =
+        let Some((mut grant, RefreshTokenStatus::Current(_, expires_at))) =
             self.grants.by_refresh_token(token).await?
         else {
             return Ok(Err(InactiveReason::Invalid(
@@ -97,6 +98,9 @@ impl AccessTokens {
         }
         if !self.grants.has_live_client(&grant).await? {
             return Ok(Err(InactiveReason::Invalid("the client's tokens have been revoked")));
+        }
+        if self.grants.account_id(&mut grant).await?.is_none() {
+            return Ok(Err(InactiveReason::Invalid("the owner's tokens have been revoked")));
         }
         let reply = json!({
             "active": true,

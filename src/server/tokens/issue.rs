@@ -90,6 +90,9 @@ impl TokenIssuance<'_> {
         if self.tokens.storage.log().revocations.names_any(lineage.ancestors.iter().copied()) {
             return Err(Box::pin(self.refuse_revoked(&lineage)).await);
         }
+        if let Some(grant) = &mut lineage.grant {
+            lineage.ancestors.push(Box::pin(self.save_grant(grant, &mut decision.batch)).await?);
+        }
         self.run_hooks(&mut decision, &access, &lineage).await?;
         let ScopeAndAudience { scope, audience } = access;
         if decision.reports_audience {
@@ -162,7 +165,7 @@ impl TokenIssuance<'_> {
         Ok(ScopeAndAudience { scope, audience })
     }
 
-    /// Starts or prolongs the grant, if there is to be one, and adds it to the decision's writes.
+    /// Starts or prolongs the grant, if there is to be one.
     fn prepare_grant(
         &self,
         decision: &mut Decision,
@@ -208,7 +211,6 @@ impl TokenIssuance<'_> {
             }
             grant.keep_for_refresh(end);
             grant.keep_until(end.min(now + lifetimes.access_token + lifetimes.refresh_grace));
-            grant.save(&mut decision.batch);
             lineage.ancestors.push(grant.id);
             if self.tokens.server_policy.userinfo.is_some() {
                 decision.claims.extend(grant.terms().owner.sign_in_claims());
@@ -216,6 +218,20 @@ impl TokenIssuance<'_> {
             decision.claims.extend(grant.terms().all_claims());
         }
         Ok(lineage)
+    }
+
+    /// Adds the grant to the writes if its owner's account admits it, and returns the account's revocation id.
+    async fn save_grant(
+        &self,
+        grant: &mut LoadedGrant,
+        batch: &mut WriteBatch,
+    ) -> Result<RevocationId, OAuthError> {
+        grant.terms().owner.check()?;
+        let account_id = self.tokens.grants.account_id(grant).await?.ok_or_else(|| {
+            OAuthError::invalid_grant("the grant has been revoked: its owner has to sign in again")
+        })?;
+        grant.save(batch);
+        Ok(account_id)
     }
 
     /// The token would be dead at birth: a revocation has raced with the request, or a failover has brought

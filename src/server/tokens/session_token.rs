@@ -9,15 +9,14 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::revocation::RevocationId;
 use crate::protocol::{JsonObject, crypto};
-use crate::server::owners::Owner;
-
-const CLIENT_ID: &str = "browser-session";
+use crate::server::accounts::SESSION_CLIENT_ID;
+use crate::server::owners::ActiveSession;
 
 impl AccessTokens {
     /// With when it expires.
     pub(crate) fn for_session(
         &self,
-        owner: &Owner,
+        ActiveSession { owner, account_id, .. }: &ActiveSession,
         session_grant: RevocationId,
         mut claims: JsonObject,
         (audience, scope): (&str, &str),
@@ -26,14 +25,14 @@ impl AccessTokens {
         let keys = self.keys.load();
         let now = self.storage.now();
         let expires_at = not_after.min(now + keys.longest_token_ttl.max(Duration::from_secs(1)));
-        claims.retain(|name, _| !is_reserved(name) && !matches!(&**name, "auth_time" | "acr"));
+        claims.retain(|name, _| !is_reserved(name));
         claims.extend(owner.sign_in_claims());
         let content = AccessTokenContent {
             id: RevocationId(crypto::unique()),
-            ancestors: vec![session_grant],
+            ancestors: vec![session_grant, *account_id],
             issued_at: now.secs(),
             expires_at: expires_at.secs(),
-            client_id: CLIENT_ID.into(),
+            client_id: SESSION_CLIENT_ID.into(),
             subject: Some(owner.subject().into()),
             scope: scope.into(),
             audience: vec![audience.into()],

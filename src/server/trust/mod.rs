@@ -15,6 +15,7 @@ use crate::clock::Timestamp;
 use crate::jose::Jwt;
 use crate::protocol::uri::{same_resource, secure_url};
 use crate::remote::{KeySource, ValidationError};
+use crate::server::accounts::AccountSource;
 use crate::{Clock, Error, OAuthError};
 
 /// How far another party's clock may be from ours.
@@ -40,6 +41,7 @@ pub struct TrustedIssuer {
     #[cfg(feature = "saml")]
     certificates: Vec<String>,
     subject_prefix: String,
+    previous_issuers: Vec<String>,
 }
 
 /// What a [`TrustedIssuer`] is trusted for.
@@ -69,6 +71,7 @@ impl TrustedIssuer {
             #[cfg(feature = "saml")]
             certificates: Vec::new(),
             subject_prefix: String::new(),
+            previous_issuers: Vec::new(),
         }
     }
 
@@ -92,6 +95,20 @@ impl TrustedIssuer {
     /// Goes before each subject that it asserts. Without one, it can speak for any of your users.
     pub fn subject_prefix(self, prefix: impl Into<String>) -> Self {
         Self { subject_prefix: prefix.into(), ..self }
+    }
+
+    /// Lets it speak for the subjects that these issuers named first, as when it has moved to a new address.
+    /// Otherwise a subject stays with the issuer that first asserted it.
+    pub fn previous_issuers(
+        mut self,
+        issuers: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.previous_issuers.extend(issuers.into_iter().map(Into::into));
+        self
+    }
+
+    fn asserts_subjects(&self) -> bool {
+        self.uses.iter().any(|used| *used != IssuerUse::SoftwareStatement)
     }
 
     pub(crate) fn check(self, fetcher: &UrlFetcher, clock: &Clock) -> Result<CheckedIssuer, Error> {
@@ -132,6 +149,8 @@ impl TrustedIssuer {
             #[cfg(feature = "saml")]
             certificates: saml::Certificates::new(&self.certificates)
                 .map_err(|why| invalid_setting(&why))?,
+            all_issuers: [self.issuer.clone()].into_iter().chain(self.previous_issuers).collect(),
+            shared_source: None,
             issuer: self.issuer,
             uses: self.uses,
             keys,
@@ -148,7 +167,12 @@ pub(crate) struct CheckedIssuer {
     #[cfg(feature = "saml")]
     pub(crate) certificates: saml::Certificates,
     pub(crate) subject_prefix: String,
-    /// Those of the sign-in providers, unless its own prefix names one: it cannot speak for their people.
+    /// Its issuer, and the previous ones.
+    pub(crate) all_issuers: Vec<String>,
+    /// The source whose people it speaks for, if they are not its own.
+    pub(crate) shared_source: Option<AccountSource>,
+    /// Those of the providers and the other issuers, unless its own prefix is within one: it cannot speak
+    /// for their people.
     pub(crate) closed_prefixes: Vec<String>,
 }
 

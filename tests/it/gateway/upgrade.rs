@@ -2,7 +2,9 @@
 
 use super::*;
 use crate::exchange::{EXCHANGE, exchange};
+use crate::openid;
 use crate::registration::{register, sign_in_to};
+use crate::sign_in::Corp;
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL, and builds the release from the git history: run .ci/install"]
@@ -12,9 +14,13 @@ async fn released_gateway_runs_beside_this_one_and_is_replaced() {
     }
 }
 
-async fn run_beside_and_replace(commit: &str) {
+fn build_release(commit: &str) -> String {
     let script = root().join(".ci/released");
-    let released = cluster::succeed(std::process::Command::new("bash").arg(script).arg(commit));
+    cluster::succeed(std::process::Command::new("bash").arg(script).arg(commit))
+}
+
+async fn run_beside_and_replace(commit: &str) {
+    let released = build_release(commit);
     let (cluster, upstream) = (cluster::Cluster::start(), serve(echo()).await);
 
     for (store, format) in [("sqlite:oauth.db".into(), "opaque"), (cluster.url(), "jwt")] {
@@ -83,4 +89,81 @@ async fn run_beside_and_replace(commit: &str) {
         upgraded.site.call(&before.access).await.expect(200);
         upgraded.site.refresh("cli", &refreshed.refresh).await.expect(200);
     }
+}
+
+#[tokio::test]
+#[ignore = "builds the releases from the git history"]
+async fn built_in_user_stays_signed_in_and_ends_on_both_kinds_of_node() {
+    for commit in ["050d413", "1db3ac7"] {
+        let setup = Setup::new(file("", "", ""));
+        let old = Process::start(&mut setup.command_of(&build_release(commit), &["serve"])).await;
+        let mut browser = old.site.browser("ann");
+        let code = browser.authorize("cli", &[]).await.redirected("code");
+        let mut tokens = old.site.redeem("cli", &code).await.tokens();
+        let new = setup.serve().await;
+        for round in 0..2 {
+            // The old node drops the grant's generation each time that it rewrites the grant.
+            for site in [&new.site, &old.site, &new.site] {
+                tokens = site.refresh("cli", &tokens.refresh).await.tokens();
+                assert_eq!(new.site.introspect("api", &tokens.access).await["sub"], "ann");
+                browser.site = site.clone();
+                browser.open("/oauth/account").await.expect_page(200, "Revoke access");
+            }
+            let command = [&["grants", "revoke", "--user", "ann"][..], &["users", "remove", "ann"]];
+            setup.json(command[round], "").await;
+            for site in [&old.site, &new.site] {
+                assert!(!site.is_active(&tokens.access).await);
+                site.refresh("cli", &tokens.refresh).await.expect(400);
+            }
+            if round == 0 {
+                browser = old.site.browser("ann");
+                let code = browser.authorize("cli", &[]).await.redirected("code");
+                tokens = old.site.redeem("cli", &code).await.tokens();
+            }
+        }
+        for site in [&old.site, &new.site] {
+            browser.site = site.clone();
+            browser.open("/oauth/account").await.expect_page(200, "Password");
+        }
+        assert!(!old.output().contains("ERROR"), "{}", old.output());
+    }
+}
+
+#[tokio::test]
+#[ignore = "builds the release from the git history"]
+async fn federated_user_stays_signed_in_and_ends_on_both_kinds_of_node() {
+    let (corp, back, upstream) =
+        (Corp::start().await, Mock::answering(json!({})).await, serve(echo()).await);
+    let setup = Setup::new(super::sign_in::everything("", &corp, &back, &upstream));
+    let old = Process::start(&mut setup.command_of(&build_release("1db3ac7"), &["serve"])).await;
+    let sign_in = async |site: &Site| {
+        let mut browser = corp.visitor(site).await;
+        let answer = browser.authorize("told", &[("scope", "openid read")]).await;
+        (browser, openid::redeem(site, "told", &answer).await.tokens())
+    };
+    let mut held = vec![sign_in(&old.site).await];
+    let new = setup.serve().await;
+    held.extend([sign_in(&new.site).await, sign_in(&old.site).await]);
+    for site in [&new.site, &old.site, &new.site] {
+        for (browser, tokens) in &mut held {
+            *tokens = site.refresh("told", &tokens.refresh).await.tokens();
+            browser.site = site.clone();
+            assert_eq!(browser.open("/api").await.json()["x-auth-subject"], "corp:ann");
+        }
+    }
+
+    setup.json(&["users", "remove", "corp:ann"], "").await;
+    openid::logout::told(&back, 3).await;
+    let (_, later) = sign_in(&old.site).await;
+    for site in [&old.site, &new.site] {
+        assert!(site.is_active(&later.access).await);
+        for (browser, tokens) in &mut held {
+            assert!(!site.is_active(&tokens.access).await);
+            site.refresh("told", &tokens.refresh).await.expect(400);
+            browser.site = site.clone();
+            browser.open("/api").await.expect(401);
+        }
+    }
+    new.site.refresh("told", &later.refresh).await.expect(200);
+    assert!(!old.output().contains("ERROR"), "{}", old.output());
 }

@@ -29,11 +29,14 @@ pub struct Told {
     forger: Option<Signer>,
     omits_id_token: bool,
     omits_access_token: bool,
-    userinfo: Value,
+    pub userinfo: Value,
     /// The error that the token endpoint answers.
-    refusal: Option<&'static str>,
+    pub refusal: Option<&'static str>,
     pub asked: HashMap<String, String>,
-    issued: usize,
+    pub issued: usize,
+    /// Whether a new sign-in leaves earlier refresh tokens valid.
+    pub accepts_old_refresh_tokens: bool,
+    pub refreshes: usize,
 }
 
 impl Corp {
@@ -74,7 +77,11 @@ impl Corp {
                     verifier.as_bytes(),
                 )) == told.asked["code_challenge"]
             }
-            None => form.get("refresh_token") == Some(&format!("corp-refresh-{}", told.issued)),
+            None => {
+                told.refreshes += 1;
+                told.accepts_old_refresh_tokens
+                    || form.get("refresh_token") == Some(&format!("corp-refresh-{}", told.issued))
+            }
         };
         if let Some(error) = told.refusal.or((!is_proven).then_some("invalid_grant")) {
             return Json(json!({"error": error}));
@@ -98,7 +105,7 @@ impl Corp {
         )
     }
 
-    fn provider(&self) -> SignInProvider {
+    pub fn provider(&self) -> SignInProvider {
         SignInProvider::openid("corp", &self.site.url)
             .credentials("us", "secret")
             .copy_claims(["email", "groups"])
@@ -161,7 +168,7 @@ impl Corp {
         token
     }
 
-    async fn tokens(&self, site: &Site) -> (Browser, Tokens) {
+    pub async fn tokens(&self, site: &Site) -> (Browser, Tokens) {
         let (mut browser, consent) = self.round_trip(site, json!({})).await;
         let code = browser.submit(&consent, &[("decision", "allow")]).await.redirected("code");
         (browser, site.redeem("web", &code).await.tokens())

@@ -55,6 +55,12 @@ impl Model {
     }
 
     async fn sign_in(&mut self, site: &Site, is_visitor: bool) {
+        if is_visitor && self.last_word.is_some_and(|at| self.now >= at + WORD_HOLDS) {
+            self.void_grants(|session| session.is_visitor);
+            for session in self.sessions.iter_mut().filter(|session| session.is_visitor) {
+                session.has_ended = true;
+            }
+        }
         let mut browser =
             if is_visitor { self.corp.visitor(site).await } else { site.browser("ann") };
         self.last_word = is_visitor.then_some(self.now).or(self.last_word);
@@ -115,9 +121,7 @@ impl Model {
             }
             12 => {
                 self.corp.sign_out(&site, json!({"iat": unix_time() + self.now})).await;
-                self.end(|model, index| {
-                    model.sessions[index].is_visitor && model.is_on(&model.sessions[index])
-                });
+                self.end(|model, index| model.sessions[index].is_visitor);
             }
             13 => {
                 server.remove_user("corp:ann").await.unwrap();

@@ -1,5 +1,6 @@
 //! What format 1 stored and issued keeps working. The files in `tests/fixtures` never change.
 
+mod accounts;
 mod sign_ins;
 
 use std::path::PathBuf;
@@ -19,8 +20,8 @@ const ISSUER: &str = "http://127.0.0.1:8080";
 const THEN: u64 = 4_102_444_800;
 const MASTER_KEY: &str = "the master key of the format 1 fixtures";
 
-/// The second has all that the first has, and what [`sign_ins`] adds.
-const FIXTURES: [&str; 2] = ["format-1", "format-1-sign-ins"];
+/// Each has all that the one before has, and what [`sign_ins`] and then [`accounts`] add.
+const FIXTURES: [&str; 3] = ["format-1", "format-1-sign-ins", "format-1-accounts"];
 
 fn fixture(set: &str, name: &str) -> PathBuf {
     root().join("tests/fixtures").join(set).join(name)
@@ -52,14 +53,18 @@ async fn start_as(
 /// Makes every kind of record and token, and returns what clients and browsers then hold.
 async fn fill(store: impl Store + Clone) -> Value {
     let mut held = fill_core(store.clone()).await;
-    held["sign_ins"] = sign_ins::fill(store).await;
+    held["sign_ins"] = sign_ins::fill(store.clone()).await;
+    held["accounts"] = accounts::fill(store).await;
     held
 }
 
 async fn check(store: impl Store + Clone, held: &Value) {
     check_core(store.clone(), held).await;
     if let Some(held) = held.get("sign_ins") {
-        sign_ins::check(store, held).await;
+        sign_ins::check(store.clone(), held).await;
+    }
+    if let Some(held) = held.get("accounts") {
+        accounts::check(store, held).await;
     }
 }
 

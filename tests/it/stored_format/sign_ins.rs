@@ -14,13 +14,14 @@ async fn start(
     store: impl Store,
     builder: AuthorizationServerBuilder,
     back: &Mock,
+    previous_issuer: Option<&str>,
 ) -> (Corp, Site, AuthorizationServer, ClockHand) {
     let corp = Corp::start().await;
     corp.told.lock().id_token = json!({"iat": THEN, "exp": THEN + 9000});
     let builder = builder
         .openid()
         .browser_sessions()
-        .sign_in_with(corp.staff().keep_tokens())
+        .sign_in_with(corp.staff().keep_tokens().previous_issuers(previous_issuer))
         .registration(open().stateless())
         .client(rp("told").metadata("backchannel_logout_uri", &*back.site.url));
     let (site, server, hand) = start_as(store, builder, |server| {
@@ -43,7 +44,7 @@ pub async fn fill(store: impl Store) -> Value {
     let brief = confidential("brief", &["client_credentials"]).scope("read");
     let builder = with_exchange(openid::with_openid(standard(ISSUER)))
         .client(brief.access_token_ttl(secs(77)).default_resource(OTHER_API));
-    let (corp, site, server, _) = start(store, builder, &back).await;
+    let (corp, site, server, _) = start(store, builder, &back, None).await;
 
     let (mut staying, mut gone) = (site.browser("zoe"), site.browser("zoe"));
     let signed_in = openid::sign_in(&mut staying, &[("scope", "openid profile")]).await;
@@ -67,7 +68,7 @@ pub async fn fill(store: impl Store) -> Value {
         "staying": staying.cookies, "signed_in": signed_in.json(), "waiting": waiting,
         "signed_out": part(&hint, 1)["sid"],
         "visitor": visitor.cookies, "visitors_refresh": visitors_tokens.refresh,
-        "away": away.cookies,  "asked": asked,
+        "away": away.cookies,  "asked": asked, "provider": corp.site.url,
         "stateless": stateless.json(), "banned": banned.field("client_id"),
         "exchanged": exchange(&site, "orders", &zoes, &[]).await.field("access_token"),
     })
@@ -78,7 +79,7 @@ pub async fn check(store: impl Store, held: &Value) {
     let back = Mock::answering(json!({})).await;
     let builder = AuthorizationServer::builder(ISSUER).scope("read", "").scope("write", "");
     let builder = builder.resource(API).resource(OTHER_API).built_in_users();
-    let (corp, site, server, hand) = start(store, builder, &back).await;
+    let (corp, site, server, hand) = start(store, builder, &back, held["provider"].as_str()).await;
     let text = |pointer: &str| held.pointer(pointer).unwrap().as_str().unwrap();
     let answer = |name: &str| Answer {
         status: 200,

@@ -95,7 +95,7 @@ impl Flaky {
     pub async fn replica(&self) -> MemoryStore {
         let (primary, replica) = (self.inner.lock().clone(), MemoryStore::new());
         let mut batch = Batch::new();
-        for kind in ["keys", "client", "user", "grant", "session", "pass"] {
+        for kind in ["keys", "client", "user", "grant", "session", "pass", "account"] {
             for record in primary.list(kind, None, "", usize::MAX).await.unwrap() {
                 batch.put(record);
             }

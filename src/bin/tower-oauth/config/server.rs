@@ -203,8 +203,9 @@ impl ConfigFile {
             schema::IssuerUse::IdJag => IssuerUse::IdentityAssertion,
             schema::IssuerUse::Saml2Bearer => IssuerUse::Saml2Bearer,
         });
-        let mut trusted =
-            TrustedIssuer::new(&issuer.issuer, uses).subject_prefix(&issuer.subject_prefix);
+        let mut trusted = TrustedIssuer::new(&issuer.issuer, uses)
+            .subject_prefix(&issuer.subject_prefix)
+            .previous_issuers(&issuer.previous_issuers);
         if let Some(jwks) = &issuer.jwks {
             trusted = trusted.jwks(self.key_set(&format!("{key}.jwks"), jwks)?);
         }

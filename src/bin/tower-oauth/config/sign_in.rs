@@ -37,7 +37,8 @@ impl ConfigFile {
         };
         provider = provider
             .authenticate(self.credentials(key, login, "")?)
-            .copy_claims(&table.copy_claims);
+            .copy_claims(&table.copy_claims)
+            .previous_issuers(&table.previous_issuers);
         provider = table.label.iter().fold(provider, SignInProvider::label);
         provider =
             table.scopes.iter().map(|names| names.join(" ")).fold(provider, SignInProvider::scope);

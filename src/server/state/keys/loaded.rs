@@ -18,6 +18,7 @@ use crate::{Error, jose};
 /// The keys, ready for use, oldest first.
 pub(crate) struct LoadedKeys {
     pub(crate) longest_token_ttl: Duration,
+    pub(crate) account_salt: Digest,
     secret: Vec<ScheduledKey<SecretKeys>>,
     signing: Vec<ScheduledKey<(SigningKey, jose::KeySet)>>,
 }
@@ -40,9 +41,13 @@ pub(crate) struct SecretKeys {
 
 impl LoadedKeys {
     pub(super) fn new(ring: &KeyRing, master: &MasterKeys) -> Result<Self, Error> {
-        let mut set =
-            Self { longest_token_ttl: ring.longest_token_ttl(), secret: vec![], signing: vec![] };
         let damaged = || Error::invalid("the store's key record is damaged");
+        let mut set = Self {
+            longest_token_ttl: ring.longest_token_ttl(),
+            account_salt: ring.account_salt(master)?.ok_or_else(damaged)?,
+            secret: vec![],
+            signing: vec![],
+        };
         for stored in &ring.keys {
             let id = stored.id;
             let active_from = stored.active_from;

@@ -84,7 +84,11 @@ impl Keys {
     /// Makes revocations and old keys last for access tokens of this lifetime too.
     pub(crate) async fn retain_for_ttl(&self, ttl: Option<Duration>) -> Result<(), Error> {
         if let Some(ttl) = ttl.filter(|ttl| *ttl > self.load().longest_token_ttl) {
-            update(&self.storage, KEY, |ring| Ok(ring.raise_token_ttl(ttl))).await?;
+            update(&self.storage, KEY, |ring| {
+                ring.keep_account_salt(&self.settings.master)?;
+                Ok(ring.raise_token_ttl(ttl))
+            })
+            .await?;
             self.storage.log().catch_up().await?;
         }
         Ok(())
@@ -171,6 +175,7 @@ impl KeySettings {
     fn complete(&self, ring: &mut KeyRing) -> Result<bool, Error> {
         let mut changed = ring.raise_token_ttl(self.token_ttl);
         changed |= ring.encrypt_with(&self.master)?;
+        ring.keep_account_salt(&self.master)?;
         for family in [KeyFamily::Secret]
             .into_iter()
             .chain(self.signing_algorithms.iter().copied().map(KeyFamily::Signing))

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::master::MasterKeys;
+use super::master::{MasterKeys, derive};
 use crate::clock::Timestamp;
 use crate::jose::{SigningAlgorithm, SigningKey};
-use crate::protocol::crypto;
+use crate::protocol::crypto::{self, Digest};
 use crate::server::state::record::{MARGIN, StoredRecord};
 use crate::{Error, ErrorKind};
 
@@ -20,6 +20,10 @@ pub(super) struct KeyRing {
     longest_token_ttl_secs: u64,
     /// Oldest first.
     pub(super) keys: Vec<StoredKey>,
+    /// Keeps accounts' revocation ids from revealing their subjects. Until the ring is first rewritten, and
+    /// after an earlier release has dropped it, it is derived from the oldest key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    account_salt: Option<Digest>,
 }
 
 impl StoredRecord for KeyRing {
@@ -66,6 +70,21 @@ impl KeyRing {
         let before = self.longest_token_ttl_secs;
         self.longest_token_ttl_secs = before.max(ttl.as_secs());
         before != self.longest_token_ttl_secs
+    }
+
+    pub(super) fn account_salt(&self, master: &MasterKeys) -> Result<Option<Digest>, Error> {
+        match (self.account_salt, self.keys.first()) {
+            (None, Some(oldest)) => {
+                Ok(Some(Digest::of(derive(&oldest.material(master)?, "account salt"))))
+            }
+            (salt, _) => Ok(salt),
+        }
+    }
+
+    /// Call it before the oldest key can be dropped.
+    pub(super) fn keep_account_salt(&mut self, master: &MasterKeys) -> Result<(), Error> {
+        self.account_salt = self.account_salt(master)?;
+        Ok(())
     }
 
     pub(super) fn families(&self) -> Vec<KeyFamily> {

@@ -194,6 +194,8 @@ pub struct TrustedIssuer {
     pub certificate: Option<TextSource>,
     #[serde(default)]
     pub subject_prefix: String,
+    #[serde(default)]
+    pub previous_issuers: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -244,6 +246,8 @@ pub struct SignIn {
     pub recheck_after: Option<ConfigDuration>,
     #[serde(default)]
     pub keep_tokens: bool,
+    #[serde(default)]
+    pub previous_issuers: Vec<String>,
     #[serde(default)]
     pub dangerously_allow_http: bool,
 }

@@ -1,0 +1,91 @@
+//! Ending what an account has.
+//!
+//! The account's new generation is what ends things. Its grants and sessions are then removed one by one
+//! too, so that lists are right, clients hear of it, and nodes of earlier releases agree.
+
+use std::sync::Arc;
+
+use crate::server::accounts::{Account, Accounts, Ended};
+use crate::server::grants::{GrantFilter, Grants};
+use crate::server::owners::{Owners, drop_federated_user, is_subject};
+use crate::server::state::{Storage, WriteBatch};
+use crate::store::StoreError;
+
+pub(crate) struct Deprovisioner {
+    storage: Arc<Storage>,
+    accounts: Arc<Accounts>,
+    owners: Arc<Owners>,
+    grants: Arc<Grants>,
+}
+
+impl Deprovisioner {
+    pub(crate) fn new(
+        storage: &Arc<Storage>,
+        accounts: &Arc<Accounts>,
+        owners: &Arc<Owners>,
+        grants: &Arc<Grants>,
+    ) -> Self {
+        Self {
+            storage: storage.clone(),
+            accounts: accounts.clone(),
+            owners: owners.clone(),
+            grants: grants.clone(),
+        }
+    }
+
+    /// Ends every session, grant, token and open stream of a subject, and returns the number of grants.
+    pub(crate) async fn end_access(
+        &self,
+        subject: &str,
+        reason: &str,
+    ) -> Result<usize, StoreError> {
+        // Nothing would repeat this for an account that has ended, so the logouts are queued first.
+        self.owners.end_all_sessions(subject).await?;
+        self.start_generation(subject, Ended::Everything).await?;
+        self.owners.end_all_sessions(subject).await?;
+        self.grants.revoke_matching(&GrantFilter::owner(subject), reason).await
+    }
+
+    /// The same, and every client has to ask for consent again.
+    pub(crate) async fn remove(&self, subject: &str, reason: &str) -> Result<usize, StoreError> {
+        let count = self.end_access(subject, reason).await?;
+        self.grants.forget_consent(&GrantFilter::owner(subject)).await?;
+        Ok(count)
+    }
+
+    /// When all of an owner's grants go, so do the tokens and streams whose grants have no record any more.
+    pub(crate) async fn revoke_grants(
+        &self,
+        filter: &GrantFilter,
+        reason: &str,
+    ) -> Result<usize, StoreError> {
+        let count = self.grants.revoke_grants(filter, reason).await?;
+        if let GrantFilter { subject: Some(subject), client_id: None } = filter
+            && is_subject(subject)
+        {
+            self.start_generation(subject, Ended::Grants).await?;
+        }
+        Ok(count)
+    }
+
+    /// Removes the sessions and grants that ended with [`Ended::SignIns`]. As when a session expires, no
+    /// client is told.
+    pub(crate) async fn remove_lapsed(&self, account: &Account) -> Result<(), StoreError> {
+        self.owners.remove_lapsed_sessions(account).await?;
+        self.grants.revoke_lapsed(account).await
+    }
+
+    async fn start_generation(&self, subject: &str, ended: Ended) -> Result<(), StoreError> {
+        self.accounts.repair(subject).await?;
+        loop {
+            let mut batch = WriteBatch::new();
+            self.accounts.end(&mut self.accounts.load(subject).await?, ended, &mut batch);
+            if ended == Ended::Everything {
+                drop_federated_user(subject, &mut batch);
+            }
+            if self.storage.commit(batch).await? {
+                return Ok(());
+            }
+        }
+    }
+}

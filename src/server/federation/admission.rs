@@ -1,0 +1,91 @@
+//! Letting in someone who has signed in at a provider.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use serde_json::Value;
+
+use super::Federation;
+use super::provider::IdentityProvider;
+use crate::OAuthError;
+use crate::client::TokenResponse;
+use crate::server::accounts::{Account, AccountSource, Ended};
+use crate::server::owners::Owner;
+use crate::server::state::WriteBatch;
+use crate::server::trust::LEEWAY;
+
+fn not_allowed() -> OAuthError {
+    OAuthError::access_denied("you have signed in, but your account is not allowed here")
+        .with_status(StatusCode::FORBIDDEN)
+}
+
+impl Federation {
+    pub(super) async fn admit(
+        self: &Arc<Self>,
+        provider: &IdentityProvider,
+        subject: &str,
+        claims: Value,
+        granted: TokenResponse,
+    ) -> Result<Owner, OAuthError> {
+        if let Some(claim) = provider.unmet_rule(&claims) {
+            tracing::info!(subject, claim, "refused someone whose claim meets no rule");
+            self.end_refused_user(subject).await?;
+            return Err(not_allowed());
+        }
+        let mut owner = Owner::new(subject)
+            .with_sign_in_claims(&claims, self.clock.now(), LEEWAY)
+            .federated(claims["sid"].as_str().map(String::from));
+        // One weak sign-in says nothing against their others.
+        if let Some(claim) = provider.unmet_sign_in_rule(&owner) {
+            tracing::info!(subject, claim, "refused a sign-in whose claim meets no rule");
+            return Err(not_allowed());
+        }
+        provider.claim_namespace(&self.storage).await?;
+        owner.generation = Some(self.confirm(provider, subject, claims).await?.generation());
+        if provider.keeps_tokens() {
+            self.keep(subject, granted).await?;
+        }
+        Ok(owner)
+    }
+
+    /// Records the provider's confirmation. If the last one has lapsed, what rested on it ends first, so
+    /// that this sign-in revives nothing.
+    async fn confirm(
+        self: &Arc<Self>,
+        provider: &IdentityProvider,
+        subject: &str,
+        claims: Value,
+    ) -> Result<Account, OAuthError> {
+        let bound = provider.settings.recheck_after;
+        // Grants that have only been idle go on, if the provider still takes the token that came with them.
+        let (_, last) = self.owners.federated_user(subject).await?;
+        if provider.keeps_tokens() && last.is_some_and(|last| self.is_older(&last, bound)) {
+            let _ = self.renew(subject).await;
+        }
+        loop {
+            let claimed =
+                self.accounts.claim(subject, AccountSource::Provider, &provider.issuers).await?;
+            let mut account = claimed.map_err(|reason| {
+                tracing::warn!(subject, reason, "refused someone whose subject is taken");
+                not_allowed()
+            })?;
+            let (seen, last) = self.owners.federated_user(subject).await?;
+            let has_lapsed = last.is_none_or(|last| {
+                self.is_older(&last, bound) || provider.unmet_rule(&last.claims).is_some()
+            });
+            let mut batch = WriteBatch::new();
+            self.owners.confirm_federated_user(&seen, claims.clone(), bound, &mut batch);
+            if has_lapsed {
+                self.accounts.end(&mut account, Ended::SignIns, &mut batch);
+            } else {
+                account.require_unchanged(&mut batch);
+            }
+            if self.storage.commit(batch).await? {
+                if has_lapsed {
+                    self.deprovisioner.remove_lapsed(&account).await?;
+                }
+                return Ok(account);
+            }
+        }
+    }
+}
