@@ -1,6 +1,7 @@
 //! Who someone is, and when their access ends.
 
 mod ending;
+mod model;
 mod sign_ins;
 mod subjects;
 
