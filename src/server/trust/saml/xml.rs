@@ -9,8 +9,16 @@ const MAX_DEPTH: u32 = 32;
 /// Canonicalisation is slow on many nodes, and runs before the signature is known to be good.
 const MAX_MARKUP: usize = 4096;
 
+/// At least the number of elements and attributes. An end tag is neither, and an `=` starts an attribute's
+/// value only before a quote.
+fn count_markup(text: &str) -> usize {
+    let tags = text.split('<').skip(1).filter(|rest| !rest.starts_with('/'));
+    let values = text.split('=').skip(1).filter(|rest| rest.trim_start().starts_with(['"', '\'']));
+    tags.count() + values.count()
+}
+
 pub(crate) fn parse(text: &str) -> Result<Document<'_>, &'static str> {
-    if text.matches(['<', '=']).count() > MAX_MARKUP {
+    if count_markup(text) > MAX_MARKUP {
         return Err(
             "the assertion has too many elements and attributes: have its issuer send at most 4,096, such as by leaving groups out",
         );
