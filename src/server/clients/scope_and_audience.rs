@@ -67,8 +67,12 @@ impl ServerPolicy {
         if !scope.iter().all(allowed) {
             // Nobody can mend what a client that registered itself asks for, so it gets the part that it may have.
             let is_lenient = !client.is_verified();
+            // OpenID Connect Core §3.1.2.1.
+            let is_sign_in =
+                self.userinfo.is_some() && scope.contains("openid") && allowed("openid");
             let is_dropped = |name: &str| {
                 name == OFFLINE_ACCESS
+                    || (is_sign_in && self.describe(name).is_none())
                     || is_out_of_place(name)
                     || (is_openid_scope(name) && (is_lenient || self.describe(name).is_none()))
             };

@@ -2,6 +2,7 @@
 
 mod app_login;
 mod basic;
+mod claims;
 pub mod logout;
 mod relying_parties;
 mod separation;
