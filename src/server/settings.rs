@@ -125,7 +125,8 @@ impl Settings {
 
     /// Tells the lower floors what the features above them need.
     fn share_between_features(&mut self) {
-        self.keys.token_ttl = self.grants.lifetimes.access_token;
+        self.keys.token_ttl =
+            self.grants.lifetimes.access_token.max(self.openid.id_token_ttl.unwrap_or_default());
         self.keys.signing_algorithms.extend(self.tokens.signing_algorithm);
         self.keys.signing_algorithms.extend(self.openid.signing_algorithms());
         self.keys.needs_permanent_key |= self.registration.is_stateless;

@@ -195,3 +195,18 @@ async fn spelling_with_one_meaning_is_accepted() {
     assert!(unescaped.contains(' '));
     world.grant("bridge", SAML, &[("assertion", &unescaped)]).await.expect(200);
 }
+
+#[tokio::test]
+#[ignore = "needs xmlsec1: run .ci/install"]
+async fn groups_that_are_distinguished_names_count_once_each() {
+    let idp = Idp::new(&rcgen::PKCS_RSA_SHA256);
+    let world = trusting(&[&idp]).await;
+    let group = |number| {
+        format!("<AttributeValue>CN=g{number},OU=a,OU=b,OU=c,DC=corp,DC=example</AttributeValue>")
+    };
+    let groups: String = (0..600).map(group).collect();
+    let end = format!(
+        "<AttributeStatement><Attribute Name=\"groups\">{groups}</Attribute></AttributeStatement></Assertion>"
+    );
+    trade(&world, &idp.sign(&template(&world.url).replace("</Assertion>", &end))).await.expect(200);
+}

@@ -1,6 +1,7 @@
 //! The builder's settings for signing in: OpenID Connect, other providers, sessions and the pages.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -27,7 +28,13 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.openid.is_on = true)
     }
 
-    /// Lets a scope release these claims at UserInfo. It then counts as one of OpenID's scopes, and gives no
+    /// How long ID tokens live, up to 30 days. By default they live as long as access tokens, and at most an hour.
+    /// Some apps end their own session with the ID token. Old keys and revocations are kept for this long too.
+    pub fn id_token_ttl(self, ttl: Duration) -> Self {
+        self.set(|settings| settings.openid.id_token_ttl = Some(ttl))
+    }
+
+    /// Lets a scope release these claims, in ID tokens and at UserInfo. It then counts as one of OpenID's scopes, and gives no
     /// access to an API.
     pub fn scope_claims(
         self,
@@ -42,8 +49,8 @@ impl AuthorizationServerBuilder {
         })
     }
 
-    /// Gets the claims about a subject from an [async closure](AsyncHook), each time that UserInfo needs
-    /// them. It returns them all as a JSON object, of which those are released that the owner has allowed,
+    /// Gets the claims about a subject from an [async closure](AsyncHook), each time that UserInfo, an ID
+    /// token or a client's rule needs them. It returns them all as a JSON object, of which those are released that the owner has allowed,
     /// or `None` for someone who is gone.
     ///
     /// ```
@@ -56,7 +63,7 @@ impl AuthorizationServerBuilder {
             + for<'a> AsyncHook<(&'a str,), Result<Option<Value>, OAuthError>>,
     {
         self.set(|settings| {
-            settings.openid.claims =
+            settings.login.claims =
                 Some(Arc::new(move |subject| Box::pin(claims.clone().run((subject,)))))
         })
     }

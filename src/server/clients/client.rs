@@ -9,6 +9,7 @@ use super::secret::StoredSecret;
 use crate::Scope;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
+use crate::protocol::claim_rule::{self, ClaimRule};
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::crypto::Digest;
 use crate::protocol::openid_metadata::OpenIdMetadata;
@@ -88,9 +89,21 @@ pub(crate) struct ClientOverrides {
     pub(crate) access_token_ttl: Option<Duration>,
     pub(crate) refresh_token_ttl: Option<Duration>,
     pub(crate) grant_ttl: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) id_token_ttl: Option<Duration>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) omits_id_token_claims: bool,
+    /// Who may sign in to it: each claim, with the values of which it needs one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) claim_rules: Vec<(String, Vec<serde_json::Value>)>,
 }
 
 impl ClientOverrides {
+    /// The longest life that they give a signed token.
+    pub(super) fn longest_token_ttl(&self) -> Option<Duration> {
+        self.access_token_ttl.max(self.id_token_ttl)
+    }
+
     fn is_empty(&self) -> bool {
         *self == Self::default()
     }
@@ -208,6 +221,18 @@ impl Client {
     pub(crate) fn may_ask_for(&self, scope: &str) -> bool {
         self.metadata().scope().map_or(self.is_verified(), |own| own.contains(scope))
             || self.record.step_up_scope.contains(scope)
+    }
+
+    pub(crate) fn has_claim_rules(&self) -> bool {
+        !self.record.overrides.claim_rules.is_empty()
+    }
+
+    /// The claim of the first of its rules that a user's claims do not meet.
+    pub(crate) fn unmet_claim_rule(&self, claims: &serde_json::Value) -> Option<&str> {
+        let is_unmet = |(name, values): &&(String, Vec<_>)| {
+            !ClaimRule::new(name, values.iter().cloned()).accepts(claim_rule::find(claims, name))
+        };
+        self.record.overrides.claim_rules.iter().find(is_unmet).map(|(name, _)| name.as_str())
     }
 
     pub(crate) fn serves_any(&self, audience: &[String]) -> bool {

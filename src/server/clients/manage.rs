@@ -73,7 +73,7 @@ impl Clients {
                 (seen, old) => (seen, old.and_then(Result::ok)),
             };
         let mut new = client.record.clone();
-        self.keys.retain_for_ttl(new.overrides.access_token_ttl).await?;
+        self.keys.retain_for_ttl(new.overrides.longest_token_ttl()).await?;
         if let Some(old) = &old {
             new.inherit_from(old);
         }
@@ -105,7 +105,7 @@ impl Clients {
         if let Some(secret) = secret.as_deref().or(generated.as_ref().map(Secret::expose)) {
             record.secrets.push(StoredSecret::given(&self.hasher, secret, secret_expires_at).await);
         }
-        self.keys.retain_for_ttl(record.overrides.access_token_ttl).await?;
+        self.keys.retain_for_ttl(record.overrides.longest_token_ttl()).await?;
         names::add(&self.storage, names::USER, &record.id, &record).await?;
         let first_party = record.first_party;
         let introspects = &record.introspects;

@@ -184,6 +184,36 @@ impl NewClient {
         self
     }
 
+    /// How long its ID tokens live, in place of the [server's setting](crate::server::AuthorizationServerBuilder::id_token_ttl).
+    pub fn id_token_ttl(mut self, ttl: Duration) -> Self {
+        self.overrides.id_token_ttl = Some(ttl);
+        self
+    }
+
+    /// Keeps the user's claims out of its ID tokens, unless its `claims` parameter names them. It still gets
+    /// them at UserInfo.
+    pub fn without_id_token_claims(mut self) -> Self {
+        self.overrides.omits_id_token_claims = true;
+        self
+    }
+
+    /// Lets only those sign in to it who meet this [rule](crate::Guard::require_claim), and any others. The
+    /// rules are checked again for each token, so also at each refresh.
+    ///
+    /// ```
+    /// let wiki = tower_oauth::server::NewClient::confidential("wiki").require_claim("groups", ["staff"]);
+    /// ```
+    pub fn require_claim(
+        mut self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
+        self.overrides
+            .claim_rules
+            .push((name.into(), values.into_iter().map(Into::into).collect()));
+        self
+    }
+
     pub(crate) fn id(&self) -> &str {
         &self.id
     }
@@ -259,6 +289,7 @@ impl NewClient {
             ("access_token_ttl", self.overrides.access_token_ttl, 366),
             ("refresh_token_ttl", self.overrides.refresh_token_ttl, 3660),
             ("grant_ttl", self.overrides.grant_ttl, 3660),
+            ("id_token_ttl", self.overrides.id_token_ttl, 30),
         ] {
             if ttl.is_some_and(|ttl| !(1..=days * 86_400).contains(&ttl.as_secs())) {
                 return Err(invalid_setting(&format!(

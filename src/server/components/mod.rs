@@ -84,13 +84,14 @@ impl Components {
 
         let federation = Arc::new(Federation::open(parsed.providers, &state).await?);
         federation.add_token_hook(&mut settings.tokens);
-        let openid = OpenId::new(&settings.openid, &state);
+        let login = Arc::new(Login::new(settings.login, &state, &federation));
+        login.user_claims.add_token_hook(&mut settings.tokens);
+        let openid = OpenId::new(&settings.openid, &state, &login.user_claims);
         if let Some(openid) = &openid {
             openid.add_token_hook(&mut settings.tokens);
         }
         let tokens = Arc::new(AccessTokens::new(settings.tokens, &state));
         let registrar = Arc::new(Registrar::new(settings.registration, &state, &trust, fetchers));
-        let login = Arc::new(Login::new(settings.login, &state, &federation));
         let pages = Arc::new(Pages::new(parsed.pages, &state, &urls, &login));
         let par_url = urls.url(Endpoint::PushedAuthorization);
         let authenticator = Authenticator::new(
@@ -107,15 +108,7 @@ impl Components {
         let authorization_rules =
             AuthorizationRules::new(settings.authorization, &state, sign_in_parser);
         let openid = openid.map(|openid| {
-            OpenIdComponents::new(
-                openid,
-                settings.openid,
-                &state,
-                &tokens,
-                &registrar,
-                &pages,
-                fetchers,
-            )
+            OpenIdComponents::new(openid, &state, &tokens, &registrar, &pages, fetchers)
         });
 
         Ok(Self {

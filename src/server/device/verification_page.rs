@@ -119,12 +119,16 @@ impl DeviceVerification {
         let client = client.ok_or_else(|| {
             OAuthError::new("invalid_client", "the device's client has been removed")
         })?;
+        if !self.pages.login.user_claims.meet_rules_of(&client, &owner).await? {
+            return Ok(html::not_allowed_by_client(interaction, &owner, None));
+        }
         let terms = GrantTerms {
             owner,
             scope: device.scope.clone(),
             resources: device.resources.clone(),
             claims: Default::default(),
             nonce: None,
+            id_token_claims: Vec::new(),
         };
         let subject = terms.owner.subject().to_owned();
         let renderer = &interaction.renderer;

@@ -27,6 +27,9 @@ pub(crate) struct GrantTerms {
     /// Of an OpenID request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) nonce: Option<String>,
+    /// Those that its `claims` parameter wanted in the ID token.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) id_token_claims: Vec<String>,
 }
 
 impl GrantTerms {

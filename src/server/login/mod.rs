@@ -1,6 +1,7 @@
 //! Where resource owners come from: the app's own login, or the built-in users.
 
 mod settings;
+mod user_claims;
 
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use async_trait::async_trait;
 use http::request::Parts;
 
 pub(crate) use self::settings::{LoginSettings, OwnerSource};
+pub(crate) use self::user_claims::UserClaims;
 use crate::OAuthError;
 use crate::peer::CallerAddress;
 use crate::server::federation::{ConfirmedUser, Federation};
@@ -113,6 +115,7 @@ pub(crate) struct Login {
     owners: Arc<Owners>,
     guess_limiter: Arc<GuessLimiter>,
     pub(crate) federation: Arc<Federation>,
+    pub(crate) user_claims: Arc<UserClaims>,
 }
 
 impl Login {
@@ -122,6 +125,7 @@ impl Login {
         federation: &Arc<Federation>,
     ) -> Self {
         Self {
+            user_claims: UserClaims::new(settings.claims.clone(), state, federation).into(),
             settings,
             owners: state.owners.clone(),
             guess_limiter: state.guess_limiter.clone(),

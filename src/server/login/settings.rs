@@ -1,12 +1,14 @@
 //! Choosing where resource owners come from.
 
 use super::ResourceOwners;
+use super::user_claims::ClaimSource;
 use crate::Error;
 
 #[derive(Default)]
 pub(crate) struct LoginSettings {
     pub(crate) owners: OwnerSource,
     pub(crate) browser_sessions: bool,
+    pub(crate) claims: Option<ClaimSource>,
 }
 
 impl LoginSettings {

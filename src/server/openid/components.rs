@@ -25,7 +25,6 @@ pub(crate) struct OpenIdComponents {
 impl OpenIdComponents {
     pub(crate) fn new(
         openid: Arc<OpenId>,
-        settings: OpenIdSettings,
         state: &ServerState,
         tokens: &Arc<AccessTokens>,
         registrar: &Arc<Registrar>,
@@ -41,9 +40,7 @@ impl OpenIdComponents {
             )?,
             server_policy: state.server_policy.clone(),
             clients: state.clients.clone(),
-            owners: state.owners.clone(),
-            federation: pages.login.federation.clone(),
-            claims: settings.claims,
+            user_claims: openid.user_claims.clone(),
         };
         let end_session = EndSessionEndpoint {
             openid: openid.clone(),

@@ -4,17 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::OpenId;
 use crate::OAuthError;
 use crate::protocol::client_metadata::{AUTHORIZATION_CODE, DEVICE_CODE, IMPLICIT};
 use crate::protocol::{JsonObject, json};
-use crate::server::tokens::{TokenDraft, TokenHook, check_claims};
+use crate::server::grants::GrantTerms;
+use crate::server::tokens::{TokenDraft, TokenHook, check_claims, is_reserved};
 
-const MAX_TTL: Duration = Duration::from_secs(3600);
+const MAX_USUAL_TTL: Duration = Duration::from_secs(3600);
 /// An ID token must fit in the query of a logout request, as its `id_token_hint`.
 const MAX_APP_CLAIMS: usize = 8 * 1024;
+/// With these, it still fits the 8 KiB that proxies allow a request line.
+const MAX_USER_CLAIMS: usize = 4 * 1024;
 /// Beyond those of an access token, the claims that describe the sign-in or bind the ID token to a response.
 const RESERVED: &[&str] =
     &["acr", "amr", "at_hash", "auth_time", "c_hash", "events", "nonce", "s_hash", "sid"];
@@ -42,8 +45,10 @@ impl TokenHook for Arc<OpenId> {
         if !token.scope().contains("openid") {
             return Ok(());
         }
-        // No longer than an access token, which is how long an old key stays published.
-        let expires_at = now + self.grants.lifetimes(client).access_token.min(MAX_TTL);
+        // Old keys stay published for the longest of these.
+        let usual_ttl = self.grants.lifetimes(client).access_token.min(MAX_USUAL_TTL);
+        let ttl = client.record.overrides.id_token_ttl.or(self.id_token_ttl).unwrap_or(usual_ttl);
+        let expires_at = (now + ttl).min(*token.not_after);
         // `token_use` makes every guard refuse it, even one whose audience is this client's id.
         let mut claims = json!({
             "iss": self.issuer, "sub": owner.subject(), "aud": client.id(), "iat": now.secs(),
@@ -62,12 +67,54 @@ impl TokenHook for Arc<OpenId> {
             claims[name] = value;
         }
         check_app_claims(&token.id_token_claims)?;
-        for (name, value) in &token.id_token_claims {
+        let user_claims = self.user_claims_for(token, terms).await?;
+        for (name, value) in user_claims.iter().chain(&token.id_token_claims) {
             claims[name] = value.clone();
         }
         let signed = self.sign(client, "JWT", &claims)?;
         token.set_parameter("id_token", signed);
         Ok(())
+    }
+}
+
+impl OpenId {
+    /// What UserInfo would release, for the many apps that read only the ID token.
+    async fn user_claims_for(
+        &self,
+        token: &TokenDraft<'_>,
+        terms: &GrantTerms,
+    ) -> Result<JsonObject, OAuthError> {
+        let client = token.client();
+        let is_wanted = |name: &&str| {
+            let is_requested = terms.id_token_claims.iter().any(|own| own == name);
+            (is_requested || !client.record.overrides.omits_id_token_claims)
+                && !is_reserved(name)
+                && !RESERVED.contains(name)
+        };
+        let released = self.server_policy.released_claims(|scope| token.scope().contains(scope));
+        let names: Vec<_> = released.filter(is_wanted).collect();
+        if names.is_empty() {
+            return Ok(JsonObject::new());
+        }
+        let all = self.user_claims.releasable(terms.owner.subject(), &Value::Null).await?;
+        let all = all.unwrap_or_default();
+        let known = names.into_iter().filter(|name| !all[name].is_null() && all[name] != "");
+        let mut claims: JsonObject = known.map(|name| (name.into(), all[name].clone())).collect();
+
+        let left_by_app =
+            MAX_APP_CLAIMS.saturating_sub(json::write(&token.id_token_claims, 0).len());
+        while json::write(&claims, 0).len() > MAX_USER_CLAIMS.min(left_by_app)
+            && let Some(largest) =
+                claims.keys().max_by_key(|name| claims[*name].to_string().len()).cloned()
+        {
+            tracing::warn!(
+                client_id = client.id(),
+                claim = largest,
+                "left a claim out of an ID token, whose user claims may have 4 KiB: UserInfo still has it"
+            );
+            claims.remove(&largest);
+        }
+        Ok(claims)
     }
 }
 

@@ -1,6 +1,7 @@
 //! OpenID Connect: ID tokens, UserInfo, what a client can ask of a sign-in, and logout.
 
 mod backchannel;
+mod claims_parameter;
 mod components;
 mod end_session;
 mod id_token;
@@ -9,14 +10,16 @@ mod settings;
 mod userinfo;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::Value;
 
 pub(crate) use self::components::OpenIdComponents;
 pub(crate) use self::settings::OpenIdSettings;
 use crate::jose::{Jwt, SigningAlgorithm};
-use crate::server::clients::Client;
+use crate::server::clients::{Client, ServerPolicy};
 use crate::server::grants::Grants;
+use crate::server::login::UserClaims;
 use crate::server::owners::Owners;
 use crate::server::server_state::ServerState;
 use crate::server::state::Keys;
@@ -32,6 +35,9 @@ pub(crate) struct OpenId {
     pub(crate) grants: Arc<Grants>,
     pub(crate) owners: Arc<Owners>,
     pub(crate) clock: Clock,
+    server_policy: Arc<ServerPolicy>,
+    user_claims: Arc<UserClaims>,
+    id_token_ttl: Option<Duration>,
 }
 
 /// What an ID token of ours says, however old it is.
@@ -44,7 +50,11 @@ struct IdTokenHint {
 
 impl OpenId {
     /// `None` if OpenID is off.
-    pub(crate) fn new(settings: &OpenIdSettings, state: &ServerState) -> Option<Arc<Self>> {
+    pub(crate) fn new(
+        settings: &OpenIdSettings,
+        state: &ServerState,
+        user_claims: &Arc<UserClaims>,
+    ) -> Option<Arc<Self>> {
         settings.is_on.then(|| {
             Arc::new(Self {
                 issuer: state.issuer.clone(),
@@ -52,6 +62,9 @@ impl OpenId {
                 grants: state.grants.clone(),
                 owners: state.owners.clone(),
                 clock: state.clock.clone(),
+                server_policy: state.server_policy.clone(),
+                user_claims: user_claims.clone(),
+                id_token_ttl: settings.id_token_ttl,
             })
         })
     }

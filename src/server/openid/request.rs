@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::OpenId;
+use super::claims_parameter::ClaimsParameter;
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
@@ -38,11 +39,14 @@ impl SignInRequestParser for OpenId {
         if params.get("nonce")?.is_some_and(|nonce| nonce.len() > MAX_NONCE) {
             return Err(refuse("nonce is longer than 2,048 bytes"));
         }
+        let claims = ClaimsParameter::parse(params.get("claims")?)?;
         let max_age = params.get("max_age")?.map(|text| {
             text.parse::<u64>().map_err(|_| refuse("max_age must be a number of seconds"))
         });
         // Any age will do for one that only needs to know it.
-        let any_age = (defaults.require_auth_time == Some(true)).then_some(u64::MAX);
+        let needs_age =
+            defaults.require_auth_time == Some(true) || claims.is_essential("auth_time");
+        let any_age = needs_age.then_some(u64::MAX);
         let max_age = has("login")
             .then_some(0)
             .or(max_age.transpose()?)
@@ -52,18 +56,21 @@ impl SignInRequestParser for OpenId {
             let hint = self.read_hint(text).filter(|hint| hint.client_id == client.id());
             hint.ok_or_else(|| refuse(BAD_HINT))
         });
-        let acr_values = params
-            .get("acr_values")?
-            .map(words)
+        let claimed_acr = Some(claims.values("acr")).filter(|values| !values.is_empty());
+        let is_acr_essential = claimed_acr.is_some() && claims.is_essential("acr");
+        let wanted = self.server_policy.released_claims(|_| true).filter(|name| claims.names(name));
+        let acr_values = claimed_acr
+            .or(params.get("acr_values")?.map(words))
             .or(defaults.default_acr_values.clone())
             .unwrap_or_default();
         Ok(SignInRequest {
             max_age: max_age.map(Duration::from_secs),
             // For a sign-in they are a wish. A token that an API would refuse again would send its client round in circles.
-            needs_acr: is_for_api && !acr_values.is_empty(),
+            needs_acr: is_acr_essential || (is_for_api && !acr_values.is_empty()),
+            id_token_claims: wanted.map(String::from).collect(),
             acr_values,
             login_hint: params.get("login_hint")?.map(String::from),
-            subject: hint.transpose()?.map(|hint| hint.subject),
+            subject: hint.transpose()?.map(|hint| hint.subject).or(claims.values("sub").pop()),
             ui_locales: params.get("ui_locales")?.map(String::from),
             prompt,
         })

@@ -1,16 +1,16 @@
 //! What turning OpenID on adds to the server's policy and its metadata.
 
-use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use serde_json::{Value, json};
+use serde_json::json;
 
+use crate::Error;
 use crate::jose::SigningAlgorithm;
 use crate::protocol::JsonObject;
 use crate::protocol::openid_metadata::ID_TOKEN_ALGORITHMS;
+use crate::server::checks::{DAY, SECOND, check_duration};
 use crate::server::clients::ServerPolicy;
 use crate::server::http_types::{Endpoint, EndpointUrls};
-use crate::{Error, OAuthError};
 
 /// Core §5.4, each with what the consent page says.
 const STANDARD: [(&str, &str, &str); 5] = [
@@ -25,15 +25,11 @@ const STANDARD: [(&str, &str, &str); 5] = [
     ("phone", "See your phone number", "phone_number phone_number_verified"),
 ];
 
-/// The claims about a subject, or `None` for one who is gone.
-pub(crate) type ClaimSource =
-    Arc<dyn for<'a> Fn(&'a str) -> BoxFuture<'a, Result<Option<Value>, OAuthError>> + Send + Sync>;
-
 #[derive(Default)]
 pub(crate) struct OpenIdSettings {
     pub(crate) is_on: bool,
     pub(crate) scope_claims: Vec<(String, Vec<String>)>,
-    pub(crate) claims: Option<ClaimSource>,
+    pub(crate) id_token_ttl: Option<Duration>,
 }
 
 impl OpenIdSettings {
@@ -66,6 +62,7 @@ impl OpenIdSettings {
             ));
             return Err(Error::about("scope_claims", name)(error));
         }
+        check_duration("id_token_ttl", self.id_token_ttl.unwrap_or(SECOND), SECOND..=30 * DAY)?;
         if !self.is_on {
             return Ok(());
         }
@@ -95,7 +92,7 @@ impl OpenIdSettings {
             ("id_token_signing_alg_values_supported", json!(ID_TOKEN_ALGORITHMS)),
             ("claims_supported", json!(claims)),
             ("prompt_values_supported", json!(super::request::PROMPTS)),
-            ("claims_parameter_supported", false.into()),
+            ("claims_parameter_supported", true.into()),
             ("request_parameter_supported", false.into()),
             ("request_uri_parameter_supported", false.into()),
             ("backchannel_logout_supported", true.into()),

@@ -8,13 +8,12 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use serde_json::Value;
 use tower::{Layer, ServiceBuilder, ServiceExt};
 
-use super::settings::ClaimSource;
 use crate::guard::{FormGuard, Provider};
 use crate::server::clients::{Clients, ServerPolicy};
 use crate::server::endpoints::{Handler, Stack, StackContext};
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, RequestContent, reply};
+use crate::server::login::UserClaims;
 use crate::server::middleware::{body, cors, errors, methods, observe, peer};
-use crate::server::owners::Owners;
 use crate::{AccessToken, Error, Guard, OAuthError, Support};
 
 #[derive(Clone)]
@@ -22,9 +21,7 @@ pub(crate) struct UserInfoEndpoint {
     pub(crate) guard: FormGuard,
     pub(crate) server_policy: Arc<ServerPolicy>,
     pub(crate) clients: Arc<Clients>,
-    pub(crate) owners: Arc<Owners>,
-    pub(crate) federation: Arc<crate::server::federation::Federation>,
-    pub(crate) claims: Option<ClaimSource>,
+    pub(crate) user_claims: Arc<UserClaims>,
 }
 
 impl UserInfoEndpoint {
@@ -48,22 +45,6 @@ impl UserInfoEndpoint {
             .layer(body())
             .layer(context.app_layers.layer(reply::error));
         Stack::new(stack.service(self.into_service()))
-    }
-
-    async fn claims_of(
-        &self,
-        subject: &str,
-        token: &AccessToken,
-    ) -> Result<Option<Value>, OAuthError> {
-        if self.federation.is_federated_subject(subject) {
-            let sign_in = token.claims().map_err(OAuthError::server_error)?;
-            let confirmed_user = self.federation.confirmed_user(subject, &sign_in).await?;
-            return Ok(confirmed_user.map(|confirmed_user| confirmed_user.claims.into()));
-        }
-        match &self.claims {
-            Some(source) => source(subject).await,
-            None => Ok(Some(self.owners.profile(subject).await?.into())),
-        }
     }
 }
 
@@ -94,7 +75,8 @@ impl Handler for UserInfoEndpoint {
                 )
         };
         let subject = token.subject().ok_or_else(gone)?;
-        let all = self.claims_of(subject, &token).await?.ok_or_else(gone)?;
+        let sign_in = token.claims().map_err(OAuthError::server_error)?;
+        let all = self.user_claims.releasable(subject, &sign_in).await?.ok_or_else(gone)?;
         // One with a metadata document is not stored, and is held to the current settings when it refreshes.
         let client = self.clients.find(token.client_id().unwrap_or_default()).await?;
         let is_granted = |scope: &str| {

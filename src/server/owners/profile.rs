@@ -34,13 +34,12 @@ impl Owners {
     pub(crate) async fn profile(&self, subject: &str) -> Result<JsonObject, StoreError> {
         let account = self.accounts.load(subject).await?;
         let Some(username) = account.username() else { return Ok(JsonObject::new()) };
-        Ok(self
-            .storage
-            .read::<Profile>(username)
-            .await?
-            .1
-            .map(|profile| profile.claims)
-            .unwrap_or_default())
+        let (_, profile) = self.storage.read::<Profile>(username).await?;
+        let mut claims = profile.map(|profile| profile.claims).unwrap_or_default();
+        if !claims.contains_key("preferred_username") && self.has_user(username).await? {
+            claims.insert("preferred_username".into(), username.into());
+        }
+        Ok(claims)
     }
 
     pub(super) async fn write_profile(

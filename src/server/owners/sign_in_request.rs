@@ -39,6 +39,8 @@ pub struct SignInRequest {
     pub(crate) login_hint: Option<String>,
     pub(crate) subject: Option<String>,
     pub(crate) ui_locales: Option<String>,
+    /// The user's claims that the `claims` parameter wants in the ID token.
+    pub(crate) id_token_claims: Vec<String>,
 }
 
 crate::error::opaque_debug!(SignInRequest, prompt, max_age, acr_values);
@@ -65,7 +67,7 @@ impl SignInRequest {
         self.login_hint.as_deref()
     }
 
-    /// Who has to sign in, from an `id_token_hint` that has been verified.
+    /// Who has to sign in, from an `id_token_hint` that has been verified, or from the `claims` parameter.
     pub fn subject(&self) -> Option<&str> {
         self.subject.as_deref()
     }

@@ -93,6 +93,55 @@ pub(crate) fn notice(renderer: &PageRenderer, title: &str, text: &str) -> Reply 
     )
 }
 
+/// For someone who is signed in, and whom an app does not let in.
+pub(crate) fn not_allowed(
+    renderer: &PageRenderer,
+    account: &str,
+    onward: Markup,
+    details: Value,
+) -> Reply {
+    let error =
+        OAuthError::access_denied("you have signed in, but your account is not allowed here")
+            .with_status(StatusCode::FORBIDDEN);
+    let content = html! {
+        h1 { (renderer.text("Access denied")) }
+        (problem(renderer, Some(&error)))
+        p { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (account) } } })) }
+        (onward)
+    };
+    let page = renderer.page(PageKind::Error, renderer.text("Access denied"), content, || {
+        let mut details = details;
+        details["code"] = error.code().into();
+        details["problem"] = renderer.explain(&error).into();
+        details["owner"] = account.into();
+        details
+    });
+    reply::refusing(reply::with_error(page, &error), error)
+}
+
+/// The same on one of our own pages, where signing out leads to another account. `back` is the client's
+/// host, and the URL that tells it of the refusal.
+pub(crate) fn not_allowed_by_client(
+    interaction: &Interaction<'_>,
+    owner: &Owner,
+    back: Option<(&str, &str)>,
+) -> Reply {
+    let renderer = &interaction.renderer;
+    let form = Form::new(interaction, &["session"]).with("session", "sign_out");
+    let sign_out = interaction.can_sign_out().then_some(form);
+    let onward = html! {
+        @if let Some(form) = &sign_out {
+            (form.around(html! { div.buttons { button.main { (renderer.text("Use another account")) } } }))
+        }
+        @if let Some((host, url)) = back {
+            p { a href=(url) rel="noreferrer" { (renderer.phrase("Go back to {host}", host)) } }
+        }
+    };
+    let details =
+        json!({"link": back.map(|(_, url)| url), "sign_out": sign_out.map(|form| form.details())});
+    interaction.show(not_allowed(renderer, owner.name(), onward, details))
+}
+
 /// In the extensions of a refusal whose page has yet to be made.
 #[derive(Clone)]
 pub(crate) struct PendingErrorPage(pub(crate) OAuthError);

@@ -26,7 +26,8 @@ pub enum PageKind {
     SignOut,
     /// A `text` that says how something ended.
     Notice,
-    /// `code`, `problem`, and any `link` back to the client.
+    /// `code`, `problem`, and any `link` onward. If it is someone's account that is refused, also their name
+    /// as `owner`, and any `sign_out` form.
     Error,
 }
 

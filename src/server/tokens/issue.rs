@@ -183,6 +183,7 @@ impl TokenIssuance<'_> {
                     scope: access.scope.clone(),
                     resources: access.audience.clone(),
                     nonce: None,
+                    id_token_claims: Vec::new(),
                     claims,
                 };
                 lineage.grant = Some(grants.start(client, terms)?.into());
@@ -277,7 +278,9 @@ impl TokenIssuance<'_> {
         if owner.is_some_and(Owner::is_federated) && !self.tokens.settings.has_federation {
             return Err(OAuthError::invalid_grant("the owner's provider is no longer accepted"));
         }
-        for hook in &self.tokens.settings.hooks {
+        let settings = &self.tokens.settings;
+        let client_rules = settings.client_rules.iter().filter(|_| client.has_claim_rules());
+        for hook in client_rules.chain(&settings.hooks) {
             hook.before_issue(&mut draft).await?;
         }
         check_claims(claims)?;

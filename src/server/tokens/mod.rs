@@ -33,6 +33,8 @@ pub(crate) struct TokenSettings {
     /// `None` for opaque tokens.
     pub(crate) signing_algorithm: Option<SigningAlgorithm>,
     pub(crate) hooks: Vec<Box<dyn TokenHook>>,
+    /// It runs first, and only for a client that has rules on its users' claims.
+    pub(crate) client_rules: Option<Box<dyn TokenHook>>,
     /// Whether one of the hooks checks federated users.
     pub(crate) has_federation: bool,
 }

@@ -30,7 +30,10 @@ async fn user_under_a_used_name_has_a_new_subject_and_is_still_managed_by_name()
         let mut browser = world.browser("zoe");
         let tokens = openid::sign_in(&mut browser, &[("scope", "openid profile")]).await;
         let userinfo = openid::userinfo(&world, &tokens).await.json();
-        assert_eq!(userinfo, json!({"sub": subject, "name": "Another Zoe"}));
+        assert_eq!(
+            userinfo,
+            json!({"sub": subject, "name": "Another Zoe", "preferred_username": "zoe"})
+        );
         browser.open("/oauth/account").await.expect_page(200, ">zoe<");
         for name in ["zoe", subject] {
             assert_eq!(world.server.grants(GrantFilter::owner(name)).await.unwrap().len(), 1);

@@ -96,7 +96,7 @@ async fn userinfo_releases_the_claims_of_the_scopes_that_were_allowed_as_they_ar
     let mut browser = world.browser("zoe");
     for (scope, expected) in [
         ("openid", json!({})),
-        ("profile openid", json!({"name": "Zoë"})),
+        ("profile openid", json!({"name": "Zoë", "preferred_username": "zoe"})),
         ("openid email", json!({"email": "zoe@example.com", "email_verified": true})),
         (
             "openid address phone groups read",
@@ -112,7 +112,13 @@ async fn userinfo_releases_the_claims_of_the_scopes_that_were_allowed_as_they_ar
     let tokens = sign_in(&mut browser, &[("scope", "openid profile")]).await;
     world
         .server
-        .set_user_claims("zoe", json!({"name": "Z", "sub": "root"}).as_object().unwrap().clone())
+        .set_user_claims(
+            "zoe",
+            json!({"name": "Z", "preferred_username": "zoe", "sub": "root"})
+                .as_object()
+                .unwrap()
+                .clone(),
+        )
         .await
         .unwrap();
     let token = tokens.field("access_token");
@@ -121,7 +127,7 @@ async fn userinfo_releases_the_claims_of_the_scopes_that_were_allowed_as_they_ar
         .post("/oauth/userinfo", &[])
         .await;
     for answer in [by_header, world.post("/oauth/userinfo", &[("access_token", &token)]).await] {
-        assert_eq!(answer.json(), json!({"sub": "zoe", "name": "Z"}));
+        assert_eq!(answer.json(), json!({"sub": "zoe", "name": "Z", "preferred_username": "zoe"}));
     }
     browser.open(&path(&[("prompt", "none")])).await.redirected("code");
     assert_has(world.get("/oauth/userinfo").await.expect(401).header("www-authenticate"), "Bearer");

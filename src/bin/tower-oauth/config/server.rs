@@ -12,6 +12,7 @@ use tower_oauth::server::{
 use tower_oauth::store::Store;
 use tower_oauth::{Algorithm, AuthorizationServer};
 
+use super::guards::{CLAIMS_SHAPE, claim_values};
 use super::schema::{self, CLIENT_METADATA, LegacyGrant, RegistrationMode, TokenFormat};
 use super::values::{ConfigDuration, TextSource};
 use super::{ConfigFile, Location};
@@ -140,7 +141,8 @@ impl ConfigFile {
             if !is_openid && !CLIENT_METADATA.contains(&name.split('#').next().unwrap_or_default())
             {
                 let own = "client_id, client_secret, client_secret_expires_at, first_party, introspects, \
-                           default_resource, access_token_ttl, refresh_token_ttl, grant_ttl";
+                           default_resource, access_token_ttl, refresh_token_ttl, grant_ttl, \
+                           id_token_ttl, id_token_claims, claims";
                 return Err(self.error_at(
                     &key,
                     format_args!(
@@ -179,6 +181,14 @@ impl ConfigFile {
             .into_iter()
             .fold(new, NewClient::refresh_token_ttl);
         new = client.grant_ttl.map(|ttl| ttl.0).into_iter().fold(new, NewClient::grant_ttl);
+        new = client.id_token_ttl.map(|ttl| ttl.0).into_iter().fold(new, NewClient::id_token_ttl);
+        if client.id_token_claims == Some(false) {
+            new = new.without_id_token_claims();
+        }
+        for (name, values) in &client.claims {
+            let malformed = || self.error_at(&format!("{key}.claims"), CLAIMS_SHAPE);
+            new = new.require_claim(name, claim_values(values).ok_or_else(malformed)?);
+        }
         new = client.introspects.iter().fold(new, NewClient::introspects);
         Ok(if client.first_party { new.first_party() } else { new })
     }
@@ -290,6 +300,7 @@ fn with_switches(server: &schema::Server) -> Builder {
         (server.refresh_token_ttl, Builder::refresh_token_ttl),
         (server.refresh_grace, Builder::refresh_grace),
         (server.grant_ttl, Builder::grant_ttl),
+        (server.id_token_ttl, Builder::id_token_ttl),
         (server.code_ttl, Builder::code_ttl),
         (server.session_ttl, Builder::session_ttl),
         (server.key_rotation_delay, Builder::key_rotation_delay),

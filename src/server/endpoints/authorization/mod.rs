@@ -175,6 +175,20 @@ impl AuthorizationEndpoint {
             SignInOutcome::SignedIn(owner) => owner,
             SignInOutcome::Respond(reply) => return Ok(reply),
         };
+        let user_claims = &self.pages.login.user_claims;
+        if !user_claims.meet_rules_of(client, &owner).await.map_err(Failure::Client)? {
+            let error =
+                OAuthError::access_denied("the owner's claims do not meet this client's rules");
+            if sign_in_request.is_silent() {
+                return Err(Failure::Client(error));
+            }
+            let back = request.callback.location(error.parameters());
+            return Ok(html::not_allowed_by_client(
+                interaction,
+                &owner,
+                Some((&uri.destination(), &back)),
+            ));
+        }
         let scope = request.scope().clone();
         let resources = request.resources.clone();
         let server_policy = &self.rules.server_policy;
@@ -193,6 +207,7 @@ impl AuthorizationEndpoint {
             resources,
             claims: Default::default(),
             nonce: nonce.map(String::from),
+            id_token_claims: sign_in_request.id_token_claims.clone(),
         };
 
         // Only a confidential client that redeems a code proves that it is the one that was allowed

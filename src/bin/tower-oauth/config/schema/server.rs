@@ -26,6 +26,7 @@ pub struct Server {
     pub refresh_token_ttl: Option<ConfigDuration>,
     pub refresh_grace: Option<ConfigDuration>,
     pub grant_ttl: Option<ConfigDuration>,
+    pub id_token_ttl: Option<ConfigDuration>,
     pub code_ttl: Option<ConfigDuration>,
     pub session_ttl: Option<ConfigDuration>,
     pub key_rotation_delay: Option<ConfigDuration>,
@@ -137,6 +138,10 @@ pub struct Client {
     pub access_token_ttl: Option<ConfigDuration>,
     pub refresh_token_ttl: Option<ConfigDuration>,
     pub grant_ttl: Option<ConfigDuration>,
+    pub id_token_ttl: Option<ConfigDuration>,
+    pub id_token_claims: Option<bool>,
+    #[serde(default)]
+    pub claims: BTreeMap<String, Value>,
     /// Its keys are checked against [`CLIENT_METADATA`].
     #[serde(flatten)]
     pub metadata: BTreeMap<String, Value>,
