@@ -36,7 +36,7 @@ impl Federation {
             .with_sign_in_claims(&claims, self.clock.now(), LEEWAY)
             .federated(claims["sid"].as_str().map(String::from));
         // One weak sign-in says nothing against their others.
-        if let Some(claim) = provider.unmet_sign_in_rule(&owner) {
+        if let Some(claim) = provider.unmet_sign_in_rule(&owner.sign_in_at_provider()) {
             tracing::info!(subject, claim, "refused a sign-in whose claim meets no rule");
             return Err(not_allowed());
         }

@@ -11,7 +11,7 @@ use crate::OAuthError;
 use crate::clock::Timestamp;
 use crate::protocol::JsonObject;
 use crate::protocol::claims::STREAM_EXP;
-use crate::server::owners::{FederatedUser, Owner};
+use crate::server::owners::{FederatedUser, Owner, irregular_sign_in_claims};
 use crate::server::tokens::{TokenDraft, TokenHook};
 
 /// A user whose last confirmation by their provider is still valid.
@@ -36,9 +36,18 @@ impl Federation {
         self: &Arc<Self>,
         owner: &Owner,
     ) -> Result<Option<ConfirmedUser>, OAuthError> {
-        let provider = self.of_subject(owner.subject());
-        if provider.is_some_and(|provider| provider.unmet_sign_in_rule(owner).is_some()) {
-            return Ok(None);
+        if let Some(provider) = self.of_subject(owner.subject())
+            && provider.unmet_sign_in_rule(&owner.sign_in_at_provider()).is_some()
+        {
+            // An earlier release kept an irregular claim only with the user. It refused every sign-in that
+            // failed a rule, so the user's claim can stand for this sign-in's.
+            let (_, user) = self.owners.federated_user(owner.subject()).await?;
+            let mut sign_in =
+                user.map(|user| irregular_sign_in_claims(&user.claims)).unwrap_or_default();
+            sign_in.extend(owner.sign_in_at_provider().as_object().cloned().unwrap_or_default());
+            if provider.unmet_sign_in_rule(&sign_in.into()).is_some() {
+                return Ok(None);
+            }
         }
         self.confirmed_user(owner.subject(), &owner.sign_in_at_provider()).await
     }

@@ -10,7 +10,7 @@ use crate::error::opaque_debug;
 use crate::protocol::claim_rule::{self, ClaimRule};
 use crate::protocol::claims::STREAM_EXP;
 use crate::remote::{Endpoints, KeySource, RemoteServer};
-use crate::server::owners::{Owner, SIGN_IN_CLAIMS};
+use crate::server::owners::SIGN_IN_CLAIMS;
 use crate::server::tokens::is_reserved;
 
 const OPENID_SCOPE: &str = "openid email profile";
@@ -332,10 +332,10 @@ impl IdentityProvider {
         first_unmet(self.settings.rules.iter().filter(|rule| !is_about_the_sign_in(rule)), claims)
     }
 
-    /// The claim of the first rule about a sign-in, such as one on `acr`, that this owner's does not meet.
-    pub(super) fn unmet_sign_in_rule(&self, owner: &Owner) -> Option<&str> {
+    /// The claim of the first rule about a sign-in, such as one on `acr`, that this one does not meet.
+    pub(super) fn unmet_sign_in_rule(&self, sign_in: &Value) -> Option<&str> {
         let rules = self.settings.rules.iter().filter(|rule| is_about_the_sign_in(rule));
-        first_unmet(rules, &owner.sign_in_at_provider())
+        first_unmet(rules, sign_in)
     }
 
     /// Those that are copied, of the person's and of one sign-in's. An email comes with `email_verified`.

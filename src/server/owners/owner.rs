@@ -40,6 +40,9 @@ pub struct Owner {
     /// The `sid` of their session at that provider.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) provider_sid: Option<String>,
+    /// An `acr` that was no text, or an `amr` that was no list, as their provider gave it.
+    #[serde(default, skip_serializing_if = "JsonObject::is_empty")]
+    irregular_claims: JsonObject,
     /// That of their account when they were recognised, if the server did that itself.
     #[serde(skip)]
     pub(crate) generation: Option<Generation>,
@@ -65,6 +68,7 @@ impl Owner {
             user: Default::default(),
             is_federated: false,
             provider_sid: None,
+            irregular_claims: JsonObject::new(),
             generation: None,
         }
     }
@@ -170,7 +174,11 @@ impl Owner {
         let methods =
             (!self.methods.is_empty()).then(|| ("amr".into(), self.methods.clone().into()));
         let sid = self.provider_sid.as_deref().map(|sid| ("sid".into(), sid.into()));
-        self.sign_in_claims().chain(methods).chain(sid).collect()
+        self.sign_in_claims()
+            .chain(methods)
+            .chain(sid)
+            .chain(self.irregular_claims.clone())
+            .collect()
     }
 
     /// With what another party says of the sign-in, in OpenID's claims. It cannot have been after `latest`.
@@ -188,6 +196,7 @@ impl Owner {
             signed_in_at: time.filter(|time| *time <= latest + leeway).map(|time| time.min(latest)),
             acr: claims["acr"].as_str().map(String::from),
             methods: methods.map(String::from).collect(),
+            irregular_claims: irregular_sign_in_claims(claims),
             ..self
         }
     }
@@ -218,6 +227,12 @@ impl Owner {
             batch.unchanged(user);
         }
     }
+}
+
+pub(crate) fn irregular_sign_in_claims(claims: &Value) -> JsonObject {
+    let irregular = [("acr", !claims["acr"].is_string()), ("amr", !claims["amr"].is_array())];
+    let names = irregular.into_iter().filter(|(name, is_odd)| *is_odd && !claims[name].is_null());
+    names.map(|(name, _)| (name.into(), claims[name].clone())).collect()
 }
 
 pub(super) fn sid_of(subject: &str, session: &[u8]) -> String {

@@ -120,3 +120,12 @@ async fn client_that_keeps_refreshing_hears_of_a_logout_long_after_the_session()
         assert_eq!(sessions_told(&back), [openid::id_claims(&first)["sid"].clone()]);
     }
 }
+
+#[tokio::test]
+async fn rule_on_a_sign_in_takes_claims_of_irregular_types() {
+    let corp = Corp::start().await;
+    corp.told.lock().id_token = json!({"acr": 2, "amr": "mfa"});
+    let provider = corp.staff().require_claim("acr", [2]).require_claim("amr", ["mfa"]);
+    let world = World::with(|builder| builder.sign_in_with(provider)).await;
+    world.refresh("web", &corp.tokens_by_choice(&world).await.1.refresh).await.expect(200);
+}
