@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::server::accounts::{Account, Accounts, Ended};
 use crate::server::grants::{GrantFilter, Grants};
 use crate::server::owners::{Owners, drop_federated_user, is_subject};
-use crate::server::state::{Storage, WriteBatch};
+use crate::server::state::{RecordVersion, Storage, WriteBatch};
 use crate::store::StoreError;
 
 pub(crate) struct Deprovisioner {
@@ -66,6 +66,18 @@ impl Deprovisioner {
             self.start_generation(subject, Ended::Grants).await?;
         }
         Ok(count)
+    }
+
+    /// Ends what rests on the confirmation of a federated user that was `seen`, unless a newer one has come.
+    pub(crate) async fn end_lapsed(&self, seen: &RecordVersion) -> Result<(), StoreError> {
+        let mut account = self.accounts.load(seen.key()).await?;
+        let mut batch = WriteBatch::new();
+        batch.unchanged(seen).discard(seen);
+        self.accounts.end(&mut account, Ended::SignIns, &mut batch);
+        if self.storage.commit(batch).await? {
+            self.remove_lapsed(&account).await?;
+        }
+        Ok(())
     }
 
     /// Removes the sessions and grants that ended with [`Ended::SignIns`]. As when a session expires, no

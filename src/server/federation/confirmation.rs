@@ -60,28 +60,31 @@ impl Federation {
     ) -> Result<Option<ConfirmedUser>, OAuthError> {
         let Some(provider) = self.of_subject(subject) else { return Ok(None) };
         let bound = provider.settings.recheck_after;
-        let (_, mut federated_user) = self.owners.federated_user(subject).await?;
-        let is_older = |federated_user: &Option<FederatedUser>, age| {
-            federated_user.as_ref().is_some_and(|own| self.is_older(own, age))
+        let mut last = self.owners.federated_user(subject).await?;
+        let is_older = |(_, user): &(_, Option<FederatedUser>), age| {
+            user.as_ref().is_some_and(|user| self.is_older(user, age))
         };
-        if provider.keeps_tokens() && is_older(&federated_user, bound / 2) {
+        if provider.keeps_tokens() && is_older(&last, bound / 2) {
             match self.renew(subject).await {
                 // Through an outage the last confirmation stays valid, for as long as it would have.
-                Err(error) if is_older(&federated_user, bound) => return Err(error),
-                _ => (_, federated_user) = self.owners.federated_user(subject).await?,
+                Err(error) if is_older(&last, bound) => return Err(error),
+                _ => last = self.owners.federated_user(subject).await?,
             }
         }
-        let is_current = !is_older(&federated_user, bound);
-        Ok(federated_user
-            .filter(|own| is_current && provider.unmet_rule(&own.claims).is_none())
-            .map(|FederatedUser { claims, checked_at, .. }| ConfirmedUser {
-                name: ["email", "preferred_username", "login", "name"]
-                    .into_iter()
-                    .find_map(|name| claims[name].as_str())
-                    .map(String::from),
-                claims: provider.copied(&claims, sign_in),
-                until: checked_at + bound,
-            }))
+        let (seen, Some(user)) = last else { return Ok(None) };
+        // A refusal is recorded before it is given, so that no later change of the settings undoes it.
+        if provider.unmet_rule(&user.claims).is_some() {
+            return self.end_refused_user(subject).await.map(|()| None);
+        }
+        if self.is_older(&user, bound) {
+            return Ok(self.deprovisioner.end_lapsed(&seen).await.map(|()| None)?);
+        }
+        let names = ["email", "preferred_username", "login", "name"];
+        Ok(Some(ConfirmedUser {
+            name: names.into_iter().find_map(|name| user.claims[name].as_str()).map(String::from),
+            claims: provider.copied(&user.claims, sign_in),
+            until: user.checked_at + bound,
+        }))
     }
 
     pub(super) fn is_older(&self, federated_user: &FederatedUser, age: Duration) -> bool {

@@ -182,3 +182,29 @@ async fn sign_in_keeps_idle_grants_only_if_the_provider_still_takes_their_token(
         world.refresh("web", &new.refresh).await.expect(200);
     }
 }
+
+#[tokio::test]
+async fn refresh_token_that_a_rule_or_a_lapse_refused_stays_refused_under_laxer_settings() {
+    for is_lapse in [true, false] {
+        let (corp, store) = (Corp::start().await, MemoryStore::new());
+        let start = |provider| {
+            World::from(|_| {
+                standard("http://127.0.0.1:1").store(store.clone()).sign_in_with(provider)
+            })
+        };
+        let lax = start(corp.staff()).await;
+        let (mut browser, tokens) = corp.tokens_by_choice(&lax).await;
+        let stricter = if is_lapse {
+            corp.staff().recheck_after(secs(10))
+        } else {
+            corp.staff().require_claim("id", [1])
+        };
+        let strict = start(stricter).await;
+        strict.hand.advance(secs(20));
+        for node in [&strict, &lax] {
+            node.refresh("web", &tokens.refresh).await.expect(400);
+        }
+        assert!(!lax.is_active(&tokens.access).await);
+        browser.open("/oauth/account").await.expect_page(200, "Password");
+    }
+}
