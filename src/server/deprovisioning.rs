@@ -33,6 +33,12 @@ impl Deprovisioner {
         }
     }
 
+    /// Whether a federated user has a confirmation, or a grant from an assertion.
+    pub(crate) async fn has_access(&self, subject: &str) -> Result<bool, StoreError> {
+        Ok(self.owners.federated_user(subject).await?.0.version().is_some()
+            || !self.grants.list(&GrantFilter::owner(subject)).await?.is_empty())
+    }
+
     /// Ends every session, grant, token and open stream of a subject, and returns the number of grants.
     pub(crate) async fn end_access(
         &self,

@@ -46,7 +46,11 @@ impl Accounts {
                     Some(source == AccountSource::Local && !has_new_user)
                 }
                 Some(AccountSource::Local) => Some(may_name_users),
-                Some(other) => Some(*other == source),
+                // An issuer that has a provider's prefix keeps speaking for its people after it has gone.
+                Some(AccountSource::Provider) => {
+                    Some(tenant.is_none() && self.foreign_prefix_of(subject).is_some())
+                }
+                Some(AccountSource::Client) => Some(false),
             };
             if let Some(is_own) = is_own {
                 return Ok(is_own.then_some(account).ok_or(

@@ -79,10 +79,14 @@ impl Components {
             grants,
         };
         let urls = Arc::new(parsed.urls.publishing(state.keys.clone()));
-        let trust = Arc::new(parsed.trust);
         let fetchers = &settings.fetchers;
 
         let federation = Arc::new(Federation::open(parsed.providers, &state).await?);
+        let mut trust = parsed.trust;
+        for provider in &federation.all {
+            trust.follow_provider(provider.name(), &provider.subject_prefix());
+        }
+        let trust = Arc::new(trust);
         federation.add_token_hook(&mut settings.tokens);
         let login = Arc::new(Login::new(settings.login, &state, &federation));
         login.user_claims.add_token_hook(&mut settings.tokens);

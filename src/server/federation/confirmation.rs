@@ -14,6 +14,11 @@ use crate::protocol::claims::STREAM_EXP;
 use crate::server::owners::{FederatedUser, Owner, irregular_sign_in_claims};
 use crate::server::tokens::{TokenDraft, TokenHook};
 
+const ASSERTION_GRANTS: [&str; 2] = [
+    "urn:ietf:params:oauth:grant-type:jwt-bearer",
+    "urn:ietf:params:oauth:grant-type:saml2-bearer",
+];
+
 /// A user whose last confirmation by their provider is still valid.
 pub(crate) struct ConfirmedUser {
     pub(crate) name: Option<String>,
@@ -87,6 +92,23 @@ impl Federation {
         }))
     }
 
+    /// An assertion about a provider's user stands for a sign-in there, and is held to the same rules and bound.
+    fn limit_assertion(&self, owner: &Owner, token: &mut TokenDraft<'_>) -> Result<(), OAuthError> {
+        let is_assertion = ASSERTION_GRANTS.contains(&token.grant_type());
+        let Some(provider) = self.of_subject(owner.subject()).filter(|_| is_assertion) else {
+            return Ok(());
+        };
+        if let Some(claim) = provider.unmet_sign_in_rule(&owner.sign_in_at_provider()) {
+            return Err(OAuthError::invalid_grant(format!(
+                "the assertion's {claim} does not meet the rule of its subject's sign-in provider"
+            )));
+        }
+        let until = self.clock.now() + provider.settings.recheck_after;
+        *token.not_after = until.min(*token.not_after);
+        token.set_claim(STREAM_EXP, until.secs());
+        Ok(())
+    }
+
     pub(super) fn is_older(&self, federated_user: &FederatedUser, age: Duration) -> bool {
         self.clock.now().secs() >= (federated_user.checked_at + age).secs()
     }
@@ -94,7 +116,7 @@ impl Federation {
     /// Ends all that a user has, because their provider no longer lets them in.
     pub(super) async fn end_refused_user(&self, subject: &str) -> Result<(), OAuthError> {
         // Anyone can be refused, and must not make us write by that.
-        if self.owners.federated_user(subject).await?.0.version().is_some() {
+        if self.deprovisioner.has_access(subject).await? {
             self.deprovisioner.end_access(subject, "its owner's provider refused them").await?;
         }
         Ok(())
@@ -104,11 +126,10 @@ impl Federation {
 #[async_trait]
 impl TokenHook for Arc<Federation> {
     async fn before_issue(&self, token: &mut TokenDraft<'_>) -> Result<(), OAuthError> {
-        let Some(owner) =
-            token.terms.map(|terms| &terms.owner).filter(|owner| owner.is_federated())
-        else {
-            return Ok(());
-        };
+        let Some(owner) = token.terms.map(|terms| &terms.owner) else { return Ok(()) };
+        if !owner.is_federated() {
+            return self.limit_assertion(owner, token);
+        }
         let confirmed_user = self.confirmed_owner(owner).await?.ok_or_else(|| {
             OAuthError::invalid_grant("the owner has to sign in at their provider again")
         })?;

@@ -40,12 +40,16 @@ fn split_position(rest: &str) -> (usize, &str) {
 }
 
 impl IdentityProvider {
+    pub(crate) fn subject_prefix(&self) -> String {
+        match self.position {
+            0 => format!("{}:", self.name()),
+            position => format!("{}:~{}:", self.name(), position + 1),
+        }
+    }
+
     /// The subject here of someone whom the provider calls `own`. `None` if it reads as another issuer's.
     pub(super) fn subject(&self, own: &str) -> Option<String> {
-        let subject = match self.position {
-            0 => format!("{}:{own}", self.name()),
-            position => format!("{}:~{}:{own}", self.name(), position + 1),
-        };
+        let subject = format!("{}{own}", self.subject_prefix());
         self.own_subject(&subject).is_some().then_some(subject)
     }
 

@@ -229,6 +229,15 @@ impl TrustedIssuers {
         self.all_for(purpose).next().is_some()
     }
 
+    /// An issuer with a provider's prefix speaks for the provider that has the name now.
+    pub(crate) fn follow_provider(&mut self, name: &str, subject_prefix: &str) {
+        for issuer in &mut self.issuers {
+            if issuer.subject_prefix.strip_suffix(':') == Some(name) {
+                issuer.subject_prefix = subject_prefix.into();
+            }
+        }
+    }
+
     pub(crate) fn own_issuer(&self) -> &str {
         &self.own_issuer
     }

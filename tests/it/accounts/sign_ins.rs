@@ -129,3 +129,52 @@ async fn rule_on_a_sign_in_takes_claims_of_irregular_types() {
     let world = World::with(|builder| builder.sign_in_with(provider)).await;
     world.refresh("web", &corp.tokens_by_choice(&world).await.1.refresh).await.expect(200);
 }
+
+#[tokio::test]
+async fn assertion_about_a_providers_user_is_held_to_that_providers_rules_and_namespace() {
+    let (key, store) = (Signer::new("k"), tower_oauth::store::MemoryStore::new());
+    let (corp, other) = tokio::join!(Corp::start(), Corp::start());
+    let start = async |corp: Option<&Corp>| {
+        let trusted = TrustedIssuer::new(IDP, [IssuerUse::IdentityAssertion]).jwks(key.jwks());
+        let builder = standard(API)
+            .store(store.clone())
+            .trust(trusted.subject_prefix("corp:"))
+            .client(bridge());
+        let provider =
+            corp.map(|corp| corp.staff().require_claim("acr", ["mfa"]).recheck_after(secs(100)));
+        World::from(|_| {
+            provider.into_iter().fold(builder, AuthorizationServerBuilder::sign_in_with)
+        })
+        .await
+    };
+    let bring = async |world: &World, subject, acr| {
+        let more = json!({"client_id": "bridge", "iat": unix_time(), "acr": acr});
+        let assertion =
+            key.sign_with(json!({"typ": "oauth-id-jag+jwt"}), &claims(IDP, subject, API, more));
+        world.grant("bridge", JWT_BEARER, &[("assertion", &assertion)]).await
+    };
+    let come_back = async |world: &World| {
+        let mut browser = world.browser("");
+        let back = corp.answer(&corp.choose(&mut browser, "/oauth/account").await, json!({}));
+        browser.open(&back).await
+    };
+    let world = start(Some(&corp)).await;
+    bring(&world, "ann", "pwd").await.expect_error(400, "invalid_grant", "acr");
+    let granted = bring(&world, "ann", "mfa").await;
+    assert!(granted.json()["expires_in"].as_u64() <= Some(100));
+    corp.told.lock().userinfo["groups"] = json!([]);
+    come_back(&world).await.expect(403);
+    assert!(!world.is_active(&granted.field("access_token")).await);
+    corp.told.lock().userinfo["groups"] = json!(["staff"]);
+    corp.told.lock().id_token = json!({"acr": "mfa"});
+    come_back(&world).await.expect(200);
+
+    bring(&world, "eve", "mfa").await.expect(200);
+    for (provider, subject) in [(None, "corp:eve"), (Some(&other), "corp:~2:eve")] {
+        let world = start(provider).await;
+        assert_eq!(
+            subject_of(&world, &bring(&world, "eve", "mfa").await.field("access_token")).await,
+            subject
+        );
+    }
+}
