@@ -40,12 +40,7 @@ impl Accounts {
                 Some(AccountSource::TrustedIssuer { issuer, tenant: own }) => {
                     Some(issuers.contains(issuer) && own.as_ref() == tenant)
                 }
-                Some(AccountSource::Local) if account.record.is_retired => {
-                    let has_new_user = account.record.successor.is_some()
-                        || self.storage.has(names::USER, subject).await?;
-                    Some(source == AccountSource::Local && !has_new_user)
-                }
-                Some(AccountSource::Local) => Some(may_name_users),
+                Some(AccountSource::Local) => Some(may_name_users && !account.record.is_retired),
                 // An issuer that has a provider's prefix keeps speaking for its people after it has gone.
                 Some(AccountSource::Provider) => {
                     Some(tenant.is_none() && self.foreign_prefix_of(subject).is_some())

@@ -135,13 +135,14 @@ async fn subject_stays_with_the_trusted_issuer_that_named_it_first() {
 }
 
 #[tokio::test]
-async fn issuer_without_a_prefix_cannot_give_a_removed_users_subject_to_the_new_one() {
+async fn issuer_without_a_prefix_cannot_speak_for_a_removed_user() {
     let key = Signer::new("k");
     let world = World::with(|builder| builder.trust(trusted(0, &key, "")).client(bridge())).await;
     world.server.remove_user("ann").await.unwrap();
     world.server.add_user(user("ann")).await.unwrap();
+    world.server.remove_user("bob").await.unwrap();
     world.hand.advance(secs(5));
-    for (subject, status) in [("ann", 400), ("ann~2", 200), ("bob", 200)] {
+    for (subject, status) in [("ann", 400), ("ann~2", 200), ("bob", 400)] {
         let later = json!({"iat": unix_time() + 5});
         assert_subject(&world, &key, ISSUERS[0], subject, later).await.expect(status);
     }
