@@ -12,6 +12,7 @@ use std::sync::Arc;
 pub(crate) use self::record::{Account, AccountSource, Generation};
 use self::record::{AccountRecord, Cutoff};
 pub(crate) use self::sources::{AccountSettings, SESSION_CLIENT_ID};
+use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
 use crate::protocol::revocation::RevocationId;
 use crate::server::state::{Keys, Storage, WriteBatch};
@@ -75,9 +76,24 @@ impl Accounts {
             account.record.sign_ins_from = cutoff;
         }
         if ended == Ended::Everything {
-            account.record.removed_at = Some(cutoff.at);
+            account.record.removed_at = Some(cutoff.at).max(account.record.asserted_at);
         }
         account.save(batch);
+    }
+
+    /// Makes sure that a removal also refuses this assertion, if its issuer's clock is ahead.
+    pub(crate) async fn note_assertion(
+        &self,
+        mut account: Account,
+        issued_at: Timestamp,
+    ) -> Result<(), StoreError> {
+        if issued_at <= self.storage.now() || Some(issued_at) <= account.record.asserted_at {
+            return Ok(());
+        }
+        account.record.asserted_at = Some(issued_at);
+        let mut batch = WriteBatch::new();
+        account.save(&mut batch);
+        self.storage.commit(batch).await.map(drop)
     }
 
     /// Replaces a damaged record with one in which everything has ended.

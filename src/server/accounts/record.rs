@@ -52,6 +52,9 @@ pub(super) struct AccountRecord {
     /// When the operator last removed it, or its provider last refused it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) removed_at: Option<Timestamp>,
+    /// The latest time of issue among its assertions that came from a clock ahead of ours.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) asserted_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) source: Option<AccountSource>,
     /// Whether it was a built-in user's, who has been removed.

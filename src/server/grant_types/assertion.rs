@@ -68,7 +68,11 @@ impl Assertion<'_> {
         if let Some(removed_at) = account.removed_at() {
             self.check_is_later_than(removed_at, now)?;
         }
-        Ok(Owner::of_account(&account))
+        let owner = Owner::of_account(&account);
+        if let Some(issued_at) = self.issued_at.filter(|at| *at <= now + LEEWAY) {
+            accounts.note_assertion(account, issued_at).await?;
+        }
+        Ok(owner)
     }
 
     fn local_subject(&self) -> Result<String, OAuthError> {

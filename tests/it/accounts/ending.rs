@@ -138,7 +138,8 @@ async fn assertion_must_show_that_it_is_from_after_a_removal() {
     let trusted =
         TrustedIssuer::new(IDP, [IssuerUse::JwtBearer]).jwks(key.jwks()).subject_prefix("idp|");
     let world = World::with(|builder| builder.trust(trusted).client(bridge())).await;
-    let before = unix_time();
+    let before = unix_time() + 5;
+    assert_subject(&world, &key, IDP, "eve", json!({"iat": before})).await.expect(200);
     world.server.remove_user("idp|eve").await.unwrap();
     world.hand.advance(secs(10));
     let bring = async |changes| assert_subject(&world, &key, IDP, "eve", changes).await;
