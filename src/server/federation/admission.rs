@@ -32,9 +32,10 @@ impl Federation {
             self.end_refused_user(subject).await?;
             return Err(not_allowed());
         }
+        let sid = claims["sid"].as_str().map(String::from);
         let mut owner = Owner::new(subject)
             .with_sign_in_claims(&claims, self.clock.now(), LEEWAY)
-            .federated(claims["sid"].as_str().map(String::from));
+            .federated(sid.clone());
         // One weak sign-in says nothing against their others.
         if let Some(claim) = provider.unmet_sign_in_rule(&owner.sign_in_at_provider()) {
             tracing::info!(subject, claim, "refused a sign-in whose claim meets no rule");
@@ -43,7 +44,7 @@ impl Federation {
         provider.claim_namespace(&self.storage).await?;
         owner.generation = Some(self.confirm(provider, subject, claims).await?.generation());
         if provider.keeps_tokens() {
-            self.keep(subject, granted).await?;
+            self.keep(subject, granted, sid).await?;
         }
         Ok(owner)
     }

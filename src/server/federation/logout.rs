@@ -44,9 +44,16 @@ impl Federation {
         }
         let once =
             SingleUse::new(&["logout", provider.name(), &claims.to_string()], issued_at + MAX_AGE);
-        Ok(self
-            .owners
-            .end_provider_sessions(provider.name(), subject, sid, issued_at + LEEWAY, once)
-            .await?)
+        let ended = self.owners.end_provider_sessions(
+            provider.name(),
+            subject,
+            sid,
+            issued_at + LEEWAY,
+            once,
+        );
+        match ended.await? {
+            Some(subject) if provider.keeps_tokens() => self.note_sign_out(&subject, sid).await,
+            _ => Ok(()),
+        }
     }
 }

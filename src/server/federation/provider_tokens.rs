@@ -26,6 +26,12 @@ struct DecryptedTokens {
     refresh_token: Option<String>,
     renew_at: Timestamp,
     expires_at: Timestamp,
+    /// The provider's session that they came from.
+    #[serde(default)]
+    sid: Option<String>,
+    /// Whether that session has been logged out, which may have ended the refresh token too.
+    #[serde(default)]
+    is_signed_out: bool,
 }
 
 impl Federation {
@@ -80,23 +86,19 @@ impl Federation {
             .and_then(|record| self.decrypt_tokens(subject, &record.sealed)))
     }
 
-    fn seal(
-        &self,
-        subject: &str,
-        granted: TokenResponse,
-        old: Option<DecryptedTokens>,
-    ) -> Result<String, OAuthError> {
+    fn merge(&self, granted: TokenResponse, old: Option<DecryptedTokens>) -> DecryptedTokens {
         let after =
             |time: Option<Duration>| time.map_or(Timestamp::MAX, |time| self.clock.now() + time);
         let life = granted.expires_in;
-        let kept = DecryptedTokens {
+        DecryptedTokens {
             renew_at: after(life.map(|life| life - RENEWAL_MARGIN.min(life / 2))),
             expires_at: after(life),
             access_token: granted.access_token,
+            sid: old.as_ref().and_then(|old| old.sid.clone()),
+            is_signed_out: false,
             // Google sends one only the first time.
             refresh_token: granted.refresh_token.or(old.and_then(|old| old.refresh_token)),
-        };
-        self.encrypt_tokens(subject, &kept)
+        }
     }
 
     fn encrypt_tokens(&self, subject: &str, kept: &DecryptedTokens) -> Result<String, OAuthError> {
@@ -112,8 +114,10 @@ impl Federation {
         &self,
         subject: &str,
         granted: TokenResponse,
+        sid: Option<String>,
     ) -> Result<(), OAuthError> {
-        let sealed = self.seal(subject, granted, self.kept(subject).await?)?;
+        let kept = self.merge(granted, self.kept(subject).await?);
+        let sealed = self.encrypt_tokens(subject, &DecryptedTokens { sid, ..kept })?;
         Ok(self
             .owners
             .keep_provider_tokens(subject, None, sealed, Timestamp::default())
@@ -195,6 +199,44 @@ impl Federation {
         Ok(())
     }
 
+    /// Notes that the provider has logged out this session of a user, or with `None`, all of them.
+    pub(super) async fn note_sign_out(
+        &self,
+        subject: &str,
+        sid: Option<&str>,
+    ) -> Result<(), OAuthError> {
+        let (seen, Some(record)) = self.owners.provider_tokens(subject).await? else {
+            return Ok(());
+        };
+        let is_named = |kept: &DecryptedTokens| sid.is_none() || sid == kept.sid.as_deref();
+        if let Some(kept) = self.decrypt_tokens(subject, &record.sealed).filter(is_named) {
+            let sealed =
+                self.encrypt_tokens(subject, &DecryptedTokens { is_signed_out: true, ..kept })?;
+            self.owners
+                .keep_provider_tokens(subject, Some(&seen), sealed, record.busy_until)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// A refused refresh token means a refused user, unless they have a newer one or have signed out of its
+    /// session. After a sign-out, their last confirmation is left to lapse.
+    async fn handle_refused_token(
+        &self,
+        subject: &str,
+        refused: &DecryptedTokens,
+    ) -> Result<(), OAuthError> {
+        match self.kept(subject).await? {
+            Some(kept) if kept.refresh_token != refused.refresh_token => Ok(()),
+            Some(kept) if kept.is_signed_out => {
+                let sealed =
+                    self.encrypt_tokens(subject, &DecryptedTokens { refresh_token: None, ..kept })?;
+                self.write_under_lease(subject, Some(sealed)).await
+            }
+            _ => self.end_refused_user(subject).await,
+        }
+    }
+
     async fn refresh(
         &self,
         provider: &IdentityProvider,
@@ -211,7 +253,7 @@ impl Federation {
             Ok(granted) => granted,
             Err(TokenRequestError { error, .. }) if error.kind() == TokenErrorKind::Grant => {
                 tracing::info!(subject, %error, "a sign-in provider refused to refresh a user's tokens");
-                return self.end_refused_user(subject).await;
+                return self.handle_refused_token(subject, &old).await;
             }
             Err(TokenRequestError { error, refresh_token }) => {
                 if refresh_token.is_some() {
@@ -224,7 +266,8 @@ impl Federation {
         };
         let access_token = granted.access_token.clone();
         let signed = provider.id_token(&granted).await;
-        self.write_under_lease(subject, Some(self.seal(subject, granted, Some(old))?)).await?;
+        let sealed = self.encrypt_tokens(subject, &self.merge(granted, Some(old)))?;
+        self.write_under_lease(subject, Some(sealed)).await?;
 
         // Only what is said now counts: a claim that is no longer there may be a group that they have left.
         let signed = signed?;

@@ -46,7 +46,7 @@ impl Owners {
     }
 
     /// Ends the sessions that a provider's logout names, of those that began by `before`, and tells their
-    /// clients even where our session has expired. It works once.
+    /// clients even where our session has expired. It works once, and says whose they were.
     pub(crate) async fn end_provider_sessions(
         &self,
         provider: &str,
@@ -54,9 +54,9 @@ impl Owners {
         sid: Option<&str>,
         before: Timestamp,
         once: SingleUse,
-    ) -> Result<(), StoreError> {
+    ) -> Result<Option<String>, StoreError> {
         if once.is_spent(&self.storage).await? {
-            return Ok(());
+            return Ok(None);
         }
         let subject = match (subject, sid) {
             (None, Some(sid)) => {
@@ -65,7 +65,7 @@ impl Owners {
             }
             (subject, _) => subject,
         };
-        let Some(subject) = subject else { return Ok(()) };
+        let Some(subject) = subject else { return Ok(None) };
         let is_named = |own: Option<&str>, began: Timestamp| {
             began <= before && sid.zip(own).is_none_or(|(sid, own)| sid == own)
         };
@@ -78,6 +78,6 @@ impl Owners {
         self.end_orphaned_session_grants(&subject).await?;
         let mut batch = WriteBatch::new();
         once.spend(&mut batch);
-        self.storage.commit(batch).await.map(drop)
+        self.storage.commit(batch).await.map(|_| Some(subject))
     }
 }

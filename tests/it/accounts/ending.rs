@@ -209,3 +209,19 @@ async fn refresh_token_that_a_rule_or_a_lapse_refused_stays_refused_under_laxer_
         browser.open("/oauth/account").await.expect_page(200, "Password");
     }
 }
+
+#[tokio::test]
+async fn sign_out_on_one_device_is_no_refusal_of_the_user_on_another() {
+    let corp = Corp::start().await;
+    let provider = corp.staff().keep_tokens().recheck_after(secs(400));
+    let world = World::with(|builder| builder.master_key(SECRET).sign_in_with(provider)).await;
+    let (_, laptop) = corp.tokens_by_choice(&world).await;
+    corp.told.lock().id_token = json!({"sid": "phone"});
+    corp.visitor(&world).await;
+    corp.sign_out(&world, json!({"sid": "phone"})).await;
+    corp.told.lock().refusal = Some("invalid_grant");
+    world.hand.advance(secs(300));
+    let laptop = world.refresh("web", &laptop.refresh).await.tokens();
+    world.hand.advance(secs(200));
+    world.refresh("web", &laptop.refresh).await.expect_error(400, "invalid_grant", "sign in");
+}
