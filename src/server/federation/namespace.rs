@@ -94,10 +94,12 @@ impl IdentityProvider {
             }
             history.issuers.resize(history.issuers.len().max(self.position + 1), Vec::new());
             let known = &mut history.issuers[self.position];
-            if known.contains(&self.issuers[0]) {
+            let new: Vec<_> =
+                self.issuers.iter().filter(|own| !known.contains(own)).cloned().collect();
+            if new.is_empty() {
                 return Ok(());
             }
-            known.push(self.issuers[0].clone());
+            known.extend(new.into_iter().rev());
             let mut batch = WriteBatch::new();
             batch.replace(&seen, &history);
             storage.commit(batch).await?;

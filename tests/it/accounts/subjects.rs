@@ -188,3 +188,18 @@ async fn another_issuer_under_a_providers_name_gets_none_of_its_users() {
     let back = moved.answer(&moved.choose(&mut browser, "/oauth/account").await, json!({}));
     browser.open(&back).await.expect(403);
 }
+
+#[tokio::test]
+async fn provider_whose_first_start_named_a_previous_issuer_can_go_back_to_it() {
+    let (store, (old, new)) = (MemoryStore::new(), tokio::join!(Corp::start(), Corp::start()));
+    for (corp, provider) in
+        [(&new, new.staff().previous_issuers([&old.site.url])), (&old, old.staff())]
+    {
+        let world =
+            World::with(|builder| builder.store(store.clone()).sign_in_with(provider)).await;
+        assert_eq!(
+            subject_of(&world, &corp.tokens_by_choice(&world).await.1.access).await,
+            "corp:ann"
+        );
+    }
+}
