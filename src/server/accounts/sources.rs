@@ -152,6 +152,14 @@ impl Accounts {
         }
     }
 
+    /// The subjects that the user of this name can have tokens under. A node of an earlier release takes
+    /// every username for a subject.
+    pub(crate) async fn subjects_of_user(&self, username: &str) -> Result<Vec<String>, StoreError> {
+        let record = self.storage.read::<AccountRecord>(username).await?.1.unwrap_or_default();
+        let own_name = record.username.is_none().then(|| username.to_owned());
+        Ok(record.successor.into_iter().chain(own_name).collect())
+    }
+
     /// The subject of the latest user of this name, if that is not the name itself.
     pub(crate) async fn successor_of(&self, username: &str) -> Result<Option<String>, StoreError> {
         Ok(self.storage.read::<AccountRecord>(username).await?.1.and_then(|own| own.successor))

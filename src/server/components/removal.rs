@@ -76,11 +76,9 @@ impl Components {
     async fn remove_built_in_user(&self, username: &str) -> Result<(), Error> {
         let ServerState { accounts, owners, deprovisioner, .. } = &self.state;
         owners.disable_user(username).await?;
-        if let Some(successor) = accounts.successor_of(username).await? {
-            deprovisioner.remove(&successor, "its user was removed").await?;
+        for subject in accounts.subjects_of_user(username).await? {
+            deprovisioner.remove(&subject, "its user was removed").await?;
         }
-        // A node of an earlier release takes every username for a subject.
-        deprovisioner.remove(username, "its user was removed").await?;
         Ok(owners.delete_user(username).await?)
     }
 

@@ -186,10 +186,10 @@ impl Owners {
     async fn finish_ending_users_sessions(&self, username: &str) -> Result<(), StoreError> {
         // A damaged account must stop no start.
         self.accounts.repair(username).await?;
-        if let Some(subject) = self.accounts.successor_of(username).await? {
+        for subject in self.accounts.subjects_of_user(username).await? {
             self.finish_ending_sessions(&subject).await?;
         }
-        self.finish_ending_sessions(username).await
+        Ok(())
     }
 
     /// Makes the password unusable. That write ends the sessions, and fails any grant that is on its way.

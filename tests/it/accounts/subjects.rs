@@ -203,3 +203,15 @@ async fn provider_whose_first_start_named_a_previous_issuer_can_go_back_to_it() 
         );
     }
 }
+
+#[tokio::test]
+async fn user_whose_name_is_anothers_subject_is_removed_alone() {
+    let world = World::start().await;
+    world.server.remove_user("ann").await.unwrap();
+    world.server.add_user(user("ann")).await.unwrap();
+    world.server.add_user(user("ann~2")).await.unwrap();
+    let (anns, others) = (world.tokens("web").await, world.tokens_of("ann~2", "web").await);
+    assert_eq!(subject_of(&world, &others.access).await, "ann~2~2");
+    world.server.remove_user("ann~2").await.unwrap();
+    assert!(world.is_active(&anns.access).await && !world.is_active(&others.access).await);
+}
