@@ -151,7 +151,7 @@ impl Deployment {
         components: &Components,
         [clients, users]: [Vec<String>; 2],
     ) -> Result<(), Error> {
-        self.declared.write(components).await?;
+        // Removal comes first, so that a name which changes from a user to a client, or back, counts as used.
         for id in
             clients.iter().filter(|id| self.declared.clients.iter().all(|own| own.id() != *id))
         {
@@ -163,6 +163,7 @@ impl Deployment {
         {
             components.remove_user(name).await.or_else(Error::unless_not_found)?;
         }
+        self.declared.write(components).await?;
         self.is_holding_back = false;
         Ok(())
     }

@@ -215,3 +215,16 @@ async fn user_whose_name_is_anothers_subject_is_removed_alone() {
     world.server.remove_user("ann~2").await.unwrap();
     assert!(world.is_active(&anns.access).await && !world.is_active(&others.access).await);
 }
+
+#[tokio::test]
+async fn name_that_one_change_of_the_declarations_moves_keeps_its_subject_behind() {
+    let store = MemoryStore::new();
+    let builder = || without_owners(API).built_in_users().store(store.clone()).remove_undeclared();
+    builder().user(user("ann")).client(confidential("cy", &[])).build().await.unwrap();
+    let world = World::from(|_| builder().user(user("ann")).user(user("cy"))).await;
+    assert_eq!(subject_of(&world, &world.tokens_of("cy", "web").await.access).await, "cy~2");
+    assert_has(
+        builder().client(confidential("ann", &[])).build().await.unwrap_err(),
+        "someone's subject",
+    );
+}
