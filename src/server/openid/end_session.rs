@@ -71,14 +71,17 @@ impl Handler for EndSessionEndpoint {
         };
 
         // Any site can send a browser here. Only a hint shows that it is one where this session signed in.
-        let is_expected = hint
-            .flatten()
-            .is_some_and(|hint| hint.subject == owner.subject() && hint.sid == Some(owner.sid()));
+        let hinted_sid =
+            hint.flatten().filter(|hint| hint.subject == owner.subject()).and_then(|hint| hint.sid);
+        let is_expected = hinted_sid == Some(owner.sid());
         let bound_values = ["sign out", owner.subject()];
         if interaction.submitted(&bound_values)?.is_none() && !is_expected {
             return Ok(interaction.show(question(&interaction, &owner, &bound_values)));
         }
         let Some(login) = self.pages.login.app_login() else {
+            if let Some(sid) = hinted_sid {
+                self.pages.owners.end_expired_session(owner.subject(), &sid).await?;
+            }
             return interaction.sign_out(done(&interaction, return_url)?).await;
         };
         let is_first_try = !interaction.stamp_first_seen().is_back;

@@ -156,6 +156,16 @@ impl Owners {
         self.queue_logouts(orphans).await
     }
 
+    /// The browser in which this session signed in to clients, if any is known.
+    pub(super) async fn browsers_of(
+        &self,
+        subject: &str,
+        sid: &str,
+    ) -> Result<Vec<BrowserId>, StoreError> {
+        let found = self.client_sessions(subject, |own| own.sid == sid).await?;
+        Ok(found.into_iter().filter_map(|(_, own)| own.browser).collect())
+    }
+
     async fn client_sessions(
         &self,
         subject: &str,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Owners;
-use super::client_sessions::BrowserId;
+use super::client_sessions::{BrowserId, ClientSession};
 use super::owner::{Owner, sid_of};
 use super::users::UserRecord;
 use crate::clock::Timestamp;
@@ -216,9 +216,25 @@ impl Owners {
         subject: &str,
         sid: &str,
     ) -> Result<(), StoreError> {
+        let browsers = self.browsers_of(subject, sid).await?;
+        let is_in_browser =
+            |own: &ClientSession| own.browser.is_some_and(|own| browsers.contains(&own));
+        self.end_orphaned_client_sessions(subject, is_in_browser).await?;
         match self.session_by_sid(sid).await? {
             Some((seen, session)) => self.end(&seen, &session, Logouts::Send).await,
             None => self.end_client_sessions(subject, Some(sid)).await,
+        }
+    }
+
+    /// The same only if that session is over, so that one in another browser stays.
+    pub(crate) async fn end_expired_session(
+        &self,
+        subject: &str,
+        sid: &str,
+    ) -> Result<(), StoreError> {
+        match self.session_by_sid(sid).await? {
+            Some(_) => Ok(()),
+            None => self.end_session_by_sid(subject, sid).await,
         }
     }
 

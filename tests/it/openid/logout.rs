@@ -334,3 +334,34 @@ async fn logout_whose_node_stops_during_the_delivery_is_taken_over_when_its_shor
     let _second = builder().build().await.unwrap();
     assert_eq!(part(&told(&back, 2).await, 1)["sub"], "zoe");
 }
+
+#[tokio::test]
+async fn logout_reaches_the_client_of_an_expired_session_from_any_later_one() {
+    for is_same_browser in [false, true] {
+        let back = Mock::answering(json!({})).await;
+        let client = |id| rp(id).metadata("backchannel_logout_uri", &*back.site.url);
+        let world = World::with(|builder| {
+            with_openid(builder).client(client("wiki")).client(client("blog"))
+        })
+        .await;
+        let hint_of = async |browser: &mut Browser, client| {
+            let answer = browser.authorize(client, &[("scope", "openid")]).await;
+            redeem(&world, client, &answer).await.field("id_token")
+        };
+        let mut browser = world.browser("zoe");
+        let wikis = hint_of(&mut browser, "wiki").await;
+        world.hand.advance(secs(13 * 3600));
+        if is_same_browser {
+            let blogs = hint_of(&mut browser, "blog").await;
+            world.hand.advance(secs(13 * 3600));
+            browser.open(&format!("/oauth/logout?id_token_hint={blogs}")).await.expect(200);
+        } else {
+            let mut restarted = world.browser("zoe");
+            restarted.visit("/oauth/account").await.expect(200);
+            let question = restarted.open(&format!("/oauth/logout?id_token_hint={wikis}")).await;
+            restarted.submit(&question, &[("logout", "yes")]).await.expect(200);
+        }
+        eventually("wiki is told", async || sessions_told(&back).contains(&part(&wikis, 1)["sid"]))
+            .await;
+    }
+}

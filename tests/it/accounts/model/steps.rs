@@ -305,20 +305,25 @@ impl Model {
         let session = &self.sessions[index];
         let sid = session.sid.clone();
         let cookie = |session: &Session| session.browser.cookies["tower_oauth_browser"].clone();
-        // Signing out of a live session reaches the clients of that browser's earlier sessions too.
-        let browser = self.is_on(session).then(|| (cookie(session), session.sign_in.person));
+        // It reaches the clients of that browser's earlier sessions too.
+        let browser = (cookie(session), session.sign_in.person);
+        let has_been_told = self.allowed_logouts.contains(&sid);
+        let is_certain = self.is_on(session)
+            || !has_been_told && self.now < session.started_at + REFRESH_TOKEN_TTL;
         Browser { site: site.clone(), ..session.browser.clone() }
             .open(&format!("/oauth/logout?id_token_hint={}", session.id_token))
             .await
             .expect_page(200, "signed out");
-        let earlier = self.sessions.iter().filter(|other| {
-            !self.is_on(other) && browser == Some((cookie(other), other.sign_in.person))
-        });
+        let earlier = self
+            .sessions
+            .iter()
+            .filter(|other| !self.is_on(other) && browser == (cookie(other), other.sign_in.person));
         let mut sids: BTreeSet<_> = earlier.map(|other| other.sid.clone()).collect();
         sids.retain(|sid| {
             !self.sessions.iter().any(|other| other.sid == *sid && self.is_on(other))
         });
-        self.log_out(|other| other.sid == sid || sids.contains(&other.sid));
+        self.allowed_logouts.extend(sids.clone());
+        self.log_out(|other| other.sid == sid || (is_certain && sids.contains(&other.sid)));
     }
 
     async fn sign_out_at_provider(&mut self, site: &Site) {
