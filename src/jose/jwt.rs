@@ -1,5 +1,7 @@
 //! A JWT in compact form, taken apart.
 
+use std::collections::BTreeSet;
+
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -58,6 +60,28 @@ impl<'a> Jwt<'a> {
             tenant: None,
             signature: crypto::decode(signature).ok_or(MALFORMED)?,
         })
+    }
+
+    /// Checks that it is from `issuer`. If that is a pattern, it must be from one of `tenants`, which is noted.
+    pub(crate) fn find_tenant(
+        &mut self,
+        issuer: &str,
+        tenants: Option<&BTreeSet<String>>,
+    ) -> Result<(), &'static str> {
+        const ANOTHER: &str = "the token is from another issuer";
+        let named = self.claims.iss.as_deref().ok_or(ANOTHER)?;
+        let Some((tenants, (before, after))) = tenants.zip(issuer.split_once(super::TENANT_ID))
+        else {
+            return if named == issuer { Ok(()) } else { Err(ANOTHER) };
+        };
+        let tenant =
+            named.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)).ok_or(ANOTHER)?;
+        let claims: Value = serde_json::from_str(&self.json).unwrap_or_default();
+        if !tenants.contains(tenant) || claims.get("tid").is_some_and(|tid| tid != tenant) {
+            return Err("the token is from a tenant that this API does not trust");
+        }
+        self.tenant = Some(tenant.into());
+        Ok(())
     }
 
     /// `None` if the text is no JWT, and otherwise whom it claims to be from, whatever its `alg`.

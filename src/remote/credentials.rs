@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::Error;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::jose::SigningKey;
+use crate::jose::{SigningAlgorithm, SigningKey};
 use crate::protocol::crypto;
 
 const ASSERTION_TTL: Duration = Duration::from_secs(60);
@@ -37,6 +37,8 @@ enum AuthMethod {
     Header(HeaderValue, #[cfg_attr(not(feature = "client"), expect(dead_code))] String),
     Field(String),
     Key(Arc<SigningKey>),
+    /// A client secret that is signed for each request, in the name of a team.
+    SignedSecret(Arc<SigningKey>, String),
     Nothing,
 }
 
@@ -83,6 +85,34 @@ impl Credentials {
         Ok(Self { client_id: client_id.into(), proof: AuthMethod::Key(key.into()) })
     }
 
+    /// For Sign in with Apple, whose client secret is a JWT. `client_id` is the Services ID, and `pem` the
+    /// `.p8` file of the key with this `key_id`. A new secret is signed for each request, so none expires.
+    pub fn apple(
+        client_id: impl Into<String>,
+        team_id: impl Into<String>,
+        key_id: &str,
+        pem: impl AsRef<[u8]>,
+    ) -> Result<Self, Error> {
+        let key = SigningKey::from_pem(pem.as_ref(), Some(key_id))
+            .filter(|key| key.algorithm == SigningAlgorithm::Es256)
+            .ok_or_else(|| {
+                Error::invalid("private_key must be Apple's .p8 file, which has a P-256 key")
+            })?;
+        Ok(Self {
+            client_id: client_id.into(),
+            proof: AuthMethod::SignedSecret(key.into(), team_id.into()),
+        })
+    }
+
+    /// With a secret for `Authorization` moved to the body.
+    #[cfg(feature = "server")]
+    pub(crate) fn into_post(self) -> Self {
+        match self.proof {
+            AuthMethod::Header(_, secret) => Self::post(self.client_id, secret),
+            _ => self,
+        }
+    }
+
     /// `none`: a public client, which only says who it is.
     pub fn public(client_id: impl Into<String>) -> Self {
         Self { client_id: client_id.into(), proof: AuthMethod::Nothing }
@@ -106,7 +136,7 @@ impl Credentials {
                 vec![value.to_str().unwrap_or_default().trim_start_matches("Basic "), secret]
             }
             AuthMethod::Field(secret) => vec![secret],
-            AuthMethod::Key(_) | AuthMethod::Nothing => vec![],
+            AuthMethod::Key(_) | AuthMethod::SignedSecret(..) | AuthMethod::Nothing => vec![],
         }
     }
 
@@ -126,6 +156,13 @@ impl Credentials {
             }
             AuthMethod::Nothing => vec![id],
             AuthMethod::Field(secret) => vec![id, ("client_secret", secret)],
+            AuthMethod::SignedSecret(key, team_id) => {
+                let claims = json!({
+                    "iss": team_id, "sub": id.1, "aud": audience, "iat": now.secs(), "exp": (now + ASSERTION_TTL).secs(),
+                });
+                assertion = key.sign("JWT", &claims).map_err(|_| "cannot sign a client secret")?;
+                vec![id, ("client_secret", &assertion)]
+            }
             AuthMethod::Key(key) => {
                 let claims = json!({
                 "iss": id.1, "sub": id.1, "aud": audience, "jti": crypto::encode(crypto::random::<16>()),

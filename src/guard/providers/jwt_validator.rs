@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use serde_json::Value;
 
 use super::introspection::Introspector;
 use super::{OwnTokenLikelihood, Validation, Validator};
 use crate::clock::Timestamp;
-use crate::jose::{Jwt, TENANT_ID};
+use crate::jose::Jwt;
 use crate::peer::CallerAddress;
 use crate::remote::{CachedDocument, Endpoints, KeySource, ValidationError};
 use crate::{AccessToken, Algorithm, Clock};
@@ -33,7 +32,7 @@ impl JwtRules {
         now: Timestamp,
     ) -> Result<Jwt<'a>, &'static str> {
         let mut jwt = Jwt::parse(token)?;
-        jwt.tenant = self.check_issuer(&jwt, issuer)?;
+        jwt.find_tenant(issuer, self.tenants.as_ref())?;
         let claims = &jwt.claims;
         if self.algorithms.as_ref().is_some_and(|allowed| !allowed.contains(&jwt.algorithm)) {
             return Err("the JWT's alg is not one that this API accepts");
@@ -51,25 +50,6 @@ impl JwtRules {
         claims.exp.ok_or("the JWT has no exp")?;
         claims.check_times(now, self.leeway)?;
         Ok(jwt)
-    }
-
-    /// Returns the tenant, if there are tenants.
-    fn check_issuer(&self, jwt: &Jwt<'_>, issuer: &str) -> Result<Option<String>, &'static str> {
-        const ANOTHER: &str = "the token is from another issuer";
-        let named = jwt.claims.iss.as_deref().ok_or(ANOTHER)?;
-        let Some((tenants, (before, after))) =
-            self.tenants.as_ref().zip(issuer.split_once(TENANT_ID))
-        else {
-            return if named == issuer { Ok(None) } else { Err(ANOTHER) };
-        };
-        let tenant =
-            named.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)).ok_or(ANOTHER)?;
-        let claims: Value = serde_json::from_str(&jwt.json).unwrap_or_default();
-        if tenants.contains(tenant) && claims.get("tid").is_none_or(|tid| tid == tenant) {
-            Ok(Some(tenant.into()))
-        } else {
-            Err("the token is from a tenant that this API does not trust")
-        }
     }
 }
 

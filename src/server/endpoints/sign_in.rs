@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use tower::ServiceBuilder;
 
 use super::authorization::encode_within_limit;
@@ -77,6 +77,12 @@ impl Handler for SignInEndpoint {
             });
         }
         match at("") {
+            // A POST from another site comes without our cookies, and the GET after it with them.
+            Some(_) if call.http.method == Method::POST => {
+                let is_read = |name: &str| matches!(name, "code" | "state" | "iss" | "error");
+                Interaction::new(&self.pages, call, &encode_within_limit(&call.form()?, is_read)?)?
+                    .reload()
+            }
             Some(provider) => {
                 Interaction::new(&self.pages, call, "")?
                     .handle_provider_callback(provider, &call.query()?)

@@ -1,15 +1,15 @@
 //! What a provider says of someone: its ID token (OpenID Connect Core §3.1.3.7) and its UserInfo.
 
 use http::StatusCode;
-use http::header::AUTHORIZATION;
 use serde_json::Value;
 
+use super::profile::is_true;
 use super::provider::{IdentityProvider, Protocol};
 use crate::OAuthError;
 use crate::client::TokenResponse;
-use crate::jose::Jwt;
+use crate::jose::{Jwt, TENANT_ID};
 use crate::protocol::{JsonObject, claim_rule, json};
-use crate::remote::{ValidationError, get};
+use crate::remote::ValidationError;
 use crate::server::owners::is_subject;
 use crate::server::trust::LEEWAY;
 
@@ -34,8 +34,22 @@ impl IdentityProvider {
         let Protocol::OpenId { issuer } = &self.settings.protocol else {
             return Err(invalid_response("it is no OpenID provider"));
         };
-        let jwt = Jwt::parse(text).map_err(invalid_response)?;
-        let claims: Value = serde_json::from_str(&jwt.json).unwrap_or_default();
+        let mut jwt = Jwt::parse(text).map_err(invalid_response)?;
+        let mut claims: Value = serde_json::from_str(&jwt.json).unwrap_or_default();
+        let is_from_provider = match &self.settings.tenants {
+            None => jwt.claims.iss.as_ref() == Some(issuer),
+            Some(tenants) => {
+                let endpoints = self.endpoint.endpoints.get().await;
+                let pattern =
+                    endpoints.map_err(OAuthError::temporarily_unavailable)?.issuer.clone();
+                let is_tenant =
+                    jwt.find_tenant(&pattern.unwrap_or_default(), Some(tenants)).is_ok();
+                if let Some(tenant) = &jwt.tenant {
+                    claims["tid"] = tenant.as_str().into();
+                }
+                is_tenant && claims["tid"].as_str().is_some_and(|tid| tenants.contains(tid))
+            }
+        };
         let is_for_us = jwt.claims.aud.contains(&self.client_id)
             && claims
                 .get("azp")
@@ -47,8 +61,8 @@ impl IdentityProvider {
                 "the token is too long, or of another type",
             ),
             (
-                jwt.claims.iss.as_ref() == Some(issuer),
-                "the token's iss is not the provider's issuer",
+                is_from_provider,
+                "the token's iss is not the provider's issuer, or one of its tenants",
             ),
             (is_for_us, "the token's aud or azp is not our client_id"),
             (jwt.claims.iat.is_some(), "the token has no iat"),
@@ -66,6 +80,12 @@ impl IdentityProvider {
                 Err(OAuthError::temporarily_unavailable(cause))
             }
         }
+    }
+
+    /// Whether `named` is the issuer in its metadata, or fits that pattern with one of its tenants.
+    pub(super) fn is_issuer(&self, named: &str, issuer: &str) -> bool {
+        let mut tenants = self.settings.tenants.iter().flatten();
+        named == issuer || tenants.any(|tenant| named == issuer.replace(TENANT_ID, tenant))
     }
 
     pub(super) async fn id_token(
@@ -88,12 +108,24 @@ impl IdentityProvider {
         mut claims: Value,
         access_token: &str,
     ) -> Result<(String, Value), OAuthError> {
-        drop_unverified_email(&mut claims);
-        if let Some(mut more) = self.userinfo(access_token).await? {
-            if matches!(self.settings.protocol, Protocol::OpenId { .. })
-                && more.get("sub") != claims.get("sub")
-            {
-                return Err(invalid_response("UserInfo is about someone else than the ID token"));
+        let profile = &self.settings.profile;
+        claims.as_object_mut().into_iter().for_each(|claims| profile.rename(claims));
+        profile.drop_unverified_email(&mut claims);
+        let mut more = self.userinfo(access_token).await?;
+        if matches!(self.settings.protocol, Protocol::OpenId { .. })
+            && more.as_ref().is_some_and(|more| more.get("sub") != claims.get("sub"))
+        {
+            return Err(invalid_response("UserInfo is about someone else than the ID token"));
+        }
+        if !self.profile_urls.is_empty() {
+            let more = more.get_or_insert_default();
+            more.retain(|name, _| self.profile_urls.iter().all(|(own, _)| own != name));
+            more.extend(self.profiles(access_token).await?);
+        }
+        if let Some(mut more) = more {
+            profile.rename(&mut more);
+            if self.settings.tenants.is_some() {
+                more.remove("tid");
             }
             // Each source's `email_verified` covers only the address that it gives itself.
             if more.get("email").is_some_and(|email| Some(email) != claims.get("email"))
@@ -106,7 +138,7 @@ impl IdentityProvider {
                     || name == "email_verified" && claims.get("email").is_none()
             });
             more.into_iter().for_each(|(name, value)| claims[name] = value);
-            drop_unverified_email(&mut claims);
+            profile.drop_unverified_email(&mut claims);
         }
         let field = match &self.settings.protocol {
             Protocol::OpenId { .. } => "sub",
@@ -117,7 +149,8 @@ impl IdentityProvider {
             Value::Number(number) if !number.is_f64() => Some(number.to_string()),
             _ => None,
         };
-        let subject = own.and_then(|own| self.subject(&own)).filter(|subject| is_subject(subject));
+        let subject =
+            own.and_then(|own| self.subject(&claims, &own)).filter(|subject| is_subject(subject));
         Ok((
             subject
                 .ok_or_else(|| invalid_response("it gives no subject, or one that is too long"))?,
@@ -126,20 +159,12 @@ impl IdentityProvider {
     }
 
     async fn userinfo(&self, access_token: &str) -> Result<Option<JsonObject>, OAuthError> {
-        let remote = &self.endpoint.remote;
-        let down = OAuthError::temporarily_unavailable;
-        let Some(url) = self.endpoint.endpoints.get().await.map_err(down)?.userinfo.clone() else {
+        let endpoints = self.endpoint.endpoints.get().await;
+        let Some(url) = endpoints.map_err(OAuthError::temporarily_unavailable)?.userinfo.clone()
+        else {
             return Ok(None);
         };
-        let request = || {
-            let mut request = get(&url)?;
-            let mut value = http::HeaderValue::try_from(format!("Bearer {access_token}"))
-                .map_err(|_| "the token is malformed")?;
-            value.set_sensitive(true);
-            request.headers_mut().insert(AUTHORIZATION, value);
-            Ok(request)
-        };
-        let reply = remote.http.fetch(request, remote.timeout, MAX_CLAIMS).await.map_err(down)?;
+        let reply = self.get_as_user(&url, access_token, MAX_CLAIMS).await?;
         match reply.status() {
             StatusCode::OK => json::parse(reply.body())
                 .map(Some)
@@ -150,26 +175,7 @@ impl IdentityProvider {
             {
                 Ok(None)
             }
-            status if status.is_server_error() || status == 429 => {
-                Err(down(format!("{url} answered {status}")))
-            }
             _ => Err(invalid_response("UserInfo refuses the provider's own token")),
         }
-    }
-}
-
-/// Some providers send it as text.
-fn is_true(flag: &Value) -> bool {
-    *flag == true || *flag == "true"
-}
-
-/// At many providers anyone can type in another's address.
-fn drop_unverified_email(claims: &mut Value) {
-    let is_verified = is_true(&claims["email_verified"]);
-    let Some(claims) = claims.as_object_mut() else { return };
-    if is_verified {
-        claims.insert("email_verified".into(), true.into());
-    } else {
-        claims.remove("email");
     }
 }

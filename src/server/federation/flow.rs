@@ -89,7 +89,7 @@ impl Federation {
             ("code_challenge", Digest::of(sign_in_state.derive("verifier")).to_base64url()),
             ("code_challenge_method", "S256".into()),
         ];
-        parameters.extend(provider.settings.scope.clone().map(|scope| ("scope", scope)));
+        parameters.extend(provider.settings.requested_scope().map(|scope| ("scope", scope.into())));
         if let Protocol::OpenId { .. } = provider.settings.protocol {
             let prompt = [
                 ("login", sign_in_state.wants_new_sign_in),
@@ -137,7 +137,7 @@ impl Federation {
         let endpoints =
             provider.endpoint.endpoints.get().await.map_err(OAuthError::temporarily_unavailable)?;
         match (params.get("iss")?, endpoints.issuer.as_deref()) {
-            (Some(named), Some(issuer)) if named != issuer => {
+            (Some(named), Some(issuer)) if !provider.is_issuer(named, issuer) => {
                 return Err(invalid_response("the response's iss is not the provider's issuer"));
             }
             (None, _) if endpoints.sends_iss => {

@@ -28,7 +28,7 @@ impl Federation {
                 }
             },
         )?;
-        let subject = claims["sub"].as_str().and_then(|own| provider.subject(own));
+        let subject = claims["sub"].as_str().and_then(|own| provider.subject(&claims, own));
         let sid = claims["sid"].as_str();
         let issued_at = Timestamp::from_secs(claims["iat"].as_f64().unwrap_or_default() as u64);
         let is_logout = claims["events"]["http://schemas.openid.net/event/backchannel-logout"]

@@ -6,6 +6,8 @@ mod confirmation;
 mod flow;
 mod logout;
 mod namespace;
+mod presets;
+mod profile;
 mod provider;
 mod provider_tokens;
 mod settings;
@@ -80,6 +82,6 @@ impl Federation {
 
     /// The one that speaks for this subject.
     fn of_subject(&self, subject: &str) -> Option<&IdentityProvider> {
-        self.all.iter().find(|provider| provider.own_subject(subject).is_some())
+        self.all.iter().find(|provider| provider.speaks_for(subject))
     }
 }

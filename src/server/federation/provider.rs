@@ -1,9 +1,11 @@
 //! A provider at which people sign in, as the operator describes it.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde_json::Value;
 
+use super::profile::ProfileSettings;
 use crate::Error;
 use crate::client::TokenEndpoint;
 use crate::error::opaque_debug;
@@ -44,17 +46,24 @@ const OWN_PARAMETERS: [&str; 9] = [
 #[must_use]
 pub struct SignInProvider {
     pub(super) name: String,
-    label: Option<String>,
+    pub(super) label: Option<String>,
     pub(super) protocol: Protocol,
-    remote: RemoteServer,
+    pub(super) remote: RemoteServer,
     pub(super) scope: Option<String>,
+    pub(super) default_scope: Option<&'static str>,
     pub(super) parameters: Vec<(String, String)>,
-    rules: Vec<ClaimRule>,
-    admits_anyone: bool,
-    copied: Vec<String>,
+    pub(super) rules: Vec<ClaimRule>,
+    pub(super) admits_anyone: bool,
+    pub(super) copied: Vec<String>,
     pub(super) recheck_after: Duration,
     pub(super) keeps_tokens: bool,
-    previous_issuers: Vec<String>,
+    pub(super) previous_issuers: Vec<String>,
+    pub(super) tenants: Option<BTreeSet<String>>,
+    pub(super) profile: ProfileSettings,
+    /// The `prompt` that makes it ask who is there, if it has one.
+    pub(super) account_prompt: Option<&'static str>,
+    /// What a known provider's constructor does once all the settings are there.
+    pub(super) complete: fn(Self) -> Self,
 }
 
 opaque_debug!(SignInProvider, name);
@@ -71,13 +80,20 @@ pub(super) enum Protocol {
 }
 
 impl SignInProvider {
-    fn new(name: String, protocol: Protocol, scope: Option<String>) -> Self {
+    fn new(name: String, protocol: Protocol) -> Self {
+        let is_openid = matches!(protocol, Protocol::OpenId { .. });
         Self {
             name,
+            tenants: None,
+            profile: ProfileSettings::default(),
+            // OpenID providers must know `login`. Others ignore what they do not know.
+            account_prompt: Some(if is_openid { "login" } else { "select_account" }),
+            complete: |provider| provider,
             label: Default::default(),
             protocol,
             remote: Default::default(),
-            scope,
+            scope: None,
+            default_scope: is_openid.then_some(OPENID_SCOPE),
             parameters: Default::default(),
             rules: Default::default(),
             admits_anyone: false,
@@ -90,21 +106,16 @@ impl SignInProvider {
 
     /// An OpenID provider, which is found by discovery. The default scope is `openid email profile`.
     pub fn openid(name: impl Into<String>, issuer: impl Into<String>) -> Self {
-        Self::new(
-            name.into(),
-            Protocol::OpenId { issuer: issuer.into() },
-            Some(OPENID_SCOPE.into()),
-        )
+        Self::new(name.into(), Protocol::OpenId { issuer: issuer.into() })
     }
 
-    /// A plain OAuth provider, such as GitHub. `user_endpoint` answers its token with JSON, in which
-    /// `subject_field`, a name or a JSON Pointer, must never pass to another person.
+    /// A plain OAuth provider. `user_endpoint` answers its token with JSON, in which `subject_field`, a name
+    /// or a JSON Pointer, must never pass to another person.
     ///
     /// ```
-    /// let [authorize, token] = ["authorize", "access_token"].map(|end| format!("https://github.com/login/oauth/{end}"));
-    /// let github = tower_oauth::server::SignInProvider::oauth("github", &authorize, &token, "https://api.github.com/user", "id")
+    /// let [authorize, token, user] = ["authorize", "token", "me"].map(|end| format!("https://id.example.com/{end}"));
+    /// let provider = tower_oauth::server::SignInProvider::oauth("example", &authorize, &token, &user, "id")
     ///     .authenticate(tower_oauth::Credentials::post("CLIENT_ID", "SECRET"))
-    ///     .label("GitHub")
     ///     .require_claim("id", [1001, 1002]);
     /// ```
     pub fn oauth(
@@ -115,7 +126,19 @@ impl SignInProvider {
         subject_field: &str,
     ) -> Self {
         let urls = [authorization_endpoint, token_endpoint, user_endpoint].map(String::from);
-        Self::new(name.into(), Protocol::Plain { urls, subject_field: subject_field.into() }, None)
+        Self::new(name.into(), Protocol::Plain { urls, subject_field: subject_field.into() })
+    }
+
+    /// Gives a known provider another name, which is in its redirect URI and its users' subjects.
+    pub fn named(self, name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..self }
+    }
+
+    /// Takes these tenants of a provider whose metadata names a pattern of issuers, as Entra ID's does. A
+    /// subject then has its tenant, as in `corp:TENANT:SUB`.
+    pub fn tenants(mut self, tenants: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.tenants.get_or_insert_default().extend(tenants.into_iter().map(Into::into));
+        self
     }
 
     /// What the sign-in page calls it. The default is its name.
@@ -136,19 +159,20 @@ impl SignInProvider {
     #[track_caller]
     pub fn scope(self, scope: impl Into<String>) -> Self {
         let scope = scope.into();
-        let earlier = self.scope.as_deref().filter(|earlier| *earlier != OPENID_SCOPE);
+        let earlier = self.scope.as_deref();
         crate::repeated_calls::warn_of_lost_scope("SignInProvider::scope", earlier, &scope);
         Self { scope: Some(scope), ..self }
     }
 
-    /// Adds a parameter to its authorization requests, such as Google's `access_type`.
+    /// Adds a parameter to its authorization requests, such as Google's `access_type`, or a `response_mode` of
+    /// `form_post`.
     pub fn parameter(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.parameters.push((name.into(), value.into()));
         self
     }
 
     /// Lets in only those who meet this [rule](crate::Guard::require_claim), and any others, in their ID token
-    /// or at UserInfo. An `email` counts only with `email_verified`.
+    /// or at UserInfo. An `email` counts only with `email_verified`, or with [`trust_email`](Self::trust_email).
     pub fn require_claim(
         mut self,
         name: &str,
@@ -207,6 +231,7 @@ impl SignInProvider {
         callback: String,
         has_master_key: bool,
     ) -> Result<IdentityProvider, Error> {
+        self = (self.complete)(self);
         let name = self.name.clone();
         let invalid_setting = |problem: &dyn std::fmt::Display| {
             Error::about("sign_in_with", &name)(Error::invalid(format_args!(
@@ -233,7 +258,7 @@ impl SignInProvider {
         let endpoints = match &self.protocol {
             Protocol::OpenId { issuer } => remote.discovered(
                 remote.issuer(issuer).map_err(|error| invalid_setting(&error))?,
-                false,
+                self.tenants.is_some(),
                 "authorization_endpoint",
             ),
             Protocol::Plain { urls: [authorization, token, user], .. } => remote.fixed(Endpoints {
@@ -245,7 +270,9 @@ impl SignInProvider {
         };
         let (Protocol::OpenId { issuer } | Protocol::Plain { urls: [_, issuer, _], .. }) =
             &self.protocol;
+        let profile_urls = self.profile.check(&remote).map_err(|error| invalid_setting(&error))?;
         Ok(IdentityProvider {
+            profile_urls,
             issuers: [issuer].into_iter().chain(&self.previous_issuers).cloned().collect(),
             position: 0,
             keys: remote.keys(endpoints.clone()),
@@ -259,7 +286,7 @@ impl SignInProvider {
     fn problem(&self, has_master_key: bool) -> Option<&'static str> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
         let lacks_openid =
-            !self.scope.as_deref().unwrap_or_default().split(' ').any(|name| name == "openid");
+            !self.requested_scope().unwrap_or_default().split(' ').any(|name| name == "openid");
         [
             (
                 !(1..=32).contains(&self.name.len()) || !self.name.bytes().all(is_plain),
@@ -280,12 +307,23 @@ impl SignInProvider {
                 "copy_claims has a claim that this server sets itself",
             ),
             (
-                self.parameters.iter().any(|(name, _)| OWN_PARAMETERS.contains(&name.as_str())),
+                self.parameters.iter().any(|(name, value)| {
+                    OWN_PARAMETERS.contains(&name.as_str())
+                        && (name != "response_mode" || value != "form_post")
+                }),
                 "parameters has one that this server sets itself",
             ),
             (
                 !(1..=366 * 86_400).contains(&self.recheck_after.as_secs()),
                 "recheck_after must be from a second to a year",
+            ),
+            (
+                self.tenants.as_ref().is_some_and(|tenants| {
+                    tenants.is_empty()
+                        || tenants.iter().any(|tenant| tenant.contains([':', '*']))
+                        || matches!(self.protocol, Protocol::Plain { .. })
+                }),
+                "tenants must list the ids of some tenants of an OpenID provider",
             ),
             (self.keeps_tokens && !has_master_key, "keep_tokens needs the server's master_key"),
         ]
@@ -300,6 +338,7 @@ pub(crate) struct IdentityProvider {
     pub(super) endpoint: TokenEndpoint,
     pub(super) keys: KeySource,
     pub(super) client_id: String,
+    pub(super) profile_urls: Vec<(String, url::Url)>,
     /// Its redirect URI.
     pub(super) callback: String,
     /// Its issuer, or a plain provider's token endpoint, and then the earlier ones.
@@ -311,6 +350,10 @@ pub(crate) struct IdentityProvider {
 impl SignInProvider {
     pub(crate) fn name(&self) -> &str {
         &self.name
+    }
+
+    pub(super) fn requested_scope(&self) -> Option<&str> {
+        self.scope.as_deref().or(self.default_scope)
     }
 }
 

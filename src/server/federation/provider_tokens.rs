@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::Federation;
 use super::provider::{IdentityProvider, Protocol};
@@ -273,7 +272,7 @@ impl Federation {
         let signed = signed?;
         let is_partial =
             signed.is_none() && matches!(provider.settings.protocol, Protocol::OpenId { .. });
-        let signed = signed.unwrap_or_else(|| json!({"sub": provider.own_subject(subject)}));
+        let signed = signed.unwrap_or_else(|| provider.naming_claims(subject));
         let (same, claims) = provider.load_user(signed, &access_token).await?;
         match provider.unmet_rule(&claims) {
             None if same == subject => {

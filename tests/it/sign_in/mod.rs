@@ -1,6 +1,7 @@
 //! Signing in at another provider, and browser sessions.
 
 mod arriving;
+mod known_providers;
 mod model;
 pub mod sessions;
 mod staying;

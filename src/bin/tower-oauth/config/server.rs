@@ -260,7 +260,9 @@ impl ConfigFile {
             Some("scope_claims") => format!("server.scope_claims.{item}"),
             Some("theme") => format!("server.pages.{item}"),
             Some("sign_in_with") => {
-                among("sign_in", server.sign_in.iter().map(|table| &table.name).collect())
+                let names: Vec<_> =
+                    server.sign_in.iter().filter_map(schema::SignIn::name).collect();
+                among("sign_in", names.iter().collect())
             }
             Some("path") => "server.paths".into(),
             Some("scope") => format!("server.scopes.{item}"),

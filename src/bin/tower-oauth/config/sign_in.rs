@@ -1,10 +1,12 @@
 //! From `[[server.sign_in]]` to providers at which people sign in.
 
 use anyhow::{Result, bail};
+use tower_oauth::Credentials;
 use tower_oauth::server::SignInProvider;
 
 use super::guards::{CLAIMS_SHAPE, claim_values};
 use super::providers::ProviderCredentials;
+use super::schema::KnownProvider;
 use super::{ConfigFile, schema};
 
 impl ConfigFile {
@@ -13,30 +15,9 @@ impl ConfigFile {
         key: &str,
         table: &schema::SignIn,
     ) -> Result<SignInProvider> {
-        const EITHER: &str = "give either issuer, or all of authorization_endpoint, token_endpoint, \
-            userinfo_endpoint and subject_field";
-        let plain = [
-            &table.authorization_endpoint,
-            &table.token_endpoint,
-            &table.userinfo_endpoint,
-            &table.subject_field,
-        ];
-        let mut provider = match (&table.issuer, plain) {
-            (Some(issuer), [None, None, None, None]) => SignInProvider::openid(&table.name, issuer),
-            (None, [Some(authorization), Some(token), Some(user), Some(field)]) => {
-                SignInProvider::oauth(&table.name, authorization, token, user, field)
-            }
-            _ => bail!(self.error_at(key, EITHER)),
-        };
-        let login = ProviderCredentials {
-            method: table.client_auth,
-            id: Some(&table.client_id),
-            secret: &table.client_secret,
-            private_key: &table.private_key,
-            key_id: &table.key_id,
-        };
-        provider = provider
-            .authenticate(self.credentials(key, login, "")?)
+        let mut provider = self
+            .bare_provider(key, table)?
+            .authenticate(self.sign_in_credentials(key, table)?)
             .copy_claims(&table.copy_claims)
             .previous_issuers(&table.previous_issuers);
         provider = table.label.iter().fold(provider, SignInProvider::label);
@@ -51,6 +32,14 @@ impl ConfigFile {
             .parameters
             .iter()
             .fold(provider, |provider, (name, value)| provider.parameter(name, value));
+        provider = table
+            .claim_sources
+            .iter()
+            .fold(provider, |provider, (claim, source)| provider.claim_source(claim, source));
+        provider = table
+            .profile_urls
+            .iter()
+            .fold(provider, |provider, (name, url)| provider.profile_url(name, url));
         for (name, values) in &table.claims {
             provider = provider.require_claim(
                 name,
@@ -61,6 +50,7 @@ impl ConfigFile {
         type TurnOn = fn(SignInProvider) -> SignInProvider;
         let switches: [(_, TurnOn); _] = [
             (table.anyone, SignInProvider::anyone),
+            (table.trust_email, SignInProvider::trust_email),
             (table.keep_tokens, SignInProvider::keep_tokens),
             (table.dangerously_allow_http, SignInProvider::dangerously_allow_http),
         ];
@@ -68,5 +58,61 @@ impl ConfigFile {
             .into_iter()
             .filter(|(on, _)| *on)
             .fold(provider, |provider, (_, turn_on)| turn_on(provider)))
+    }
+
+    /// The provider with its name and its address.
+    fn bare_provider(&self, key: &str, table: &schema::SignIn) -> Result<SignInProvider> {
+        const ONE_OF: &str = "give either issuer, or all of authorization_endpoint, token_endpoint, \
+            userinfo_endpoint and subject_field, or a known provider";
+        let name = table.name().ok_or_else(|| self.error_at(key, "give it a name"))?;
+        let plain = [
+            &table.authorization_endpoint,
+            &table.token_endpoint,
+            &table.userinfo_endpoint,
+            &table.subject_field,
+        ];
+        let mut tenants = table.tenants.as_ref();
+        let provider = match (table.provider, &table.issuer, plain) {
+            (Some(known), None, [None, None, None, None]) => match known {
+                KnownProvider::Google => SignInProvider::google(),
+                KnownProvider::GitHub => SignInProvider::github(),
+                KnownProvider::Entra => SignInProvider::entra(tenants.take().into_iter().flatten()),
+                KnownProvider::GitLab => SignInProvider::gitlab(),
+                KnownProvider::Discord => SignInProvider::discord(),
+                KnownProvider::Apple => SignInProvider::apple(),
+            }
+            .named(name),
+            (None, Some(issuer), [None, None, None, None]) => SignInProvider::openid(name, issuer),
+            (None, None, [Some(authorization), Some(token), Some(user), Some(field)]) => {
+                SignInProvider::oauth(name, authorization, token, user, field)
+            }
+            _ => bail!(self.error_at(key, ONE_OF)),
+        };
+        Ok(tenants.into_iter().fold(provider, SignInProvider::tenants))
+    }
+
+    fn sign_in_credentials(&self, key: &str, table: &schema::SignIn) -> Result<Credentials> {
+        const SIGNED: &str =
+            "Apple's signed secret needs team_id, key_id and private_key, and no client_secret";
+        let is_apple = matches!(table.provider, Some(KnownProvider::Apple));
+        match (&table.team_id, &table.key_id, &table.private_key, &table.client_secret) {
+            (Some(team_id), Some(key_id), Some(source), None) => {
+                let pem = self.read(&format!("{key}.private_key"), source)?;
+                Credentials::apple(&table.client_id, team_id, key_id, pem)
+                    .map_err(|error| self.error_at(key, error))
+            }
+            (Some(_), ..) => bail!(self.error_at(key, SIGNED)),
+            (.., None) if is_apple => bail!(self.error_at(key, SIGNED)),
+            _ => {
+                let login = ProviderCredentials {
+                    method: table.client_auth,
+                    id: Some(&table.client_id),
+                    secret: &table.client_secret,
+                    private_key: &table.private_key,
+                    key_id: &table.key_id,
+                };
+                self.credentials(key, login, "")
+            }
+        }
     }
 }

@@ -226,7 +226,8 @@ pub struct ExchangeRule {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SignIn {
-    pub name: String,
+    pub name: Option<String>,
+    pub provider: Option<KnownProvider>,
     pub label: Option<String>,
     pub issuer: Option<String>,
     pub authorization_endpoint: Option<String>,
@@ -252,7 +253,32 @@ pub struct SignIn {
     #[serde(default)]
     pub keep_tokens: bool,
     #[serde(default)]
+    pub trust_email: bool,
+    #[serde(default)]
+    pub claim_sources: BTreeMap<String, String>,
+    #[serde(default)]
+    pub profile_urls: BTreeMap<String, String>,
+    pub tenants: Option<Vec<String>>,
+    pub team_id: Option<String>,
+    #[serde(default)]
     pub previous_issuers: Vec<String>,
     #[serde(default)]
     pub dangerously_allow_http: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum KnownProvider {
+    Google,
+    GitHub,
+    Entra,
+    GitLab,
+    Discord,
+    Apple,
+}
+
+impl SignIn {
+    pub fn name(&self) -> Option<String> {
+        self.name.clone().or(self.provider.map(|known| format!("{known:?}").to_lowercase()))
+    }
 }

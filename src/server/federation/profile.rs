@@ -1,0 +1,192 @@
+//! Finding a user's claims where a provider keeps them: under other names, and at further URLs.
+
+use http::StatusCode;
+use http::header::{AUTHORIZATION, RETRY_AFTER, USER_AGENT};
+use serde_json::Value;
+use url::Url;
+
+use super::provider::{IdentityProvider, SignInProvider};
+use crate::protocol::{JsonObject, json};
+use crate::remote::{MAX_REPLY, RemoteServer, get};
+use crate::server::tokens::is_reserved;
+use crate::{Error, OAuthError};
+
+const MAX_PROFILE_URLS: usize = 8;
+
+#[derive(Default)]
+pub(super) struct ProfileSettings {
+    trusts_email: bool,
+    /// Our claim, and where the provider has it. A later one for the same claim wins.
+    sources: Vec<(String, String)>,
+    urls: Vec<(String, String)>,
+}
+
+/// Where its users' claims are.
+impl SignInProvider {
+    /// Takes every email address from this provider as verified, whatever it says of that. Use it only if
+    /// people cannot choose their own address there.
+    pub fn trust_email(mut self) -> Self {
+        self.profile.trusts_email = true;
+        self
+    }
+
+    /// Takes `claim` from `source` in the provider's answers, and from nowhere else.
+    ///
+    /// `source` is a name, or a JSON Pointer. At a list, the segment `*` stands for every item, and
+    /// `name=value` for the first item that has that member.
+    ///
+    /// ```
+    /// # fn example(provider: tower_oauth::server::SignInProvider) {
+    /// let provider = provider
+    ///     .claim_source("name", "/profile/global_name")
+    ///     .profile_url("emails", "https://api.example.com/me/emails")
+    ///     .claim_source("email", "/emails/primary=true/email")
+    ///     .claim_source("email_verified", "/emails/primary=true/verified");
+    /// # }
+    /// ```
+    pub fn claim_source(mut self, claim: impl Into<String>, source: impl Into<String>) -> Self {
+        self.profile.sources.push((claim.into(), source.into()));
+        self
+    }
+
+    /// Also reads `url` with the user's access token. Its JSON is there for a
+    /// [`claim_source`](Self::claim_source) under `name`, and is not kept.
+    pub fn profile_url(mut self, name: impl Into<String>, url: impl Into<String>) -> Self {
+        self.profile.urls.push((name.into(), url.into()));
+        self
+    }
+}
+
+impl ProfileSettings {
+    pub(super) fn check(&self, remote: &RemoteServer) -> Result<Vec<(String, Url)>, Error> {
+        let is_fixed = |name: &str| is_reserved(name) || matches!(name, "nonce" | "tid");
+        if let Some((name, _)) =
+            self.sources.iter().chain(&self.urls).find(|(name, _)| is_fixed(name))
+        {
+            return Err(Error::invalid(format_args!(
+                "the claim {name} cannot have another source"
+            )));
+        }
+        if self.urls.len() > MAX_PROFILE_URLS {
+            return Err(Error::invalid("it can have at most 8 profile_urls"));
+        }
+        let parse =
+            |(name, url): &(String, String)| Ok((name.clone(), remote.url("a profile URL", url)?));
+        self.urls.iter().map(parse).collect()
+    }
+
+    pub(super) fn has_source_of(&self, claim: &str) -> bool {
+        self.sources.iter().any(|(own, _)| own == claim)
+    }
+
+    /// Gives the claims of one answer our names.
+    pub(super) fn rename(&self, claims: &mut JsonObject) {
+        if self.sources.is_empty() && self.urls.is_empty() {
+            return;
+        }
+        let theirs = Value::from(claims.clone());
+        claims.retain(|name, _| self.urls.iter().all(|(own, _)| own != name));
+        for (claim, source) in &self.sources {
+            let found = match source.strip_prefix('/') {
+                Some(pointer) => select(&theirs, &Vec::from_iter(pointer.split('/'))),
+                None => theirs[source].clone(),
+            };
+            match found {
+                Value::Null => claims.remove(claim),
+                found => claims.insert(claim.clone(), found),
+            };
+        }
+    }
+
+    /// At many providers anyone can type in another's address.
+    pub(super) fn drop_unverified_email(&self, claims: &mut Value) {
+        let is_vouched_for = self.trusts_email && claims["email"].is_string();
+        let is_verified = is_vouched_for || is_true(&claims["email_verified"]);
+        let Some(claims) = claims.as_object_mut() else { return };
+        if is_verified {
+            claims.insert("email_verified".into(), true.into());
+        } else {
+            claims.remove("email");
+        }
+    }
+}
+
+/// Some providers send it as text.
+pub(super) fn is_true(flag: &Value) -> bool {
+    *flag == true || *flag == "true"
+}
+
+fn select(value: &Value, segments: &[&str]) -> Value {
+    let [segment, rest @ ..] = segments else { return value.clone() };
+    let found = match (value, segment.split_once('=')) {
+        (Value::Array(items), _) if *segment == "*" => {
+            return items
+                .iter()
+                .map(|item| select(item, rest))
+                .filter(|item| !item.is_null())
+                .collect();
+        }
+        (Value::Array(items), Some((name, text))) => {
+            let literal = serde_json::from_str::<Value>(text).ok();
+            items.iter().find(|item| {
+                item[name] == text
+                    || item.get(name).is_some_and(|own| Some(own) == literal.as_ref())
+            })
+        }
+        _ => value.pointer(&format!("/{segment}")),
+    };
+    found.map_or(Value::Null, |found| select(found, rest))
+}
+
+impl IdentityProvider {
+    /// The answers of its profile URLs, by name. One that the user's token may not read is left out.
+    pub(super) async fn profiles(&self, access_token: &str) -> Result<JsonObject, OAuthError> {
+        let mut profiles = JsonObject::new();
+        for (name, url) in &self.profile_urls {
+            let reply = self.get_as_user(url, access_token, MAX_REPLY).await?;
+            match json::parse(reply.body()).ok().filter(|_| reply.status() == StatusCode::OK) {
+                Some(profile) => drop(profiles.insert(name.clone(), profile)),
+                None => {
+                    let status = reply.status().as_u16();
+                    tracing::warn!(
+                        provider = self.name(),
+                        name,
+                        status,
+                        "a profile URL gave no JSON: check the scopes"
+                    );
+                }
+            }
+        }
+        Ok(profiles)
+    }
+
+    /// An outage or a rate limit is an error, so that it never reads as a claim that has gone.
+    pub(super) async fn get_as_user(
+        &self,
+        url: &Url,
+        access_token: &str,
+        max_bytes: usize,
+    ) -> Result<http::Response<Vec<u8>>, OAuthError> {
+        let remote = &self.endpoint.remote;
+        let down = OAuthError::temporarily_unavailable;
+        let request = || {
+            let mut request = get(url)?;
+            let mut value = http::HeaderValue::try_from(format!("Bearer {access_token}"))
+                .map_err(|_| "the token is malformed")?;
+            value.set_sensitive(true);
+            request.headers_mut().insert(AUTHORIZATION, value);
+            // GitHub refuses a request without one, and an app's own HTTP client may add none.
+            request.headers_mut().insert(USER_AGENT, http::HeaderValue::from_static("tower-oauth"));
+            Ok(request)
+        };
+        let reply = remote.http.fetch(request, remote.timeout, max_bytes).await.map_err(down)?;
+        let status = reply.status();
+        // GitHub answers 403 at its rate limit.
+        let is_limited = reply.headers().contains_key(RETRY_AFTER)
+            || reply.headers().get("x-ratelimit-remaining").is_some_and(|left| left == "0");
+        if status.is_server_error() || status == 429 || (status == 403 && is_limited) {
+            return Err(down(format!("{url} answered {status}")));
+        }
+        Ok(reply)
+    }
+}
