@@ -68,12 +68,13 @@ impl TrustedProxies {
     }
 
     pub(crate) fn caller(&self, request: &Parts) -> CallerAddress {
-        let peer = request.extensions.get().map(|PeerAddr(address)| *address);
-        #[cfg(feature = "axum")]
-        let peer = peer.or_else(|| {
-            request.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>().map(|info| info.ip())
-        });
-        CallerAddress::at(peer.map(|peer| self.client_address(peer, &request.headers)))
+        CallerAddress::at(peer_of(request).map(|peer| self.client_address(peer, &request.headers)))
+    }
+
+    /// Whether one of them has sent this request.
+    #[cfg(feature = "server")]
+    pub(crate) fn has_sent(&self, request: &Parts) -> bool {
+        peer_of(request).is_some_and(|peer| self.contains(peer))
     }
 
     /// The first address, from the connection back through `X-Forwarded-For`, that is not a
@@ -137,4 +138,13 @@ impl std::fmt::Display for CallerAddress {
             None => f.write_str("unknown"),
         }
     }
+}
+
+fn peer_of(request: &Parts) -> Option<IpAddr> {
+    let peer = request.extensions.get().map(|PeerAddr(address)| *address);
+    #[cfg(feature = "axum")]
+    let peer = peer.or_else(|| {
+        request.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>().map(|info| info.ip())
+    });
+    peer
 }

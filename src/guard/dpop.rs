@@ -36,7 +36,7 @@ pub(super) struct DpopSettings {
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct PublicOrigin(String);
+pub struct PublicOrigin(pub(crate) String);
 
 impl PublicOrigin {
     /// The origin of this http or https URL.

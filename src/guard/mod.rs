@@ -36,7 +36,7 @@ mod watch;
 mod metadata;
 mod parsed_claims;
 pub(crate) mod providers;
-mod refusal;
+pub(crate) mod refusal;
 mod requirement;
 pub(crate) mod revocations;
 mod service;

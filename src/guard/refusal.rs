@@ -75,6 +75,17 @@ impl Refusal {
     }
 }
 
+/// In the extensions of a guard's refusal, for a session layer that answers a browser in its place.
+#[cfg(feature = "server")]
+#[derive(Clone)]
+pub(crate) struct GuardRefusal {
+    pub(crate) error: Option<OAuthError>,
+    /// The parameters of a sign-in that would do, if it was the sign-in that fell short.
+    pub(crate) step_up: Option<Vec<(&'static str, String)>>,
+    /// Whether the app has rendered the refusal itself.
+    pub(crate) is_custom: bool,
+}
+
 impl From<OAuthError> for Refusal {
     fn from(error: OAuthError) -> Self {
         Self { error: Some(error), ..Self::no_token() }
@@ -132,11 +143,26 @@ impl GuardInner {
         if let Some(hook) = &self.settings.on_refusal {
             hook(refusal, request, &mut response);
         }
+        #[cfg(feature = "server")]
+        response.extensions_mut().insert(self.describe_refusal(refusal));
         let content_type = request.headers.get(CONTENT_TYPE);
         if let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) {
             into_trailers_only(refusal, grpc.clone(), &mut response);
         }
         response
+    }
+
+    #[cfg(feature = "server")]
+    fn describe_refusal(&self, refusal: &Refusal) -> GuardRefusal {
+        let is_step_up = refusal.code() == Some(super::step_up::CODE);
+        let is_custom = self.settings.on_refusal.is_some();
+        #[cfg(feature = "axum")]
+        let is_custom = is_custom || self.settings.render_refusal.is_some();
+        GuardRefusal {
+            error: refusal.error.clone(),
+            step_up: is_step_up.then(|| self.requirement.step_up.parameters()),
+            is_custom,
+        }
     }
 
     fn challenge(&self, refusal: &Refusal, request: &Parts, response: &mut Response<Bytes>) {

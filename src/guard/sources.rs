@@ -78,6 +78,11 @@ impl PresentedToken<'_> {
     }
 }
 
+/// Stands in for the `Authorization` header, where that is the app's own.
+#[derive(Clone)]
+#[cfg_attr(not(feature = "server"), allow(dead_code))]
+pub(crate) struct SessionToken(pub(crate) Option<http::HeaderValue>);
+
 /// The request's one token. The error describes an `invalid_request`.
 pub(crate) fn find<'a>(
     request: &'a Parts,
@@ -95,8 +100,11 @@ pub(crate) fn find<'a>(
         }
     };
 
-    let authorization = headers::single(&request.headers, AUTHORIZATION)
-        .map_err(|_| "the request has more than one Authorization header")?;
+    let authorization = match request.extensions.get::<SessionToken>() {
+        Some(SessionToken(token)) => token.as_ref(),
+        None => headers::single(&request.headers, AUTHORIZATION)
+            .map_err(|_| "the request has more than one Authorization header")?,
+    };
     if let Some(value) = authorization {
         if let Some(token) = headers::credentials(value, "Bearer") {
             add(token.into(), TokenLocation::Bearer)?;

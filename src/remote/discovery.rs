@@ -25,6 +25,8 @@ pub(crate) struct Endpoints {
     pub(crate) authorization: Option<Url>,
     #[cfg(feature = "server")]
     pub(crate) userinfo: Option<Url>,
+    #[cfg(feature = "server")]
+    pub(crate) end_session: Option<Url>,
     /// Whether its authorization responses have `iss` (RFC 9207).
     #[cfg(feature = "server")]
     pub(crate) sends_iss: bool,
@@ -142,6 +144,8 @@ fn read_metadata(
         authorization: endpoint("authorization_endpoint"),
         #[cfg(feature = "server")]
         userinfo: endpoint("userinfo_endpoint"),
+        #[cfg(feature = "server")]
+        end_session: endpoint("end_session_endpoint"),
         #[cfg(feature = "server")]
         sends_iss: metadata["authorization_response_iss_parameter_supported"] == true,
     })

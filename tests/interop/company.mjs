@@ -6,7 +6,7 @@ const server = createServer().listen(0, '127.0.0.1', () => {
   // Another site than the client's, as it is in real life.
   const issuer = `http://localhost:${server.address().port}`;
   const provider = new Provider(issuer, {
-    clients: [{ client_id: 'notes', client_secret: process.env.SECRET, redirect_uris: [process.env.CALLBACK] }],
+    clients: [{ client_id: 'notes', client_secret: process.env.SECRET, redirect_uris: [process.env.CALLBACK], post_logout_redirect_uris: [process.env.CALLBACK] }],
     claims: { email: ['email', 'email_verified'], groups: ['groups'] },
     findAccount: (_, sub) => ({
       accountId: sub,

@@ -73,7 +73,7 @@ impl AuthorizationServerBuilder {
         self.set(|settings| settings.federation.providers.push(provider))
     }
 
-    /// Lets web apps on the issuer's host use this server's sessions, through
+    /// Lets web apps use this server's sessions, through
     /// [`sessions`](crate::AuthorizationServer::sessions). It needs built-in users or another provider.
     pub fn browser_sessions(self) -> Self {
         self.set(|settings| settings.login.browser_sessions = true)

@@ -15,7 +15,8 @@ use crate::server::http_types::{Endpoint, EndpointRequest, Reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::owners::Owner;
 use crate::server::pages::{
-    ConsentAnswer, ConsentDestination, Interaction, PageKind, Pages, SignInOutcome, html,
+    ConsentAnswer, ConsentDestination, Interaction, PageKind, Pages, SignInOutcome, error_pages,
+    html,
 };
 use crate::server::registration::Registrar;
 use crate::server::state::{GuessLimiter, RecordVersion, WriteBatch};
@@ -74,10 +75,10 @@ impl DeviceVerification {
             .layer(peer(Endpoint::DeviceVerification, context.proxies))
             .layer(observe())
             .layer(error_page(context.theme))
-            .layer(errors(html::refusal))
+            .layer(errors(error_pages::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(context.app_layers.layer(html::refusal));
+            .layer(context.app_layers.layer(error_pages::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
@@ -120,7 +121,7 @@ impl DeviceVerification {
             OAuthError::new("invalid_client", "the device's client has been removed")
         })?;
         if !self.pages.login.user_claims.meet_rules_of(&client, &owner).await? {
-            return Ok(html::not_allowed_by_client(interaction, &owner, None));
+            return Ok(error_pages::not_allowed_by_client(interaction, &owner, None));
         }
         let terms = GrantTerms {
             owner,

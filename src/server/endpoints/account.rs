@@ -1,18 +1,23 @@
 //! The page on which an owner sees the apps that they have allowed, revokes them, and signs out.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use maud::html;
+use cookie::time::OffsetDateTime;
+use maud::{Markup, html};
+use serde::Serialize;
 use serde_json::json;
 use tower::ServiceBuilder;
 
 use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::server::clients::Clients;
-use crate::server::grants::{GrantFilter, Grants};
+use crate::server::grants::{AllowedApp, GrantFilter, Grants};
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
-use crate::server::pages::{Interaction, PageKind, Pages, SignInOutcome, html};
+use crate::server::pages::{
+    Interaction, PageKind, PageRenderer, Pages, SignInOutcome, error_pages, html,
+};
 
 pub(crate) struct AccountPage {
     pub(crate) pages: Arc<Pages>,
@@ -26,10 +31,10 @@ impl AccountPage {
             .layer(peer(Endpoint::Account, context.proxies))
             .layer(observe())
             .layer(error_page(context.theme))
-            .layer(errors(html::refusal))
+            .layer(errors(error_pages::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(context.app_layers.layer(html::refusal));
+            .layer(context.app_layers.layer(error_pages::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 }
@@ -55,40 +60,17 @@ impl Handler for AccountPage {
         }
 
         let mut apps = Vec::new();
-        for (client_id, scope) in self.grants.allowed_apps(owner.subject()).await? {
-            // A client that cannot be read goes by its id.
-            let client = self.clients.find(&client_id).await.unwrap_or_default();
-            let name = client
-                .as_deref()
-                .map_or(client_id.as_str(), |client| interaction.name_of(client))
-                .to_owned();
-            let abilities: Vec<_> =
-                scope.iter().map(|name| interaction.describe(name).to_owned()).collect();
-            apps.push((
-                client_id,
-                name,
-                client.is_some_and(|client| client.is_verified()),
-                abilities,
-            ));
+        for (client_id, allowed) in self.grants.allowed_apps(owner.subject()).await? {
+            apps.push(self.describe(&interaction, client_id, allowed).await);
         }
         let renderer = &interaction.renderer;
         let form = html::Form::new(&interaction, &bound_values);
         let content = html! {
             h1 { (renderer.text("Apps that you have allowed")) }
             @if apps.is_empty() { p.soft { (renderer.text("No app has access to your account.")) } }
-            @for (client_id, name, is_verified, abilities) in &apps {
-                section {
-                    h2 { bdi { (name) } }
-                    @if !is_verified { p.soft { (renderer.text("Unverified app")) } }
-                    @if !abilities.is_empty() { ul { @for ability in abilities { li { (ability) } } } }
-                    (form.around(html! { button name="revoke" value=(client_id) { (renderer.text("Revoke access")) } }))
-                }
-            }
+            @for app in &apps { (app.section(renderer, &form)) }
         };
-        let details = || {
-            let apps = apps.iter().map(|(id, name, _, abilities)| json!({"client_id": id, "name": name, "scopes": abilities}));
-            json!({"apps": apps.collect::<Vec<_>>(), "form": form.details()})
-        };
+        let details = || json!({"apps": apps, "form": form.details()});
         Ok(interaction.show(html::owners_page(
             &interaction,
             &owner,
@@ -97,5 +79,63 @@ impl Handler for AccountPage {
             content,
             details,
         )))
+    }
+}
+
+/// An app as the page shows it.
+#[derive(Serialize)]
+struct App {
+    client_id: String,
+    name: String,
+    #[serde(skip)]
+    is_verified: bool,
+    scopes: Vec<String>,
+    hosts: Vec<String>,
+    allowed_on: Option<String>,
+}
+
+impl AccountPage {
+    async fn describe(
+        &self,
+        interaction: &Interaction<'_>,
+        client_id: String,
+        allowed: AllowedApp,
+    ) -> App {
+        // A client that cannot be read goes by its id.
+        let client = self.clients.find(&client_id).await.unwrap_or_default();
+        let uris = client.iter().flat_map(|client| &client.metadata().redirect_uris);
+        let hosts: BTreeSet<_> = uris.map(|uri| uri.destination()).collect();
+        App {
+            name: client
+                .as_deref()
+                .map_or(&*client_id, |client| interaction.name_of(client))
+                .into(),
+            is_verified: client.as_ref().is_some_and(|client| client.is_verified()),
+            scopes: allowed.scope.iter().map(|name| interaction.describe(name).into()).collect(),
+            hosts: hosts.into_iter().collect(),
+            allowed_on: allowed.since.map(|time| OffsetDateTime::from(time).date().to_string()),
+            client_id,
+        }
+    }
+}
+
+impl App {
+    fn section(&self, renderer: &PageRenderer, form: &html::Form<'_>) -> Markup {
+        let hosts = Some(self.hosts.join(", ")).filter(|hosts| !hosts.is_empty());
+        // Two apps can have one name.
+        let whole_name =
+            hosts.as_ref().map_or(self.name.clone(), |hosts| format!("{} ({hosts})", self.name));
+        let date = self.allowed_on.as_ref().map(|date| renderer.phrase("Allowed on {date}", date));
+        let caution = (!self.is_verified).then(|| renderer.text("Unverified app").to_owned());
+        let facts: Vec<_> = [caution, hosts, date].into_iter().flatten().collect();
+        let label = renderer.phrase("Revoke access for {app}", &whole_name);
+        html! {
+            section {
+                h2 { bdi { (self.name) } }
+                @if !facts.is_empty() { p.soft { (facts.join(" · ")) } }
+                @if !self.scopes.is_empty() { ul { @for scope in &self.scopes { li { (scope) } } } }
+                (form.around(html! { button name="revoke" value=(self.client_id) aria-label=(label) { (renderer.text("Revoke access")) } }))
+            }
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Where a browser gets a session for a web app, and where other providers answer.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, StatusCode};
 use tower::ServiceBuilder;
@@ -8,9 +9,13 @@ use tower::ServiceBuilder;
 use super::authorization::encode_within_limit;
 use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
+use crate::protocol::params::Params;
+use crate::server::federation::too_old;
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
-use crate::server::pages::{Interaction, Pages, SignInOutcome, html};
+use crate::server::owners::SignInRequest;
+use crate::server::pages::error_pages::Onward;
+use crate::server::pages::{AppHostRequest, Interaction, Pages, SignInOutcome, error_pages};
 
 pub(crate) struct SignInEndpoint {
     pub(crate) pages: Arc<Pages>,
@@ -22,35 +27,107 @@ impl SignInEndpoint {
             .layer(peer(Endpoint::SignIn, context.proxies))
             .layer(observe())
             .layer(error_page(context.theme))
-            .layer(errors(html::refusal))
+            .layer(errors(error_pages::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(context.app_layers.layer(html::refusal));
+            .layer(context.app_layers.layer(error_pages::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
     async fn for_web_app(&self, call: &EndpointRequest<Vec<u8>>) -> Result<Reply, OAuthError> {
         let query = call.query()?;
-        let return_to = query.get("return_to")?.unwrap_or("/");
-        // A browser reads `//host` and `/\host` as another site, and drops tabs.
-        if !return_to.starts_with('/')
-            || return_to[1..].starts_with(['/', '\\'])
-            || !return_to.bytes().all(|byte| byte.is_ascii_graphic())
-        {
-            return Err(OAuthError::invalid_request("return_to must be a path on this site"));
-        }
-        let mut interaction = Interaction::new(
-            &self.pages,
-            call,
-            &encode_within_limit(&query, |name| matches!(name, "return_to" | "ui_locales"))?,
-        )?;
+        let is_read = |name: &str| {
+            matches!(
+                name,
+                "return_to"
+                    | "app"
+                    | "acr_values"
+                    | "max_age"
+                    | "prompt"
+                    | "ui_locales"
+                    | "asked_at"
+            )
+        };
+        let mut interaction =
+            Interaction::new(&self.pages, call, &encode_within_limit(&query, is_read)?)?;
         interaction.set_locales(query.get("ui_locales")?);
-        let purpose = interaction.renderer.text("to continue").to_owned();
-        match interaction.require_sign_in(&purpose, &Default::default()).await? {
-            SignInOutcome::SignedIn(_) => reply::redirect(&call.http.method, return_to),
-            SignInOutcome::Respond(reply) => Ok(reply),
+        let destination =
+            match query.get("app")?.map(|sealed| self.pages.open_app_request(sealed)) {
+                None => Destination::Path(own_path(query.get("return_to")?.unwrap_or("/"))?),
+                Some(Some(request)) => Destination::AppHost(request),
+                Some(None) => {
+                    return Ok(interaction
+                        .failure_page(too_old(), Onward::SignIn(&interaction.home_url())));
+                }
+            };
+        let start = query.encode(|name| is_read(name) && !matches!(name, "prompt" | "asked_at"));
+        let other_account = format!("{}?{start}&prompt=select_account", interaction.path());
+        if query.get("prompt")? == Some("refused")
+            && let Some(owner) = interaction.current_owner().await?
+        {
+            return Ok(error_pages::not_allowed(
+                &interaction.renderer,
+                owner.name(),
+                &other_account,
+            ));
         }
+
+        let purpose = interaction.renderer.text("to continue").to_owned();
+        match interaction.require_sign_in(&purpose, &sign_in_request(&query)?).await {
+            Ok(SignInOutcome::SignedIn(_)) => {}
+            Ok(SignInOutcome::Respond(reply)) => return Ok(reply),
+            Err(error)
+                if matches!(
+                    error.code(),
+                    "login_required" | "unmet_authentication_requirements"
+                ) =>
+            {
+                return Ok(interaction.failure_page(error, Onward::OtherAccount(&other_account)));
+            }
+            Err(error) => return Err(error),
+        }
+        let url = match destination {
+            Destination::Path(path) => path.into(),
+            Destination::AppHost(request) => self
+                .pages
+                .answer_app_request(request, interaction.session_key().unwrap_or_default()),
+        };
+        reply::redirect(&call.http.method, &url)
     }
+}
+
+/// Where the browser goes once it has a session.
+enum Destination<'a> {
+    Path(&'a str),
+    AppHost(AppHostRequest),
+}
+
+/// A browser reads `//host` and `/\host` as another site, and drops tabs.
+fn own_path(path: &str) -> Result<&str, OAuthError> {
+    let is_own = path.starts_with('/')
+        && !path[1..].starts_with(['/', '\\'])
+        && path.bytes().all(|byte| byte.is_ascii_graphic());
+    is_own
+        .then_some(path)
+        .ok_or_else(|| OAuthError::invalid_request("return_to must be a path on this site"))
+}
+
+/// What a route's step-up asks for, or the person's wish for another account.
+fn sign_in_request(query: &Params) -> Result<SignInRequest, OAuthError> {
+    let acr_values: Vec<_> =
+        query.get("acr_values")?.unwrap_or_default().split_whitespace().map(String::from).collect();
+    let max_age = query.get("max_age")?.map(str::parse).transpose();
+    let max_age =
+        max_age.map_err(|_| OAuthError::invalid_request("max_age must be a number of seconds"))?;
+    let prompt = query.get("prompt")?.filter(|word| *word == "select_account");
+    Ok(SignInRequest {
+        wants_other_account: prompt.is_some(),
+        prompt: prompt.into_iter().map(String::from).collect(),
+        max_age: max_age.map(Duration::from_secs),
+        needs_acr: !acr_values.is_empty(),
+        acr_values,
+        ..SignInRequest::default()
+    })
 }
 
 impl Handler for SignInEndpoint {

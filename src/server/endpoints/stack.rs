@@ -18,7 +18,7 @@ use crate::server::http_types::{
     Endpoint, EndpointRequest, Reply, RequestContent, UnreadBody, reply,
 };
 use crate::server::middleware::{AppLayers, cors, error_page, errors, observe, peer};
-use crate::server::pages::{ResolvedTheme, html};
+use crate::server::pages::{ResolvedTheme, error_pages};
 
 /// What the layers of every stack are made from.
 pub(crate) struct StackContext {
@@ -99,7 +99,7 @@ impl Stack {
             .layer(peer(endpoint, proxies))
             .layer(observe())
             .layer(error_page(theme))
-            .layer(errors(if is_page { html::refusal } else { reply::error }))
+            .layer(errors(if is_page { error_pages::refusal } else { reply::error }))
             .service_fn(async |_| Err(turned_off()));
         if is_page { Self::new(stack) } else { Self::new(cors().layer(stack)) }
     }

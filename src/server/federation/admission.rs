@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use serde_json::Value;
 
 use super::Federation;
@@ -14,23 +13,19 @@ use crate::server::owners::Owner;
 use crate::server::state::WriteBatch;
 use crate::server::trust::LEEWAY;
 
-fn not_allowed() -> OAuthError {
-    OAuthError::access_denied("you have signed in, but your account is not allowed here")
-        .with_status(StatusCode::FORBIDDEN)
-}
-
 impl Federation {
+    /// `None` if they are not allowed here.
     pub(super) async fn admit(
         self: &Arc<Self>,
         provider: &IdentityProvider,
         subject: &str,
         claims: Value,
         granted: TokenResponse,
-    ) -> Result<Owner, OAuthError> {
+    ) -> Result<Option<Owner>, OAuthError> {
         if let Some(claim) = provider.unmet_rule(&claims) {
             tracing::info!(subject, claim, "refused someone whose claim meets no rule");
             self.end_refused_user(subject).await?;
-            return Err(not_allowed());
+            return Ok(None);
         }
         let sid = claims["sid"].as_str().map(String::from);
         let mut owner = Owner::new(subject)
@@ -39,14 +34,15 @@ impl Federation {
         // One weak sign-in says nothing against their others.
         if let Some(claim) = provider.unmet_sign_in_rule(&owner.sign_in_at_provider()) {
             tracing::info!(subject, claim, "refused a sign-in whose claim meets no rule");
-            return Err(not_allowed());
+            return Ok(None);
         }
         provider.claim_namespace(&self.storage).await?;
-        owner.generation = Some(self.confirm(provider, subject, claims).await?.generation());
+        let Some(account) = self.confirm(provider, subject, claims).await? else { return Ok(None) };
+        owner.generation = Some(account.generation());
         if provider.keeps_tokens() {
             self.keep(subject, granted, sid).await?;
         }
-        Ok(owner)
+        Ok(Some(owner))
     }
 
     /// Records the provider's confirmation. If the last one has lapsed, what rested on it ends first, so
@@ -56,7 +52,7 @@ impl Federation {
         provider: &IdentityProvider,
         subject: &str,
         claims: Value,
-    ) -> Result<Account, OAuthError> {
+    ) -> Result<Option<Account>, OAuthError> {
         let bound = provider.settings.recheck_after;
         // Grants that have only been idle go on, if the provider still takes the token that came with them.
         let (_, last) = self.owners.federated_user(subject).await?;
@@ -66,10 +62,13 @@ impl Federation {
         loop {
             let claimed =
                 self.accounts.claim(subject, AccountSource::Provider, &provider.issuers).await?;
-            let mut account = claimed.map_err(|reason| {
-                tracing::warn!(subject, reason, "refused someone whose subject is taken");
-                not_allowed()
-            })?;
+            let mut account = match claimed {
+                Ok(account) => account,
+                Err(reason) => {
+                    tracing::warn!(subject, reason, "refused someone whose subject is taken");
+                    return Ok(None);
+                }
+            };
             let (seen, last) = self.owners.federated_user(subject).await?;
             let has_lapsed = last.is_none_or(|last| {
                 self.is_older(&last, bound) || provider.unmet_rule(&last.claims).is_some()
@@ -85,7 +84,7 @@ impl Federation {
                 if has_lapsed {
                     self.deprovisioner.remove_lapsed(&account).await?;
                 }
-                return Ok(account);
+                return Ok(Some(account));
             }
         }
     }

@@ -18,8 +18,10 @@ const MAX_CLAIMS: usize = 64 * 1024;
 /// What only the ID token can say.
 const OF_THE_SIGN_IN: [&str; 6] = ["iss", "aud", "auth_time", "acr", "amr", "sid"];
 
+pub(crate) const INVALID_RESPONSE: &str = "the provider's answer is not believed";
+
 pub(super) fn invalid_response(problem: &'static str) -> OAuthError {
-    OAuthError::new("access_denied", "the provider's answer is not believed")
+    OAuthError::new("access_denied", INVALID_RESPONSE)
         .with_status(StatusCode::FORBIDDEN)
         .with_cause(problem)
 }

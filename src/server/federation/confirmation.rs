@@ -35,6 +35,12 @@ impl ConfirmedUser {
     }
 }
 
+/// What the pages call someone.
+pub(super) fn display_name(claims: &Value) -> Option<String> {
+    let names = ["email", "preferred_username", "login", "name"];
+    names.into_iter().find_map(|name| claims[name].as_str()).map(String::from)
+}
+
 impl Federation {
     /// `None` if they have to sign in again, or the current rules no longer let them or their sign-in in.
     pub(crate) async fn confirmed_owner(
@@ -84,9 +90,8 @@ impl Federation {
         if self.is_older(&user, bound) {
             return Ok(self.deprovisioner.end_lapsed(&seen).await.map(|()| None)?);
         }
-        let names = ["email", "preferred_username", "login", "name"];
         Ok(Some(ConfirmedUser {
-            name: names.into_iter().find_map(|name| user.claims[name].as_str()).map(String::from),
+            name: display_name(&user.claims),
             claims: provider.copied(&user.claims, sign_in),
             until: user.checked_at + bound,
         }))

@@ -10,6 +10,7 @@ use serde_json::json;
 
 use super::Federation;
 use super::claims::invalid_response;
+use super::confirmation::display_name;
 use super::provider::{IdentityProvider, Protocol};
 use crate::OAuthError;
 use crate::client::TokenErrorKind;
@@ -18,6 +19,7 @@ use crate::peer::CallerAddress;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::params::Params;
 use crate::server::owners::{Owner, SignInRequest};
+use crate::server::state::{SingleUse, WriteBatch};
 
 const TTL: Duration = Duration::from_secs(30 * 60);
 /// How far a provider's clock may be behind ours. A sign-in that is this old can pass for a new one.
@@ -43,10 +45,34 @@ fn context(provider: &IdentityProvider, browser: &str) -> Digest {
 }
 
 /// Someone who is back from a provider.
-pub(crate) struct CallbackResult {
-    /// They may come in, unless they have declined there.
-    pub(crate) owner: Result<Owner, OAuthError>,
-    pub(crate) return_to: String,
+pub(crate) struct Callback<'a> {
+    provider: &'a IdentityProvider,
+    state: SignInState,
+}
+
+impl Callback<'_> {
+    /// The page where they set out.
+    pub(crate) fn return_to(&self) -> &str {
+        &self.state.return_to
+    }
+
+    fn marker(&self) -> SingleUse {
+        SingleUse::new(&["callback", &self.state.derive("used")], self.state.started_at + TTL)
+    }
+}
+
+pub(crate) enum CallbackOutcome {
+    /// With their ID token, if the provider is to be told of a sign-out.
+    SignedIn(Box<Owner>, Option<String>),
+    /// The rules do not let in the account of this name.
+    NotAllowed(String),
+    /// They have said no there.
+    Declined(OAuthError),
+}
+
+pub(crate) fn too_old() -> OAuthError {
+    OAuthError::invalid_request("this sign-in is too old, or began in another browser: start again")
+        .with_status(StatusCode::FORBIDDEN)
 }
 
 impl Federation {
@@ -72,14 +98,8 @@ impl Federation {
             wants_new_sign_in: max_age == Some(0),
             return_to: return_to.into(),
         };
-        let sealed = postcard::to_stdvec(&sign_in_state).map_err(OAuthError::server_error)?;
-        let state = self
-            .keys
-            .load()
-            .active_secret(now)
-            .key
-            .sign_ins
-            .seal(context(provider, browser).bytes(), sealed);
+        let state =
+            self.keys.load().seal_state(context(provider, browser).bytes(), &sign_in_state, now);
 
         let mut parameters = vec![
             ("response_type", "code".to_owned()),
@@ -90,16 +110,18 @@ impl Federation {
             ("code_challenge_method", "S256".into()),
         ];
         parameters.extend(provider.settings.requested_scope().map(|scope| ("scope", scope.into())));
-        if let Protocol::OpenId { .. } = provider.settings.protocol {
-            let prompt = [
-                ("login", sign_in_state.wants_new_sign_in),
-                ("select_account", sign_in_request.prompts_for("select_account")),
-            ]
-            .into_iter()
-            .find(|(_, is_wanted)| *is_wanted);
+        let is_openid = matches!(provider.settings.protocol, Protocol::OpenId { .. });
+        let prompt = if is_openid && sign_in_state.wants_new_sign_in {
+            Some("login")
+        } else if sign_in_request.wants_other_account {
+            provider.settings.account_prompt
+        } else {
+            Some("select_account").filter(|word| is_openid && sign_in_request.prompts_for(word))
+        };
+        parameters.extend(prompt.map(|word| ("prompt", word.into())));
+        if is_openid {
             let passed_on = [
                 ("nonce", Some(sign_in_state.derive("nonce"))),
-                ("prompt", prompt.map(|(word, _)| word.into())),
                 ("max_age", max_age.map(|age| age.to_string())),
                 (
                     "acr_values",
@@ -120,20 +142,32 @@ impl Federation {
         Ok(url.into())
     }
 
+    /// `None` unless a browser with one of these ids began this sign-in.
+    pub(crate) fn open_callback<'a>(
+        &self,
+        provider: &'a IdentityProvider,
+        browser_ids: &[&str],
+        state: &str,
+    ) -> Option<Callback<'a>> {
+        let keys = self.keys.load();
+        let open =
+            |id: &&str| keys.open_state(context(provider, id).bytes(), state, self.clock.now());
+        Some(Callback { provider, state: browser_ids.iter().find_map(open)? })
+    }
+
+    /// Whether it is too old, or has signed someone in already, as when they go back in their history.
+    pub(crate) async fn is_over(&self, callback: &Callback<'_>) -> Result<bool, OAuthError> {
+        Ok(self.clock.now() >= callback.state.started_at + TTL
+            || callback.marker().is_spent(&self.storage).await?)
+    }
+
     pub(crate) async fn handle_callback(
         self: &Arc<Self>,
-        provider: &IdentityProvider,
-        browser: Option<&str>,
+        callback: &Callback<'_>,
         params: &Params,
         caller: CallerAddress,
-    ) -> Result<CallbackResult, OAuthError> {
-        let sign_in_state =
-            self.sign_in_state(provider, browser, params.require("state")?).ok_or_else(|| {
-                OAuthError::invalid_request(
-                    "this sign-in is too old, or began in another browser: start again",
-                )
-                .with_status(StatusCode::FORBIDDEN)
-            })?;
+    ) -> Result<CallbackOutcome, OAuthError> {
+        let Callback { provider, state: sign_in_state } = callback;
         let endpoints =
             provider.endpoint.endpoints.get().await.map_err(OAuthError::temporarily_unavailable)?;
         match (params.get("iss")?, endpoints.issuer.as_deref()) {
@@ -151,8 +185,9 @@ impl Federation {
             let refusal =
                 refusal.with_cause(format_args!("it answered {:?}", format!("{code:.100}")));
             return match code {
-                "access_denied" => {
-                    Ok(CallbackResult { owner: Err(refusal), return_to: sign_in_state.return_to })
+                // The second is Apple's.
+                "access_denied" | "user_cancelled_authorize" => {
+                    Ok(CallbackOutcome::Declined(refusal))
                 }
                 _ => Err(refusal),
             };
@@ -194,25 +229,14 @@ impl Federation {
         }) {
             claims["auth_time"] = time.max(sign_in_state.started_at).secs().into();
         }
-        let owner = self.admit(provider, &subject, claims, granted).await?;
-        Ok(CallbackResult { owner: Ok(owner), return_to: sign_in_state.return_to })
-    }
-
-    fn sign_in_state(
-        &self,
-        provider: &IdentityProvider,
-        browser: Option<&str>,
-        state: &str,
-    ) -> Option<SignInState> {
-        let context = context(provider, browser?);
-        let now = self.clock.now();
-        let opened = self
-            .keys
-            .load()
-            .secrets(now)
-            .find_map(|keys| keys.key.sign_ins.open(context.bytes(), state))?;
-        postcard::from_bytes(&opened)
-            .ok()
-            .filter(|sign_in_state: &SignInState| now < sign_in_state.started_at + TTL)
+        let name = display_name(&claims).unwrap_or_else(|| subject.clone());
+        let id_token = granted.id_token.clone().filter(|_| provider.settings.ends_session);
+        let Some(owner) = self.admit(provider, &subject, claims, granted).await? else {
+            return Ok(CallbackOutcome::NotAllowed(name));
+        };
+        let mut batch = WriteBatch::new();
+        callback.marker().spend(&mut batch);
+        self.storage.commit(batch).await?;
+        Ok(CallbackOutcome::SignedIn(owner.into(), id_token))
     }
 }

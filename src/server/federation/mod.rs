@@ -3,6 +3,7 @@
 mod admission;
 mod claims;
 mod confirmation;
+mod end_session;
 mod flow;
 mod logout;
 mod namespace;
@@ -15,7 +16,9 @@ mod settings;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::claims::INVALID_RESPONSE;
 pub(crate) use self::confirmation::ConfirmedUser;
+pub(crate) use self::flow::{CallbackOutcome, too_old};
 pub(crate) use self::provider::IdentityProvider;
 pub use self::provider::SignInProvider;
 pub(crate) use self::settings::FederationSettings;

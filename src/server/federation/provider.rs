@@ -60,6 +60,7 @@ pub struct SignInProvider {
     pub(super) previous_issuers: Vec<String>,
     pub(super) tenants: Option<BTreeSet<String>>,
     pub(super) profile: ProfileSettings,
+    pub(super) ends_session: bool,
     /// The `prompt` that makes it ask who is there, if it has one.
     pub(super) account_prompt: Option<&'static str>,
     /// What a known provider's constructor does once all the settings are there.
@@ -85,6 +86,7 @@ impl SignInProvider {
         Self {
             name,
             tenants: None,
+            ends_session: false,
             profile: ProfileSettings::default(),
             // OpenID providers must know `login`. Others ignore what they do not know.
             account_prompt: Some(if is_openid { "login" } else { "select_account" }),

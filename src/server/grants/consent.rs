@@ -1,6 +1,7 @@
 //! Remembering an owner's consent, so that a client that proves who it is need not ask again.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -25,7 +26,17 @@ struct RememberedConsent {
     client_generation: RevocationId,
     #[serde(deserialize_with = "stored_scopes")]
     allowed: BTreeMap<String, Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    allowed_at: Option<Timestamp>,
     expires_at: Timestamp,
+}
+
+/// All that an owner has allowed a client.
+#[derive(Default)]
+pub(crate) struct AllowedApp {
+    pub(crate) scope: Scope,
+    /// The earliest time that is known.
+    pub(crate) since: Option<SystemTime>,
 }
 
 fn stored_scopes<'de, D: Deserializer<'de>>(json: D) -> Result<BTreeMap<String, Scope>, D::Error> {
@@ -119,6 +130,7 @@ impl Grants {
             client_id: client.id().into(),
             client_generation: client.generation(),
             allowed,
+            allowed_at: Some(self.storage.now()),
             expires_at: self.storage.now() + self.lifetimes(client).refresh_token,
         };
         batch.replace(&seen, &consent);
@@ -129,18 +141,21 @@ impl Grants {
     pub(crate) async fn allowed_apps(
         &self,
         subject: &str,
-    ) -> Result<BTreeMap<String, Scope>, StoreError> {
-        let mut apps = BTreeMap::<String, Scope>::new();
-        let mut add = |client_id: &str, scope: &Scope| {
-            let all = apps.entry(client_id.into()).or_default();
-            *all = Scope::from_tokens(all.iter().chain(scope.iter()));
+    ) -> Result<BTreeMap<String, AllowedApp>, StoreError> {
+        let mut apps = BTreeMap::<String, AllowedApp>::new();
+        let mut add = |client_id: &str, scope: &Scope, time: Option<SystemTime>| {
+            let app = apps.entry(client_id.into()).or_default();
+            app.scope = Scope::from_tokens(app.scope.iter().chain(scope.iter()));
+            app.since = app.since.into_iter().chain(time).min();
         };
         for grant in self.list(&GrantFilter::owner(subject)).await? {
-            add(grant.client_id(), grant.scope());
+            add(grant.client_id(), grant.scope(), Some(grant.created_at()));
         }
         for consent in self.storage.list::<RememberedConsent>(Some(subject)).await? {
             if self.clients.may_be_live(&consent.client_id, consent.client_generation).await? {
-                consent.allowed.values().for_each(|scope| add(&consent.client_id, scope));
+                consent.allowed.values().for_each(|scope| {
+                    add(&consent.client_id, scope, consent.allowed_at.map(Into::into))
+                });
             }
         }
         Ok(apps)

@@ -14,6 +14,7 @@ mod settings;
 
 use std::sync::Arc;
 
+pub(crate) use self::consent::AllowedApp;
 pub(crate) use self::device::{
     DEVICE_TTL, DeviceRequest, DeviceStatus, POLL_INTERVAL, SignInRequirement,
 };

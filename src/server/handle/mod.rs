@@ -83,7 +83,7 @@ impl AuthorizationServer {
     /// [`browser_sessions`](crate::server::AuthorizationServerBuilder::browser_sessions).
     pub fn sessions(&self, audience: &str) -> Result<SessionLayer, Error> {
         if self.components.pages.login.has_browser_sessions() {
-            Ok(SessionLayer::new(self.components.clone(), audience, "", self.tasks.clone()))
+            Ok(SessionLayer::new(self.components.clone(), audience, self.tasks.clone()))
         } else {
             Err(Error::invalid("browser sessions are off: call .browser_sessions() on the builder"))
         }

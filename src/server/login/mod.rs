@@ -141,12 +141,12 @@ impl Login {
         matches!(self.settings.owners, OwnerSource::BuiltIn)
     }
 
-    /// The session with this id, and for a federated user, their provider's last confirmation.
+    /// The session with this key, and for a federated user, their provider's last confirmation.
     pub(crate) async fn session(
         &self,
-        id: &[u8],
+        key: &str,
     ) -> Result<Option<(ActiveSession, Option<ConfirmedUser>)>, OAuthError> {
-        let Some(mut session) = self.owners.session(id).await? else { return Ok(None) };
+        let Some(mut session) = self.owners.session(key).await? else { return Ok(None) };
         if !session.owner.is_federated() {
             return Ok(self.is_user(session.owner.subject()).then_some((session, None)));
         }

@@ -9,7 +9,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::server::http_types::{EndpointRequest, Reply, UnreadBody};
-use crate::server::pages::html::{self, PendingErrorPage};
+use crate::server::pages::error_pages::{self, Onward, PendingErrorPage};
 use crate::server::pages::{PageRenderer, ResolvedTheme};
 
 type ErrorPageService = BoxCloneSyncService<EndpointRequest<UnreadBody>, Reply, Infallible>;
@@ -31,13 +31,21 @@ where
                 query.all("ui_locales").next(),
                 &call.http.headers,
             );
+            let is_form = call.http.method == http::Method::POST;
+            let this_page = format!("?{}", call.http.uri.query().unwrap_or_default());
             let reply = inner.clone().oneshot(call);
             async move {
                 let Ok(mut reply) = reply.await;
                 let Some(PendingErrorPage(error)) = reply.extensions_mut().remove() else {
                     return Ok(reply);
                 };
-                let (page, body) = html::error(&renderer, &error, None).into_parts();
+                // A form that is out of date, a rate limit and an outage can all pass.
+                let onward = match error.status().as_u16() {
+                    403 if is_form => Onward::TryAgain(&this_page),
+                    429 | 500.. => Onward::TryAgain(&this_page),
+                    _ => Onward::Nowhere,
+                };
+                let (page, body) = error_pages::error(&renderer, &error, onward).into_parts();
                 reply.headers_mut().extend(page.headers);
                 (*reply.status_mut(), *reply.body_mut()) = (page.status, body);
                 Ok(reply)

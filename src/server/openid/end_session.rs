@@ -20,7 +20,7 @@ use crate::server::endpoints::{Handler, Stack, StackContext};
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::owners::Owner;
-use crate::server::pages::{Interaction, PageKind, Pages, html};
+use crate::server::pages::{Interaction, PageKind, Pages, error_pages, html};
 use crate::server::registration::Registrar;
 
 /// An `iat` is in whole seconds, and may be from another node's clock.
@@ -59,6 +59,7 @@ impl Handler for EndSessionEndpoint {
                     .await?
             }
         };
+        let return_url = return_url.as_deref();
         let Some(owner) = interaction.current_owner().await? else {
             if let Some(Some(IdTokenHint { subject, sid: Some(sid), .. })) = &hint {
                 self.pages.owners.end_session_by_sid(subject, sid).await?;
@@ -66,7 +67,7 @@ impl Handler for EndSessionEndpoint {
             // A federated session whose confirmation has lapsed could become valid again, so it is ended too.
             return match self.pages.login.app_login() {
                 Some(_) => done(&interaction, return_url),
-                None => interaction.sign_out(done(&interaction, return_url)?).await,
+                None => interaction.sign_out(done(&interaction, return_url)?, return_url).await,
             };
         };
 
@@ -75,14 +76,22 @@ impl Handler for EndSessionEndpoint {
             hint.flatten().filter(|hint| hint.subject == owner.subject()).and_then(|hint| hint.sid);
         let is_expected = hinted_sid == Some(owner.sid());
         let bound_values = ["sign out", owner.subject()];
-        if interaction.submitted(&bound_values)?.is_none() && !is_expected {
-            return Ok(interaction.show(question(&interaction, &owner, &bound_values)));
+        match interaction.submitted(&bound_values)? {
+            None if !is_expected => {
+                return Ok(interaction.show(question(&interaction, &owner, &bound_values)));
+            }
+            Some(form) if form.get("logout")? == Some("no") => {
+                let renderer = &interaction.renderer;
+                let text = renderer.text("You can close this page.");
+                return Ok(html::notice(renderer, renderer.text("You are still signed in"), text));
+            }
+            _ => {}
         }
         let Some(login) = self.pages.login.app_login() else {
             if let Some(sid) = hinted_sid {
                 self.pages.owners.end_expired_session(owner.subject(), &sid).await?;
             }
-            return interaction.sign_out(done(&interaction, return_url)?).await;
+            return interaction.sign_out(done(&interaction, return_url)?, return_url).await;
         };
         let is_first_try = !interaction.stamp_first_seen().is_back;
         match login.sign_out(&call.http, interaction.here()).await?.filter(|_| is_first_try) {
@@ -103,10 +112,10 @@ impl EndSessionEndpoint {
             .layer(peer(Endpoint::EndSession, context.proxies))
             .layer(observe())
             .layer(error_page(context.theme))
-            .layer(errors(html::refusal))
+            .layer(errors(error_pages::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(context.app_layers.layer(html::refusal));
+            .layer(context.app_layers.layer(error_pages::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
@@ -171,25 +180,26 @@ impl EndSessionEndpoint {
     }
 }
 
-fn done(interaction: &Interaction<'_>, return_url: Option<String>) -> Result<Reply, OAuthError> {
-    let renderer = &interaction.renderer;
+fn done(interaction: &Interaction<'_>, return_url: Option<&str>) -> Result<Reply, OAuthError> {
     match return_url {
-        Some(url) => reply::redirect(&interaction.request.http.method, &url),
-        None => Ok(html::notice(
-            renderer,
-            renderer.text("You are signed out"),
-            renderer.text("You can close this page."),
-        )),
+        Some(url) => reply::redirect(&interaction.request.http.method, url),
+        None => Ok(interaction.signed_out_page()),
     }
 }
 
 fn question(interaction: &Interaction<'_>, owner: &Owner, bound_values: &[&str]) -> Reply {
     let renderer = &interaction.renderer;
     let form = html::Form::new(interaction, bound_values);
+    let buttons = html! {
+        div.buttons {
+            button.main name="logout" value="yes" { (renderer.text("Sign out")) }
+            button name="logout" value="no" { (renderer.text("Cancel")) }
+        }
+    };
     let content = html! {
         h1 { (renderer.text("Sign out?")) }
         p { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (owner.name()) } } })) }
-        (form.around(html! { div.buttons { button.main name="logout" value="yes" { (renderer.text("Sign out")) } } }))
+        (form.around(buttons))
     };
     renderer.page(
         PageKind::SignOut,

@@ -72,6 +72,7 @@ impl SignInRequestParser for OpenId {
             login_hint: params.get("login_hint")?.map(String::from),
             subject: hint.transpose()?.map(|hint| hint.subject).or(claims.values("sub").pop()),
             ui_locales: params.get("ui_locales")?.map(String::from),
+            wants_other_account: false,
             prompt,
         })
     }

@@ -10,7 +10,7 @@ use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
 use crate::protocol::revocation::RevocationId;
 use crate::server::accounts::{Account, Generation};
-use crate::server::state::{RecordVersion, StoredRecord, WriteBatch};
+use crate::server::state::{RecordVersion, StoredRecord, WrappingKey, WriteBatch};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -31,6 +31,9 @@ pub(super) struct Session {
     /// Someone from another provider, with their session's id there.
     #[serde(default, rename = "visitor", skip_serializing_if = "Option::is_none")]
     federated_user: Option<(Owner, Option<String>)>,
+    /// Their ID token there, for signing out there. It is encrypted with the session's id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    id_token: Option<String>,
 }
 
 impl Session {
@@ -70,8 +73,19 @@ impl StoredRecord for SidIndex {
     }
 }
 
-fn key(id: &[u8]) -> String {
+/// What the store knows a session by.
+pub(crate) fn session_key(id: &[u8]) -> String {
     Digest::of(id).to_base64url()
+}
+
+fn id_token_key(id: &[u8]) -> WrappingKey {
+    WrappingKey::new(id, "provider's ID token")
+}
+
+pub(crate) struct EndedSession {
+    pub(crate) subject: String,
+    /// From the provider where they had signed in, if it was kept.
+    pub(crate) id_token: Option<String>,
 }
 
 /// A session that is on.
@@ -96,6 +110,7 @@ impl Owners {
     pub(crate) async fn start_session(
         &self,
         owner: &Owner,
+        id_token: Option<String>,
         previous: Option<&[u8]>,
         browser: BrowserId,
     ) -> Result<String, StoreError> {
@@ -113,7 +128,7 @@ impl Owners {
             self.index_provider_sid(subject, provider_sid, until, &mut batch).await?;
         }
         if let Some(sid) = &sid {
-            batch.save(sid, &SidIndex { session: key(id.as_bytes()), expires_at });
+            batch.save(sid, &SidIndex { session: session_key(id.as_bytes()), expires_at });
         }
         let username = owner.user.as_ref().map_or(subject, |user| user.key());
         let session = Session {
@@ -124,11 +139,12 @@ impl Owners {
             signed_in_at: now,
             expires_at,
             sid,
+            id_token: id_token.map(|text| id_token_key(id.as_bytes()).seal(b"", text.into())),
             federated_user: owner
                 .is_federated()
                 .then(|| (owner.clone(), owner.provider_sid.clone())),
         };
-        batch.save(&key(id.as_bytes()), &session);
+        batch.save(&session_key(id.as_bytes()), &session);
         self.storage.commit(batch).await.map(|_| id)
     }
 
@@ -140,18 +156,21 @@ impl Owners {
         subject: &str,
         browser: BrowserId,
     ) -> Result<Option<String>, StoreError> {
-        let (seen, Some(old)) = self.storage.read::<Session>(&key(id)).await? else {
+        let (seen, Some(old)) = self.storage.read::<Session>(&session_key(id)).await? else {
             return Ok(None);
         };
-        if old.subject() == subject && old.sid.is_some() && self.session(id).await?.is_some() {
+        if old.subject() == subject
+            && old.sid.is_some()
+            && self.session(seen.key()).await?.is_some()
+        {
             return self.end(&seen, &old, Logouts::Omit).await.map(|()| old.sid);
         }
         self.end_session(id, browser).await.map(|_| None)
     }
 
     /// Whether a federated user's provider still confirms them is for the caller to find out.
-    pub(crate) async fn session(&self, id: &[u8]) -> Result<Option<ActiveSession>, StoreError> {
-        let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
+    pub(crate) async fn session(&self, key: &str) -> Result<Option<ActiveSession>, StoreError> {
+        let (seen, Some(session)) = self.storage.read::<Session>(key).await? else {
             return Ok(None);
         };
         let account = self.accounts.load(session.subject()).await?;
@@ -196,18 +215,24 @@ impl Owners {
         Ok(session.map(|session| (seen, session)))
     }
 
-    /// Signs a browser out, also of the clients that its earlier sessions signed in to. Says who it was.
+    /// Signs a browser out, also of the clients that its earlier sessions signed in to.
     pub(crate) async fn end_session(
         &self,
         id: &[u8],
         browser: BrowserId,
-    ) -> Result<Option<String>, StoreError> {
-        let (seen, Some(session)) = self.storage.read::<Session>(&key(id)).await? else {
+    ) -> Result<Option<EndedSession>, StoreError> {
+        let (seen, Some(session)) = self.storage.read::<Session>(&session_key(id)).await? else {
             return Ok(None);
         };
         self.end_orphaned_client_sessions(session.subject(), |own| own.browser == Some(browser))
             .await?;
-        self.end(&seen, &session, Logouts::Send).await.map(|()| Some(session.subject().into()))
+        self.end(&seen, &session, Logouts::Send).await?;
+        let id_token =
+            session.id_token.as_ref().and_then(|sealed| id_token_key(id).open(b"", sealed));
+        Ok(Some(EndedSession {
+            subject: session.subject().into(),
+            id_token: id_token.and_then(|bytes| String::from_utf8(bytes).ok()),
+        }))
     }
 
     /// A client's session can outlast ours, so the others are told in any case.

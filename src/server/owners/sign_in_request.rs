@@ -39,6 +39,8 @@ pub struct SignInRequest {
     pub(crate) login_hint: Option<String>,
     pub(crate) subject: Option<String>,
     pub(crate) ui_locales: Option<String>,
+    /// Whether the person has asked to use another account than the one that they have.
+    pub(crate) wants_other_account: bool,
     /// The user's claims that the `claims` parameter wants in the ID token.
     pub(crate) id_token_claims: Vec<String>,
 }

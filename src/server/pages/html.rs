@@ -1,6 +1,5 @@
 //! The built-in pages' content. maud escapes every text.
 
-use http::StatusCode;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
@@ -9,7 +8,7 @@ use super::interaction::{FORM_TOKEN, Interaction};
 use super::page::PageKind;
 use super::renderer::PageRenderer;
 use crate::OAuthError;
-use crate::server::http_types::{Reply, reply};
+use crate::server::http_types::Reply;
 use crate::server::owners::Owner;
 
 /// A form that posts back to its page, bound to some facts.
@@ -93,94 +92,6 @@ pub(crate) fn notice(renderer: &PageRenderer, title: &str, text: &str) -> Reply 
     )
 }
 
-/// For someone who is signed in, and whom an app does not let in.
-pub(crate) fn not_allowed(
-    renderer: &PageRenderer,
-    account: &str,
-    onward: Markup,
-    details: Value,
-) -> Reply {
-    let error =
-        OAuthError::access_denied("you have signed in, but your account is not allowed here")
-            .with_status(StatusCode::FORBIDDEN);
-    let content = html! {
-        h1 { (renderer.text("Access denied")) }
-        (problem(renderer, Some(&error)))
-        p { (renderer.fill("Signed in as {owner}", html! { strong { bdi { (account) } } })) }
-        (onward)
-    };
-    let page = renderer.page(PageKind::Error, renderer.text("Access denied"), content, || {
-        let mut details = details;
-        details["code"] = error.code().into();
-        details["problem"] = renderer.explain(&error).into();
-        details["owner"] = account.into();
-        details
-    });
-    reply::refusing(reply::with_error(page, &error), error)
-}
-
-/// The same on one of our own pages, where signing out leads to another account. `back` is the client's
-/// host, and the URL that tells it of the refusal.
-pub(crate) fn not_allowed_by_client(
-    interaction: &Interaction<'_>,
-    owner: &Owner,
-    back: Option<(&str, &str)>,
-) -> Reply {
-    let renderer = &interaction.renderer;
-    let form = Form::new(interaction, &["session"]).with("session", "sign_out");
-    let sign_out = interaction.can_sign_out().then_some(form);
-    let onward = html! {
-        @if let Some(form) = &sign_out {
-            (form.around(html! { div.buttons { button.main { (renderer.text("Use another account")) } } }))
-        }
-        @if let Some((host, url)) = back {
-            p { a href=(url) rel="noreferrer" { (renderer.phrase("Go back to {host}", host)) } }
-        }
-    };
-    let details =
-        json!({"link": back.map(|(_, url)| url), "sign_out": sign_out.map(|form| form.details())});
-    interaction.show(not_allowed(renderer, owner.name(), onward, details))
-}
-
-/// In the extensions of a refusal whose page has yet to be made.
-#[derive(Clone)]
-pub(crate) struct PendingErrorPage(pub(crate) OAuthError);
-
-pub(crate) fn refusal(error: &OAuthError) -> Reply {
-    let mut reply = reply::with_error(reply::private(StatusCode::OK, None, ""), error);
-    reply.extensions_mut().insert(PendingErrorPage(error.clone()));
-    reply
-}
-
-/// `onward` is where the error would have been redirected to, had the client been trusted.
-pub(crate) fn error(
-    renderer: &PageRenderer,
-    error: &OAuthError,
-    return_url: Option<(&str, &str)>,
-) -> Reply {
-    let problem = renderer.explain(error);
-    let content = html! {
-        h1 { (if error.code() == "access_denied" { renderer.text("Access denied") } else { renderer.text("Something is wrong with this request") }) }
-        p.problem role="alert" { (problem) }
-        p.soft {
-            (renderer.fill("Nothing was shared. If an app sent you here, tell its makers the text above and the code {code}.", html! { code { (error.code()) } }))
-        }
-        @if let Some((host, url)) = return_url {
-            p { (renderer.fill("{link}, if you trust it.", html! { a href=(url) rel="noreferrer" { (renderer.phrase("Go back to {host}", host)) } })) }
-        }
-    };
-    let details = || json!({"code": error.code(), "problem": problem, "link": return_url.map(|(_, url)| url)});
-    let mut reply = reply::with_error(
-        renderer.page(PageKind::Error, renderer.text("Request refused"), content, details),
-        error,
-    );
-    // A 401 needs a challenge, and a page has none.
-    if reply.status() == StatusCode::UNAUTHORIZED {
-        *reply.status_mut() = StatusCode::BAD_REQUEST;
-    }
-    reply
-}
-
 pub(super) fn sign_in(
     interaction: &Interaction<'_>,
     purpose: &str,
@@ -189,6 +100,8 @@ pub(super) fn sign_in(
 ) -> Reply {
     let renderer = &interaction.renderer;
     let form = Form::new(interaction, &["session"]).with("session", "sign_in");
+    // An empty action is the page's own URL with its fragment, which the redirects after it keep.
+    let own_url = interaction.is_at_own_url().then_some("");
     let fields = html! {
         label {
             (renderer.text("Username"))
@@ -200,13 +113,13 @@ pub(super) fn sign_in(
             input type="password" name="password" autocomplete="current-password" required
                 autofocus[!username.is_empty()];
         }
-        div.buttons { button.main { (renderer.text("Sign in")) } }
+        div.buttons { button.main formaction=[own_url] { (renderer.text("Sign in")) } }
     };
     let login = &interaction.pages.login;
     let choice = Form::new(interaction, &["session"]).with("session", "elsewhere");
     let providers = html! {
         @for provider in &login.federation.all {
-            div.buttons { button name="provider" value=(provider.name()) { (renderer.phrase("Continue with {provider}", provider.label())) } }
+            div.buttons { button name="provider" value=(provider.name()) formaction=[own_url] { (renderer.phrase("Continue with {provider}", provider.label())) } }
         }
     };
     let content = html! {

@@ -5,23 +5,19 @@
 
 use std::time::Duration;
 
-use cookie::{Cookie, SameSite};
-use http::header::SET_COOKIE;
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 
+use super::cookies::{BROWSER_COOKIE, new_browser_id};
 use super::{PageRenderer, Pages};
 use crate::OAuthError;
 use crate::clock::Timestamp;
-use crate::protocol::crypto::{self, Digest};
-use crate::protocol::headers;
+use crate::protocol::crypto::Digest;
 use crate::protocol::params::Params;
-use crate::server::http_types::{EndpointRequest, Reply, RequestHead, reply};
+use crate::server::http_types::{EndpointRequest, Reply, reply};
 
 const FORM_TTL: Duration = Duration::from_secs(3600);
 pub(super) const FORM_TOKEN: &str = "form_token";
 const ASKED_AT: &str = "asked_at=";
-pub(super) const SESSION_COOKIE: &str = "tower_oauth_session";
-const BROWSER_COOKIE: &str = "tower_oauth_browser";
 
 pub(crate) struct Interaction<'a> {
     pub(super) pages: &'a Pages,
@@ -52,15 +48,16 @@ impl<'a> Interaction<'a> {
         query: &str,
     ) -> Result<Self, OAuthError> {
         let path = pages.urls.public_path(request);
-        let known =
-            cookie(pages, request, BROWSER_COOKIE).and_then(|id| std::str::from_utf8(id).ok());
+        let known = pages
+            .cookie(&request.http.headers, BROWSER_COOKIE)
+            .and_then(|id| std::str::from_utf8(id).ok());
         Ok(Self {
             pages,
             request,
             renderer: PageRenderer::new(pages.theme.clone(), None, &request.http.headers),
             here: if query.is_empty() { path } else { format!("{path}?{query}") },
             form: Self::own_form(request)?,
-            browser: known.map_or_else(|| crypto::encode(crypto::random::<32>()), String::from),
+            browser: known.map_or_else(new_browser_id, String::from),
             is_new_browser: known.is_none(),
         })
     }
@@ -81,6 +78,11 @@ impl<'a> Interaction<'a> {
         &self.here
     }
 
+    /// Whether the browser's address has the query that this page's forms post to.
+    pub(super) fn is_at_own_url(&self) -> bool {
+        self.here.split_once('?').map(|(_, query)| query) == self.request.http.uri.query()
+    }
+
     /// Sends the browser to this page again, by GET.
     pub(crate) fn reload(&self) -> Result<Reply, OAuthError> {
         reply::redirect(&self.request.http.method, &self.here)
@@ -99,11 +101,10 @@ impl<'a> Interaction<'a> {
         let marked = ['&', '?']
             .into_iter()
             .find_map(|separator| self.here.rsplit_once(&format!("{separator}{ASKED_AT}")));
-        let (url, stamp_first_seen) = marked.unwrap_or((&self.here, ""));
+        let (url, stamp) = marked.unwrap_or((&self.here, ""));
         let digest = |time: &str| Digest::of_parts(&[ASKED_AT, url, time].map(str::as_bytes));
-        let signed = stamp_first_seen
-            .split_once('.')
-            .filter(|(time, tag)| keys.verify_form(&digest(time), tag, now));
+        let signed =
+            stamp.split_once('.').filter(|(time, tag)| keys.verify_form(&digest(time), tag, now));
         let earlier = signed.and_then(|(time, _)| time.parse().ok()).map(Timestamp::from_millis);
         if let Some(at) = earlier.filter(|at| now < *at + FORM_TTL) {
             return FirstSeen { at, is_back: true };
@@ -116,7 +117,12 @@ impl<'a> Interaction<'a> {
     }
 
     pub(super) fn cookie(&self, name: &str) -> Option<&'a [u8]> {
-        cookie(self.pages, self.request, name)
+        self.pages.cookie(&self.request.http.headers, name)
+    }
+
+    /// Every id that the browser has sent.
+    pub(super) fn browser_ids(&self) -> Vec<&'a str> {
+        self.pages.browser_ids(&self.request.http.headers)
     }
 
     /// A value for a form's hidden field. It works only in this browser, at this URL, for an
@@ -125,7 +131,10 @@ impl<'a> Interaction<'a> {
         let keys = self.pages.keys.load();
         let now = self.pages.clock.now();
         let until = (now + FORM_TTL).secs().to_string();
-        format!("{until}.{}", keys.sign_form(&self.digest(&until, bound_values), now))
+        format!(
+            "{until}.{}",
+            keys.sign_form(&self.digest(&self.browser, &until, bound_values), now)
+        )
     }
 
     /// The form that was posted, if one was, or an error if it was not made for these facts.
@@ -134,11 +143,12 @@ impl<'a> Interaction<'a> {
         let keys = self.pages.keys.load();
         let now = self.pages.clock.now();
         let (until, tag) = form.require(FORM_TOKEN)?.split_once('.').unwrap_or_default();
+        let is_for_browser = |id| keys.verify_form(&self.digest(id, until, bound_values), tag, now);
         let problem = if !self.is_from_own_page() {
             "the form was sent from another site"
         } else if self.is_new_browser {
             "the browser sent no cookie: allow cookies for this site, then go back and try again"
-        } else if !keys.verify_form(&self.digest(until, bound_values), tag, now)
+        } else if !self.browser_ids().into_iter().any(is_for_browser)
             || until.parse().map_or(true, |until| Timestamp::from_secs(until) <= now)
         {
             "the page is out of date: go back, reload it and try again"
@@ -149,19 +159,19 @@ impl<'a> Interaction<'a> {
     }
 
     fn is_from_own_page(&self) -> bool {
-        self.pages.is_own_origin(&self.request.http.headers)
+        is_from_origin(&self.request.http.headers, &self.pages.urls.url_of_path(""))
     }
 
-    fn digest(&self, until: &str, bound_values: &[&str]) -> Digest {
-        let parts =
-            [&self.browser, &self.here, until].into_iter().chain(bound_values.iter().copied());
+    fn digest(&self, browser: &str, until: &str, bound_values: &[&str]) -> Digest {
+        let parts = [browser, &self.here, until].into_iter().chain(bound_values.iter().copied());
         Digest::of_parts(&parts.map(str::as_bytes).collect::<Vec<_>>())
     }
 
     /// Sends a page that has forms.
     pub(crate) fn show(&self, page: Reply) -> Reply {
         if self.is_new_browser {
-            self.set_cookie(page, BROWSER_COOKIE, &self.browser)
+            let page = self.pages.set_cookie(page, BROWSER_COOKIE, &self.browser);
+            self.pages.set_spare_browser_id(page, &self.browser)
         } else {
             page
         }
@@ -171,53 +181,14 @@ impl<'a> Interaction<'a> {
     pub(crate) fn show_problem(&self, error: &OAuthError, page: Reply) -> Reply {
         reply::refusing(self.show(reply::with_error(page, error)), error.clone())
     }
+}
 
-    /// An empty value removes the cookie.
-    pub(super) fn set_cookie(&self, mut reply: Reply, name: &str, value: &str) -> Reply {
-        let mut cookie = Cookie::build((cookie_name(self.pages, name), value))
-            .path("/")
-            .http_only(true)
-            // Strict would hide the session from a client's link to the authorization endpoint.
-            .same_site(SameSite::Lax)
-            .secure(is_https(self.pages));
-        if value.is_empty() {
-            cookie = cookie.removal();
-        }
-        reply
-            .headers_mut()
-            .extend(HeaderValue::try_from(cookie.to_string()).map(|v| (SET_COOKIE, v)));
-        reply
+/// Whether no site but `origin` made a browser send this. A sibling host can plant our cookie, but cannot forge
+/// these headers.
+pub(crate) fn is_from_origin(headers: &http::HeaderMap, origin: &str) -> bool {
+    match (headers.get("sec-fetch-site"), headers.get(http::header::ORIGIN)) {
+        (Some(site), _) => site == "same-origin" || site == "none",
+        (None, Some(sender)) => sender == origin,
+        (None, None) => true,
     }
-}
-
-impl Pages {
-    /// Whether no other site made a browser send this. A sibling host can plant our cookie, but cannot forge
-    /// these headers.
-    pub(crate) fn is_own_origin(&self, headers: &http::HeaderMap) -> bool {
-        match (headers.get("sec-fetch-site"), headers.get(http::header::ORIGIN)) {
-            (Some(urls), _) => urls == "same-origin" || urls == "none",
-            (None, Some(origin)) => *origin == self.urls.url_of_path(""),
-            (None, None) => true,
-        }
-    }
-
-    pub(crate) fn session_id<'a>(&self, headers: &'a http::HeaderMap) -> Option<&'a [u8]> {
-        headers::cookies(headers, &cookie_name(self, SESSION_COOKIE)).next()
-    }
-}
-
-fn is_https(pages: &Pages) -> bool {
-    pages.urls.issuer().url().scheme() == "https"
-}
-
-fn cookie_name(pages: &Pages, name: &str) -> String {
-    format!("{}{name}", if is_https(pages) { "__Host-" } else { "" })
-}
-
-fn cookie<'a>(pages: &Pages, request: &'a RequestHead, name: &str) -> Option<&'a [u8]> {
-    headers::cookies(&request.http.headers, &cookie_name(pages, name)).next()
-}
-
-pub(crate) fn is_own_cookie(name: &str) -> bool {
-    matches!(name.strip_prefix("__Host-").unwrap_or(name), SESSION_COOKIE | BROWSER_COOKIE)
 }

@@ -1,21 +1,30 @@
 //! The pages on which owners sign in and consent: HTML, forms and cookies.
 
+mod app_hosts;
 mod consent;
 mod consent_form;
+mod cookies;
+pub(crate) mod error_pages;
 pub(crate) mod html;
 mod interaction;
 mod language;
 mod page;
+mod provider_callback;
 mod renderer;
 mod sign_in;
+mod sign_out;
 mod theme;
 
 use std::sync::Arc;
 
+pub(crate) use self::app_hosts::{AppHostRequest, CODE_PARAMETER};
 pub use self::consent::{Consent, ConsentPage};
 pub(crate) use self::consent::{ConsentDestination, RenderConsent};
 pub(crate) use self::consent_form::ConsentAnswer;
-pub(crate) use self::interaction::{Interaction, is_own_cookie};
+pub(crate) use self::cookies::{
+    HOST_SESSION_COOKIE, SESSION_COOKIE, is_own_cookie, new_browser_id,
+};
+pub(crate) use self::interaction::{Interaction, is_from_origin};
 pub use self::page::{Page, PageKind};
 pub(crate) use self::renderer::PageRenderer;
 pub(crate) use self::sign_in::SignInOutcome;

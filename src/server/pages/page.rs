@@ -18,11 +18,11 @@ pub enum PageKind {
     /// `client`, `is_verified`, `scopes`, `resources`, `redirect_host`, `user_code`, and a `form` for a
     /// `decision` of `allow` or `deny`. [`ConsentPage`](super::ConsentPage) has the same, typed.
     Consent,
-    /// `apps`, each with `client_id`, `name` and `scopes`, and a `form` for the client to `revoke`.
+    /// `apps`, each with `client_id`, `name`, `scopes`, `hosts` and any date `allowed_on`, and a `form` for the client to `revoke`.
     Account,
     /// `problem`, and a `form` that sends `user_code` by GET.
     DeviceCode,
-    /// A `form` that confirms signing out.
+    /// A `form` that confirms signing out, or cancels with a `logout` of `no`.
     SignOut,
     /// A `text` that says how something ended.
     Notice,

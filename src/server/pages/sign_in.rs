@@ -2,19 +2,17 @@
 
 use http::StatusCode;
 
+use super::cookies::{SESSION_COOKIE, SIGNED_OUT_COOKIE};
 use super::html;
-use super::interaction::{FirstSeen, Interaction, SESSION_COOKIE};
+use super::interaction::{FirstSeen, Interaction};
 use crate::OAuthError;
 use crate::protocol::params::Params;
 use crate::server::clients::Client;
-use crate::server::federation::IdentityProvider;
 use crate::server::grants::GrantTerms;
 use crate::server::http_types::{Reply, reply};
 use crate::server::login::{Identity, ResourceOwners};
-use crate::server::owners::{ActiveSession, BrowserId, Owner, SignInRequest};
+use crate::server::owners::{ActiveSession, BrowserId, Owner, SignInRequest, session_key};
 use crate::server::state::WriteBatch;
-
-const DECLINED: &str = "&declined_at_provider=yes";
 
 pub(crate) enum SignInOutcome {
     SignedIn(Owner),
@@ -121,8 +119,8 @@ impl Interaction<'_> {
                     .await?
                 }
                 // Going straight there would sign them in again.
-                _ if only.is_some() => self.sign_out(page()).await?,
-                _ => self.sign_out(self.reload()?).await?,
+                _ if only.is_some() => self.sign_out(page(), Some(self.here())).await?,
+                _ => self.sign_out(self.reload()?, Some(self.here())).await?,
             }));
         }
         let is_new =
@@ -155,62 +153,30 @@ impl Interaction<'_> {
         }
     }
 
-    async fn session(&self) -> Result<Option<ActiveSession>, OAuthError> {
-        let Some(id) = self.cookie(SESSION_COOKIE) else { return Ok(None) };
-        Ok(self.pages.login.session(id).await?.map(|(session, _)| session))
+    /// That of the browser's session, whether or not it is still on.
+    pub(crate) fn session_key(&self) -> Option<String> {
+        self.cookie(SESSION_COOKIE).map(session_key)
     }
 
-    async fn redirect_to_provider(
+    pub(super) async fn session(&self) -> Result<Option<ActiveSession>, OAuthError> {
+        let Some(key) = self.session_key() else { return Ok(None) };
+        Ok(self.pages.login.session(&key).await?.map(|(session, _)| session))
+    }
+
+    pub(super) async fn start_session(
         &self,
-        provider: &IdentityProvider,
-        sign_in_request: &SignInRequest,
+        owner: &Owner,
+        id_token: Option<String>,
+        mut next: Reply,
     ) -> Result<Reply, OAuthError> {
-        let url = self
-            .pages
-            .login
-            .federation
-            .redirect_to_provider(provider, &self.browser, self.here(), sign_in_request)
-            .await?;
-        Ok(self.show(reply::redirect(&self.request.http.method, &url)?))
-    }
-
-    /// Takes a provider's answer, and sends the browser back to the page where it set out.
-    pub(crate) async fn handle_provider_callback(
-        &self,
-        provider: &IdentityProvider,
-        answer: &Params,
-    ) -> Result<Reply, OAuthError> {
-        let browser = Some(self.browser.as_str()).filter(|_| !self.is_new_browser);
-        let result = self
-            .pages
-            .login
-            .federation
-            .handle_callback(provider, browser, answer, self.request.caller)
-            .await?;
-        let method = &self.request.http.method;
-        let page = &result.return_to;
-        let is_for_a_client = || page.split(['?', '&']).any(|pair| pair.starts_with("client_id="));
-        match result.owner {
-            Ok(owner) => self.start_session(&owner, reply::redirect(method, page)?).await,
-            Err(_) if is_for_a_client() => reply::redirect(method, &format!("{page}{DECLINED}")),
-            Err(refusal) => Err(refusal),
-        }
-    }
-
-    /// Whether the owner has said no at their provider. Anyone can claim so, which gains them no more than
-    /// any bad request does.
-    pub(crate) fn was_declined(&self) -> bool {
-        !self.pages.login.federation.all.is_empty() && self.here().ends_with(DECLINED)
-    }
-
-    async fn start_session(&self, owner: &Owner, next: Reply) -> Result<Reply, OAuthError> {
-        let id = self
-            .pages
-            .owners
-            .start_session(owner, self.cookie(SESSION_COOKIE), BrowserId::of(&self.browser))
-            .await?;
+        let previous = self.cookie(SESSION_COOKIE);
+        let browser = BrowserId::of(&self.browser);
+        let id = self.pages.owners.start_session(owner, id_token, previous, browser).await?;
         tracing::info!(subject = owner.subject(), "signed a user in");
-        Ok(self.set_cookie(next, SESSION_COOKIE, &id))
+        if owner.is_federated() && self.cookie(SIGNED_OUT_COOKIE).is_some() {
+            next = self.pages.set_cookie(next, SIGNED_OUT_COOKIE, "");
+        }
+        Ok(self.pages.set_cookie(next, SESSION_COOKIE, &id))
     }
 
     /// Who is there, without asking anyone to sign in.
@@ -229,21 +195,12 @@ impl Interaction<'_> {
         let password = form.get("password")?.unwrap_or_default();
         let error =
             match self.pages.login.check_password(username, password, self.request.caller).await {
-                Ok(Some(owner)) => return self.start_session(&owner, self.reload()?).await,
+                Ok(Some(owner)) => return self.start_session(&owner, None, self.reload()?).await,
                 Ok(None) => OAuthError::access_denied("the username or password is wrong")
                     .with_status(StatusCode::FORBIDDEN),
                 Err(error) => error,
             };
         Ok(self.show_problem(&error, html::sign_in(self, purpose, username, Some(&error))))
-    }
-
-    /// Ends the browser's session with us, and answers with `next`.
-    pub(crate) async fn sign_out(&self, next: Reply) -> Result<Reply, OAuthError> {
-        // Another site's request comes without the cookie, and must not remove it.
-        let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(next) };
-        let subject = self.pages.owners.end_session(session, BrowserId::of(&self.browser)).await?;
-        tracing::info!(subject, "signed a user out");
-        Ok(self.set_cookie(next, SESSION_COOKIE, ""))
     }
 
     /// Notes with `batch` that this client is to be told when the owner signs out, if it wants to be.

@@ -23,7 +23,7 @@ type Render = dyn Fn(&Page<'_>) -> Option<String> + Send + Sync;
 /// let theme = Theme::new()
 ///     .name("Example Corp")
 ///     .logo("image/svg+xml", r#"<svg xmlns="http://www.w3.org/2000/svg"/>"#)
-///     .stylesheet(":root { --accent: teal }")
+///     .stylesheet(":root { --accent: light-dark(teal, turquoise) }")
 ///     .language("fr", "msgid \"Sign in\"\nmsgstr \"Se connecter\"");
 /// let builder = AuthorizationServer::builder("https://auth.example.com").theme(theme);
 /// ```

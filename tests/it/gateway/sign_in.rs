@@ -3,6 +3,8 @@
 use super::fronts::Front;
 use super::*;
 use crate::sign_in::Corp;
+use crate::sign_in::dead_ends::open_page;
+use crate::sign_in::other_hosts::{at_host, fetch_code, target};
 use crate::sign_in::sessions::navigate;
 
 fn config(port: u16, issuer_port: u16, corp: &Corp, top: &str, route: &str) -> String {
@@ -123,4 +125,135 @@ async fn sessions_work_through_forward_authentication() {
             .await
             .expect(403);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs the four proxies: run .ci/install"]
+async fn app_on_another_host_works_through_each_proxy_and_a_refused_person_can_go_on() {
+    let manual = std::fs::read_to_string(root().join("docs/forward-auth.md")).unwrap();
+    for (name, heading) in
+        [("nginx", "nginx"), ("caddy", "Caddy"), ("traefik", "Traefik"), ("envoy", "Envoy")]
+    {
+        let (upstream, port, front_port) = (serve(echo()).await, free_port(), free_port());
+        let top = format!(
+            "trusted_proxies = ['127.0.0.1/32']\nforward_auth = {{ path = '/check', proxy = '{name}' }}"
+        );
+        let route = |prefix, more| {
+            format!(
+                "[[routes]]\nhost = 'wiki.example'\nprefix = '{prefix}'\nsign_in = true\n{more}\n"
+            )
+        };
+        let routes = route("/", "") + &route("/admin", "claims = { groups = ['admins'] }");
+        let config = file(&top, "", &routes).replace(":8080", &format!(":{front_port}"));
+        let setup = Setup::new(config.replace("127.0.0.1:0", &format!("127.0.0.1:{port}")));
+        let section = manual.split(&format!("## {heading}\n")).nth(1).unwrap();
+        let mut snippet =
+            section.split("```").nth(1).unwrap().split_once('\n').unwrap().1.to_owned();
+        for (usual, own) in [
+            ("8000", front_port.to_string()),
+            ("8080", port.to_string()),
+            ("9000", upstream.url[17..].into()),
+        ] {
+            for before in [":", "port_value: "] {
+                snippet = snippet.replace(&format!("{before}{usual}"), &format!("{before}{own}"));
+            }
+        }
+        let (_gateway, front) =
+            (setup.serve().await, Front::start(name, front_port, &snippet).await);
+        eventually("the proxy has its routes", async || {
+            front.site.get("/oauth/account").await.status == 200
+        })
+        .await;
+
+        let (mut issuer, mut wiki) =
+            (front.site.browser("ann"), at_host(&front.site, "wiki.example"));
+        let code = fetch_code(&mut wiki, &mut issuer, "/page?a=1").await;
+        assert_eq!(
+            target(&open_page(&mut wiki, http::Method::GET, &code).await),
+            "/page?a=1",
+            "{name}"
+        );
+        assert_eq!(wiki.open("/page").await.json()["x-auth-subject"], "ann", "{name}");
+        let mut refusal = open_page(&mut wiki, http::Method::GET, "/admin").await;
+        if name == "nginx" {
+            refusal = issuer.open(&target(&refusal)).await;
+        }
+        assert_has(&refusal.expect(403).text, "Use another account");
+    }
+}
+
+#[tokio::test]
+async fn known_providers_in_the_manual_need_only_their_credentials() {
+    let manual = std::fs::read_to_string(root().join("docs/sign-in.md")).unwrap();
+    let blocks = manual.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let tables = blocks.filter(|block| block.starts_with("provider"));
+    let mut rest: String = tables
+        .map(|table| format!("[[server.sign_in]]\nclient_id = 'us'\nclient_secret = 's'\n{table}"))
+        .collect();
+    assert_eq!(rest.matches("provider = ").count(), 5);
+    rest += "[[server.sign_in]]\nprovider = 'apple'\nanyone = true\nclient_id = 'us'\nkey_id = 'K'\nprivate_key = { file = 'AuthKey.p8' }\n";
+    for (team, is_valid) in [("team_id = 'T'", true), ("", false)] {
+        let setup = Setup::new(file("", "", &format!("{rest}{team}")));
+        setup.write(
+            "AuthKey.p8",
+            rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem(),
+        );
+        let ran = setup.run(&["check"], "").await;
+        assert!(
+            ran.ok == is_valid && (is_valid || ran.errors.contains("team_id")),
+            "{}",
+            ran.errors
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and Node: run .ci/install"]
+async fn people_in_chromium_reach_their_page_or_a_way_forward() {
+    let port = free_port();
+    let issuer = format!("http://127.0.0.1:{port}");
+    let company = Process::start(
+        interop::command("company.mjs").env("CALLBACK", format!("{issuer}/oauth/sign-in/company")),
+    )
+    .await;
+    let page = async |uri: http::Uri, headers: http::HeaderMap| {
+        let who = headers.get("x-auth-subject").map_or("nobody", |name| name.to_str().unwrap());
+        axum::response::Html(format!(
+            "<h1>{who} at {uri}</h1><form method=post><button>Save</button></form>"
+        ))
+    };
+    let worker = "self.onactivate = () => clients.claim(); \
+        self.onfetch = (event) => event.respondWith(fetch(new Request(event.request, { cache: 'no-store' })))";
+    let app = Router::new()
+        .route("/worker.js", get(([("content-type", "text/javascript")], worker)))
+        .fallback(page);
+    let app = serve(app).await;
+    let web_app = |host: &str, prefix, more: &str| {
+        route(prefix, &app, &format!("host = '{host}.localhost'\nsign_in = true\n{more}"))
+    };
+    let rest = [
+        format!(
+            "[[server.sign_in]]\nname = 'company'\nissuer = '{}'\nclient_id = 'notes'\nclient_secret = '{SECRET}'\n\
+             scopes = ['openid', 'email', 'groups']\nclaims = {{ groups = ['staff'] }}\nend_session = true\n",
+            company.site.url
+        ),
+        format!("[[server.clients]]\nclient_id = 'spa'\nclient_secret = '{SECRET}'\nredirect_uris = ['{}/back']\n", app.url),
+        web_app("wiki", "/", ""),
+        web_app("wiki", "/admin", "claims = { groups = ['admins'] }"),
+        web_app("wiki", "/pay", "max_age = '2s'"),
+        web_app("blog", "/", "optional = true"),
+        web_app("blog", "/drafts", ""),
+        "[[routes]]\nhost = 'wiki.localhost'\nprefix = '/down'\nsign_in = true\nupstream = 'http://127.0.0.1:1'\n".into(),
+    ];
+    let config = file("", "openid = true\npages = { stylesheet = 'theme.css' }", &rest.concat());
+    let setup = Setup::new(
+        config.replace("127.0.0.1:0", &issuer[7..]).replace("http://127.0.0.1:8080", &issuer),
+    );
+    let manual = std::fs::read_to_string(root().join("docs/openid.md")).unwrap();
+    setup.write(
+        "theme.css",
+        manual.split(".stylesheet(\"").nth(1).unwrap().split('"').next().unwrap(),
+    );
+    let _gateway = setup.serve().await;
+    interop::passes("browser-sessions.mjs", &[&issuer, &app.url]).await;
 }

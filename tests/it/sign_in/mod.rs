@@ -1,8 +1,10 @@
 //! Signing in at another provider, and browser sessions.
 
 mod arriving;
+pub mod dead_ends;
 mod known_providers;
 mod model;
+pub mod other_hosts;
 pub mod sessions;
 mod staying;
 
@@ -46,7 +48,8 @@ impl Corp {
         let url = &site.url;
         let metadata = json!({
             "issuer": url, "authorization_endpoint": format!("{url}/auth"), "token_endpoint": format!("{url}/token"),
-            "userinfo_endpoint": format!("{url}/me"), "jwks_uri": format!("{url}/keys"), "authorization_response_iss_parameter_supported": true,
+            "userinfo_endpoint": format!("{url}/me"), "jwks_uri": format!("{url}/keys"), "end_session_endpoint": format!("{url}/logout"),
+            "authorization_response_iss_parameter_supported": true,
         });
         let userinfo = json!({"sub": "ann", "id": 17, "groups": ["staff"], "email": "ann@corp.example", "email_verified": true});
         let corp = Self {

@@ -51,6 +51,7 @@ impl ConfigFile {
         let switches: [(_, TurnOn); _] = [
             (table.anyone, SignInProvider::anyone),
             (table.trust_email, SignInProvider::trust_email),
+            (table.end_session, SignInProvider::end_session),
             (table.keep_tokens, SignInProvider::keep_tokens),
             (table.dangerously_allow_http, SignInProvider::dangerously_allow_http),
         ];

@@ -16,8 +16,7 @@ use tower_oauth::server::{Endpoint, PeerAddr, ServerLayer};
 use super::forward_auth::ForwardAuth;
 use super::health::Readiness;
 use super::listener::Connection;
-use super::reply::NEEDS_TLS;
-use super::reply::{Rejection, Reply};
+use super::reply::{NEEDS_TLS, Rejection, Reply, as_page, wants_a_page};
 use super::routing::{RouteContext, Routes};
 use super::well_formed;
 use crate::config::{BuildPurpose, ConfigFile};
@@ -154,6 +153,10 @@ impl Gateway {
         match endpoint {
             Some(_) if is_exposed => Rejection::from(NEEDS_TLS).answer(&request),
             Some(endpoint) => {
+                let host = || connection.host(request.uri(), request.headers());
+                if let Some(redirect) = self.routes.app_hosts.redirect(&request, host) {
+                    return redirect;
+                }
                 let Ok(response) = endpoint.oneshot(request).await;
                 // Only the revocation stream has no length.
                 if http_body::Body::size_hint(response.body()).exact().is_none() {
@@ -161,7 +164,11 @@ impl Gateway {
                 }
                 response.map(Either::Left)
             }
-            None => Box::pin(self.route(request, connection, is_exposed)).await,
+            None => {
+                let is_person = self.routes.has_web_apps && wants_a_page(request.headers());
+                let reply = Box::pin(self.route(request, connection, is_exposed)).await;
+                if is_person { as_page(reply) } else { reply }
+            }
         }
     }
 

@@ -173,7 +173,8 @@ impl ForwardAuth {
                 }
             };
             // nginx's snippet turns a 401 with a `Location` back into the redirect.
-            if matches!(response.status(), StatusCode::BAD_REQUEST | StatusCode::FOUND)
+            if (response.status() == StatusCode::BAD_REQUEST
+                || response.headers().contains_key(header::LOCATION))
                 && self.proxy == FrontProxy::Nginx
             {
                 *response.status_mut() = StatusCode::UNAUTHORIZED;
@@ -185,7 +186,9 @@ impl ForwardAuth {
         }
 
         let mut allowed = reply(StatusCode::OK, "text/plain", "");
-        let mut removed = vec![header::AUTHORIZATION, HeaderName::from_static("dpop")];
+        let token_header = (!route.passes_authorization).then_some(header::AUTHORIZATION);
+        let mut removed =
+            Vec::from_iter(token_header.into_iter().chain([HeaderName::from_static("dpop")]));
         for (name, value) in route.identity.headers(token.as_ref()) {
             match (value, self.proxy) {
                 (None, FrontProxy::Envoy) => removed.push(name),

@@ -37,6 +37,7 @@ pub struct Forwarding {
     /// What is taken off the path's start, if anything.
     pub stripped: String,
     preserves_host: bool,
+    passes_authorization: bool,
 }
 
 impl Forwarding {
@@ -81,12 +82,13 @@ impl Forwarding {
             token_in_query: route.token_in_query,
             stripped: if route.strip_prefix { prefix.into() } else { String::new() },
             preserves_host: route.preserve_host,
+            passes_authorization: route.pass_authorization,
         })
     }
 
     /// What a caller must not be able to tell an upstream.
     fn withholds(&self, name: &str) -> bool {
-        NEVER_FORWARDED.contains(&name)
+        (NEVER_FORWARDED.contains(&name) && !(self.passes_authorization && name == "authorization"))
             || name.starts_with("x-forwarded-")
             || matches!(name, "forwarded" | "x-real-ip")
             || self.identity.is_identity_header(name)

@@ -1,7 +1,7 @@
 //! The answers that the gateway makes itself.
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
 use http_body_util::Either;
 use http_body_util::combinators::UnsyncBoxBody;
 use tower::BoxError;
@@ -20,7 +20,45 @@ pub fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Byt
 pub fn error_reply(status: StatusCode, error: &'static str, description: &str) -> Reply {
     metrics::counter!("oauth_gateway_errors_total", "error" => error).increment(1);
     let body = serde_json::json!({"error": error, "error_description": description});
-    reply(status, "application/json", body.to_string())
+    let mut reply = reply(status, "application/json", body.to_string());
+    reply.extensions_mut().insert(OwnError);
+    reply
+}
+
+/// In the extensions of an error that is the gateway's, and not an upstream's.
+#[derive(Clone)]
+struct OwnError;
+
+pub fn wants_a_page(headers: &HeaderMap) -> bool {
+    match headers.get("sec-fetch-mode") {
+        Some(mode) => mode == "navigate",
+        None => headers
+            .get(header::ACCEPT)
+            .and_then(|types| types.to_str().ok())
+            .is_some_and(|types| types.contains("text/html")),
+    }
+}
+
+/// Gives a person a page in place of the gateway's own JSON.
+pub fn as_page(mut reply: Reply) -> Reply {
+    if reply.extensions().get::<OwnError>().is_none() {
+        return reply;
+    }
+    let (text, link, label) = if reply.status().is_server_error() {
+        ("The app cannot be reached right now.", "", "Try again")
+    } else {
+        ("There is no page that you can open at this address.", "/", "Go to the start page")
+    };
+    let page = format!(
+        "<!doctype html><html lang=en><meta name=viewport content='width=device-width'>\
+         <meta name=color-scheme content='light dark'><title>{status}</title>\
+         <h1>{status}</h1><p>{text}<p><a href='{link}'>{label}</a>",
+        status = reply.status(),
+    );
+    reply
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+    reply.map(|_| Either::Left(Bytes::from(page).into()))
 }
 
 /// Why a request goes no further.

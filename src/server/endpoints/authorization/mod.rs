@@ -28,7 +28,7 @@ use crate::server::grants::{GrantTerms, Grants};
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::pages::{
-    ConsentAnswer, ConsentDestination, Interaction, Pages, SignInOutcome, html,
+    ConsentAnswer, ConsentDestination, Interaction, Pages, SignInOutcome, error_pages,
 };
 use crate::server::registration::Registrar;
 use crate::server::state::{Storage, WriteBatch};
@@ -80,10 +80,10 @@ impl AuthorizationEndpoint {
             .layer(peer(Endpoint::Authorization, context.proxies))
             .layer(observe())
             .layer(error_page(context.theme))
-            .layer(errors(html::refusal))
+            .layer(errors(error_pages::refusal))
             .layer(methods("GET, POST"))
             .layer(body())
-            .layer(context.app_layers.layer(html::refusal));
+            .layer(context.app_layers.layer(error_pages::refusal));
         Stack::new(stack.service(self.into_service()))
     }
 
@@ -144,10 +144,13 @@ impl AuthorizationEndpoint {
             .is_some_and(|place| !(is_silent && place == "iframe"));
         let reply =
             if is_seen && !was_chosen && !client.is_verified() && !callback.uri.is_loopback() {
-                html::error(
+                error_pages::error(
                     &interaction.renderer,
                     &error,
-                    Some((&callback.uri.destination(), &callback.location(error.parameters()))),
+                    error_pages::Onward::Client {
+                        host: &callback.uri.destination(),
+                        url: &callback.location(error.parameters()),
+                    },
                 )
             } else {
                 callback.deliver(interaction, error.parameters())?
@@ -183,7 +186,7 @@ impl AuthorizationEndpoint {
                 return Err(Failure::Client(error));
             }
             let back = request.callback.location(error.parameters());
-            return Ok(html::not_allowed_by_client(
+            return Ok(error_pages::not_allowed_by_client(
                 interaction,
                 &owner,
                 Some((&uri.destination(), &back)),

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use http::header::{CONTENT_SECURITY_POLICY, X_FRAME_OPTIONS};
+
 use super::extension::{AuthorizationHook, ResponseType, mode_of};
 use crate::error::opaque_debug;
 use crate::protocol::client_metadata::normalize_response_type;
@@ -21,6 +23,8 @@ pub(super) struct ResponseTarget<'a> {
     mode: ResponseMode,
     state: Option<&'a str>,
     issuer: &'a str,
+    /// Whether it has `prompt=none`, and so may come from a frame of the client's page.
+    is_silent: bool,
 }
 
 /// What authorization requests are held to.
@@ -84,6 +88,7 @@ impl<'a> ResponseTarget<'a> {
             uri,
             state: params.get("state").unwrap_or_default(),
             issuer: &rules.issuer,
+            is_silent: params.all("prompt").any(|prompt| prompt == "none"),
         })
     }
 
@@ -111,11 +116,33 @@ impl<'a> ResponseTarget<'a> {
     ) -> Result<Reply, OAuthError> {
         match self.mode {
             ResponseMode::FormPost => {
-                Ok(interaction.renderer.form_post(self.uri.as_str(), self.complete(parameters)))
+                let page =
+                    interaction.renderer.form_post(self.uri.as_str(), self.complete(parameters));
+                Ok(if self.is_silent { allow_frame(page, self.uri.as_str()) } else { page })
             }
             _ => reply::redirect(&interaction.request.http.method, &self.location(parameters)),
         }
     }
+}
+
+/// Lets pages of the redirect URI's origin frame a response that asks the person nothing.
+fn allow_frame(mut page: Reply, redirect_uri: &str) -> Reply {
+    let origin = url::Url::parse(redirect_uri)
+        .map(|url| url.origin().ascii_serialization())
+        .unwrap_or_default();
+    let is_plain = origin.contains("://")
+        && origin.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-_".contains(c));
+    let headers = page.headers_mut();
+    let policy = headers
+        .get(CONTENT_SECURITY_POLICY)
+        .and_then(|policy| policy.to_str().ok())
+        .unwrap_or_default();
+    let policy = policy.replace("frame-ancestors 'none'", &format!("frame-ancestors {origin}"));
+    if is_plain && let Ok(policy) = policy.try_into() {
+        headers.insert(CONTENT_SECURITY_POLICY, policy);
+        headers.remove(X_FRAME_OPTIONS);
+    }
+    page
 }
 
 fn registered_as(text: &str, registered: &[RedirectUri]) -> Result<RedirectUri, OAuthError> {

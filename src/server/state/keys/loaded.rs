@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use aws_lc_rs::aead::LessSafeKey;
 use aws_lc_rs::hmac;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::master::{MasterKeys, WrappingKey, aead_key, derive};
@@ -34,8 +36,7 @@ pub(crate) struct ScheduledKey<K> {
 pub(crate) struct SecretKeys {
     pub(crate) sealing: LessSafeKey,
     pub(crate) nonces: hmac::Key,
-    /// For the `state` that goes to another provider.
-    pub(crate) sign_ins: WrappingKey,
+    sign_ins: WrappingKey,
     forms: hmac::Key,
 }
 
@@ -121,6 +122,27 @@ impl LoadedKeys {
     pub(crate) fn signed(&self, jwt: &Jwt<'_>, now: Timestamp) -> bool {
         jwt.header.kid.is_some()
             && self.published(now).any(|(_, public)| public.verify(jwt).is_ok())
+    }
+
+    /// Encrypts something that travels through a browser. It opens only with the same `context`.
+    pub(crate) fn seal_state(
+        &self,
+        context: &[u8],
+        state: &impl Serialize,
+        now: Timestamp,
+    ) -> String {
+        let bytes = postcard::to_stdvec(state).expect("a vector has room");
+        self.active_secret(now).key.sign_ins.seal(context, bytes)
+    }
+
+    pub(crate) fn open_state<T: DeserializeOwned>(
+        &self,
+        context: &[u8],
+        sealed: &str,
+        now: Timestamp,
+    ) -> Option<T> {
+        let bytes = self.secrets(now).find_map(|keys| keys.key.sign_ins.open(context, sealed))?;
+        postcard::from_bytes(&bytes).ok()
     }
 
     /// A tag that shows that this server made a form with this content.

@@ -106,6 +106,8 @@ pub struct Route {
     pub sign_in: bool,
     #[serde(default)]
     pub session_scopes: Vec<String>,
+    #[serde(default)]
+    pub pass_authorization: bool,
     pub provider_token: Option<String>,
     #[serde(default)]
     pub end_at_expiry: bool,

@@ -255,6 +255,8 @@ pub struct SignIn {
     #[serde(default)]
     pub trust_email: bool,
     #[serde(default)]
+    pub end_session: bool,
+    #[serde(default)]
     pub claim_sources: BTreeMap<String, String>,
     #[serde(default)]
     pub profile_urls: BTreeMap<String, String>,

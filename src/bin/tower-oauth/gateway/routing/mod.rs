@@ -44,6 +44,7 @@ pub struct Route {
     pub sessions: Option<tower_oauth::server::SessionLayer>,
     pub identity: Arc<IdentityHeaders>,
     pub has_cors: bool,
+    pub passes_authorization: bool,
     /// None for a route that only answers another proxy.
     pub proxy: Option<RouteService>,
 }
@@ -52,6 +53,9 @@ pub struct Route {
 pub struct Routes {
     patterns: RouteMatchers,
     routes: Vec<Route>,
+    pub app_hosts: sessions::AppHosts,
+    /// Whether people open any of them in a browser.
+    pub has_web_apps: bool,
     /// Each with its resource's host and port.
     metadata: Vec<(String, ResourceMetadata)>,
     /// A guard for each provider that a route uses, by its name.
@@ -63,7 +67,11 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(file: &ConfigFile, around: &RouteContext<'_>, old: Option<&Self>) -> Result<Self> {
-        let mut new = Self::default();
+        let mut new = Self {
+            app_hosts: sessions::AppHosts::new(&file.config.routes, around.server),
+            has_web_apps: file.config.routes.iter().any(|route| route.sign_in),
+            ..Self::default()
+        };
         let none = Self::default();
         let old = old.unwrap_or(&none);
         let mut providers: HashMap<_, _> =
@@ -129,7 +137,7 @@ impl Routes {
         let identity = Arc::new(IdentityHeaders::new(file, index)?);
         let cors = cors::Cors::new(table).map_err(error_at)?;
         let has_cors = cors.is_some();
-        let sessions = sessions::layer(table, around).map_err(error_at)?;
+        let sessions = sessions::layer(table, &file.config.routes, around).map_err(error_at)?;
         let provider_token = table.provider_token.as_ref().map(|name| {
             let keeps_tokens = server
                 .is_some_and(|server| server.sign_in.iter().any(|provider| provider.keep_tokens));
@@ -192,7 +200,14 @@ impl Routes {
             },
         };
         self.patterns.0.push(pattern);
-        self.routes.push(Route { guard, sessions, identity, has_cors, proxy });
+        self.routes.push(Route {
+            guard,
+            sessions,
+            identity,
+            has_cors,
+            passes_authorization: table.pass_authorization,
+            proxy,
+        });
         Ok(())
     }
 

@@ -1,15 +1,24 @@
 //! `sign_in` on a route.
 
+use http::uri::Authority;
+use http::{HeaderValue, Method, Request, StatusCode, header};
+use tower_oauth::AuthorizationServer;
 use tower_oauth::server::SessionLayer;
+use url::{Host, Url};
 
 use super::RouteContext;
 use crate::config::{OWN, schema};
+use crate::gateway::reply::{Reply, TEXT, reply, wants_a_page};
 
 /// The error has the key that is wrong.
 pub fn layer(
     route: &schema::Route,
+    all: &[schema::Route],
     around: &RouteContext<'_>,
 ) -> Result<Option<SessionLayer>, (&'static str, &'static str)> {
+    if route.pass_authorization && !route.sign_in && !route.public {
+        return Err(("pass_authorization", "it needs sign_in = true, or public = true"));
+    }
     if !route.sign_in {
         return if route.session_scopes.is_empty() {
             Ok(None)
@@ -23,16 +32,6 @@ pub fn layer(
         .filter(|_| route.provider_names().contains(&OWN));
     let (server, resource) =
         own.ok_or(("sign_in", r#"it needs a [server], and "self" among the route's providers"#))?;
-    let issuer = server.issuer().parse::<url::Url>().ok();
-    let is_issuers = |host: &String| {
-        issuer
-            .as_ref()
-            .and_then(url::Url::host_str)
-            .is_some_and(|own| own.eq_ignore_ascii_case(host))
-    };
-    if !route.host.as_ref().is_none_or(is_issuers) {
-        return Err(("sign_in", "a session works only on the issuer's host"));
-    }
     if route.token_in_query
         || route.token_in_form
         || route.token_header.is_some()
@@ -40,8 +39,68 @@ pub fn layer(
     {
         return Err(("sign_in", "beside a session, a token can come only in Authorization"));
     }
-    let layer = server
+    let mut layer = server
         .sessions(resource)
-        .map_err(|_| ("sign_in", "the first route with it needs a restart"))?;
-    Ok(Some(layer.scope(&route.session_scopes.join(" "))))
+        .map_err(|_| ("sign_in", "the first route with it needs a restart"))?
+        .scope(&route.session_scopes.join(" "));
+    // A route without a host serves every host that has a route with sign_in.
+    for host in hosts(all).filter(|host| route.host.as_ref().is_none_or(|own| own == *host)) {
+        layer = layer
+            .host(host)
+            .map_err(|_| ("sign_in", "a route's host must be a name, without a port"))?;
+    }
+    if route.cors_credentials {
+        layer = route.cors_origins.iter().fold(layer, SessionLayer::trust_origin);
+    }
+    if route.optional {
+        layer = layer.optional();
+    }
+    Ok(Some(if route.pass_authorization { layer.pass_authorization() } else { layer }))
+}
+
+fn hosts(routes: &[schema::Route]) -> impl Iterator<Item = &String> {
+    routes.iter().filter(|route| route.sign_in).filter_map(|route| route.host.as_ref())
+}
+
+/// The hosts of web apps other than the issuer's.
+#[derive(Default)]
+pub struct AppHosts {
+    hosts: Vec<Host>,
+    issuer_origin: String,
+}
+
+impl AppHosts {
+    pub fn new(routes: &[schema::Route], server: Option<&AuthorizationServer>) -> Self {
+        let Some(issuer) = server.and_then(|server| server.issuer().parse::<Url>().ok()) else {
+            return Self::default();
+        };
+        let own = issuer.host().map(|host| host.to_owned());
+        let hosts = hosts(routes).filter_map(|name| Host::parse(name.trim_end_matches('.')).ok());
+        Self {
+            hosts: hosts.filter(|host| Some(host) != own.as_ref()).collect(),
+            issuer_origin: issuer.origin().ascii_serialization(),
+        }
+    }
+
+    /// Sends a browser that asks an app's host for one of the server's pages to the issuer's. So an app can link
+    /// to `/oauth/account`, where the session is.
+    pub fn redirect<B>(
+        &self,
+        request: &Request<B>,
+        host: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Option<Reply> {
+        if self.hosts.is_empty()
+            || request.method() != Method::GET
+            || !wants_a_page(request.headers())
+        {
+            return None;
+        }
+        let authority = Authority::try_from(host()?.as_bytes()).ok()?;
+        let host = Host::parse(authority.host().trim_end_matches('.')).ok()?;
+        let url = format!("{}{}", self.issuer_origin, request.uri().path_and_query()?);
+        let location = HeaderValue::try_from(url).ok().filter(|_| self.hosts.contains(&host))?;
+        let mut redirect = reply(StatusCode::FOUND, TEXT, "");
+        redirect.headers_mut().insert(header::LOCATION, location);
+        Some(redirect)
+    }
 }

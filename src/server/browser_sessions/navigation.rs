@@ -1,0 +1,219 @@
+//! Answering a person who is opening a page: with a redirect to sign in, or with a page that leads on.
+
+use http::header::{ACCEPT, LOCATION, REFERER, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use super::site::Site;
+use crate::OAuthError;
+use crate::guard::refusal::GuardRefusal;
+use crate::protocol::{form, headers};
+use crate::server::federation::too_old;
+use crate::server::http_types::{Endpoint, Reply, reply};
+use crate::server::pages::error_pages::{self, Onward};
+use crate::server::pages::{
+    CODE_PARAMETER, HOST_SESSION_COOKIE, PageRenderer, Pages, new_browser_id,
+};
+
+pub(super) struct Navigation<'a> {
+    pages: &'a Pages,
+    site: &'a Site,
+    renderer: PageRenderer,
+    /// Whether it sends a form, which a redirect would lose.
+    is_form: bool,
+    /// The path and query to come back to. For a form, those of the page that it was on.
+    target: String,
+    /// From the issuer, if the browser is back from there.
+    code: Option<String>,
+    browser_ids: Vec<String>,
+}
+
+fn is_navigation(headers: &HeaderMap) -> bool {
+    let wants_a_page = || {
+        headers
+            .get(ACCEPT)
+            .is_some_and(|types| memchr::memmem::find(types.as_bytes(), b"text/html").is_some())
+    };
+    match headers.get("sec-fetch-mode").map(HeaderValue::as_bytes) {
+        Some(b"navigate") => true,
+        // An installed app's service worker passes navigations on in this mode.
+        Some(b"same-origin") | None => wants_a_page(),
+        Some(_) => false,
+    }
+}
+
+/// Takes the issuer's code off a path and query.
+fn split_code(target: &str) -> (&str, Option<&str>) {
+    let start = target.rfind(['?', '&']).filter(|_| target.contains('?'));
+    match start.and_then(|at| Some((at, target[at + 1..].strip_prefix(CODE_PARAMETER)?))) {
+        Some((at, code)) => (&target[..at], Some(code)),
+        None => (target, None),
+    }
+}
+
+impl<'a> Navigation<'a> {
+    /// `None` for a script's request, or an image's.
+    pub(super) fn of(pages: &'a Pages, site: &'a Site, request: &Parts) -> Option<Self> {
+        let whole = headers::original_uri(request).path_and_query().map_or("/", |own| own.as_str());
+        let (target, code) = match site {
+            Site::App { .. } => split_code(whole),
+            _ => (whole, None),
+        };
+        // A code must never reach the app, however it is asked for.
+        if code.is_none() && !is_navigation(&request.headers) {
+            return None;
+        }
+        let is_form = !matches!(request.method, Method::GET | Method::HEAD);
+        let referer = request.headers.get(REFERER).and_then(|url| url.to_str().ok());
+        let form_page =
+            || referer?.strip_prefix(&origin_of(pages, site)).filter(|path| path.starts_with('/'));
+        Some(Self {
+            pages,
+            site,
+            renderer: PageRenderer::new(pages.theme.clone(), None, &request.headers),
+            is_form,
+            target: if is_form { form_page().unwrap_or("/") } else { target }.into(),
+            code: code.map(String::from),
+            browser_ids: pages
+                .browser_ids(&request.headers)
+                .into_iter()
+                .map(String::from)
+                .collect(),
+        })
+    }
+
+    pub(super) fn is_form(&self) -> bool {
+        self.is_form
+    }
+
+    fn url(&self) -> String {
+        format!("{}{}", origin_of(self.pages, self.site), self.target)
+    }
+
+    /// Takes the issuer's code, if the browser has brought one, and sends it on to the page itself.
+    pub(super) async fn redeem_code(&self, has_session: bool) -> Result<Option<Reply>, OAuthError> {
+        let (Some(code), Site::App { host, .. }) = (&self.code, self.site) else { return Ok(None) };
+        let browser_ids = Vec::from_iter(self.browser_ids.iter().map(String::as_str));
+        let to_the_page = reply::redirect(&Method::GET, &self.url())?;
+        Ok(Some(match self.pages.redeem_app_code(code, host, &browser_ids).await? {
+            Some(id) => self.pages.set_cookie(to_the_page, HOST_SESSION_COOKIE, &id),
+            None if has_session => to_the_page,
+            // A redirect would go round in circles for a browser that keeps no cookies.
+            None => self.error_page(&too_old()),
+        }))
+    }
+
+    /// Makes the reply that `respond` gives for the URL of the issuer's sign-in page.
+    fn with_sign_in_url(
+        &self,
+        respond: impl FnOnce(&str) -> Result<Reply, OAuthError>,
+    ) -> Result<Reply, OAuthError> {
+        let page = self.pages.urls.url_of(Endpoint::SignIn);
+        let Site::App { host, .. } = self.site else {
+            return respond(&format!("{page}?{}", form::encode([("return_to", &*self.target)])));
+        };
+        // A browser would resolve `..` or `\`, and so bring the code to a path that this layer may not serve.
+        let url = self.url();
+        let path = self.target.split('?').next().unwrap_or_default();
+        let is_dot = |segment: &str| {
+            matches!(&*segment.to_ascii_lowercase().replace("%2e", "."), "." | "..")
+        };
+        if path.contains('\\')
+            || path.split('/').any(is_dot)
+            || !url.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            return Err(OAuthError::invalid_request(
+                "the page's path has a dot segment, a backslash or a raw character",
+            ));
+        }
+        let id = self.browser_ids.first().cloned().unwrap_or_else(new_browser_id);
+        let reply =
+            respond(&format!("{page}?app={}", self.pages.seal_app_request(url, host, &id)))?;
+        Ok(self.pages.set_spare_browser_id(reply, &id))
+    }
+
+    /// Sends the browser to sign in, with these parameters of a step-up.
+    pub(super) fn sign_in(&self, step_up: &[(&str, String)]) -> Result<Reply, OAuthError> {
+        if let Site::Unlisted = self.site {
+            tracing::warn!(
+                "a browser wants a session on a host that is not listed: give the route, or the layer, that host"
+            );
+            let error = OAuthError::access_denied("signing in is not set up for this host name");
+            let error = error.with_status(StatusCode::FORBIDDEN);
+            return Ok(error_pages::error(&self.renderer, &error, Onward::Continue(&self.url())));
+        }
+        let more: String = step_up
+            .iter()
+            .map(|(name, value)| format!("&{}", form::encode([(*name, &**value)])))
+            .collect();
+        self.with_sign_in_url(|url| {
+            let url = format!("{url}{more}");
+            if !self.is_form {
+                return reply::redirect(&Method::GET, &url);
+            }
+            let error = OAuthError::new(
+                "login_required",
+                "your session has ended, so the form was not sent",
+            );
+            let mut page = error_pages::error(&self.renderer, &error, Onward::SignIn(&url));
+            *page.status_mut() = StatusCode::UNAUTHORIZED;
+            Ok(also_at(page, &url))
+        })
+    }
+
+    pub(super) fn error_page(&self, error: &OAuthError) -> Reply {
+        error_pages::error(&self.renderer, error, Onward::TryAgain(&self.url()))
+    }
+
+    /// What takes the place of a guard's refusal, if anything does. `name` is the signed-in user's.
+    pub(super) fn replace_refusal(
+        &self,
+        refusal: &GuardRefusal,
+        headers: &HeaderMap,
+        name: Option<&str>,
+    ) -> Option<Reply> {
+        let replacement = match (refusal, name) {
+            (GuardRefusal { step_up: Some(step_up), .. }, _) if !self.is_form => {
+                self.sign_in(step_up)
+            }
+            (GuardRefusal { error: None, .. }, None) if !self.is_form => self.sign_in(&[]),
+            (GuardRefusal { is_custom: true, .. }, _) => return None,
+            (GuardRefusal { step_up: Some(step_up), .. }, _) => self.sign_in(step_up),
+            (GuardRefusal { error: None, .. }, _) => self.sign_in(&[]),
+            (GuardRefusal { error: Some(error), .. }, Some(name)) if error.status() == 403 => self
+                .with_sign_in_url(|url| {
+                    let page = error_pages::not_allowed(
+                        &self.renderer,
+                        name,
+                        &format!("{url}&prompt=select_account"),
+                    );
+                    Ok(also_at(page, &format!("{url}&prompt=refused")))
+                }),
+            // It is no redirect, which would go round in circles if the guard takes no session at all.
+            (GuardRefusal { error: Some(error), .. }, _) => {
+                let mut page = self.error_page(error);
+                *page.status_mut() = error.status();
+                Ok(page)
+            }
+        };
+        let mut reply = replacement.unwrap_or_else(|error| self.error_page(&error));
+        if reply.status().is_client_error() {
+            let challenges = headers.get_all(WWW_AUTHENTICATE).iter();
+            reply.headers_mut().extend(challenges.map(|value| (WWW_AUTHENTICATE, value.clone())));
+        }
+        Some(reply)
+    }
+}
+
+pub(super) fn origin_of(pages: &Pages, site: &Site) -> String {
+    match site {
+        Site::App { origin, .. } => origin.clone(),
+        _ => pages.urls.url_of_path(""),
+    }
+}
+
+/// Browsers ignore `Location` on a refusal. A proxy that cannot pass the page on redirects there instead.
+fn also_at(mut page: Reply, url: &str) -> Reply {
+    page.headers_mut().extend(HeaderValue::try_from(url).map(|url| (LOCATION, url)));
+    page
+}

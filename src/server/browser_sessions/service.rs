@@ -1,0 +1,137 @@
+//! A request's way through the session layer.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use http::header::{AUTHORIZATION, ORIGIN, SEC_WEBSOCKET_KEY, UPGRADE};
+use http::request::Parts;
+use http::{Request, Response, StatusCode};
+use tower_service::Service;
+
+use super::SessionLayer;
+use super::navigation::{Navigation, origin_of};
+use super::site::Site;
+use super::token::SignedInUser;
+use crate::guard::refusal::GuardRefusal;
+use crate::guard::sources::SessionToken;
+use crate::server::http_types::{Reply, reply};
+use crate::server::middleware::report;
+use crate::server::pages::is_from_origin;
+use crate::{Body, OAuthError};
+
+/// A service behind a [`SessionLayer`].
+#[derive(Clone, Debug)]
+pub struct SessionService<S> {
+    pub(super) layer: Arc<SessionLayer>,
+    pub(super) inner: S,
+}
+
+enum Admission {
+    /// It goes on to the guard.
+    Pass(Option<SignedInUser>),
+    Answer(Reply),
+}
+
+impl SessionLayer {
+    async fn admit(
+        &self,
+        request: &Parts,
+        site: &Site,
+        navigation: Option<&Navigation<'_>>,
+    ) -> Result<Admission, OAuthError> {
+        let user = self.tokens.find(&self.components, site, &request.headers).await?;
+        if let Some(navigation) = navigation {
+            if let Some(reply) = navigation.redeem_code(user.is_some()).await? {
+                return Ok(Admission::Answer(reply));
+            }
+            if user.is_none() && !self.is_optional && !navigation.is_form() {
+                return navigation.sign_in(&[]).map(Admission::Answer);
+            }
+        }
+        if user.is_some() && !self.may_use_session(request, site) {
+            return Err(OAuthError::access_denied(
+                "a request from another site cannot use this session",
+            )
+            .with_status(StatusCode::FORBIDDEN));
+        }
+        Ok(Admission::Pass(user))
+    }
+
+    fn may_use_session(&self, request: &Parts, site: &Site) -> bool {
+        let headers = &request.headers;
+        let opens_socket =
+            [UPGRADE, SEC_WEBSOCKET_KEY].iter().any(|name| headers.contains_key(name));
+        (request.method.is_safe() && !opens_socket)
+            || is_from_origin(headers, &origin_of(&self.components.pages, site))
+            || headers
+                .get(ORIGIN)
+                .is_some_and(|origin| self.trusted_origins.iter().any(|own| own == origin))
+    }
+
+    async fn serve<S, B, ResBody>(
+        &self,
+        mut inner: S,
+        request: Request<B>,
+    ) -> Result<Response<Body<ResBody>>, S::Error>
+    where
+        S: Service<Request<B>, Response = Response<ResBody>>,
+    {
+        if !self.passes_authorization && request.headers().contains_key(AUTHORIZATION) {
+            return Ok(inner.call(request).await?.map(Body::inner));
+        }
+        let (mut head, body) = request.into_parts();
+        let site = self.site_of(&head);
+        let navigation = Navigation::of(&self.components.pages, &site, &head);
+        let user = match self.admit(&head, &site, navigation.as_ref()).await {
+            Ok(Admission::Pass(user)) => user,
+            Ok(Admission::Answer(reply)) => return Ok(reply.map(Body::cast)),
+            Err(error) => {
+                report("session", self.components.trusted_proxies.caller(&head), &error);
+                let reply =
+                    navigation.map_or_else(|| reply::error(&error), |own| own.error_page(&error));
+                return Ok(reply.map(Body::cast));
+            }
+        };
+        let token = user.as_ref().map(|user| user.token.clone());
+        if self.passes_authorization {
+            head.extensions.insert(SessionToken(token));
+        } else {
+            head.headers.extend(token.map(|token| (AUTHORIZATION, token)));
+        }
+
+        let response = inner.call(Request::from_parts(head, body)).await?;
+        let refused = navigation.zip(response.extensions().get::<GuardRefusal>());
+        let name = user.as_ref().map(|user| &*user.name);
+        Ok(
+            match refused
+                .and_then(|(own, refusal)| own.replace_refusal(refusal, response.headers(), name))
+            {
+                Some(reply) => reply.map(Body::cast),
+                None => response.map(Body::inner),
+            },
+        )
+    }
+}
+
+impl<S, B, ResBody> Service<Request<B>> for SessionService<S>
+where
+    S: Service<Request<B>, Response = Response<ResBody>, Future: Send> + Clone + Send + 'static,
+    B: Send + 'static,
+{
+    type Response = Response<Body<ResBody>>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        // The service that was polled ready is the one to call, so the clone stays here.
+        let layer = self.layer.clone();
+        let clone = self.inner.clone();
+        let inner = std::mem::replace(&mut self.inner, clone);
+        Box::pin(async move { layer.serve(inner, request).await })
+    }
+}

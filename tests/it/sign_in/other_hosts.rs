@@ -1,0 +1,113 @@
+//! One sign-in for web apps on several hosts.
+
+use reqwest::Method;
+
+use super::dead_ends::{link_of, open_page};
+use super::*;
+
+/// A browser keeps each host's cookies apart, so each host has a [`Browser`] of its own here.
+pub fn at_host(site: &Site, host: &str) -> Browser {
+    site.with_header("host", format!("{host}:{}", site.url.rsplit(':').next().unwrap())).browser("")
+}
+
+/// The path and query of a redirect.
+pub fn target(answer: &Answer) -> String {
+    let url: url::Url = answer.header("location").parse().unwrap_or_else(|_| panic!("{answer:?}"));
+    url[url::Position::BeforePath..].into()
+}
+
+/// Opens a page on an app's host, signs in at the issuer if need be, and returns the path that has the code.
+pub async fn fetch_code(app: &mut Browser, issuer: &mut Browser, path: &str) -> String {
+    let departure = open_page(app, Method::GET, path).await;
+    assert!(departure.header("location").starts_with(&issuer.site.url), "{departure:?}");
+    target(&issuer.visit(&target(&departure)).await)
+}
+
+async fn start() -> (Site, ClockHand) {
+    let ((listener, site), (clock, hand)) = (listen().await, Clock::movable());
+    let server = standard(&site.url).browser_sessions().clock(clock).build().await.unwrap();
+    let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
+    let sessions =
+        server.sessions(API).unwrap().host("wiki.example").unwrap().host("Blog.Example.").unwrap();
+    assert!(sessions.clone().host("https://wiki.example").is_err());
+    run(listener, api(guard).layer(sessions).merge(server.router()));
+    (site, hand)
+}
+
+#[tokio::test]
+async fn each_host_gets_a_cookie_that_works_only_there_and_signing_out_ends_them_all() {
+    let (site, _) = start().await;
+    let mut issuer = site.browser("ann");
+    let mut apps = ["wiki.example", "blog.example"].map(|host| at_host(&site, host));
+    for app in &mut apps {
+        let code = fetch_code(app, &mut issuer, "/api?a=1&b=%26").await;
+        assert_eq!(target(&app.open(&code).await), "/api?a=1&b=%26");
+        assert_eq!(app.open("/api").await.json()["subject"], "ann");
+        // As after Back.
+        assert_eq!(target(&app.open(&code).await), "/api?a=1&b=%26");
+    }
+    let [wiki, blog] = &apps;
+    let stolen = &wiki.cookies["tower_oauth_host_session"];
+    for (site, name) in [
+        (&blog.site, "tower_oauth_host_session"),
+        (&site, "tower_oauth_host_session"),
+        (&site, "tower_oauth_session"),
+    ] {
+        site.with_header("cookie", format!("{name}={stolen}")).get("/api").await.expect(401);
+    }
+    Browser { cookies: issuer.cookies.clone(), ..wiki.clone() }.open("/api").await.expect(401);
+    let post = async |origin: &str| {
+        wiki.clone()
+            .send(wiki.site.request(Method::POST, "/api").header("origin", origin))
+            .await
+            .status
+    };
+    assert_eq!(
+        [post(&site.url.replace("127.0.0.1", "wiki.example")).await, post(&site.url).await],
+        [200, 403]
+    );
+
+    let account = issuer.open("/oauth/account").await;
+    issuer.submit(&account, &[("session", "sign_out")]).await;
+    for app in &mut apps {
+        app.open("/api").await.expect(401);
+    }
+}
+
+#[tokio::test]
+async fn code_works_once_for_a_minute_at_its_host_and_in_its_browser() {
+    let (site, hand) = start().await;
+    let (mut issuer, mut wiki) = (site.browser("ann"), at_host(&site, "wiki.example"));
+    let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
+    let mut other_browser = at_host(&site, "wiki.example");
+    open_page(&mut other_browser, Method::GET, "/api").await.expect(302);
+    let mut other_host =
+        Browser { cookies: wiki.cookies.clone(), ..at_host(&site, "blog.example") };
+    for browser in [&mut other_browser, &mut other_host] {
+        assert!(link_of(&site, browser.open(&code).await.expect(403)).ends_with("/api"));
+    }
+    wiki.clone().open(&code).await.expect(302);
+    wiki.open(&code).await.expect(403);
+
+    let bookmark = target(&open_page(&mut wiki, Method::GET, "/api").await);
+    let late = target(&issuer.open(&bookmark).await);
+    hand.advance(secs(61));
+    wiki.open(&late).await.expect(403);
+    hand.advance(secs(1800));
+    assert_eq!(target(&issuer.open(&bookmark).await), "/api");
+    issuer.open("/oauth/sign-in?app=forged").await.expect_page(403, "start again");
+}
+
+#[tokio::test]
+async fn host_that_is_not_listed_is_told_so_and_an_internal_name_counts_as_the_issuers() {
+    let (site, _) = start().await;
+    let page = open_page(&mut at_host(&site, "other.example"), Method::GET, "/api").await;
+    assert_eq!(link_of(&site, page.expect_page(403, "not set up for this host")), "/api");
+    let mut proxied = at_host(&site.seen_from("192.0.2.1"), "app.cluster.local");
+    for browser in [&mut at_host(&site, "app"), &mut proxied] {
+        assert_eq!(
+            target(&open_page(browser, Method::GET, "/api").await),
+            "/oauth/sign-in?return_to=%2Fapi"
+        );
+    }
+}
