@@ -94,6 +94,7 @@ where
 /// The app's answer to "who is there?".
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "apps construct the variants, so none can be boxed")]
 pub enum Identity {
     /// This owner is signed in.
     SignedIn(Owner),
