@@ -80,7 +80,7 @@ impl SessionLayer {
     }
 
     /// Also serves the app at this host, beside the issuer's. A browser gets a cookie there that works nowhere
-    /// else, and that ends with its session. The host must use https if the issuer does.
+    /// else, and that ends with its session. If the issuer uses https, so must the host, on port 443 or the issuer's.
     ///
     /// The layer reads the request's `Host`, or `X-Forwarded-Host` from one of the server's trusted proxies.
     pub fn host(mut self, name: &str) -> Result<Self, Error> {

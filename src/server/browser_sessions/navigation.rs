@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use super::site::Site;
 use crate::OAuthError;
 use crate::guard::refusal::GuardRefusal;
+use crate::protocol::params::Params;
 use crate::protocol::{form, headers};
 use crate::server::federation::too_old;
 use crate::server::http_types::{Endpoint, Reply, reply};
@@ -15,14 +16,17 @@ use crate::server::pages::{
     CODE_PARAMETER, HOST_SESSION_COOKIE, PageRenderer, Pages, new_browser_id,
 };
 
+/// As the first parameter, it makes any URL behind the layer a link to sign in. Its value is the path to go on to.
+const RETURN_PARAMETER: &str = "tower_oauth_return";
+
 pub(super) struct Navigation<'a> {
     pages: &'a Pages,
     site: &'a Site,
     renderer: PageRenderer,
-    /// Whether it sends a form, which a redirect would lose.
-    is_form: bool,
-    /// The path and query to come back to. For a form, those of the page that it was on.
+    /// The request's path and query, without any code.
     target: String,
+    /// If it sends a form, which a redirect would lose: the path and query of the page that the form was on.
+    form_page: Option<String>,
     /// From the issuer, if the browser is back from there.
     code: Option<String>,
     browser_ids: Vec<String>,
@@ -60,7 +64,9 @@ impl<'a> Navigation<'a> {
             _ => (whole, None),
         };
         // A code must never reach the app, however it is asked for.
-        if code.is_none() && !is_navigation(&request.headers) {
+        let is_sign_in_link =
+            target.split_once('?').is_some_and(|(_, query)| query.starts_with(RETURN_PARAMETER));
+        if code.is_none() && !is_sign_in_link && !is_navigation(&request.headers) {
             return None;
         }
         let is_form = !matches!(request.method, Method::GET | Method::HEAD);
@@ -71,8 +77,8 @@ impl<'a> Navigation<'a> {
             pages,
             site,
             renderer: PageRenderer::new(pages.theme.clone(), None, &request.headers),
-            is_form,
-            target: if is_form { form_page().unwrap_or("/") } else { target }.into(),
+            target: target.into(),
+            form_page: is_form.then(|| form_page().unwrap_or("/").into()),
             code: code.map(String::from),
             browser_ids: pages
                 .browser_ids(&request.headers)
@@ -83,11 +89,45 @@ impl<'a> Navigation<'a> {
     }
 
     pub(super) fn is_form(&self) -> bool {
-        self.is_form
+        self.form_page.is_some()
     }
 
+    pub(super) fn has_code(&self) -> bool {
+        self.code.is_some()
+    }
+
+    /// Of the page that the person wants.
     fn url(&self) -> String {
-        format!("{}{}", origin_of(self.pages, self.site), self.target)
+        format!(
+            "{}{}",
+            origin_of(self.pages, self.site),
+            self.form_page.as_ref().unwrap_or(&self.target)
+        )
+    }
+
+    /// Answers a link to sign in. Any further parameters of it are for the sign-in page.
+    pub(super) fn follow_sign_in_link(
+        &self,
+        has_session: bool,
+    ) -> Result<Option<Reply>, OAuthError> {
+        let (path, query) = self.target.split_once('?').unwrap_or_default();
+        let (first, more) = query.split_once('&').unwrap_or((query, ""));
+        if self.is_form() || first.split('=').next() != Some(RETURN_PARAMETER) {
+            return Ok(None);
+        }
+        let link = Params::parse(first.as_bytes())?;
+        let page = link.get(RETURN_PARAMETER)?.filter(|page| page.starts_with('/')).unwrap_or("/");
+        if has_session && more.is_empty() {
+            return reply::redirect(
+                &Method::GET,
+                &format!("{}{page}", origin_of(self.pages, self.site)),
+            )
+            .map(Some);
+        }
+        self.with_url_for(&format!("{path}?{first}"), |url| {
+            reply::redirect(&Method::GET, &format!("{url}&{more}"))
+        })
+        .map(Some)
     }
 
     /// Takes the issuer's code, if the browser has brought one, and sends it on to the page itself.
@@ -99,7 +139,10 @@ impl<'a> Navigation<'a> {
             Some(id) => self.pages.set_cookie(to_the_page, HOST_SESSION_COOKIE, &id),
             None if has_session => to_the_page,
             // A redirect would go round in circles for a browser that keeps no cookies.
-            None => self.error_page(&too_old()),
+            None => {
+                let at_issuer = format!("{}?app=expired", self.pages.urls.url_of(Endpoint::SignIn));
+                also_at(self.error_page(&too_old()), &at_issuer)
+            }
         }))
     }
 
@@ -108,19 +151,35 @@ impl<'a> Navigation<'a> {
         &self,
         respond: impl FnOnce(&str) -> Result<Reply, OAuthError>,
     ) -> Result<Reply, OAuthError> {
+        let path = self.target.split('?').next().unwrap_or_default();
+        match (&self.form_page, self.site) {
+            (None, _) => self.with_url_for(&self.target, respond),
+            // A code may go only to a URL that this layer has been asked for, by GET. The form's page can be any.
+            (Some(page), Site::App { origin, .. }) => {
+                respond(&format!("{origin}{path}?{}", form::encode([(RETURN_PARAMETER, &**page)])))
+            }
+            (Some(page), _) => self.with_url_for(page, respond),
+        }
+    }
+
+    fn with_url_for(
+        &self,
+        target: &str,
+        respond: impl FnOnce(&str) -> Result<Reply, OAuthError>,
+    ) -> Result<Reply, OAuthError> {
         let page = self.pages.urls.url_of(Endpoint::SignIn);
-        let Site::App { host, .. } = self.site else {
-            return respond(&format!("{page}?{}", form::encode([("return_to", &*self.target)])));
+        let Site::App { host, origin } = self.site else {
+            return respond(&format!("{page}?{}", form::encode([("return_to", target)])));
         };
         // A browser would resolve `..` or `\`, and so bring the code to a path that this layer may not serve.
-        let url = self.url();
-        let path = self.target.split('?').next().unwrap_or_default();
+        let url = format!("{origin}{target}");
+        let path = target.split('?').next().unwrap_or_default();
         let is_dot = |segment: &str| {
             matches!(&*segment.to_ascii_lowercase().replace("%2e", "."), "." | "..")
         };
         if path.contains('\\')
             || path.split('/').any(is_dot)
-            || !url.bytes().all(|byte| byte.is_ascii_graphic())
+            || !url.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#')
         {
             return Err(OAuthError::invalid_request(
                 "the page's path has a dot segment, a backslash or a raw character",
@@ -148,7 +207,7 @@ impl<'a> Navigation<'a> {
             .collect();
         self.with_sign_in_url(|url| {
             let url = format!("{url}{more}");
-            if !self.is_form {
+            if !self.is_form() {
                 return reply::redirect(&Method::GET, &url);
             }
             let error = OAuthError::new(
@@ -173,10 +232,10 @@ impl<'a> Navigation<'a> {
         name: Option<&str>,
     ) -> Option<Reply> {
         let replacement = match (refusal, name) {
-            (GuardRefusal { step_up: Some(step_up), .. }, _) if !self.is_form => {
+            (GuardRefusal { step_up: Some(step_up), .. }, _) if !self.is_form() => {
                 self.sign_in(step_up)
             }
-            (GuardRefusal { error: None, .. }, None) if !self.is_form => self.sign_in(&[]),
+            (GuardRefusal { error: None, .. }, None) if !self.is_form() => self.sign_in(&[]),
             (GuardRefusal { is_custom: true, .. }, _) => return None,
             (GuardRefusal { step_up: Some(step_up), .. }, _) => self.sign_in(step_up),
             (GuardRefusal { error: None, .. }, _) => self.sign_in(&[]),

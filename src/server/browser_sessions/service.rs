@@ -15,6 +15,7 @@ use super::site::Site;
 use super::token::SignedInUser;
 use crate::guard::refusal::GuardRefusal;
 use crate::guard::sources::SessionToken;
+use crate::protocol::headers;
 use crate::server::http_types::{Reply, reply};
 use crate::server::middleware::report;
 use crate::server::pages::is_from_origin;
@@ -43,6 +44,9 @@ impl SessionLayer {
         let user = self.tokens.find(&self.components, site, &request.headers).await?;
         if let Some(navigation) = navigation {
             if let Some(reply) = navigation.redeem_code(user.is_some()).await? {
+                return Ok(Admission::Answer(reply));
+            }
+            if let Some(reply) = navigation.follow_sign_in_link(user.is_some())? {
                 return Ok(Admission::Answer(reply));
             }
             if user.is_none() && !self.is_optional && !navigation.is_form() {
@@ -77,12 +81,20 @@ impl SessionLayer {
     where
         S: Service<Request<B>, Response = Response<ResBody>>,
     {
-        if !self.passes_authorization && request.headers().contains_key(AUTHORIZATION) {
-            return Ok(inner.call(request).await?.map(Body::inner));
-        }
         let (mut head, body) = request.into_parts();
         let site = self.site_of(&head);
         let navigation = Navigation::of(&self.components.pages, &site, &head);
+        let authorization = head.headers.get(AUTHORIZATION);
+        let has_token = authorization.is_some_and(|value| {
+            ["Bearer", "DPoP"].iter().any(|scheme| headers::credentials(value, scheme).is_some())
+        });
+        if has_token
+            && !self.passes_authorization
+            && !navigation.as_ref().is_some_and(Navigation::has_code)
+        {
+            return Ok(inner.call(Request::from_parts(head, body)).await?.map(Body::inner));
+        }
+        let keeps_authorization = self.passes_authorization || authorization.is_some();
         let user = match self.admit(&head, &site, navigation.as_ref()).await {
             Ok(Admission::Pass(user)) => user,
             Ok(Admission::Answer(reply)) => return Ok(reply.map(Body::cast)),
@@ -94,7 +106,7 @@ impl SessionLayer {
             }
         };
         let token = user.as_ref().map(|user| user.token.clone());
-        if self.passes_authorization {
+        if keeps_authorization {
             head.extensions.insert(SessionToken(token));
         } else {
             head.headers.extend(token.map(|token| (AUTHORIZATION, token)));

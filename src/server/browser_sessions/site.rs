@@ -37,7 +37,10 @@ impl SessionLayer {
         if Some(name) == issuer.host_str() {
             return Site::Issuer;
         }
-        if Host::parse(name).is_ok_and(|host| self.hosts.contains(&host)) {
+        // Whoever asks chooses the port, and a code must not go to another service. Only loopback has no https.
+        let is_own_port =
+            url.port().is_none() || url.port() == issuer.port() || issuer.scheme() != "https";
+        if is_own_port && Host::parse(name).is_ok_and(|host| self.hosts.contains(&host)) {
             return Site::App { host: name.into(), origin: url.origin().ascii_serialization() };
         }
         let is_proxied = ["x-forwarded-for", "x-forwarded-host", "forwarded", "x-real-ip"]

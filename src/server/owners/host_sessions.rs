@@ -41,6 +41,12 @@ impl Owners {
         Ok(self.storage.commit(batch).await?.then_some(id))
     }
 
+    pub(crate) async fn discard_code(&self, code: SingleUse) -> Result<(), StoreError> {
+        let mut batch = WriteBatch::new();
+        code.spend(&mut batch);
+        self.storage.commit(batch).await.map(drop)
+    }
+
     /// The key of the session that a cookie stands for, if it is this host's.
     pub(crate) async fn session_key_at(
         &self,

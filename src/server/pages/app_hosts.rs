@@ -86,16 +86,13 @@ impl Pages {
         browser_ids: &[&str],
     ) -> Result<Option<String>, StoreError> {
         let now = self.clock.now();
-        let is_valid = |code: &AppHostCode| {
-            now < code.expires_at
-                && code.host == host
-                && browser_ids.iter().any(|id| Digest::of(id) == code.browser)
-        };
-        let Some(code) = self.keys.load().open_state(CODE_CONTEXT, sealed, now).filter(is_valid)
-        else {
-            return Ok(None);
-        };
+        let code = self.keys.load().open_state::<AppHostCode>(CODE_CONTEXT, sealed, now);
+        let Some(code) = code.filter(|code| now < code.expires_at) else { return Ok(None) };
         let once = SingleUse::new(&["app host code", &crypto::hex(code.id)], code.expires_at);
+        if code.host != host || browser_ids.iter().all(|id| Digest::of(id) != code.browser) {
+            // Someone else may have made the request, and be waiting to learn the code.
+            return self.owners.discard_code(once).await.map(|()| None);
+        }
         self.owners.start_host_session(code.session, code.host, once).await
     }
 }

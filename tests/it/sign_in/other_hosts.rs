@@ -78,14 +78,18 @@ async fn each_host_gets_a_cookie_that_works_only_there_and_signing_out_ends_them
 async fn code_works_once_for_a_minute_at_its_host_and_in_its_browser() {
     let (site, hand) = start().await;
     let (mut issuer, mut wiki) = (site.browser("ann"), at_host(&site, "wiki.example"));
-    let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
     let mut other_browser = at_host(&site, "wiki.example");
-    open_page(&mut other_browser, Method::GET, "/api").await.expect(302);
+    for browser in [&mut wiki, &mut other_browser] {
+        open_page(browser, Method::GET, "/api").await.expect(302);
+    }
     let mut other_host =
         Browser { cookies: wiki.cookies.clone(), ..at_host(&site, "blog.example") };
     for browser in [&mut other_browser, &mut other_host] {
+        let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
         assert!(link_of(&site, browser.open(&code).await.expect(403)).ends_with("/api"));
+        wiki.open(&code).await.expect(403);
     }
+    let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
     wiki.clone().open(&code).await.expect(302);
     wiki.open(&code).await.expect(403);
 
@@ -109,5 +113,45 @@ async fn host_that_is_not_listed_is_told_so_and_an_internal_name_counts_as_the_i
             target(&open_page(browser, Method::GET, "/api").await),
             "/oauth/sign-in?return_to=%2Fapi"
         );
+    }
+}
+
+#[tokio::test]
+async fn code_for_a_form_goes_to_the_layer_whatever_page_the_form_was_on() {
+    let (site, _) = start().await;
+    let (mut issuer, mut wiki) = (site.browser("ann"), at_host(&site, "wiki.example"));
+    let origin = site.url.replace("127.0.0.1", "wiki.example");
+    let form = wiki.site.request(Method::POST, "/api").header("sec-fetch-mode", "navigate");
+    let page = wiki.send(form.header("referer", format!("{origin}/public?next=elsewhere#"))).await;
+    let link = link_of(&site, page.expect(401)).replace(&origin, "");
+    let code = fetch_code(&mut wiki, &mut issuer, &link).await;
+    assert!(code.starts_with("/api?") && !code.contains('#'), "{code}");
+    let with_token = wiki.site.request(Method::GET, &code).bearer_auth("any");
+    let onward = target(&wiki.send(with_token).await);
+    assert_eq!(
+        wiki.open(&onward).await.header("location"),
+        format!("{origin}/public?next=elsewhere#")
+    );
+    for page in ["//evil.example", "@evil.example", "https://evil.example"] {
+        let location =
+            wiki.open(&format!("/api?tower_oauth_return={page}")).await.header("location");
+        assert!(location.starts_with(&format!("{origin}/")), "{location}");
+    }
+}
+
+#[tokio::test]
+async fn under_https_a_host_has_the_usual_port_or_the_issuers() {
+    let (_server, site) = {
+        let server =
+            standard("https://auth.example:8443").browser_sessions().build().await.unwrap();
+        let layer = server.sessions(API).unwrap().host("wiki.example").unwrap();
+        (server, serve(Router::new().route("/", get("")).layer(layer)).await)
+    };
+    for (host, status) in
+        [("wiki.example", 302), ("wiki.example:8443", 302), ("wiki.example:9000", 403)]
+    {
+        let mut browser =
+            site.with_header("host", host).with_header("authorization", "Basic YTpi").browser("");
+        open_page(&mut browser, Method::GET, "/").await.expect(status);
     }
 }
