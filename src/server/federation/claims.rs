@@ -129,6 +129,10 @@ impl IdentityProvider {
             if self.settings.tenants.is_some() {
                 more.remove("tid");
             }
+            let emails = more.get("email").and_then(Value::as_str).zip(claims["email"].as_str());
+            if emails.is_some_and(|(theirs, verified)| theirs.eq_ignore_ascii_case(verified)) {
+                more.remove("email");
+            }
             // Each source's `email_verified` covers only the address that it gives itself.
             if more.get("email").is_some_and(|email| Some(email) != claims.get("email"))
                 || more.get("email_verified").is_some_and(|flag| !is_true(flag))

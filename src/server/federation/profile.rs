@@ -96,6 +96,10 @@ impl ProfileSettings {
                 found => claims.insert(claim.clone(), found),
             };
         }
+        // The provider's own flag is about the provider's own `email`.
+        if !self.has_source_of("email_verified") && claims.get("email") != theirs.get("email") {
+            claims.remove("email_verified");
+        }
     }
 
     /// At many providers anyone can type in another's address.

@@ -255,3 +255,20 @@ async fn new_sign_in_is_asked_of_the_provider_and_its_time_is_not_flattered() {
         }
     }
 }
+
+#[tokio::test]
+async fn providers_flag_does_not_verify_an_address_from_another_source() {
+    let corp = Corp::start().await;
+    corp.told.lock().userinfo["work"] = json!({"email": "ceo@corp.example", "checked": true});
+    let mapped = || corp.staff().claim_source("email", "/work/email");
+    for (provider, email) in [
+        (mapped(), Value::Null),
+        (mapped().claim_source("email_verified", "/work/checked"), json!("ceo@corp.example")),
+    ] {
+        let world = world_with(provider).await;
+        assert_eq!(
+            world.introspect("api", &corp.tokens(&world).await.1.access).await["email"],
+            email
+        );
+    }
+}
