@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::Method;
 use maud::html;
 use serde_json::json;
 
@@ -25,13 +26,18 @@ impl Interaction<'_> {
         return_to: Option<&str>,
     ) -> Result<Reply, OAuthError> {
         // Another site's request comes without the cookie, and must not remove it.
-        let Some(session) = self.cookie(SESSION_COOKIE) else { return Ok(next) };
+        let federation = &self.pages.login.federation;
+        let Some(session) = self.cookie(SESSION_COOKIE) else {
+            // The provider's session can have outlasted the cookie.
+            let is_page_view =
+                self.request.http.method == Method::GET && !federation.all.is_empty();
+            return Ok(if is_page_view { self.have_provider_ask(next) } else { next });
+        };
         let ended = self.pages.owners.end_session(session, BrowserId::of(&self.browser)).await?;
         tracing::info!(
             subject = ended.as_ref().map(|own| own.subject.as_str()),
             "signed a user out"
         );
-        let federation = &self.pages.login.federation;
         if let Some(ended) = &ended
             && let Some(url) = federation
                 .end_session_url(&ended.subject, ended.id_token.as_deref(), return_to)

@@ -109,6 +109,8 @@ async fn provider_asks_after_a_sign_out_and_ends_its_own_session_if_told_to() {
         browser.open(&corp.answer(&departure, json!({}))).await.expect(200);
         browser.cookies.remove("tower_oauth_session");
         assert!(!navigate(&mut browser, "/staff").await.parameters().contains_key("prompt"));
+        browser.open("/oauth/logout").await.expect(200);
+        assert_eq!(navigate(&mut browser, "/staff").await.redirected("prompt"), "login");
     }
 }
 
