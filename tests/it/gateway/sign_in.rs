@@ -179,6 +179,9 @@ async fn app_on_another_host_works_through_each_proxy_and_a_refused_person_can_g
             refusal = issuer.open(&target(&refusal)).await;
         }
         assert_has(&refusal.expect(403).text, "Use another account");
+        let unrouted =
+            open_page(&mut at_host(&front.site, "other.example"), http::Method::GET, "/").await;
+        assert_has(unrouted.expect(403).header("content-type"), "text/html");
     }
 }
 

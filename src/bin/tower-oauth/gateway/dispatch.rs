@@ -129,18 +129,22 @@ impl Gateway {
             return refusal.answer(&request);
         }
         request.extensions_mut().insert(PeerAddr::from(connection.peer));
+        let is_person = self.routes.has_web_apps && wants_a_page(request.headers());
+        let present = |reply| if is_person { as_page(reply) } else { reply };
         if let Some(forward_auth) = self
             .forward_auth
             .as_ref()
             .filter(|forward_auth| forward_auth.is_at(request.uri().path()))
         {
-            return Box::pin(forward_auth.answer(
-                &self.routes,
-                self.startup.requires_tls,
-                request.map(drop),
-                &connection,
-            ))
-            .await;
+            return present(
+                Box::pin(forward_auth.answer(
+                    &self.routes,
+                    self.startup.requires_tls,
+                    request.map(drop),
+                    &connection,
+                ))
+                .await,
+            );
         }
         let is_exposed = self.startup.requires_tls
             && !connection.was_encrypted(request.headers())
@@ -164,11 +168,7 @@ impl Gateway {
                 }
                 response.map(Either::Left)
             }
-            None => {
-                let is_person = self.routes.has_web_apps && wants_a_page(request.headers());
-                let reply = Box::pin(self.route(request, connection, is_exposed)).await;
-                if is_person { as_page(reply) } else { reply }
-            }
+            None => present(Box::pin(self.route(request, connection, is_exposed)).await),
         }
     }
 

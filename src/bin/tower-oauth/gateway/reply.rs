@@ -30,12 +30,12 @@ pub fn error_reply(status: StatusCode, error: &'static str, description: &str) -
 struct OwnError;
 
 pub fn wants_a_page(headers: &HeaderMap) -> bool {
-    match headers.get("sec-fetch-mode") {
-        Some(mode) => mode == "navigate",
-        None => headers
-            .get(header::ACCEPT)
-            .and_then(|types| types.to_str().ok())
-            .is_some_and(|types| types.contains("text/html")),
+    let types = || headers.get(header::ACCEPT)?.to_str().ok();
+    match headers.get("sec-fetch-mode").map(HeaderValue::as_bytes) {
+        Some(b"navigate") => true,
+        // An installed app's service worker passes navigations on in this mode.
+        Some(b"same-origin") | None => types().is_some_and(|types| types.contains("text/html")),
+        Some(_) => false,
     }
 }
 
