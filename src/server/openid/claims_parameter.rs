@@ -47,6 +47,16 @@ impl ClaimsParameter {
         self.request(claim).is_some_and(|request| request.essential)
     }
 
+    /// Who has to sign in, if it says.
+    pub(super) fn subject(&self) -> Result<Option<String>, OAuthError> {
+        let Some(request) = self.request("sub") else { return Ok(None) };
+        match Vec::from_iter(request.value.iter().chain(&request.values))[..] {
+            [] => Ok(None),
+            [Value::String(subject)] => Ok(Some(subject.clone())),
+            _ => Err(OAuthError::invalid_request("claims can name only one sub, as a string")),
+        }
+    }
+
     /// The texts of which the claim is to be one.
     pub(super) fn values(&self, claim: &str) -> Vec<String> {
         let all =

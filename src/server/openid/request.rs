@@ -70,7 +70,7 @@ impl SignInRequestParser for OpenId {
             id_token_claims: wanted.map(String::from).collect(),
             acr_values,
             login_hint: params.get("login_hint")?.map(String::from),
-            subject: hint.transpose()?.map(|hint| hint.subject).or(claims.values("sub").pop()),
+            subject: hint.transpose()?.map(|hint| hint.subject).or(claims.subject()?),
             ui_locales: params.get("ui_locales")?.map(String::from),
             wants_other_account: false,
             prompt,

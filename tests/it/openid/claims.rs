@@ -58,6 +58,7 @@ async fn claims_parameter_can_require_a_subject_or_an_acr() {
             r#"{"id_token":{"acr":{"essential":true,"values":["mfa"]}}}"#,
             Some("unmet_authentication_requirements"),
         ),
+        (r#"{"id_token":{"sub":{"value":123}}}"#, Some("invalid_request")),
         ("[]", Some("invalid_request")),
     ] {
         let answer = world.browser("zoe").allow(&path(&[("claims", parameter)])).await;
