@@ -112,7 +112,7 @@ async fn sessions_work_through_forward_authentication() {
             (setup.serve().await, Front::start(name, front_port, &snippet).await);
         assert_has(front.site.get("/app").await.expect(401).header("www-authenticate"), "Bearer");
         let mut browser = front.site.browser("");
-        let page = format!("/app/page?q={}", "x".repeat(4200));
+        let page = format!("/app/page?q={}", "x".repeat(7000));
         let back = corp.answer(&navigate(&mut browser, &page).await, json!({}));
         assert_eq!(browser.open(&back).await.json()["x-auth-subject"], "corp:ann");
         browser
