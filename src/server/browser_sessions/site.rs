@@ -28,6 +28,8 @@ impl SessionLayer {
         let public = public.or(header("x-forwarded-host").filter(|_| is_from_proxy));
         let authority =
             public.or(request.uri.authority().map(|own| own.as_str())).or(header(HOST.as_str()));
+        // The usual case needs no parsing.
+        let authority = authority.filter(|own| *own != issuer.authority());
         let Some(url) =
             authority.and_then(|own| Url::parse(&format!("{}://{own}", issuer.scheme())).ok())
         else {
