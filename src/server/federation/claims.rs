@@ -3,7 +3,7 @@
 use http::StatusCode;
 use serde_json::Value;
 
-use super::profile::is_true;
+use super::claim_sources::is_true;
 use super::provider::{IdentityProvider, Protocol};
 use crate::OAuthError;
 use crate::client::TokenResponse;

@@ -1,6 +1,7 @@
 //! Signing in at another provider, as a source of owners beside the built-in users.
 
 mod admission;
+mod claim_sources;
 mod claims;
 mod confirmation;
 mod end_session;

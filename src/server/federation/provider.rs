@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::profile::ProfileSettings;
+use super::claim_sources::ProfileSettings;
 use crate::Error;
 use crate::client::TokenEndpoint;
 use crate::error::opaque_debug;
