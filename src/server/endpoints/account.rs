@@ -13,7 +13,7 @@ use super::stack::{Handler, Stack, StackContext};
 use crate::OAuthError;
 use crate::server::clients::Clients;
 use crate::server::grants::{AllowedApp, GrantFilter, Grants};
-use crate::server::http_types::{Endpoint, EndpointRequest, Reply};
+use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::pages::{
     Interaction, PageKind, PageRenderer, Pages, SignInOutcome, error_pages, html,
@@ -46,6 +46,9 @@ impl Handler for AccountPage {
         let query = call.query().unwrap_or_default();
         let mut interaction =
             Interaction::new(&self.pages, call, &query.encode(|name| name == "ui_locales"))?;
+        if let Some(url) = self.pages.url_at_issuer(&call.http, interaction.here()) {
+            return reply::redirect(&call.http.method, &url);
+        }
         interaction.set_locales(query.all("ui_locales").next());
         let purpose = interaction.renderer.text("to see the apps that you have allowed").to_owned();
         let owner = match interaction.require_sign_in(&purpose, &Default::default()).await? {

@@ -46,6 +46,9 @@ impl Handler for EndSessionEndpoint {
         if is_posted_request {
             return interaction.reload();
         }
+        if let Some(url) = self.pages.url_at_issuer(&call.http, interaction.here()) {
+            return reply::redirect(&call.http.method, &url);
+        }
         interaction.set_locales(params.get("ui_locales")?);
         let hint = match params.get("id_token_hint")? {
             Some(text) => Some(self.hint_of_a_current_client(text, call.caller).await?),

@@ -6,9 +6,12 @@
 
 use std::time::Duration;
 
+use http::Method;
+use http::header::HOST;
+use http::request::Parts;
 use serde::{Deserialize, Serialize};
 
-use super::Pages;
+use super::{HOST_SESSION_COOKIE, Pages};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::{self, Digest};
 use crate::server::state::SingleUse;
@@ -41,6 +44,17 @@ struct AppHostCode {
 }
 
 impl Pages {
+    /// The same page at the issuer, if a browser has opened it on an app's host. One router often serves both,
+    /// and only the issuer's host has the session that a page could show or end.
+    pub(crate) fn url_at_issuer(&self, request: &Parts, path_and_query: &str) -> Option<String> {
+        let host = request.uri.authority().map(|own| own.as_str().as_bytes());
+        let host = host.or(request.headers.get(HOST).map(|own| own.as_bytes()));
+        let is_on_app_host = self.cookie(&request.headers, HOST_SESSION_COOKIE).is_some()
+            && host != Some(self.urls.issuer().url().authority().as_bytes());
+        (is_on_app_host && request.method == Method::GET)
+            .then(|| self.urls.url_of_path(path_and_query))
+    }
+
     pub(crate) fn seal_app_request(&self, url: String, host: &str, browser_id: &str) -> String {
         let now = self.clock.now();
         let request = AppHostRequest {

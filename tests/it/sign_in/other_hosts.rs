@@ -25,7 +25,8 @@ pub async fn fetch_code(app: &mut Browser, issuer: &mut Browser, path: &str) -> 
 
 async fn start() -> (Site, ClockHand) {
     let ((listener, site), (clock, hand)) = (listen().await, Clock::movable());
-    let server = standard(&site.url).browser_sessions().clock(clock).build().await.unwrap();
+    let server =
+        standard(&site.url).openid().browser_sessions().clock(clock).build().await.unwrap();
     let guard = Guard::builder(API).provider(server.validator()).build().unwrap();
     let sessions =
         server.sessions(API).unwrap().host("wiki.example").unwrap().host("Blog.Example.").unwrap();
@@ -72,6 +73,29 @@ async fn each_host_gets_a_cookie_that_works_only_there_and_signing_out_ends_them
     for app in &mut apps {
         app.open("/api").await.expect(401);
     }
+}
+
+#[tokio::test]
+async fn pages_that_sign_out_send_a_browser_from_an_apps_host_to_the_issuer() {
+    let (site, _) = start().await;
+    let (mut issuer, mut wiki) = (site.browser("ann"), at_host(&site, "wiki.example"));
+    let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
+    wiki.open(&code).await.expect(302);
+    for page in ["/oauth/account", "/oauth/logout?state=1"] {
+        assert_eq!(wiki.open(page).await.header("location"), format!("{}{page}", site.url));
+        // The issuer's host never redirects to itself, whatever cookies it is sent.
+        Browser { cookies: wiki.cookies.clone(), ..issuer.clone() }.open(page).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn basic_credentials_for_a_proxy_in_front_do_not_hide_the_session() {
+    let (site, _) = start().await;
+    let (mut issuer, mut wiki) = (site.browser("ann"), at_host(&site, "wiki.example"));
+    let code = fetch_code(&mut wiki, &mut issuer, "/api").await;
+    wiki.open(&code).await.expect(302);
+    let request = wiki.site.request(Method::GET, "/api").basic_auth("x", Some("y"));
+    assert_eq!(wiki.send(request).await.json()["subject"], "ann");
 }
 
 #[tokio::test]
