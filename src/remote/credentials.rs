@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::Error;
 use crate::clock::Timestamp;
 use crate::error::opaque_debug;
-use crate::jose::{SigningAlgorithm, SigningKey};
+use crate::jose::SigningKey;
 use crate::protocol::crypto;
 
 const ASSERTION_TTL: Duration = Duration::from_secs(60);
@@ -94,7 +94,7 @@ impl Credentials {
         pem: impl AsRef<[u8]>,
     ) -> Result<Self, Error> {
         let key = SigningKey::from_pem(pem.as_ref(), Some(key_id))
-            .filter(|key| key.algorithm == SigningAlgorithm::Es256)
+            .filter(|key| key.public_jwk["alg"] == "ES256")
             .ok_or_else(|| {
                 Error::invalid("private_key must be Apple's .p8 file, which has a P-256 key")
             })?;
