@@ -82,7 +82,9 @@ async fn only_a_trusted_proxy_may_ask_and_only_its_own_headers_are_read() {
 
 #[tokio::test]
 async fn original_request_needs_tls_and_only_a_cors_routes_preflight_needs_no_token() {
-    let routes = format!("{ROUTES}[[routes]]\nprefix = \"/shared\"\ncors_origins = [\"*\"]");
+    let routes = format!(
+        "{ROUTES}[[routes]]\nprefix = \"/shared\"\ncors_origins = [\"*\"]\n[[routes]]\nprefix = \"/shared/admin\""
+    );
     let config = file(&asked_by("nginx", "127.0.0.1"), "", &routes);
     let setup = Setup::new(config.replace("http://127.0.0.1:8080", "https://auth.example.com"));
     let gateway = setup.serve().await;
@@ -94,6 +96,11 @@ async fn original_request_needs_tls_and_only_a_cors_routes_preflight_needs_no_to
         ("GET", "http://a/status", 200),
         ("OPTIONS", "https://a/api", 401),
         ("OPTIONS", "https://a/shared", 200),
+        ("OPTIONS", "https://a/shared/admin", 401),
+        ("OPTIONS", "https://a/shared/ADMIN", 403),
+        ("OPTIONS", "https://a/shared/%61dmin", 403),
+        ("OPTIONS", "https://a/shared//admin", 403),
+        ("OPTIONS", "https://a/shared/admin;x", 403),
         ("GET", "wss://a/shared", 401),
     ] {
         let asking =

@@ -97,13 +97,11 @@ impl RouteMatchers {
         };
 
         let method = request.method().as_str();
-        // A preflight is about another method, and that method's route answers it without the upstream.
-        if let Some(index) = preflight_of(request)
-            .and_then(literally)
-            .filter(|index| self.0[*index].answers_preflights)
-        {
-            return Ok(Some(index));
-        }
+        // A preflight is about another method, and that method's route lets it pass without a token.
+        let preflight = preflight_of(request).filter(|method| {
+            literally(method).is_some_and(|index| self.0[index].answers_preflights)
+        });
+        let method = preflight.unwrap_or(method);
         let Some(chosen) = literally(method) else { return Ok(None) };
         let pattern = &self.0[chosen];
         let stripped = if pattern.strips_prefix { pattern.prefix.text() } else { String::new() };
@@ -118,8 +116,9 @@ impl RouteMatchers {
                 "the path is another spelling of a route's prefix: write that part plainly",
             );
         }
+        let own_method = preflight.is_none().then(|| request.method().as_str());
         if self.0.iter().any(|pattern| pattern.methods.is_some())
-            && other_methods(request)
+            && other_methods(request, own_method)
                 .any(|other| [literally(&other), leniently(&other)] != [Some(chosen); 2])
         {
             return Err(
@@ -169,7 +168,10 @@ pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
 }
 
 /// The methods that some upstream would take this request to have.
-fn other_methods<B>(request: &Request<B>) -> impl Iterator<Item = String> {
+fn other_methods<'a, B>(
+    request: &'a Request<B>,
+    own: Option<&'a str>,
+) -> impl Iterator<Item = String> {
     let is_override =
         |name: &str| OVERRIDES.contains(&&*crate::gateway::header_names::normalized_name(name));
     let in_headers = request
@@ -187,7 +189,7 @@ fn other_methods<B>(request: &Request<B>) -> impl Iterator<Item = String> {
     let in_query = pairs
         .filter(|(name, _)| matches!(name.trim_start(), "_method" | ".method"))
         .map(|(_, value)| value);
-    let named = in_headers.chain(in_query).chain([request.method().as_str().into()]);
+    let named = in_headers.chain(in_query).chain(own.map(Into::into));
     named
         .flat_map(|list| list.split(',').map(|name| name.trim().to_uppercase()).collect::<Vec<_>>())
 }
