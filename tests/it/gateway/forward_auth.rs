@@ -156,6 +156,13 @@ async fn behind(proxy: &str) {
     );
     Answer::to(caller.request(reqwest::Method::DELETE, "/api")).await.expect(403);
     caller.get("/elsewhere").await.expect(403);
+    for name in ["x-auth-groups", "x-original-url", "x-rewrite-url", "x_rewrite_url"] {
+        let answer = site.with_header(name, "/forged").get("/status").await;
+        assert!(
+            matches!(answer.status, 200 | 403) && !answer.text.contains("forged"),
+            "{name}: {answer:?}"
+        );
+    }
 
     let decoys = [
         ("x-original-url", "http://a/status"),

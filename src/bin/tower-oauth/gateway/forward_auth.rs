@@ -9,7 +9,7 @@ use tower::{Layer, ServiceExt, service_fn};
 use tower_oauth::AccessToken;
 use tower_oauth::guard::PublicOrigin;
 
-use super::header_names::normalized_name;
+use super::header_names::{PATH_OVERRIDES, normalized_name};
 use super::listener::Connection;
 use super::reply::NEEDS_TLS;
 use super::reply::{Rejection, Reply, reply};
@@ -145,13 +145,26 @@ impl ForwardAuth {
         Ok(())
     }
 
+    /// Whether the proxy, set up as the manual says, keeps this header of the caller's from the service.
+    fn can_remove(&self, route: &Route, name: &HeaderName) -> bool {
+        let is_plain = normalized_name(name.as_str()) == name.as_str();
+        match self.proxy {
+            FrontProxy::Envoy => true,
+            FrontProxy::Caddy | FrontProxy::Traefik => is_plain,
+            // It takes names, and no pattern.
+            FrontProxy::Nginx => {
+                PATH_OVERRIDES.contains(&name.as_str())
+                    || route.identity.headers(None).any(|(own, _)| own == name)
+            }
+        }
+    }
+
     async fn authorize(&self, route: &Route, request: Request<()>) -> Reply {
-        let forged_identity_headers = forged_identity_headers(route, request.headers());
+        let forged = forged_headers(route, request.headers());
         let is_preflight = route.has_cors && preflight_of(&request).is_some();
-        let is_misspelled = |name: &HeaderName| normalized_name(name.as_str()) != name.as_str();
-        if self.proxy != FrontProxy::Envoy && forged_identity_headers.iter().any(is_misspelled) {
+        if !forged.iter().all(|name| self.can_remove(route, name)) {
             return forbidden(
-                "the request has a header that an upstream could take for an identity",
+                "the request has a header that an upstream could take for an identity or a path",
             )
             .answer(&request);
         }
@@ -203,7 +216,7 @@ impl ForwardAuth {
         if self.proxy == FrontProxy::Envoy {
             let names: Vec<_> = removed
                 .iter()
-                .chain(&forged_identity_headers)
+                .chain(&forged)
                 .filter(|name| !allowed.headers().contains_key(*name))
                 .map(HeaderName::as_str)
                 .collect();
@@ -238,11 +251,9 @@ fn route_for<'a>(
     }
 }
 
-/// The caller's headers that pose as an identity.
-fn forged_identity_headers(route: &Route, headers: &HeaderMap) -> Vec<HeaderName> {
-    headers
-        .keys()
-        .filter(|name| route.identity.is_identity_header(&normalized_name(name.as_str())))
-        .cloned()
-        .collect()
+/// The headers that pose as an identity, or name another path.
+fn forged_headers(route: &Route, headers: &HeaderMap) -> Vec<HeaderName> {
+    let is_forged =
+        |name: &str| route.identity.is_identity_header(name) || PATH_OVERRIDES.contains(&name);
+    headers.keys().filter(|name| is_forged(&normalized_name(name.as_str()))).cloned().collect()
 }

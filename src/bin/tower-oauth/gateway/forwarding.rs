@@ -8,24 +8,15 @@ use http::request::Parts;
 use http::uri::{InvalidUri, PathAndQuery};
 use tower_oauth::{AccessToken, AuthorizationServer};
 
-use super::header_names::{HOP_BY_HOP, normalized_name, settable};
+use super::header_names::{HOP_BY_HOP, PATH_OVERRIDES, normalized_name, settable};
 use super::identity_headers::IdentityHeaders;
 use super::listener::Connection;
 use crate::config::ConfigFile;
 
-/// Credentials, what the gateway has dealt with, and headers with which some upstreams would serve
-/// another path than was checked.
-const NEVER_FORWARDED: [&str; 9] = [
-    "authorization",
-    "dpop",
-    "expect",
-    "host",
-    "http2-settings",
-    "proxy",
-    "trailer",
-    "x-original-url",
-    "x-rewrite-url",
-];
+/// Credentials, and what the gateway has dealt with.
+const NEVER_FORWARDED: [&str; 7] =
+    ["authorization", "dpop", "expect", "host", "http2-settings", "proxy", "trailer"];
+
 /// What one route changes in a request.
 pub struct Forwarding {
     identity: Arc<IdentityHeaders>,
@@ -89,6 +80,7 @@ impl Forwarding {
     /// What a caller must not be able to tell an upstream.
     fn withholds(&self, name: &str) -> bool {
         (NEVER_FORWARDED.contains(&name) && !(self.passes_authorization && name == "authorization"))
+            || PATH_OVERRIDES.contains(&name)
             || name.starts_with("x-forwarded-")
             || matches!(name, "forwarded" | "x-real-ip")
             || self.identity.is_identity_header(name)

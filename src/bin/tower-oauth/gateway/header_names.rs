@@ -16,6 +16,9 @@ pub const HOP_BY_HOP: [&str; 8] = [
     "upgrade",
 ];
 
+/// With these, some upstreams serve another path than the one that was checked.
+pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+
 /// A header that the file may name. Those that frame a message are not.
 pub fn settable(name: &str) -> Option<HeaderName> {
     name.parse().ok().filter(|name: &HeaderName| {
