@@ -154,7 +154,8 @@ async fn behind(proxy: &str) {
     assert!(
         !caller.with_header("x_auth_subject", "forged").get("/api").await.text.contains("forged")
     );
-    Answer::to(caller.request(reqwest::Method::DELETE, "/api")).await.expect(403);
+    let refusal = Answer::to(caller.request(reqwest::Method::DELETE, "/api")).await;
+    assert_has(refusal.expect(403).header("www-authenticate"), "scope=\"admin\"");
     caller.get("/elsewhere").await.expect(403);
     for name in ["x-auth-groups", "x-original-url", "x-rewrite-url", "x_rewrite_url"] {
         let answer = site.with_header(name, "/forged").get("/status").await;
