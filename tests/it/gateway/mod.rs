@@ -12,6 +12,8 @@ pub mod fronts;
 #[cfg(unix)]
 mod libpq;
 #[cfg(unix)]
+mod lifecycle;
+#[cfg(unix)]
 mod nodes;
 mod operator;
 mod providers;

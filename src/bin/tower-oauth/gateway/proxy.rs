@@ -188,7 +188,10 @@ impl Proxy {
             .headers()
             .get(header::CONTENT_TYPE)
             .and_then(|value| value.as_bytes().get(..17));
-        if media_type.is_some_and(|name| name.eq_ignore_ascii_case(b"text/event-stream")) {
+        // A subscriber connects again. The events that answer a POST are its result, which nobody can ask for again.
+        if head.method == Method::GET
+            && media_type.is_some_and(|name| name.eq_ignore_ascii_case(b"text/event-stream"))
+        {
             response.body_mut().end_at(self.stopping.child_token());
         }
         Ok(response)
