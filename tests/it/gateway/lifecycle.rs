@@ -36,3 +36,34 @@ async fn sigterm_lets_the_events_of_a_post_finish_or_breaks_them_off_visibly() {
         assert!(gateway.child.wait().await.unwrap().success());
     }
 }
+
+#[tokio::test]
+async fn sighup_does_not_end_a_gateway_that_is_starting() {
+    let setup = Setup::new(file("", "master_key = { file = \"key\" }", ""));
+    // The gateway's start waits on this pipe for as long as the test holds it open.
+    let pipe = setup.path("key");
+    assert!(Command::new("mkfifo").arg(&pipe).status().await.unwrap().success());
+    let mut child =
+        setup.command(&["serve"]).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let mut writer = tokio::fs::OpenOptions::new().write(true).open(&pipe).await.unwrap();
+    signal(child.id().unwrap(), "HUP");
+    std::fs::remove_file(pipe).unwrap();
+    setup.write("key", SECRET.repeat(2));
+    writer.write_all(SECRET.repeat(2).as_bytes()).await.unwrap();
+    writer.flush().await.unwrap();
+    drop(writer);
+    let mut announcement = [0; 9];
+    child.stdout.as_mut().unwrap().read_exact(&mut announcement).await.unwrap();
+    assert_eq!(&announcement, b"Listening");
+}
+
+#[tokio::test]
+async fn sigterm_ends_a_start_that_waits_for_its_store() {
+    let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("postgres://app@{}/oauth", silent.local_addr().unwrap());
+    let setup = Setup::new(file("", "", "").replace("sqlite:oauth.db", &url));
+    let mut child = setup.command(&["serve"]).spawn().unwrap();
+    let _connection = silent.accept().await.unwrap();
+    signal(child.id().unwrap(), "TERM");
+    assert!(child.wait().await.unwrap().success());
+}

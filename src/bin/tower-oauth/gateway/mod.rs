@@ -36,11 +36,12 @@ pub async fn check(file: &ConfigFile) -> Result<()> {
 }
 
 pub async fn serve(file: ConfigFile) -> Result<()> {
+    let mut signals = Signals::listen()?;
     let config = &file.config;
     let stopping = CancellationToken::new();
     // Opening the store removes what the file no longer has, so nothing else may fail after it.
-    check(&file).await?;
-    let mut signals = Signals::listen()?;
+    let Some(checked) = signals.unless_stopped(check(&file)).await else { return Ok(()) };
+    checked?;
     let certificate =
         Certificate::load(&file)?.map(|loaded| Arc::new(ArcSwap::from_pointee(loaded)));
     let public = Listener::bind(&file, "listen", &config.listen.0, certificate.clone()).await?;
@@ -52,7 +53,8 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
         private = Some((listener, metrics_listener::start_metrics()?));
     }
     let _flush = crate::logs::start_without_blocking(&config.log)?;
-    let startup = StartupState::new(&file, BuildPurpose::Serve, stopping.clone()).await?;
+    let starting = StartupState::new(&file, BuildPurpose::Serve, stopping.clone());
+    let Some(startup) = signals.unless_stopped(starting).await.transpose()? else { return Ok(()) };
     let gateway =
         Arc::new(ArcSwap::from_pointee(Gateway::new(startup.clone(), &file, &file, None)?));
     if let Some((listener, metrics)) = private {

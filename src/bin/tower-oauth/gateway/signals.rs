@@ -28,6 +28,15 @@ impl Signals {
             _ = hangup.recv() => Signal::Reload,
         }
     }
+
+    /// Waits for a signal to stop. One to reload is kept for [`next`](Self::next).
+    pub async fn stop(&mut self) {
+        let [terminate, interrupt, _] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
 }
 
 #[cfg(not(unix))]
@@ -37,7 +46,21 @@ impl Signals {
     }
 
     pub async fn next(&mut self) -> Signal {
-        let _ = tokio::signal::ctrl_c().await;
+        self.stop().await;
         Signal::Stop
+    }
+
+    pub async fn stop(&mut self) {
+        let _ = tokio::signal::ctrl_c().await;
+    }
+}
+
+impl Signals {
+    /// The result of `work`, or `None` if a signal to stop comes first.
+    pub async fn unless_stopped<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            result = work => Some(result),
+            () = self.stop() => None,
+        }
     }
 }
