@@ -67,3 +67,15 @@ async fn sigterm_ends_a_start_that_waits_for_its_store() {
     signal(child.id().unwrap(), "TERM");
     assert!(child.wait().await.unwrap().success());
 }
+
+#[tokio::test]
+async fn during_the_shutdown_delay_only_readiness_fails() {
+    let routes = route("/api", &serve(echo()).await, "");
+    let (_setup, mut gateway, caller) = guarding("limits.shutdown_delay = \"1h\"", &routes).await;
+    signal(gateway.child.id().unwrap(), "TERM");
+    gateway.printed("shutting down").await;
+    assert_has(raw(&gateway.site, "/readyz", "").await, " 503 ");
+    assert_eq!(caller.get("/api").await.expect(200).header("connection"), "");
+    signal(gateway.child.id().unwrap(), "TERM");
+    assert!(gateway.child.wait().await.unwrap().success());
+}

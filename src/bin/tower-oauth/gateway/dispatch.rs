@@ -27,6 +27,8 @@ pub struct StartupState {
     pub requires_tls: bool,
     keys_path: String,
     pub stopping: CancellationToken,
+    /// Cancelled when `/readyz` must fail, which can be before `stopping`.
+    pub unready: CancellationToken,
     purpose: BuildPurpose,
     logs_requests: bool,
 }
@@ -62,6 +64,7 @@ impl StartupState {
                 .and_then(|server| server.paths.get("jwks"))
                 .map_or("/oauth/jwks", String::as_str)
                 .into(),
+            unready: stopping.child_token(),
             stopping,
             purpose,
         }))
@@ -78,7 +81,7 @@ pub struct Gateway {
 impl Gateway {
     pub async fn probe(&self, path: &str) -> Option<Reply> {
         let server = self.startup.server.as_ref().map(|(server, _)| server);
-        self.readiness.probe(path, self.startup.stopping.is_cancelled(), server, &self.routes).await
+        self.readiness.probe(path, self.startup.unready.is_cancelled(), server, &self.routes).await
     }
 
     /// `first` is the file that `fixed` was made from. What `file` leaves as it was is taken from `old`.

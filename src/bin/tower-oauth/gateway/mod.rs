@@ -77,6 +77,7 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
     let capacity = listener::capacity(config.limits.connections.get() as usize);
     let handle = move |request, connection| current.load_full().handle(request, connection);
     let serving = tokio::spawn(public.run(handle, capacity, stopping.clone()));
+    let delay = config.limits.shutdown_delay.0;
     let mut reloader = reload::Reloader::new(file, gateway, certificate);
     print(&announcement)?;
 
@@ -89,7 +90,9 @@ pub async fn serve(file: ConfigFile) -> Result<()> {
         () = tokio::time::sleep(reload::CERTIFICATE_POLL) => reloader.notice_renewal(),
         }
     }
+    startup.unready.cancel();
     tracing::info!("shutting down");
+    signals.unless_stopped(tokio::time::sleep(delay)).await;
     stopping.cancel();
     startup.server.iter().for_each(|(server, _)| server.close_streams());
     Ok(serving.await?)

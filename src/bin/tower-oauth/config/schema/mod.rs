@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 pub use self::routes::*;
 pub use self::server::*;
-use super::values::{Address, Parsed, Timeout};
+use super::values::{Address, ConfigDuration, Parsed, Timeout};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -65,6 +65,7 @@ pub struct Limits {
     pub idle_timeout: Timeout,
     pub connect_timeout: Timeout,
     pub upstream_timeout: Timeout,
+    pub shutdown_delay: ConfigDuration,
     pub shutdown_timeout: Timeout,
 }
 
@@ -78,6 +79,7 @@ impl Default for Limits {
             idle_timeout: seconds(75),
             connect_timeout: seconds(5),
             upstream_timeout: seconds(30),
+            shutdown_delay: ConfigDuration(Duration::ZERO),
             shutdown_timeout: seconds(25),
         }
     }
