@@ -223,3 +223,15 @@ async fn log_blames_the_side_that_failed() {
     raw(&gateway.site, "/cut", "").await;
     gateway.printed("the upstream broke off its response").await;
 }
+
+#[tokio::test]
+async fn http2_upstream_can_send_large_headers_up_to_the_limit() {
+    let large = async |axum::extract::Path(size): axum::extract::Path<usize>| {
+        [("x-detail", "x".repeat(size))]
+    };
+    let upstream = serve(Router::new().route("/{size}", get(large))).await;
+    let (_setup, _gateway, caller) =
+        super::proxy::guarding("", &route("/", &upstream, "upstream_http2 = true")).await;
+    assert_eq!(caller.get("/200000").await.expect(200).header("x-detail").len(), 200_000);
+    caller.get("/300000").await.expect(502);
+}

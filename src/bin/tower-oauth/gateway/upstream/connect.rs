@@ -22,6 +22,9 @@ use tower::ServiceExt;
 use super::request_body::AttemptBody;
 use crate::gateway::listener::{KEEP_ALIVE, STREAM_WINDOW};
 
+/// For a response's headers, and again for its trailers. A gRPC error can carry a stack trace in those.
+const MAX_HEADER_LIST: u32 = 256 << 10;
+
 const MAX_STREAMS: u32 = 1024;
 
 type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
@@ -104,6 +107,7 @@ impl Connector {
     async fn start_http2(&self) -> Result<Http2Connection> {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_max_send_streams(0)
+            .max_header_list_size(MAX_HEADER_LIST)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
             .handshake(self.open().await?)
