@@ -157,6 +157,19 @@ async fn init_writes_a_private_file_that_works_as_it_says() {
 }
 
 #[tokio::test]
+async fn init_refuses_an_upstream_that_it_cannot_use_and_says_what_it_leaves_out() {
+    let setup = Setup(tempfile::tempdir().unwrap());
+    for upstream in ["localhost:9000", "127.0.0.1:9000", "ftp://localhost", "unix:/run/app.sock"] {
+        let ran = setup.run(&["init", "--upstream", upstream], "").await;
+        assert!(!ran.ok && !setup.path("gateway.toml").exists());
+        assert_has(ran.errors, "a URL like http://");
+    }
+    let ran = setup.run(&["init", "--upstream", "http://localhost:9000/api"], "").await;
+    assert!(ran.ok);
+    assert_has(ran.errors, "taken as http://localhost:9000,");
+}
+
+#[tokio::test]
 async fn client_or_user_taken_out_of_the_file_is_gone_with_its_tokens() {
     let setup = Setup::new(file("", "", ""));
     let first = setup.serve().await;

@@ -16,8 +16,14 @@ pub struct Init {
     #[arg(long, default_value_t = 8080, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
     /// The service to protect
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:9000")]
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:9000", value_parser = http_url)]
     upstream: url::Url,
+}
+
+/// `localhost:9000` is a URL too, with the scheme `localhost`.
+fn http_url(text: &str) -> Result<url::Url, &'static str> {
+    let url = text.parse::<url::Url>().ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("expected a URL like http://127.0.0.1:9000")
 }
 
 impl Init {
@@ -27,6 +33,11 @@ impl Init {
         let [master_key, client_secret, password] = std::array::from_fn(|_| Secret::generate());
         let client_secret = client_secret.expose();
         let upstream = self.upstream.origin().ascii_serialization();
+        if self.upstream.as_str().trim_end_matches('/') != upstream {
+            eprintln!(
+                "warning: --upstream is taken as {upstream}, and each request keeps its own path"
+            );
+        }
         let text = format!(
             include_str!("init.toml"),
             address = address,
