@@ -176,6 +176,18 @@ async fn commands_that_find_no_store_say_so() {
     );
 }
 
+#[tokio::test]
+async fn store_copy_takes_a_relative_path_only_where_it_means_what_it_would_in_the_file() {
+    let setup = Setup::new(file("", "", ""));
+    assert!(setup.run(&["users", "add", "cy"], PASSWORD).await.ok);
+    let elsewhere = tempfile::tempdir().unwrap();
+    for (folder, is_taken) in [(elsewhere.path(), false), (setup.0.path(), true)] {
+        let mut copy = setup.command(&["store", "copy", "--to", "sqlite:new.db"]);
+        let output = copy.current_dir(folder).output().await.unwrap();
+        assert_eq!([output.status.success(), folder.join("new.db").exists()], [is_taken; 2]);
+    }
+}
+
 #[cfg(unix)]
 #[tokio::test]
 #[ignore = "needs PostgreSQL: run .ci/install"]

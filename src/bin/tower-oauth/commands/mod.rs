@@ -77,7 +77,7 @@ impl Operation {
             Self::Keys(KeysCommand::Rotate { now: false }) => {
                 serde_json::json!({"in_use_from": output::time(server().await?.rotate_keys().await?)})
             }
-            Self::Store(command) => command.run(&location).await?,
+            Self::Store(command) => command.run(file, &location).await?,
         };
         print(&if as_json { result.to_string() } else { output::render(&result) })
     }

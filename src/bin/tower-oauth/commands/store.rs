@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use crate::config::Location;
+use crate::config::{ConfigFile, Location};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -20,13 +20,22 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, from: &Location) -> Result<Value> {
+    pub async fn run(self, file: &ConfigFile, from: &Location) -> Result<Value> {
         let Self::Copy { to } = self;
         let to = Location::parse(&to, Path::new("")).context("--to")?;
         if matches!(to, Location::Memory) {
             bail!("--to: a memory store would end with this command");
         }
         let source = from.open_existing().await?.with_context(|| super::no_store(from))?;
+        // The operator's next step is to put this URL in the file, where a path starts from the file's folder.
+        if let Location::Sqlite(path) = &to
+            && path.is_relative()
+            && file.resolve(".").canonicalize()? != Path::new(".").canonicalize()?
+        {
+            bail!(
+                "--to: in the configuration, this relative path would name another file: give an absolute one, or run this in the configuration's folder"
+            );
+        }
         let mut shown = None::<Instant>;
         let progress = |count| {
             if shown.is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
