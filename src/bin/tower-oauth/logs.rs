@@ -23,7 +23,16 @@ pub fn start(log: &Log, at_least: Level) {
     start_with(log, at_least, std::io::stderr);
 }
 
-/// For the gateway, which cannot: a line that finds no room is dropped, and counted.
+/// For `check`, which shows only the warnings about the file.
+pub fn start_for_check() {
+    let output = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(false);
+    tracing_subscriber::registry()
+        .with(Targets::new().with_target("tower_oauth::config", Level::WARN))
+        .with(output.with_target(false).without_time())
+        .init();
+}
+
+/// For the gateway, which cannot wait for its reader: a line that finds no room is dropped, and counted.
 pub fn start_without_blocking(log: &Log) -> std::io::Result<Flush> {
     let (lines, backlog) = mpsc::sync_channel(BACKLOG);
     std::thread::Builder::new().name("log".into()).spawn(|| write_out(backlog))?;

@@ -67,6 +67,7 @@ fn run(Arguments { config: path, command, json }: Arguments) -> anyhow::Result<(
         match command {
             Command::Init(init) => init.run(&path),
             Command::Check => {
+                logs::start_for_check();
                 gateway::check(&ConfigFile::load(&path)?).await?;
                 commands::print(&format!("{} is valid.", path.display()))
             }

@@ -170,6 +170,37 @@ async fn init_refuses_an_upstream_that_it_cannot_use_and_says_what_it_leaves_out
 }
 
 #[tokio::test]
+async fn secret_that_looks_like_a_mistake_works_and_is_named_in_a_warning() {
+    for (secret, warning) in
+        [(format!("${{{SECRET}}}"), "not filled in"), (format!("{SECRET} "), "a space")]
+    {
+        let setup = Setup::new(file("", "", "").replacen(
+            &format!("\"{SECRET}\""),
+            "{ file = \"secret\" }",
+            1,
+        ));
+        setup.write("secret", format!("{secret}\n"));
+        let (checked, gateway) = (setup.run(&["check"], "").await, setup.serve().await);
+        assert!(checked.ok);
+        for log in [checked.errors, gateway.printed(warning).await] {
+            assert!(
+                log.contains(warning)
+                    && log.contains("clients[0].client_secret")
+                    && !log.contains(SECRET),
+                "{log}"
+            );
+        }
+        let form = [
+            ("grant_type", "client_credentials"),
+            ("client_id", "job"),
+            ("client_secret", &secret),
+        ];
+        gateway.site.post("/oauth/token", &form).await.expect(200);
+    }
+    assert_eq!(Setup::new(file("", "", "")).run(&["check"], "").await.errors, "");
+}
+
+#[tokio::test]
 async fn client_or_user_taken_out_of_the_file_is_gone_with_its_tokens() {
     let setup = Setup::new(file("", "", ""));
     let first = setup.serve().await;

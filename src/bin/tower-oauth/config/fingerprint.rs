@@ -27,7 +27,7 @@ impl ConfigFile {
 
     fn resolved(&self, value: &Value) -> Value {
         match (TextSource::from_value(value), value) {
-            (Some(source), _) => self.read("", &source).ok().into(),
+            (Some(source), _) => self.read_quietly("", &source).ok().into(),
             (None, Value::Array(items)) => items.iter().map(|item| self.resolved(item)).collect(),
             (None, Value::Object(table)) => {
                 table.iter().map(|(key, value)| (key, self.resolved(value))).collect()

@@ -116,6 +116,15 @@ impl ConfigFile {
 
     /// The value, without the line break that editors and `echo` put after it.
     pub fn read(&self, key: &str, source: &TextSource) -> Result<String> {
+        let text = self.read_quietly(key, source)?;
+        // Only a warning, because the value may be in use.
+        if let Some(problem) = values::likely_mistake(&text) {
+            tracing::warn!("{}", self.error_at(key, problem));
+        }
+        Ok(text)
+    }
+
+    fn read_quietly(&self, key: &str, source: &TextSource) -> Result<String> {
         let text = match source {
             TextSource::Literal(text) => return Ok(text.clone()),
             TextSource::File(path) => self.read_text(key, path)?,

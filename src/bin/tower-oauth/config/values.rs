@@ -60,6 +60,22 @@ impl<'de> Deserialize<'de> for ConfigDuration {
     }
 }
 
+/// What looks wrong with a secret or the like, in words that do not quote it.
+pub fn likely_mistake(text: &str) -> Option<&'static str> {
+    let has = |(open, close): (&str, &str)| {
+        text.split_once(open).is_some_and(|(_, rest)| rest.contains(close))
+    };
+    if [("${", "}"), ("$(", ")"), ("{{", "}}")].into_iter().any(has) {
+        Some(
+            r#"this looks like a variable that was not filled in, and is used as it stands: write { env = "NAME" } to read one"#,
+        )
+    } else if text.trim() != text && !text.contains('\n') {
+        Some("this begins or ends with a space, which counts as part of it")
+    } else {
+        None
+    }
+}
+
 /// A time limit: more than nothing, and at most a day.
 #[derive(Clone, Copy)]
 pub struct Timeout(pub Duration);
