@@ -50,7 +50,7 @@ await look(page, 'error');
 
 await page.goto(`${issuer}/oauth/account`);
 await look(page, 'account');
-await press(page, 'Revoke access');
+await press(page, /^Revoke access for Notes for the terminal/);
 await page.getByText('No app has access').waitFor();
 assert.equal((await call()).status, 401);
 await press(page, 'Sign out');
