@@ -79,3 +79,13 @@ async fn during_the_shutdown_delay_only_readiness_fails() {
     signal(gateway.child.id().unwrap(), "TERM");
     assert!(gateway.child.wait().await.unwrap().success());
 }
+
+#[tokio::test]
+async fn sigterm_ends_a_start_that_waits_for_a_file() {
+    let setup = Setup::new(file("", "master_key = { file = \"key\" }", ""));
+    assert!(Command::new("mkfifo").arg(setup.path("key")).status().await.unwrap().success());
+    let mut child = setup.command(&["serve"]).spawn().unwrap();
+    let _writer = tokio::fs::OpenOptions::new().write(true).open(setup.path("key")).await.unwrap();
+    signal(child.id().unwrap(), "TERM");
+    assert!(tokio::time::timeout(secs(10), child.wait()).await.is_ok());
+}

@@ -6,18 +6,26 @@ pub enum Signal {
     Stop,
 }
 
+/// Keeps a SIGHUP from ending the process, until [`Signals`] takes it over.
+pub struct Hangups(#[cfg(unix)] tokio::signal::unix::Signal);
+
+impl Hangups {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self(
+            #[cfg(unix)]
+            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?,
+        ))
+    }
+}
+
 /// Listens from its making on, so that an early signal is not missed.
 pub struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 3]);
 
 #[cfg(unix)]
 impl Signals {
-    pub fn listen() -> std::io::Result<Self> {
+    pub fn listen(Hangups(hangup): Hangups) -> std::io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::hangup())?,
-        ]))
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, hangup]))
     }
 
     pub async fn next(&mut self) -> Signal {
@@ -41,7 +49,7 @@ impl Signals {
 
 #[cfg(not(unix))]
 impl Signals {
-    pub fn listen() -> std::io::Result<Self> {
+    pub fn listen(_: Hangups) -> std::io::Result<Self> {
         Ok(Self())
     }
 
