@@ -109,6 +109,21 @@ async fn original_request_needs_tls_and_only_a_cors_routes_preflight_needs_no_to
     }
 }
 
+#[tokio::test]
+async fn behind_nginx_an_unknown_identity_header_is_refused_and_named_in_the_log() {
+    let routes = "[[routes]]\nprefix = \"/\"\ntoken_header = \"x-auth-token\"";
+    let (_setup, gateway, _) = guarding(&asked_by("nginx", "127.0.0.1"), routes).await;
+    let asking = gateway
+        .site
+        .with_header("x-original-method", "GET")
+        .with_header("x-original-url", "http://a/")
+        .with_header("x-auth-request-redirect", "/")
+        .with_header("x-auth-token", gateway.site.job_token().await);
+    asking.get("/check").await.expect(200);
+    asking.with_header("x-auth-groups", "admin").get("/check").await.expect(403);
+    gateway.printed("x-auth-groups").await;
+}
+
 /// Runs the manual's snippet, with this test's ports.
 async fn behind(proxy: &str) {
     let (_setup, gateway, _) = guarding(&asked_by(proxy, "127.0.0.1"), ROUTES).await;
@@ -157,7 +172,13 @@ async fn behind(proxy: &str) {
     let refusal = Answer::to(caller.request(reqwest::Method::DELETE, "/api")).await;
     assert_has(refusal.expect(403).header("www-authenticate"), "scope=\"admin\"");
     caller.get("/elsewhere").await.expect(403);
-    for name in ["x-auth-groups", "x-original-url", "x-rewrite-url", "x_rewrite_url"] {
+    for name in [
+        "x-auth-groups",
+        "x-original-url",
+        "x-auth-request-redirect",
+        "x-rewrite-url",
+        "x_rewrite_url",
+    ] {
         let answer = site.with_header(name, "/forged").get("/status").await;
         assert!(
             matches!(answer.status, 200 | 403) && !answer.text.contains("forged"),

@@ -154,6 +154,9 @@ impl ForwardAuth {
             // It takes names, and no pattern.
             FrontProxy::Nginx => {
                 PATH_OVERRIDES.contains(&name.as_str())
+                    // Kubernetes' ingress-nginx adds it to each of its own questions.
+                    || name == "x-auth-request-redirect"
+                    || route.token_header.as_ref() == Some(name)
                     || route.identity.headers(None).any(|(own, _)| own == name)
             }
         }
@@ -162,7 +165,11 @@ impl ForwardAuth {
     async fn authorize(&self, route: &Route, request: Request<()>) -> Reply {
         let forged = forged_headers(route, request.headers());
         let is_preflight = route.has_cors && preflight_of(&request).is_some();
-        if !forged.iter().all(|name| self.can_remove(route, name)) {
+        if let Some(name) = forged.iter().find(|name| !self.can_remove(route, name)) {
+            tracing::info!(
+                header = format!("{:.256}", name.as_str()),
+                "the proxy would pass on a reserved header"
+            );
             return forbidden(
                 "the request has a header that an upstream could take for an identity or a path",
             )
@@ -201,7 +208,8 @@ impl ForwardAuth {
         let mut allowed = reply(StatusCode::OK, "text/plain", "");
         let token_header = (!route.passes_authorization).then_some(header::AUTHORIZATION);
         let mut removed =
-            Vec::from_iter(token_header.into_iter().chain([HeaderName::from_static("dpop")]));
+            Vec::from_iter(token_header.into_iter().chain(route.token_header.clone()));
+        removed.push(HeaderName::from_static("dpop"));
         for (name, value) in route.identity.headers(token.as_ref()) {
             match (value, self.proxy) {
                 (None, FrontProxy::Envoy) => removed.push(name),

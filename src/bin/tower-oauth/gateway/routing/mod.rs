@@ -45,6 +45,7 @@ pub struct Route {
     pub identity: Arc<IdentityHeaders>,
     pub has_cors: bool,
     pub passes_authorization: bool,
+    pub token_header: Option<http::HeaderName>,
     /// None for a route that only answers another proxy.
     pub proxy: Option<RouteService>,
 }
@@ -206,6 +207,7 @@ impl Routes {
             identity,
             has_cors,
             passes_authorization: table.pass_authorization,
+            token_header: table.token_header.as_ref().map(|name| name.0.clone()),
             proxy,
         });
         Ok(())
