@@ -67,7 +67,7 @@ pub fn likely_mistake(text: &str) -> Option<&'static str> {
     };
     if [("${", "}"), ("$(", ")"), ("{{", "}}")].into_iter().any(has) {
         Some(
-            r#"this looks like a variable that was not filled in, and is used as it stands: write { env = "NAME" } to read one"#,
+            r#"this looks like a variable that was not filled in, and is used as it stands: only { env = "NAME" } in the configuration reads one"#,
         )
     } else if text.trim() != text && !text.contains('\n') {
         Some("this begins or ends with a space, which counts as part of it")
