@@ -206,10 +206,12 @@ impl ForwardAuth {
         }
 
         let mut allowed = reply(StatusCode::OK, "text/plain", "");
-        let token_header = (!route.passes_authorization).then_some(header::AUTHORIZATION);
-        let mut removed =
-            Vec::from_iter(token_header.into_iter().chain(route.token_header.clone()));
-        removed.push(HeaderName::from_static("dpop"));
+        let credentials = [
+            (!route.passes_authorization).then_some(header::AUTHORIZATION),
+            route.token_header.clone(),
+            Some(HeaderName::from_static("dpop")),
+        ];
+        let mut removed: Vec<_> = credentials.into_iter().flatten().collect();
         for (name, value) in route.identity.headers(token.as_ref()) {
             match (value, self.proxy) {
                 (None, FrontProxy::Envoy) => removed.push(name),

@@ -24,7 +24,7 @@ impl RouteMatcher {
     /// The error has the key that is wrong.
     pub fn new(route: &schema::Route) -> Result<Self, (&'static str, &'static str)> {
         let host = |text: &String| {
-            let host = Host::parse(text.trim_end_matches('.')).ok().filter(|_| !text.contains('*'));
+            let host = parse_host(text).filter(|_| !text.contains('*'));
             host.ok_or((
                 "host",
                 r#"expected one name like "api.example.com", without a port or a wildcard"#,
@@ -116,9 +116,10 @@ impl RouteMatchers {
                 "the path is another spelling of a route's prefix: write that part plainly",
             );
         }
-        let own_method = preflight.is_none().then(|| request.method().as_str());
+        let own_method = preflight.is_none().then_some(method);
         if self.0.iter().any(|pattern| pattern.methods.is_some())
-            && other_methods(request, own_method)
+            && method_overrides(request)
+                .chain(own_method.map(str::to_uppercase))
                 .any(|other| [literally(&other), leniently(&other)] != [Some(chosen); 2])
         {
             return Err(
@@ -151,13 +152,18 @@ impl RouteMatchers {
             let authority = http::uri::Authority::try_from(host.as_bytes())
                 .ok()
                 .filter(|_| crate::gateway::well_formed::is_host(host.as_bytes()))?;
-            Host::parse(authority.host().trim_end_matches('.')).ok()
+            parse_host(authority.host())
         };
         host()
             .and_then(parse)
             .map(Some)
             .ok_or("the request must name one host, by a name or an address")
     }
+}
+
+/// Without its case or a final dot.
+pub(super) fn parse_host(name: &str) -> Option<Host> {
+    Host::parse(name.trim_end_matches('.')).ok()
 }
 
 pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
@@ -167,11 +173,8 @@ pub fn preflight_of<B>(request: &Request<B>) -> Option<&str> {
         .then(|| request.headers().get(header::ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok())?
 }
 
-/// The methods that some upstream would take this request to have.
-fn other_methods<'a, B>(
-    request: &'a Request<B>,
-    own: Option<&'a str>,
-) -> impl Iterator<Item = String> {
+/// The methods that this request names in a header or its query, and that some upstream would obey.
+fn method_overrides<B>(request: &Request<B>) -> impl Iterator<Item = String> {
     let is_override =
         |name: &str| OVERRIDES.contains(&&*crate::gateway::header_names::normalized_name(name));
     let in_headers = request
@@ -189,7 +192,7 @@ fn other_methods<'a, B>(
     let in_query = pairs
         .filter(|(name, _)| matches!(name.trim_start(), "_method" | ".method"))
         .map(|(_, value)| value);
-    let named = in_headers.chain(in_query).chain(own.map(Into::into));
-    named
+    in_headers
+        .chain(in_query)
         .flat_map(|list| list.split(',').map(|name| name.trim().to_uppercase()).collect::<Vec<_>>())
 }

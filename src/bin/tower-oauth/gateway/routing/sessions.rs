@@ -7,6 +7,7 @@ use tower_oauth::server::SessionLayer;
 use url::{Host, Url};
 
 use super::RouteContext;
+use super::matching::parse_host;
 use crate::config::{OWN, schema};
 use crate::gateway::reply::{Reply, TEXT, reply, wants_a_page};
 
@@ -75,7 +76,7 @@ impl AppHosts {
             return Self::default();
         };
         let own = issuer.host().map(|host| host.to_owned());
-        let hosts = hosts(routes).filter_map(|name| Host::parse(name.trim_end_matches('.')).ok());
+        let hosts = hosts(routes).filter_map(|name| parse_host(name));
         Self {
             hosts: hosts.filter(|host| Some(host) != own.as_ref()).collect(),
             issuer_origin: issuer.origin().ascii_serialization(),
@@ -96,7 +97,7 @@ impl AppHosts {
             return None;
         }
         let authority = Authority::try_from(host()?.as_bytes()).ok()?;
-        let host = Host::parse(authority.host().trim_end_matches('.')).ok()?;
+        let host = parse_host(authority.host())?;
         let url = format!("{}{}", self.issuer_origin, request.uri().path_and_query()?);
         let location = HeaderValue::try_from(url).ok().filter(|_| self.hosts.contains(&host))?;
         let mut redirect = reply(StatusCode::FOUND, TEXT, "");
