@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::server::accounts::{Account, Accounts, Ended};
+use crate::server::accounts::{Account, Accounts, RevokedAccess};
 use crate::server::grants::{GrantFilter, Grants};
 use crate::server::owners::{Owners, drop_federated_user, is_subject};
 use crate::server::state::{RecordVersion, Storage, WriteBatch};
@@ -47,7 +47,7 @@ impl Deprovisioner {
     ) -> Result<usize, StoreError> {
         // Nothing would repeat this for an account that has ended, so the logouts are queued first.
         self.owners.end_all_sessions(subject).await?;
-        self.start_generation(subject, Ended::Everything).await?;
+        self.start_generation(subject, RevokedAccess::Everything).await?;
         self.owners.end_all_sessions(subject).await?;
         self.grants.revoke_matching(&GrantFilter::owner(subject), reason).await
     }
@@ -69,7 +69,7 @@ impl Deprovisioner {
         if let GrantFilter { subject: Some(subject), client_id: None } = filter
             && is_subject(subject)
         {
-            self.start_generation(subject, Ended::Grants).await?;
+            self.start_generation(subject, RevokedAccess::Grants).await?;
         }
         Ok(count)
     }
@@ -79,26 +79,30 @@ impl Deprovisioner {
         let mut account = self.accounts.load(seen.key()).await?;
         let mut batch = WriteBatch::new();
         batch.unchanged(seen).discard(seen);
-        self.accounts.end(&mut account, Ended::SignIns, &mut batch);
+        self.accounts.end(&mut account, RevokedAccess::SignIns, &mut batch);
         if self.storage.commit(batch).await? {
             self.remove_lapsed(&account).await?;
         }
         Ok(())
     }
 
-    /// Removes the sessions and grants that ended with [`Ended::SignIns`]. As when a session expires, no
+    /// Removes the sessions and grants that ended with [`RevokedAccess::SignIns`]. As when a session expires, no
     /// client is told.
     pub(crate) async fn remove_lapsed(&self, account: &Account) -> Result<(), StoreError> {
         self.owners.remove_lapsed_sessions(account).await?;
         self.grants.revoke_lapsed(account).await
     }
 
-    async fn start_generation(&self, subject: &str, ended: Ended) -> Result<(), StoreError> {
+    async fn start_generation(
+        &self,
+        subject: &str,
+        ended: RevokedAccess,
+    ) -> Result<(), StoreError> {
         self.accounts.repair(subject).await?;
         loop {
             let mut batch = WriteBatch::new();
             self.accounts.end(&mut self.accounts.load(subject).await?, ended, &mut batch);
-            if ended == Ended::Everything {
+            if ended == RevokedAccess::Everything {
                 drop_federated_user(subject, &mut batch);
             }
             if self.storage.commit(batch).await? {

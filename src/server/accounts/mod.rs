@@ -10,7 +10,7 @@ mod sources;
 use std::sync::Arc;
 
 pub(crate) use self::record::{Account, AccountSource, Generation};
-use self::record::{AccountRecord, Cutoff};
+use self::record::{AccountRecord, GenerationCutoff};
 pub(crate) use self::sources::{AccountSettings, SESSION_CLIENT_ID};
 use crate::clock::Timestamp;
 use crate::protocol::crypto::Digest;
@@ -20,7 +20,7 @@ use crate::store::StoreError;
 
 /// What a new generation leaves behind.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Ended {
+pub(crate) enum RevokedAccess {
     /// Grants, access tokens and open streams.
     Grants,
     /// Sessions, and the grants that came from a sign-in at another provider.
@@ -50,7 +50,7 @@ impl Accounts {
             }
             // It has just been ended, or a failover has lost the write that did so.
             let mut batch = WriteBatch::new();
-            self.end(&mut account, Ended::Everything, &mut batch);
+            self.end(&mut account, RevokedAccess::Everything, &mut batch);
             self.storage.commit(batch).await?;
         }
     }
@@ -66,16 +66,17 @@ impl Accounts {
     }
 
     /// Starts a new generation with `batch`, which fails if the account has changed since it was loaded.
-    pub(crate) fn end(&self, account: &mut Account, ended: Ended, batch: &mut WriteBatch) {
-        let cutoff = Cutoff { generation: account.generation().next(), at: self.storage.now() };
-        if ended != Ended::SignIns {
+    pub(crate) fn end(&self, account: &mut Account, ended: RevokedAccess, batch: &mut WriteBatch) {
+        let cutoff =
+            GenerationCutoff { generation: account.generation().next(), at: self.storage.now() };
+        if ended != RevokedAccess::SignIns {
             batch.revoke(self.revocation_id(account), self.keys.end_of_live_tokens());
             account.record.grants_from = cutoff;
         }
-        if ended != Ended::Grants {
+        if ended != RevokedAccess::Grants {
             account.record.sign_ins_from = cutoff;
         }
-        if ended == Ended::Everything {
+        if ended == RevokedAccess::Everything {
             account.record.removed_at = Some(cutoff.at).max(account.record.asserted_at);
         }
         account.save(batch);
@@ -108,7 +109,7 @@ impl Accounts {
         // The generation that was lost may have been any small number.
         account.record.sign_ins_from.generation = Generation(self.storage.now().millis());
         let mut batch = WriteBatch::new();
-        self.end(&mut account, Ended::Everything, &mut batch);
+        self.end(&mut account, RevokedAccess::Everything, &mut batch);
         self.storage.commit(batch).await.map(drop)
     }
 }

@@ -16,12 +16,12 @@ impl Generation {
 
 /// The oldest generation that is still valid, and when it began.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Cutoff {
+pub(super) struct GenerationCutoff {
     pub(super) generation: Generation,
     pub(super) at: Timestamp,
 }
 
-impl Cutoff {
+impl GenerationCutoff {
     /// A record that an earlier release wrote names no generation, and so goes by its time.
     fn admits(self, generation: Option<Generation>, made_at: Timestamp) -> bool {
         generation.map_or(made_at >= self.at, |generation| generation >= self.generation)
@@ -47,8 +47,8 @@ pub(crate) enum AccountSource {
 /// It never expires, because a subject must never pass to another person.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct AccountRecord {
-    pub(super) grants_from: Cutoff,
-    pub(super) sign_ins_from: Cutoff,
+    pub(super) grants_from: GenerationCutoff,
+    pub(super) sign_ins_from: GenerationCutoff,
     /// When the operator last removed it, or its provider last refused it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) removed_at: Option<Timestamp>,

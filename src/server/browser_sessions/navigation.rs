@@ -11,7 +11,7 @@ use crate::protocol::params::Params;
 use crate::protocol::{form, headers};
 use crate::server::federation::too_old;
 use crate::server::http_types::{Endpoint, Reply, reply};
-use crate::server::pages::error_pages::{self, Onward};
+use crate::server::pages::error_pages::{self, NextStep};
 use crate::server::pages::{
     CODE_PARAMETER, HOST_SESSION_COOKIE, PageRenderer, Pages, new_browser_id,
 };
@@ -199,7 +199,7 @@ impl<'a> Navigation<'a> {
             );
             let error = OAuthError::access_denied("signing in is not set up for this host name");
             let error = error.with_status(StatusCode::FORBIDDEN);
-            return Ok(error_pages::error(&self.renderer, &error, Onward::Continue(&self.url())));
+            return Ok(error_pages::error(&self.renderer, &error, NextStep::Continue(&self.url())));
         }
         let more: String = step_up
             .iter()
@@ -214,14 +214,14 @@ impl<'a> Navigation<'a> {
                 "login_required",
                 "your session has ended, so the form was not sent",
             );
-            let mut page = error_pages::error(&self.renderer, &error, Onward::SignIn(&url));
+            let mut page = error_pages::error(&self.renderer, &error, NextStep::SignIn(&url));
             *page.status_mut() = StatusCode::UNAUTHORIZED;
             Ok(also_at(page, &url))
         })
     }
 
     pub(super) fn error_page(&self, error: &OAuthError) -> Reply {
-        error_pages::error(&self.renderer, error, Onward::TryAgain(&self.url()))
+        error_pages::error(&self.renderer, error, NextStep::TryAgain(&self.url()))
     }
 
     /// What takes the place of a guard's refusal, if anything does. `name` is the signed-in user's.

@@ -14,7 +14,7 @@ use crate::server::federation::too_old;
 use crate::server::http_types::{Endpoint, EndpointRequest, Reply, reply};
 use crate::server::middleware::{body, error_page, errors, methods, observe, peer};
 use crate::server::owners::SignInRequest;
-use crate::server::pages::error_pages::Onward;
+use crate::server::pages::error_pages::NextStep;
 use crate::server::pages::{AppHostRequest, Interaction, Pages, SignInOutcome, error_pages};
 
 pub(crate) struct SignInEndpoint {
@@ -57,7 +57,7 @@ impl SignInEndpoint {
                 Some(Some(request)) => Destination::AppHost(request),
                 Some(None) => {
                     return Ok(interaction
-                        .failure_page(too_old(), Onward::SignIn(&interaction.home_url())));
+                        .failure_page(too_old(), NextStep::SignIn(&interaction.home_url())));
                 }
             };
         let start = query.encode(|name| is_read(name) && !matches!(name, "prompt" | "asked_at"));
@@ -82,7 +82,7 @@ impl SignInEndpoint {
                     "login_required" | "unmet_authentication_requirements"
                 ) =>
             {
-                return Ok(interaction.failure_page(error, Onward::OtherAccount(&other_account)));
+                return Ok(interaction.failure_page(error, NextStep::OtherAccount(&other_account)));
             }
             Err(error) => return Err(error),
         }

@@ -8,7 +8,7 @@ use super::Federation;
 use super::provider::IdentityProvider;
 use crate::OAuthError;
 use crate::client::TokenResponse;
-use crate::server::accounts::{Account, AccountSource, Ended};
+use crate::server::accounts::{Account, AccountSource, RevokedAccess};
 use crate::server::owners::Owner;
 use crate::server::state::WriteBatch;
 use crate::server::trust::LEEWAY;
@@ -76,7 +76,7 @@ impl Federation {
             let mut batch = WriteBatch::new();
             self.owners.confirm_federated_user(&seen, claims.clone(), bound, &mut batch);
             if has_lapsed {
-                self.accounts.end(&mut account, Ended::SignIns, &mut batch);
+                self.accounts.end(&mut account, RevokedAccess::SignIns, &mut batch);
             } else {
                 account.require_unchanged(&mut batch);
             }

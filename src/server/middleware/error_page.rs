@@ -9,7 +9,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::server::http_types::{EndpointRequest, Reply, UnreadBody};
-use crate::server::pages::error_pages::{self, Onward, PendingErrorPage};
+use crate::server::pages::error_pages::{self, NextStep, PendingErrorPage};
 use crate::server::pages::{PageRenderer, ResolvedTheme};
 
 type ErrorPageService = BoxCloneSyncService<EndpointRequest<UnreadBody>, Reply, Infallible>;
@@ -41,9 +41,9 @@ where
                 };
                 // A form that is out of date, a rate limit and an outage can all pass.
                 let onward = match error.status().as_u16() {
-                    403 if is_form => Onward::TryAgain(&this_page),
-                    429 | 500.. => Onward::TryAgain(&this_page),
-                    _ => Onward::Nowhere,
+                    403 if is_form => NextStep::TryAgain(&this_page),
+                    429 | 500.. => NextStep::TryAgain(&this_page),
+                    _ => NextStep::Nowhere,
                 };
                 let (page, body) = error_pages::error(&renderer, &error, onward).into_parts();
                 reply.headers_mut().extend(page.headers);

@@ -100,7 +100,7 @@ pub(crate) struct ActiveSession {
 
 /// Whether the clients that a session signed in to hear of its end.
 #[derive(Clone, Copy, PartialEq)]
-enum Logouts {
+enum BackchannelLogouts {
     Send,
     Omit,
 }
@@ -163,7 +163,7 @@ impl Owners {
             && old.sid.is_some()
             && self.session(seen.key()).await?.is_some()
         {
-            return self.end(&seen, &old, Logouts::Omit).await.map(|()| old.sid);
+            return self.end(&seen, &old, BackchannelLogouts::Omit).await.map(|()| old.sid);
         }
         self.end_session(id, browser).await.map(|_| None)
     }
@@ -226,7 +226,7 @@ impl Owners {
         };
         self.end_orphaned_client_sessions(session.subject(), |own| own.browser == Some(browser))
             .await?;
-        self.end(&seen, &session, Logouts::Send).await?;
+        self.end(&seen, &session, BackchannelLogouts::Send).await?;
         let id_token =
             session.id_token.as_ref().and_then(|sealed| id_token_key(id).open(b"", sealed));
         Ok(Some(EndedSession {
@@ -246,7 +246,7 @@ impl Owners {
             |own: &ClientSession| own.browser.is_some_and(|own| browsers.contains(&own));
         self.end_orphaned_client_sessions(subject, is_in_browser).await?;
         match self.session_by_sid(sid).await? {
-            Some((seen, session)) => self.end(&seen, &session, Logouts::Send).await,
+            Some((seen, session)) => self.end(&seen, &session, BackchannelLogouts::Send).await,
             None => self.end_client_sessions(subject, Some(sid)).await,
         }
     }
@@ -268,10 +268,10 @@ impl Owners {
         &self,
         seen: &RecordVersion,
         session: &Session,
-        logouts: Logouts,
+        logouts: BackchannelLogouts,
     ) -> Result<(), StoreError> {
         let subject = session.subject();
-        if logouts == Logouts::Send {
+        if logouts == BackchannelLogouts::Send {
             let sid = session.sid.clone().unwrap_or_else(|| sid_of(subject, b""));
             self.end_client_sessions(subject, Some(&sid)).await?;
         }
@@ -289,7 +289,7 @@ impl Owners {
         is_ending: impl Fn(&Session) -> bool,
     ) -> Result<(), StoreError> {
         for (seen, session) in self.storage.list_where(Some(subject), is_ending).await? {
-            self.end(&seen, &session, Logouts::Send).await?;
+            self.end(&seen, &session, BackchannelLogouts::Send).await?;
             tracing::info!(subject, "ended a federated user's session");
         }
         Ok(())
@@ -304,7 +304,7 @@ impl Owners {
     pub(crate) async fn remove_lapsed_sessions(&self, account: &Account) -> Result<(), StoreError> {
         let has_lapsed = |own: &Session| !account.admits_sign_in(own.generation, own.signed_in_at);
         for (seen, session) in self.storage.list_where(Some(account.subject()), has_lapsed).await? {
-            self.end(&seen, &session, Logouts::Omit).await?;
+            self.end(&seen, &session, BackchannelLogouts::Omit).await?;
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use crate::server::owners::Owner;
 
 /// Where a person can go from an error.
 #[derive(Clone, Copy)]
-pub(crate) enum Onward<'a> {
+pub(crate) enum NextStep<'a> {
     /// Only the app that sent them can mend it.
     Nowhere,
     /// Where the error would have been redirected to, had the client been trusted.
@@ -29,7 +29,7 @@ pub(crate) enum Onward<'a> {
     Continue(&'a str),
 }
 
-impl Onward<'_> {
+impl NextStep<'_> {
     fn url(&self) -> Option<&str> {
         match *self {
             Self::Nowhere => None,
@@ -67,7 +67,7 @@ pub(crate) fn refusal(error: &OAuthError) -> Reply {
     reply
 }
 
-pub(crate) fn error(renderer: &PageRenderer, error: &OAuthError, onward: Onward<'_>) -> Reply {
+pub(crate) fn error(renderer: &PageRenderer, error: &OAuthError, onward: NextStep<'_>) -> Reply {
     let status = error.status();
     let title = match error.code() {
         "access_denied" => renderer.text("Access denied"),
@@ -77,13 +77,13 @@ pub(crate) fn error(renderer: &PageRenderer, error: &OAuthError, onward: Onward<
     // The descriptions of these are written for the person. The others are for a developer.
     let is_unconfirmed = error.description() == INVALID_RESPONSE;
     let is_for_person = (matches!(status.as_u16(), 403 | 429 | 503) && !is_unconfirmed)
-        || matches!(onward, Onward::SignIn(_));
+        || matches!(onward, NextStep::SignIn(_));
     let summary = match onward {
         _ if is_unconfirmed => renderer.text("Your sign-in could not be confirmed."),
         _ if status.is_server_error() => {
             renderer.text("The problem is on our side. Try again in a moment.")
         }
-        Onward::OtherAccount(_) => {
+        NextStep::OtherAccount(_) => {
             renderer.text("This page needs another kind of sign-in than you have.")
         }
         _ => renderer.text(
@@ -120,7 +120,7 @@ pub(crate) fn not_allowed(
     account: &str,
     other_account_url: &str,
 ) -> Reply {
-    let onward = Onward::OtherAccount(other_account_url).render(renderer);
+    let onward = NextStep::OtherAccount(other_account_url).render(renderer);
     not_allowed_with(renderer, account, onward, json!({"link": other_account_url}))
 }
 

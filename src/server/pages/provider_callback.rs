@@ -1,7 +1,7 @@
 //! Sending a browser to a provider, and taking it back.
 
 use super::cookies::SIGNED_OUT_COOKIE;
-use super::error_pages::{self, Onward};
+use super::error_pages::{self, NextStep};
 use super::interaction::Interaction;
 use crate::OAuthError;
 use crate::protocol::params::Params;
@@ -45,13 +45,13 @@ impl Interaction<'_> {
                 .map_or_else(|| Ok(self.signed_out_page()), |url| reply::redirect(method, &url));
         }
         let Some(callback) = federation.open_callback(provider, &self.browser_ids(), state) else {
-            return Ok(self.failure_page(too_old(), Onward::SignIn(&self.home_url())));
+            return Ok(self.failure_page(too_old(), NextStep::SignIn(&self.home_url())));
         };
         let page = callback.return_to();
         if federation.is_over(&callback).await? {
             return match self.session().await? {
                 Some(_) => reply::redirect(method, page),
-                None => Ok(self.failure_page(too_old(), Onward::TryAgain(page))),
+                None => Ok(self.failure_page(too_old(), NextStep::TryAgain(page))),
             };
         }
         let is_for_a_client = page.split(['?', '&']).any(|pair| pair.starts_with("client_id="));
@@ -67,15 +67,15 @@ impl Interaction<'_> {
             }
             // It may be the account that is wrong, as when it is another tenant's.
             Err(error) if error.code() == "access_denied" => {
-                Ok(self.have_provider_ask(self.failure_page(error, Onward::TryAgain(page))))
+                Ok(self.have_provider_ask(self.failure_page(error, NextStep::TryAgain(page))))
             }
             Ok(CallbackOutcome::Declined(error)) | Err(error) => {
-                Ok(self.failure_page(error, Onward::TryAgain(page)))
+                Ok(self.failure_page(error, NextStep::TryAgain(page)))
             }
         }
     }
 
-    pub(crate) fn failure_page(&self, error: OAuthError, onward: Onward<'_>) -> Reply {
+    pub(crate) fn failure_page(&self, error: OAuthError, onward: NextStep<'_>) -> Reply {
         reply::refusing(error_pages::error(&self.renderer, &error, onward), error)
     }
 

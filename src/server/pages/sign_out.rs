@@ -7,7 +7,7 @@ use maud::html;
 use serde_json::json;
 
 use super::cookies::{SESSION_COOKIE, SIGNED_OUT_COOKIE};
-use super::error_pages::Onward;
+use super::error_pages::NextStep;
 use super::interaction::Interaction;
 use super::page::PageKind;
 use crate::OAuthError;
@@ -68,7 +68,7 @@ impl Interaction<'_> {
         let renderer = &self.renderer;
         let title = renderer.text("You are signed out");
         let text = renderer.text("You can close this page.");
-        let content = html! { h1 { (title) } p { (text) } (Onward::SignIn(&self.home_url()).render(renderer)) };
+        let content = html! { h1 { (title) } p { (text) } (NextStep::SignIn(&self.home_url()).render(renderer)) };
         renderer.page(PageKind::Notice, title, content, || json!({"text": text}))
     }
 }

@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::dispatch::{Gateway, StartupState};
 use self::listener::{Certificate, Listener};
-use self::signals::{Hangups, Signal, Signals};
+use self::signals::{SighupListener, Signal, Signals};
 use crate::commands::print;
 use crate::config::{BuildPurpose, ConfigFile};
 
@@ -36,13 +36,13 @@ pub async fn check(file: &ConfigFile) -> Result<()> {
 }
 
 pub async fn serve(file: ConfigFile) -> Result<()> {
-    let hangups = Hangups::listen()?;
+    let sighup = SighupListener::listen()?;
     let config = &file.config;
     let stopping = CancellationToken::new();
     // Opening the store removes what the file no longer has, so nothing else may fail after it.
     check(&file).await?;
     // Until here SIGTERM ends the process by itself, even while it is stuck reading a file.
-    let mut signals = Signals::listen(hangups)?;
+    let mut signals = Signals::listen(sighup)?;
     let certificate =
         Certificate::load(&file)?.map(|loaded| Arc::new(ArcSwap::from_pointee(loaded)));
     let public = Listener::bind(&file, "listen", &config.listen.0, certificate.clone()).await?;

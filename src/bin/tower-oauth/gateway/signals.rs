@@ -7,9 +7,9 @@ pub enum Signal {
 }
 
 /// Keeps a SIGHUP from ending the process, until [`Signals`] takes it over.
-pub struct Hangups(#[cfg(unix)] tokio::signal::unix::Signal);
+pub struct SighupListener(#[cfg(unix)] tokio::signal::unix::Signal);
 
-impl Hangups {
+impl SighupListener {
     pub fn listen() -> std::io::Result<Self> {
         Ok(Self(
             #[cfg(unix)]
@@ -23,7 +23,7 @@ pub struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 3]);
 
 #[cfg(unix)]
 impl Signals {
-    pub fn listen(Hangups(hangup): Hangups) -> std::io::Result<Self> {
+    pub fn listen(SighupListener(hangup): SighupListener) -> std::io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
         Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, hangup]))
     }
@@ -38,7 +38,7 @@ impl Signals {
     }
 
     /// Waits for a signal to stop. One to reload is kept for [`next`](Self::next).
-    pub async fn stop(&mut self) {
+    async fn stop(&mut self) {
         let [terminate, interrupt, _] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}
@@ -49,7 +49,7 @@ impl Signals {
 
 #[cfg(not(unix))]
 impl Signals {
-    pub fn listen(_: Hangups) -> std::io::Result<Self> {
+    pub fn listen(_: SighupListener) -> std::io::Result<Self> {
         Ok(Self())
     }
 
@@ -58,7 +58,7 @@ impl Signals {
         Signal::Stop
     }
 
-    pub async fn stop(&mut self) {
+    async fn stop(&mut self) {
         let _ = tokio::signal::ctrl_c().await;
     }
 }

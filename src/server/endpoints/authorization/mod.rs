@@ -147,7 +147,7 @@ impl AuthorizationEndpoint {
                 error_pages::error(
                     &interaction.renderer,
                     &error,
-                    error_pages::Onward::Client {
+                    error_pages::NextStep::Client {
                         host: &callback.uri.destination(),
                         url: &callback.location(error.parameters()),
                     },
